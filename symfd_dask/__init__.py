@@ -1,0 +1,91 @@
+"""Edges, ridges and blobs in images of any size, by symmetric alpha-molecules.
+
+The method is from R. Reisenhofer and E. J. King, "Edge, Ridge, and Blob Detection with
+Symmetric Molecules". The names in `__all__` and the modules `evaluation` and `plotting` are
+the public API; every other module is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from symfd_dask._version import __version__
+from symfd_dask.errors import IncompleteResultError, InputError, RunError
+
+if TYPE_CHECKING:
+    from symfd_dask import evaluation, plotting
+    from symfd_dask.io.export import export
+    from symfd_dask.io.image import Image, open_image
+    from symfd_dask.io.result import Result, open_result
+    from symfd_dask.measures.detectors import Blobs, Edges, Ridges, Strongest
+    from symfd_dask.measures.maps import Maps
+    from symfd_dask.measures.presets import preset, presets
+    from symfd_dask.measures.signal import edge_measure_1d
+    from symfd_dask.objects.extract import Objects, extract
+    from symfd_dask.pipeline.batch import run_batch
+    from symfd_dask.pipeline.config import load_config
+    from symfd_dask.pipeline.describe import describe
+    from symfd_dask.pipeline.detect import detect
+    from symfd_dask.pipeline.planning import Plan
+    from symfd_dask.pipeline.run import plan, run
+
+# Names load on first use, so that `symfd --help` does not wait for Dask or numba.
+_HOMES = {
+    "io.export": ["export"],
+    "io.image": ["Image", "open_image"],
+    "io.result": ["Result", "open_result"],
+    "measures.detectors": ["Blobs", "Edges", "Ridges", "Strongest"],
+    "measures.maps": ["Maps"],
+    "measures.presets": ["preset", "presets"],
+    "measures.signal": ["edge_measure_1d"],
+    "objects.extract": ["Objects", "extract"],
+    "pipeline.batch": ["run_batch"],
+    "pipeline.config": ["load_config"],
+    "pipeline.describe": ["describe"],
+    "pipeline.detect": ["detect"],
+    "pipeline.planning": ["Plan"],
+    "pipeline.run": ["plan", "run"],
+}
+
+__all__ = [
+    "Blobs",
+    "Edges",
+    "Image",
+    "IncompleteResultError",
+    "InputError",
+    "Maps",
+    "Objects",
+    "Plan",
+    "Result",
+    "Ridges",
+    "RunError",
+    "Strongest",
+    "__version__",
+    "describe",
+    "detect",
+    "edge_measure_1d",
+    "evaluation",
+    "export",
+    "extract",
+    "load_config",
+    "open_image",
+    "open_result",
+    "plan",
+    "plotting",
+    "preset",
+    "presets",
+    "run",
+    "run_batch",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("evaluation", "plotting"):
+        return importlib.import_module(f"{__name__}.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,23 @@
+"""The package's errors."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the caller can put right: a parameter, a file or an output path."""
+
+
+class RunError(RuntimeError):
+    """A run that started and could not finish. Running it again resumes it."""
+
+
+class IncompleteResultError(InputError):
+    """A result whose run has not finished."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to `word`, or else all of them."""
+    options = list(known)
+    nearest = difflib.get_close_matches(word.lower(), options, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(options)}."

@@ -1,0 +1,1 @@
+"""Detectors and their engines: one NumPy block in, maps out."""

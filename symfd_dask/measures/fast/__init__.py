@@ -1,0 +1,1 @@
+"""The fast engine: a low-rank bank, a vectorised FFT and compiled measures."""

@@ -1,0 +1,105 @@
+"""The fast engine's steps for one cell, and the prepared banks that it keeps."""
+
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.fast import opposing, primary
+from symfd_dask.measures.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
+from symfd_dask.measures.fast.coefficients import Mixer, mixer, table_shape
+from symfd_dask.measures.fast.filtering import respond
+from symfd_dask.measures.fast.scratch import scratch
+from symfd_dask.measures.fast.simd import BLOCK, LANES
+from symfd_dask.measures.fits import DISC_PENALTIES, POLARITY_SIGNS, Fits
+from symfd_dask.molecules.bank import Bank, Family
+
+_preparing = threading.Lock()  # threads that start together wait for one preparation
+
+
+@dataclass(frozen=True)
+class _Filters:
+    family: Family
+    basis: Basis
+    mix: Mixer
+    by_direction: np.ndarray
+
+    def respond(self, window: np.ndarray, halo: int) -> np.ndarray:
+        spare = halo - self.family.radius
+        own = window[spare : window.shape[0] - spare, spare : window.shape[1] - spare]
+        return respond(own, self.family.radius, self.basis, self.family.generator.odd)
+
+    def table(self) -> np.ndarray:
+        return scratch("table", table_shape(self.basis))
+
+
+def prepare(bank: Bank, cell: int) -> list[_Filters]:
+    """The compressed families of a bank, the primary one first."""
+    with _preparing:
+        return _prepare(bank, cell)
+
+
+@lru_cache(maxsize=4)
+def _prepare(bank: Bank, cell: int) -> list[_Filters]:
+    filters = []
+    for family in bank.families:
+        basis = compress(family, cell, PRIMARY_ERROR if family is bank.primary else OPPOSING_ERROR)
+        filters.append(_Filters(family, basis, mixer(basis), opposing.weights_by_direction(basis)))
+    return filters
+
+
+@lru_cache(maxsize=16)
+def _rules(detector: SingleDetector) -> primary.Rules:
+    bank, steps = detector._bank, primary.SHIFT_STEPS
+    past_best = np.arange(-bank.scales * steps, (bank.scales + 1) * steps + 2) / steps
+    return primary.Rules(
+        kind={"edge": primary.EDGE, "tensor": primary.TENSOR}.get(bank.kind, primary.SIZED),
+        scales=np.array(detector._searched_scales),
+        directions=np.flatnonzero(bank.steering.searched[: len(bank.primary.directions)]),
+        ideal=bank.ideal_response(past_best).astype(np.float32),
+        least_ideal_sum=bank.least_mean_response * bank.scales,
+        polarity=POLARITY_SIGNS[getattr(detector, "polarity", "both")],
+        drop_end_scales=getattr(detector, "drop_end_scales", False),
+        symmetry_step=getattr(detector, "_symmetry_step", 1),
+    )
+
+
+def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Fits:
+    """Measure a window of unit intensity range, but for a margin of the bank's halo."""
+    bank, rules = detector._bank, _rules(detector)
+    first, *others = prepare(bank, cell)
+    responses = first.respond(window, bank.halo)
+    strips, _, rows, _ = responses.shape
+    height, width = (size - 2 * bank.halo for size in window.shape)
+    candidates = scratch("candidates", (primary.CANDIDATE_ROWS, strips * rows * LANES + BLOCK))
+    work = scratch("work", (primary.WORK_ROWS + 2 * bank.scales, BLOCK))
+    count = primary.find_candidates(
+        responses, first.mix, rules, np.float32(beta), first.table(), work, candidates
+    )
+    for filters, penalty in zip(others, DISC_PENALTIES, strict=False):
+        if not count:
+            break
+        responses = filters.respond(window, bank.halo)
+        if bank.kind == "disc":
+            opposing.oppose_discs(responses, filters.mix, *penalty, filters.table(), candidates, count)
+        elif bank.kind == "tensor":
+            step = rules.symmetry_step
+            opposing.oppose_tensors(responses, filters.mix, step, filters.table(), candidates, count)
+        else:
+            opposing.oppose_curves(responses, filters.by_direction, candidates, count)
+        count = opposing.keep_positive(candidates, count, rows, height, width)
+
+    kept = candidates[:, :count]
+    position = kept[primary.POSITION].astype(np.uint32)
+    strip, row = np.divmod(position // LANES, np.uint32(rows))
+    return Fits(
+        rows=row,
+        columns=strip * LANES + position % LANES,
+        measure=kept[primary.EVIDENCE] / kept[primary.EXPECTED],
+        direction=kept[primary.DIRECTION].astype(np.intp),
+        turn=kept[primary.TURN],
+        scale=kept[primary.SCALE],
+        height=kept[primary.HEIGHT],
+    )

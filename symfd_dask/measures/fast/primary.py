@@ -1,0 +1,217 @@
+"""The half of each measure that needs only the primary molecules.
+
+It bounds the measure from above, so only pixels that are still positive, the *candidates*, go on
+to the opposing molecules.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symfd_dask.compiled import helper, kernel
+from symfd_dask.measures.fast.coefficients import Mixer, fill_table
+from symfd_dask.measures.fast.simd import (
+    BLOCK,
+    absolute,
+    any_greater,
+    element,
+    load_block,
+    repeat_block,
+    store,
+    where_greater,
+)
+from symfd_dask.measures.fits import ROUNDING_FLOOR
+
+EDGE, SIZED, TENSOR = range(3)  # SIZED is a ridge or a disc
+# The rows of a candidate table, which has one column for each candidate.
+POSITION, DIRECTION, EVIDENCE, EXPECTED, FAINTEST, TURN, SCALE, HEIGHT = range(8)
+CANDIDATE_ROWS = 8
+SHIFT_STEPS = 32  # samples of K for each step in scale
+# The rows of a block's work table; two rows for each scale follow.
+_BEST, _BEST_SCALE, _BEST_DIRECTION, _SHIFT, _BEFORE, _AFTER, _EVIDENCE, _EXPECTED, _FAINTEST = range(9)
+WORK_ROWS = 9
+
+
+class Rules(NamedTuple):
+    kind: int
+    scales: np.ndarray  # those searched
+    directions: np.ndarray  # those searched
+    ideal: np.ndarray  # K, from `scales` steps before the best scale to as many past it
+    least_ideal_sum: float
+    polarity: int
+    drop_end_scales: bool
+    symmetry_step: int
+
+
+@kernel
+def find_candidates(
+    responses: np.ndarray,
+    mix: Mixer,
+    rules: Rules,
+    beta: np.float32,
+    table: np.ndarray,
+    work: np.ndarray,
+    candidates: np.ndarray,
+) -> int:
+    """Fill `candidates` in the order of the blocks, and return their number."""
+    count = 0
+    for block in range(responses.shape[0] * responses.shape[2] // 2):
+        fill_table(responses, block, mix, table)
+        strongest = _search(table, mix, rules, work)
+        floor = max(beta * rules.least_ideal_sum / mix.scales, ROUNDING_FLOOR)
+        if not any_greater(strongest, repeat_block(floor)):
+            continue
+        _gather(table, mix, work)
+        if rules.kind == EDGE:
+            _edge_sums(mix.scales, rules, beta, work)
+        else:
+            _sized_sums(mix.scales, rules, beta, work)
+        count = _keep_positive(table, block, mix, rules, work, candidates, count)
+    return count
+
+
+@helper
+def _larger(first: Any, second: Any) -> Any:
+    return where_greater(first, second, first, second)
+
+
+@helper
+def _search(table: np.ndarray, mix: Mixer, rules: Rules, work: np.ndarray) -> Any:
+    """Store (j*, θ*) of each pixel, and return the strength there."""
+    best = best_scale = best_direction = repeat_block(0)
+    directions = rules.directions
+    for scale in rules.scales:
+        peak = peak_direction = repeat_block(0)
+        for index in range(len(directions)):
+            direction = element(directions, index)
+            strength = absolute(load_block(table, (scale * mix.directions + direction) * BLOCK))
+            peak_direction = where_greater(strength, peak, repeat_block(direction), peak_direction)
+            peak = _larger(strength, peak)
+        best_scale = where_greater(peak, best, repeat_block(scale), best_scale)
+        best_direction = where_greater(peak, best, peak_direction, best_direction)
+        best = _larger(peak, best)
+    store(work, _BEST_SCALE * BLOCK, best_scale)
+    store(work, _BEST_DIRECTION * BLOCK, best_direction)
+    return best
+
+
+@helper
+def _gather(table: np.ndarray, mix: Mixer, work: np.ndarray) -> None:
+    """Store each pixel's coefficients at θ*, and those at and around j* once more."""
+    last, stride = mix.scales - 1, mix.directions * BLOCK
+    for lane in range(BLOCK):
+        start, best = int(work[_BEST_DIRECTION, lane]) * BLOCK + lane, int(work[_BEST_SCALE, lane])
+        for scale in range(mix.scales):
+            work[np.uint64(WORK_ROWS + scale), lane] = element(table, start + scale * stride)
+        inner = 0 < best < last  # at the ends, equal neighbours leave the scale unrefined
+        work[_BEST, lane] = element(table, start + best * stride)
+        work[_BEFORE, lane] = element(table, start + (best - inner) * stride)
+        work[_AFTER, lane] = element(table, start + (best + inner) * stride)
+
+
+@helper
+def _edge_sums(scales: int, rules: Rules, beta: np.float32, work: np.ndarray) -> None:
+    strongest = absolute(load_block(work, _BEST * BLOCK))
+    evidence = expected = repeat_block(0)
+    for scale in range(scales):
+        coefficient = load_block(work, (WORK_ROWS + scale) * BLOCK)
+        evidence = evidence + coefficient
+        expected = expected + _larger(absolute(coefficient), strongest)
+    step = element(rules.ideal, 0)
+    _store_sums(work, absolute(evidence), expected, repeat_block(beta * scales * step), repeat_block(0))
+    store(work, _BEST * BLOCK, load_block(work, _BEST * BLOCK) / step)
+
+
+@helper
+def _sized_sums(scales: int, rules: Rules, beta: np.float32, work: np.ndarray) -> None:
+    zero, one = repeat_block(0), repeat_block(1)
+    before, after = absolute(load_block(work, _BEFORE * BLOCK)), absolute(load_block(work, _AFTER * BLOCK))
+    bend = absolute(load_block(work, _BEST * BLOCK)) * 2 - before - after
+    shift = where_greater(bend, zero, (after - before) / (bend * 2), zero)
+    shift = _larger(where_greater(shift, one, one, shift), zero - one)
+    store(work, _SHIFT * BLOCK, shift)
+
+    ideals = WORK_ROWS + scales
+    for lane in range(BLOCK):
+        best = int(work[_BEST_SCALE, lane])
+        position = (np.float32(scales - best) - work[_SHIFT, lane]) * np.float32(SHIFT_STEPS)
+        start = int(position)
+        fraction = position - np.float32(start)
+        for scale in range(scales):
+            at = start + scale * SHIFT_STEPS
+            low = element(rules.ideal, at)
+            work[np.uint64(ideals + scale), lane] = low + fraction * (element(rules.ideal, at + 1) - low)
+        work[_BEFORE, lane] = element(work, (ideals + best) * BLOCK + lane)
+
+    height = load_block(work, _BEST * BLOCK) / load_block(work, _BEFORE * BLOCK)
+    evidence = expected = ideal_sum = zero
+    for scale in range(scales):
+        coefficient = load_block(work, (WORK_ROWS + scale) * BLOCK)
+        ideal = load_block(work, (ideals + scale) * BLOCK)
+        evidence = evidence + where_greater(height * ideal, zero, coefficient, zero - coefficient)
+        expected = expected + _larger(absolute(coefficient), absolute(height * ideal))
+        ideal_sum = ideal_sum + absolute(ideal)
+    _store_sums(work, evidence, expected, ideal_sum * beta, shift)
+    store(work, _BEST * BLOCK, height)
+
+
+@helper
+def _store_sums(work: np.ndarray, evidence: Any, expected: Any, faintest: Any, shift: Any) -> None:
+    store(work, _EVIDENCE * BLOCK, evidence - faintest)
+    store(work, _EXPECTED * BLOCK, expected)
+    store(work, _FAINTEST * BLOCK, faintest)
+    store(work, _SHIFT * BLOCK, shift)
+
+
+@helper
+def _keep_positive(
+    table: np.ndarray,
+    block: int,
+    mix: Mixer,
+    rules: Rules,
+    work: np.ndarray,
+    candidates: np.ndarray,
+    count: int,
+) -> int:
+    directions = mix.directions
+    for lane in range(BLOCK):
+        evidence, height = work[_EVIDENCE, lane], work[_BEST, lane]
+        if not evidence > 0 or height * rules.polarity < 0:
+            continue
+        scale, direction = int(work[_BEST_SCALE, lane]), int(work[_BEST_DIRECTION, lane])
+        if rules.drop_end_scales and not 0 < scale < mix.scales - 1:
+            continue
+        start = scale * directions * BLOCK + lane
+        peak = abs(element(table, start + direction * BLOCK))
+        if peak <= ROUNDING_FLOOR:
+            continue
+        if rules.kind == TENSOR:
+            evidence = _weakest_sum(table, mix, rules, lane, direction, height) - work[_FAINTEST, lane]
+            if evidence <= 0:
+                continue
+        before = abs(element(table, start + (direction - 1 if direction else directions - 1) * BLOCK))
+        after = abs(element(table, start + (direction + 1 if direction + 1 < directions else 0) * BLOCK))
+        bend = peak + peak - before - after
+        at = np.uint64(count)
+        candidates[POSITION, at] = block * BLOCK + lane
+        candidates[DIRECTION, at] = direction
+        candidates[EVIDENCE, at] = evidence
+        candidates[EXPECTED, at] = work[_EXPECTED, lane]
+        candidates[FAINTEST, at] = work[_FAINTEST, lane]
+        candidates[TURN, at] = min(max((after - before) / (bend + bend), -1), 1) if bend > 0 else 0
+        candidates[SCALE, at] = work[_BEST_SCALE, lane] + work[_SHIFT, lane]
+        candidates[HEIGHT, at] = height
+        count += 1
+    return count
+
+
+@helper
+def _weakest_sum(table: np.ndarray, mix: Mixer, rules: Rules, lane: int, best: int, height: float) -> Any:
+    """A tensor blob's evidence: at each scale, that of the weakest equivalent direction."""
+    sign, total = np.float32(1 if height > 0 else -1), np.float32(0)
+    for scale in range(mix.scales):
+        weakest = np.float32(np.inf)
+        for direction in range(best % rules.symmetry_step, mix.directions, rules.symmetry_step):
+            weakest = min(weakest, sign * element(table, (scale * mix.directions + direction) * BLOCK + lane))
+        total += weakest
+    return total

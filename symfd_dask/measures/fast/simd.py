@@ -1,0 +1,201 @@
+"""Explicit float32 vectors for numba.
+
+LLVM's auto-vectoriser gives up on in-place butterflies and register-blocked products, so these
+intrinsics state the vectors outright. They name no instruction set: LLVM maps them to AVX, NEON
+or whatever the machine has. Offsets count elements of a contiguous array and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+BLOCK = 2 * LANES  # pixels that the measures handle at once: two rows of a strip
+
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.llvm = ir.VectorType(ir.FloatType(), lanes)
+        super().__init__(f"float32x{lanes}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, target: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), target.as_pointer())
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+
+
+def _loader(vector: Vector) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, array, args[0], args[1], vector.llvm), align=4)
+
+        return vector(array, types.intp), generate
+
+    return load
+
+
+def _broadcast(builder: Any, vector: Vector, value: Any) -> Any:
+    single = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), value, _INT32(0))
+    return _shuffle(builder, single, single, [0] * vector.lanes)
+
+
+def _repeater(vector: Vector) -> Any:
+    @intrinsic
+    def repeat(_: Any, value: Any) -> Any:
+        return vector(types.float32), lambda _, builder, __, args: _broadcast(builder, vector, args[0])
+
+    return repeat
+
+
+load, load_block = _loader(Vector(LANES)), _loader(Vector(BLOCK))
+repeat, repeat_block = _repeater(Vector(LANES)), _repeater(Vector(BLOCK))
+
+
+@intrinsic
+def element(_: Any, array: Any, offset: Any) -> Any:
+    """One element, without the wrap-around of negative indices that slows ordinary indexing."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        target = context.get_data_type(array.dtype)
+        return builder.load(_address(context, builder, array, args[0], args[1], target))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], vector.llvm), align=4)
+
+    return types.none(array, types.intp, vector), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        pointer = _address(context, builder, array, args[0], args[1], ir.IntType(8))
+        signature = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
+    """Copy an 8 × 8 square transposed; its rows are BLOCK elements apart on both sides."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        def row(array_type: Any, array: Any, base: Any, index: int) -> Any:
+            position = builder.add(base, base.type(index * BLOCK))
+            return _address(context, builder, array_type, array, position, Vector(LANES).llvm)
+
+        rows = [builder.load(row(source, args[0], args[1], index), align=4) for index in range(LANES)]
+        for bit in (1, 2, 4):  # swap one bit of the row index with the same bit of the lane index
+            low = [(lane & ~bit) + (LANES if lane & bit else 0) for lane in range(LANES)]
+            high = [lane + bit for lane in low]
+            rows = [
+                _shuffle(builder, rows[index & ~bit], rows[index | bit], high if index & bit else low)
+                for index in range(LANES)
+            ]
+        for index, values in enumerate(rows):
+            builder.store(values, row(target, args[2], args[3], index), align=4)
+
+    return types.none(source, types.intp, target, types.intp), generate
+
+
+def _unary(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, vector: Any) -> Any:
+        def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+            signature = ir.FunctionType(vector.llvm, [vector.llvm])
+            full_name = f"llvm.{name}.v{vector.lanes}f32"
+            return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args)
+
+        return vector(vector), generate
+
+    return apply
+
+
+absolute, square_root = _unary("fabs"), _unary("sqrt")
+
+
+@intrinsic
+def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if left > right else otherwise`."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
+
+    return then(left, right, then, otherwise), generate
+
+
+@intrinsic
+def any_greater(_: Any, left: Any, right: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(left.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(left, right), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        values, lanes = args[0], vector.lanes
+        while lanes := lanes // 2:
+            halves = (_shuffle(builder, values, values, [*range(at, at + lanes)]) for at in (0, lanes))
+            values = builder.fadd(*halves)
+        return builder.extract_element(values, _INT32(0))
+
+    return types.float32(vector), generate
+
+
+def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Let `vector OP vector` and `vector OP scalar` compile; products may fuse with sums."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        scalar = not isinstance(right, Vector)
+
+        def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+            other = _broadcast(builder, left, args[1]) if scalar else args[1]
+            return getattr(builder, instruction)(args[0], other, flags=("contract",))
+
+        return left(left, types.float32 if scalar else right), generate
+
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    # numba insists that both lambdas have the same signature, annotations included.
+    overload(operation, jit_options=options)(
+        lambda left, right: (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+    )
+
+
+for _operation, _instruction in (
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+):
+    _define_operator(_operation, _instruction)

@@ -1,0 +1,41 @@
+"""What an engine finds, and how that becomes maps. Both engines end here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symfd_dask.molecules.bank import Bank
+
+# Coefficients below this share of a cell's intensity range are rounding error: the paper's ε.
+ROUNDING_FLOOR = 1e-6
+POLARITY_SIGNS = {"both": 0, "bright": 1, "dark": -1}
+# How much a disc's lopsidedness and elongation count against it, and how much of each is
+# forgiven as noise, in units of min_contrast.
+DISC_PENALTIES = ((1.0, 0.0), (1.0, 0.0))
+
+
+@dataclass(frozen=True)
+class Fits:
+    """The ideal feature that fits best, at each pixel whose measure is positive."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    measure: np.ndarray
+    direction: np.ndarray  # index of θ*
+    turn: np.ndarray  # its refinement, in steps
+    scale: np.ndarray  # j*, refined
+    height: np.ndarray  # signed as the molecule of θ* sees it
+
+    def values(self, bank: Bank, intensity_scale: float) -> dict[str, np.ndarray]:
+        """The maps' values at these pixels."""
+        height = self.height.astype(np.float64) * intensity_scale
+        values = {"measure": np.minimum(self.measure, 1), "height": height}
+        if bank.kind in ("tensor", "disc"):
+            return values | {"width": bank.width(self.scale)}
+        angle, width_factor = bank.steering.refine(self.direction, self.turn)
+        half_turns = np.floor(angle / np.pi + 0.5)
+        limit = np.nextafter(np.float32(np.pi / 2), np.float32(0))  # float32(π/2) is above π/2
+        values["orientation"] = np.clip(angle - half_turns * np.pi, -limit, limit)
+        if bank.kind == "edge":  # a half turn swaps an edge's sides
+            return values | {"height": np.where(half_turns == 0, height, -height)}
+        return values | {"width": bank.width(self.scale) * width_factor}

@@ -1,0 +1,33 @@
+"""Filling missing pixels, so that they neither spread nor look like an edge."""
+
+import numpy as np
+
+
+def fill_holes(window: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Give each invalid pixel the mean of the nearest valid ones, taken wider the farther they are."""
+    return _blend(np.where(valid, window, 0), valid.astype(window.dtype))
+
+
+def _blend(weighted: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """One level of a pull-push pyramid: what this level lacks comes from the next coarser one."""
+    if weight.min() >= 1 or weight.size == 1:
+        return weighted / np.maximum(weight, 1e-30)
+    height, width = weight.shape
+    coarse = _enlarge(_enlarge(_blend(_halve(weighted), _halve(weight))).T).T[:height, :width]
+    return weighted / np.maximum(weight, 1) + np.maximum(1 - weight, 0) * coarse
+
+
+def _halve(values: np.ndarray) -> np.ndarray:
+    """Sums of 2 × 2 pixels."""
+    even = np.pad(values, [(0, size % 2) for size in values.shape])
+    rows = even[0::2] + even[1::2]
+    return rows[:, 0::2] + rows[:, 1::2]
+
+
+def _enlarge(values: np.ndarray) -> np.ndarray:
+    """Twice as many rows, by linear interpolation."""
+    padded = np.pad(values, [(1, 1), (0, 0)], "edge")
+    doubled = np.empty((2 * len(values), values.shape[1]), values.dtype)
+    doubled[0::2] = 0.75 * values + 0.25 * padded[:-2]
+    doubled[1::2] = 0.75 * values + 0.25 * padded[2:]
+    return doubled

@@ -1,0 +1,1 @@
+"""Wavelets, the molecules made of them, and banks of molecules."""

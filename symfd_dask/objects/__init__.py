@@ -1,0 +1,1 @@
+"""From maps to curves, blobs and tables, tile by tile."""
