@@ -1,0 +1,1 @@
+"""Lazy readers, the result store and exports."""

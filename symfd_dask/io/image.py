@@ -1,0 +1,270 @@
+"""Lazy images: one channel of one level of a file or array."""
+
+import math
+import os
+import uuid
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.io.channels import Channel, choose_channel
+from symfd_dask.io.formats.arrays import ArrayContainer, array_series
+from symfd_dask.io.formats.container import Container, Series, check_size
+from symfd_dask.io.formats.opening import open_container, shared_container
+from symfd_dask.io.locations import normalise, redact
+from symfd_dask.io.placement import Placement
+from symfd_dask.io.region import Region, parse_region
+from symfd_dask.measures import validation as check
+from symfd_dask.measures.block import check_pixels
+from symfd_dask.units import MICROMETRE, micrometres_per, parse_length
+
+_CHUNK = 2048
+_SQUARE_TOLERANCE = 0.01
+
+
+class _Source:
+    """A container that travels to other processes as its location, and reopens there."""
+
+    def __init__(self, source: Any) -> None:
+        self.location = normalise(source) if isinstance(source, str | os.PathLike) else None
+        self.opening = uuid.uuid4().hex
+        self._container: Container | None = None
+        if self.location:
+            self._container = open_container(self.location)
+        else:
+            array = source.data if hasattr(source, "dims") else source  # xarray
+            array = array if hasattr(array, "shape") and hasattr(array, "dtype") else np.asarray(array)
+            check_pixels(array.shape, np.dtype(array.dtype))
+            self._container = ArrayContainer([array_series(array)], [[array]])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({"_container": None} if self.location else {})
+
+    @property
+    def container(self) -> Container:
+        return self._container or shared_container(str(self.location), self.opening)
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An opened image, from `open_image`. Nothing is read until it is needed, and it can be pickled.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (..., y, x), without a channel axis.
+    series, level : int
+    """
+
+    shape: tuple[int, ...]
+    series: int
+    level: int
+    _source: _Source = field(repr=False)
+    _layout: Series = field(repr=False)
+    _channel: Channel = field(repr=False)
+    _placement: Placement = field(repr=False)
+    _channel_was_chosen: bool = field(repr=False)
+
+    @cached_property
+    def data(self) -> da.Array:
+        """The pixels, as a lazy (..., y, x) array. Missing pixels are NaN."""
+        where = (self._source.opening, self.series, self.level, self._channel, self._placement.offset, self.shape)
+        return da.from_array(
+            _Windows(replace(self)),
+            chunks=(*[1] * (len(self.shape) - 2), _CHUNK, _CHUNK),
+            name=f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}",
+            fancy=False,
+            meta=np.empty((0,) * len(self.shape), self.dtype),
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The stored type, or a float type where channels are mixed or pixels may be missing."""
+        layout, dtype = self._layout, self._channel.dtype(self._layout.dtype)
+        has_holes = layout.nodata is not None or layout.alpha is not None or layout.masked
+        return np.result_type(dtype, np.float32) if has_holes else dtype
+
+    @property
+    def channel(self) -> str | None:
+        """The chosen channel's name; None if the image has only one."""
+        return self._channel.name
+
+    @property
+    def pixel_size(self) -> tuple[float, float] | None:
+        """This level's (y, x) pixel size in `unit`, if known."""
+        return self._placement.pixel_size
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of `pixel_size`: "micrometer", or "meter" for a map."""
+        return self._placement.unit
+
+    @property
+    def plane_axes(self) -> tuple[str, ...]:
+        """The names of the leading axes, such as ("t", "z")."""
+        return self._placement.plane_axes
+
+    def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        layout, container = self._layout, self._source.container
+        rows, columns = (
+            slice(part.start + offset, part.stop + offset)
+            for part, offset in zip((rows, columns), self._placement.offset, strict=True)
+        )
+        positions = dict(zip(self.plane_axes, plane, strict=True))
+        stored_plane = tuple(positions.get(axis, 0) for axis in layout.plane_axes)
+        wanted = [*self._channel.samples, *([] if layout.alpha is None else [layout.alpha])]
+        stored = container.read(self.series, self.level, stored_plane, wanted, rows, columns)
+        samples = stored[: len(self._channel.samples)]
+
+        missing: Any = np.False_
+        if layout.nodata is not None:
+            with np.errstate(over="ignore"):
+                nodata = samples.dtype.type(layout.nodata) if samples.dtype.kind == "f" else layout.nodata
+            missing = (samples == nodata).all(0)
+        if layout.alpha is not None:
+            missing = missing | (stored[-1] == 0)
+        if layout.masked:
+            missing = missing | ~container.read_valid(self.series, self.level, rows, columns)
+        with np.errstate(invalid="ignore", over="ignore"):
+            pixels = self._channel.combine(samples)
+        # A masked array's windows are floats whatever its type says.
+        pixels = pixels.astype(self.dtype if pixels.dtype.kind != "f" else pixels.dtype.newbyteorder("="), copy=False)
+        return np.where(missing, np.nan, pixels) if missing.any() else pixels
+
+    def _with_channel(self, choice: int | str) -> "Image":
+        return replace(self, _channel=choose_channel(self._layout, choice))
+
+    def _whole_level(self, level: int) -> "Image":
+        """The same channel at another level, without the region."""
+        planes, size = self.shape[:-2], self._layout.shape(level)[-2:]
+        placement = replace(self._placement, downsample=self._layout.levels[level].downsample, offset=(0, 0))
+        return replace(self, shape=(*planes, *size), level=level, _placement=placement)
+
+    def _record(self) -> dict[str, Any]:
+        """What a result remembers of its source."""
+        top, left = self._placement.offset
+        return {
+            "path": self._source.location and redact(self._source.location),
+            "series": self.series,
+            "level": self.level,
+            "channel": self.channel,
+            "region": [[top, top + self.shape[-2]], [left, left + self.shape[-1]]],
+            "shape": list(self.shape),
+            "dtype": self._layout.dtype.name,
+            "identity": self._source.container.identity(),
+        }
+
+
+class _Windows:
+    """An image as the array-like that Dask slices."""
+
+    def __init__(self, image: Image) -> None:
+        self._image, self.shape, self.dtype, self.ndim = image, image.shape, image.dtype, len(image.shape)
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        spans = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        *planes, rows, columns = (span.reshape(-1) for span in spans)
+        window = np.empty([span.size for span in spans], self.dtype)
+        if window.size:
+            box = [slice(int(span.min()), int(span.max()) + 1) for span in (rows, columns)]
+            steps = tuple(slice(None, None, getattr(part, "step", None)) for part in index[-2:])
+            for position in np.ndindex(window.shape[:-2]):
+                plane = tuple(int(span[at]) for span, at in zip(planes, position, strict=True))
+                window[position] = self._image._read(plane, *box)[steps]
+        return window.reshape([span.size for span in spans if span.ndim])
+
+
+def open_image(
+    source: Any,
+    *,
+    series: int | str = 0,
+    level: int = 0,
+    channel: int | str | None = None,
+    region: Region | None = None,
+    pixel_size: Any = None,
+) -> Image:
+    """Open a file, URL or array without reading its pixels.
+
+    Parameters
+    ----------
+    source : path, URL, or NumPy, Dask or zarr array
+        An array's last two axes are the image, except that (M, N, 3) and (M, N, 4) are colour.
+    series : int or str
+        Which image of the file, by index or name.
+    level : int
+        Which level of its pyramid; 0 is the finest, and -1 the coarsest.
+    channel : int or str, optional
+        An index or name; for colour also "luminance" (the default), "hematoxylin", "eosin" or "dab".
+    region : "Y0:Y1,X0:X1" or two slices, optional
+        A crop, in the chosen level's pixels.
+    pixel_size : float, str or (y, x) pair, optional
+        The size of a level-0 pixel, in micrometres or as text such as "0.3m". It overrides the file's.
+
+    Examples
+    --------
+    >>> open_image(np.zeros((600, 800, 3)), channel="green", region="0:100,0:200").shape
+    (100, 200)
+    """
+    opened = _Source(source)
+    name = redact(opened.location or "The array")
+    number = _choose_series(opened.container.series, series, name)
+    layout = opened.container.series[number]
+    count = len(layout.levels)
+    level = check.integer("level", level, -count, count - 1, also=f", as {name} has {count}") % count
+
+    *planes, height, width = layout.shape(level)
+    chunk = layout.levels[level].chunk
+    check_pixels((*planes, height, width), layout.dtype)
+    check_size(name, layout.shape(level), math.prod(chunk) * layout.dtype.itemsize)
+    rows, columns = parse_region(region, (height, width))
+    # Formats that always have five axes pad with axes of one plane; an array's own axes stay.
+    kept = {axis: size for axis, size in zip(layout.plane_axes, planes, strict=True) if size > 1 or "axis" in axis}
+    size, unit = (layout.pixel_size, layout.unit) if pixel_size is None else _given_size(pixel_size, layout.unit)
+    full_height, full_width = layout.shape(0)[-2:]
+    placement = Placement(
+        full_shape=(full_height, full_width),
+        downsample=layout.levels[level].downsample,
+        offset=(rows.start, columns.start),
+        full_pixel_size=size,
+        unit=unit,
+        origin=layout.origin,
+        plane_axes=tuple(kept),
+        plane_steps={axis: step for axis, step in layout.plane_steps.items() if axis in kept},
+        georeference=layout.georeference,
+    )
+    for message in layout.warnings:
+        warnings.warn(message, stacklevel=2)
+    if size and not math.isclose(*size, rel_tol=_SQUARE_TOLERANCE):
+        warnings.warn(
+            f"The pixels are not square ({size[0]:.4g} × {size[1]:.4g} {unit}). Detection and angles treat them "
+            "as square; the tables' physical columns do not.",
+            stacklevel=2,
+        )
+    shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
+    return Image(shape, number, level, opened, layout, choose_channel(layout, channel), placement, channel is not None)
+
+
+def _choose_series(all_series: list[Series], choice: int | str, name: str) -> int:
+    wanted, names = str(choice).strip().lower(), [series.name.lower() for series in all_series]
+    if wanted.isdecimal() and int(wanted) < len(names):
+        return int(wanted)
+    if wanted in names:
+        return names.index(wanted)
+    options = ", ".join(f"{index} {series.name}".strip() for index, series in enumerate(all_series[:20]))
+    raise InputError(f"{name} has no series {choice!r}. Choose from: {options}.")
+
+
+def _given_size(given: Any, file_unit: str | None) -> tuple[tuple[float, float], str]:
+    parts = given.split(",") if isinstance(given, str) else np.ravel(np.array(given, object)).tolist()
+    if len(parts) not in (1, 2):
+        raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}.")
+    unit = file_unit or MICROMETRE
+    sizes = [parse_length(part, "pixel_size")[0] if isinstance(part, str) else part for part in parts]
+    sizes = [check.number("pixel_size", size, 1e-9) / (micrometres_per(unit) or 1) for size in sizes]
+    return (sizes[0], sizes[-1]), unit

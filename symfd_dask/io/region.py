@@ -1,0 +1,33 @@
+"""Rectangles, as users write them."""
+
+import operator
+import re
+from typing import Any
+
+from symfd_dask.errors import InputError
+
+Region = str | tuple[Any, Any]  # "Y0:Y1,X0:X1", two slices, or two (start, stop) pairs
+
+
+def parse_region(region: Region | None, shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """The rows and columns of a region, cut to the image."""
+    problem = InputError(f"region must be Y0:Y1,X0:X1 in pixels, such as 0:512,1024:2048, not {region!r}.")
+    bounds: list[Any] = [None] * 4
+    if isinstance(region, str):
+        match = re.fullmatch(r"(\d*):(\d*),(\d*):(\d*)", "".join(region.split()))
+        if not match:
+            raise problem
+        bounds = [int(bound) if bound else None for bound in match.groups()]
+    elif region is not None:
+        try:
+            pairs = [(part.start, part.stop) if isinstance(part, slice) else part for part in region]
+            bounds = [None if bound is None else operator.index(bound) for pair in pairs for bound in pair]
+        except TypeError:
+            raise problem from None
+        stepped = any(getattr(part, "step", None) not in (None, 1) for part in region)
+        if len(bounds) != 4 or stepped or any(bound < 0 for bound in bounds if bound):
+            raise problem
+    rows, columns = (slice(*slice(*bounds[2 * axis : 2 * axis + 2]).indices(shape[axis])[:2]) for axis in (0, 1))
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        raise InputError(f"region {region!r} holds no pixel of the image, which is {shape[0]} × {shape[1]}.")
+    return rows, columns
