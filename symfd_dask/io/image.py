@@ -139,6 +139,12 @@ class Image:
     def _with_channel(self, choice: int | str) -> "Image":
         return replace(self, _channel=choose_channel(self._layout, choice))
 
+    def _preferring(self, choice: int | str | None) -> "Image":
+        """With a detector's channel, which applies only to colour and only if the caller chose none."""
+        if choice is None or self._channel_was_chosen or not self._layout.colour:
+            return self
+        return self._with_channel(choice)
+
     def _whole_level(self, level: int) -> "Image":
         """The same channel at another level, without the region."""
         planes, size = self.shape[:-2], self._layout.shape(level)[-2:]

@@ -304,6 +304,10 @@ class Blobs(_SizedDetector):
         return self.generator, 1.0, Rotation(self.orientations)
 
     @property
+    def _separates(self) -> bool:
+        return self.generator == "disc" if self.separate == "auto" else self.separate
+
+    @property
     def _symmetry_step(self) -> int:
         """The step, in orientations, between those that the shape's rotations make equivalent."""
         if self.symmetry == "circle":

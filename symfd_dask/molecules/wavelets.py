@@ -84,7 +84,7 @@ class Wavelet:
     def ridge_response(self) -> Response:
         """K(r) of the even member, for a bar."""
         u, weights = self._quadrature
-        return Response.normalised(2 / np.pi * np.sin(np.outer(_RADII, u)) @ (weights / u), self._decay)
+        return Response.normalised(2 / np.pi * _integrate(np.sin, u, weights / u), self._decay)
 
     @cached_property
     def disc_response(self) -> Response:
@@ -92,7 +92,7 @@ class Wavelet:
         from scipy.special import j1
 
         u, weights = self._quadrature
-        return Response.normalised(_RADII * (j1(np.outer(_RADII, u)) @ weights), self._decay)
+        return Response.normalised(_RADII * _integrate(j1, u, weights), self._decay)
 
     @cached_property
     def edge_response(self) -> float:
@@ -125,11 +125,16 @@ class Wavelet:
     def _odd_tail(self) -> np.ndarray:
         """The odd member's integral from each radius to infinity."""
         u, weights = self._quadrature
-        return np.cos(np.outer(_RADII, u)) @ (weights / u) / np.pi
+        return _integrate(np.cos, u, weights / u) / np.pi
 
     @cached_property
     def _odd_norm(self) -> float:
         return 2 * float(np.abs(np.diff(self._odd_tail, append=0)).sum())
+
+
+def _integrate(wave: Any, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ wave(r u) w at every radius; without BLAS, whose last bits depend on its threads."""
+    return np.einsum("ru,u->r", wave(np.outer(_RADII, nodes)), weights)
 
 
 def _first_peak(values: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+import os
 import threading
 import weakref
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.io.formats.container import RGB, Container, Level, Series, damaged, file_identity, stamp
 from symfd_dask.io.locations import is_url, resolve
+from symfd_dask.measures.maps import without_mask
 
 _LISTED_CHUNKS = 20_000  # a store's identity looks at no more files than these
 
@@ -50,6 +52,8 @@ class ArrayContainer(Container):
 
     def __init__(self, series: list[Series], arrays: list[list[Any]]) -> None:
         self.series, self.arrays = series, arrays
+        if arrays[0] and (root := getattr(getattr(arrays[0][0], "store", None), "root", None)):
+            self.root = os.path.abspath(f"{root}/{arrays[0][0].path}")
 
     def read(
         self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice
@@ -58,18 +62,16 @@ class ArrayContainer(Container):
         window = self.arrays[series][level][layout.index(plane, slice(first, max(channels) + 1), rows, columns)]
         if hasattr(window, "dask"):
             window = _compute(window)
-        if isinstance(window, np.ma.MaskedArray):
-            window = window.astype(np.result_type(window.dtype, np.float32)).filled(np.nan)
         kept = [axis for axis in layout.axes if axis in ("c", "y", "x")]
-        window = np.asarray(window).transpose([kept.index(axis) for axis in "cyx" if axis in kept])
+        window = without_mask(window).transpose([kept.index(axis) for axis in "cyx" if axis in kept])
         return window[[channel - first for channel in channels]] if "c" in kept else window[None]
 
     def identity(self) -> dict[str, Any]:
         array = self.arrays[0][0]
         if hasattr(array, "dask"):
             return {"dask_name": array.name}
-        if root := getattr(getattr(array, "store", None), "root", None):  # a zarr array on disk
-            return folder_identity(f"{root}/{array.path}")
+        if self.root:
+            return folder_identity(self.root)
         digest = hashlib.sha256()
         step = getattr(array, "chunks", None) or (max(2**24 // math.prod(array.shape[1:]), 1),)
         for start in range(0, array.shape[0], step[0]):

@@ -68,6 +68,7 @@ class Series:
 
 class Container:
     series: list[Series]
+    root: str | None = None  # the folder of an array that was handed over already open
 
     def read(
         self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice

@@ -26,7 +26,7 @@ from symfd_dask.io.formats.container import (
 )
 from symfd_dask.io.formats.resolution import orientation_warnings
 from symfd_dask.io.formats.tiff_metadata import read_metadata
-from symfd_dask.io.formats.tiff_segments import SegmentReader, is_cached, is_raw, segment_shape
+from symfd_dask.io.formats.tiff_segments import SegmentReader, is_cached, is_raw, missing_codec, segment_shape
 from symfd_dask.io.locations import is_url, redact, resolve
 
 _ALPHA = (1, 2)  # ExtraSamples: associated and unassociated
@@ -93,17 +93,8 @@ class TiffContainer(Container):
         name, key = redact(self._location), stored.keyframe
         if key.dtype is None:
             raise InputError(f"{name} has a sample format that cannot be read ({key.bitspersample} bits).")
-        try:
-            if key.compression != 1:
-                decode = tifffile.TIFF.DECOMPRESSORS[key.compression]
-                with contextlib.suppress(ValueError, RuntimeError, TypeError):
-                    decode(b"")  # a codec that was left out of the build raises ImportError
-        except (KeyError, ImportError):
-            codec = getattr(key.compression, "name", key.compression)
-            raise InputError(
-                f"{name} uses the compression {codec}, for which no codec is installed. Upgrade imagecodecs, "
-                "or save the image with deflate, LZW, JPEG or zstd."
-            ) from None
+        if key.compression != 1 and key.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise missing_codec(self._location, key)
         for level in stored.levels:
             for page in (level[0], level[len(level) - 1]):
                 if page is None:

@@ -10,7 +10,9 @@ import imagecodecs
 import numpy as np
 import tifffile
 
+from symfd_dask.errors import InputError
 from symfd_dask.io.formats.container import damaged
+from symfd_dask.io.locations import redact
 
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
 _MIN_CACHE_BYTES = 64 * 2**20
@@ -35,6 +37,13 @@ def is_cached(page: Any) -> bool:
     """Whether one segment serves many windows, so that it is kept once decoded."""
     height, width = segment_shape(page)
     return not is_raw(page) and (not page.is_tiled or width > 2048 or height * width > _LARGE_TILE)
+
+
+def missing_codec(location: str, page: Any) -> InputError:
+    return InputError(
+        f"{redact(location)} uses the compression {getattr(page.compression, 'name', page.compression)}, for "
+        "which no codec is installed. Upgrade imagecodecs, or save the image with deflate, LZW, JPEG or zstd."
+    )
 
 
 class SegmentReader:
@@ -109,6 +118,8 @@ class SegmentReader:
         content = self._read_bytes(page, offset, count) if offset and count else None
         try:
             segment, _, shape = key.decode(content, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)
+        except ImportError:  # a codec that was left out of this build of imagecodecs
+            raise missing_codec(self._location, key) from None
         except (ValueError, RuntimeError, tifffile.TiffFileError) as error:
             raise damaged(self._location, f"segment {index}: {error}") from None
         return np.broadcast_to(np.array(key.nodata, key.dtype), shape) if segment is None else segment

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.fast import opposing, primary
@@ -45,7 +46,8 @@ def prepare(bank: Bank, cell: int) -> list[_Filters]:
 def _prepare(bank: Bank, cell: int) -> list[_Filters]:
     filters = []
     for family in bank.families:
-        basis = compress(family, cell, PRIMARY_ERROR if family is bank.primary else OPPOSING_ERROR)
+        with threadpool_limits(1, "blas"):  # the order of sums, and so their last bits, depend on threads
+            basis = compress(family, cell, PRIMARY_ERROR if family is bank.primary else OPPOSING_ERROR)
         filters.append(_Filters(family, basis, mixer(basis), opposing.weights_by_direction(basis)))
     return filters
 

@@ -1,0 +1,136 @@
+"""The command line's grammar. Building it imports neither Dask nor numba."""
+
+import argparse
+import dataclasses
+from typing import Any, NoReturn
+
+from symfd_dask._version import __version__
+from symfd_dask.errors import InputError, suggestion
+from symfd_dask.measures.detectors import FEATURES
+
+_PURPOSES = {
+    "edges": "find edges, with their orientation and height",
+    "ridges": "find lines, with their orientation, width and height",
+    "blobs": "find spots, with their width and height",
+}
+_REGION = "Y0:Y1,X0:X1"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviations would break whenever a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="symfd", description="Find edges, ridges and blobs in images of any size.")
+    parser.add_argument("--version", action="version", version=f"symfd-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for feature, purpose in _PURPOSES.items():
+        _add_detection(commands.add_parser(feature, help=purpose, description=purpose.capitalize() + "."), feature)
+    _add_others(commands)
+    options, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        command = commands.choices[options.command]
+        flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
+        if flag is None:
+            command.error(f"unexpected arguments: {' '.join(unknown)}")
+        raise InputError(f"'symfd {options.command}' has no flag {flag}. {suggestion(flag, command._option_string_actions)}")
+    return options
+
+
+def field_names(feature: str) -> list[str]:
+    """The detector's fields that are flags; --channel belongs to the input."""
+    return [field.name for field in dataclasses.fields(FEATURES[feature]) if field.name != "channel"]
+
+
+def _value(text: str) -> Any:
+    """A flag's text as the Python value that it spells; the detector checks it."""
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    for convert in (int, float, lambda text: tuple(map(int, text.split(",")))):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _add_detection(parser: Any, feature: str) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="an image or URL; or several, a folder or a glob")
+    parser.add_argument("output", metavar="OUTPUT", help="the result, such as out.ome.zarr; for several, a folder")
+
+    add = parser.add_argument_group("detector", "Flags override --config, which overrides --preset.").add_argument
+    add("--preset", metavar="NAME", help="start from a preset; 'symfd presets' lists them")
+    add("--config", metavar="FILE", help="a TOML file, or a .mat file of the MATLAB toolbox")
+    for field in dataclasses.fields(FEATURES[feature]):
+        if field.name in field_names(feature):
+            switch = {"nargs": "?", "const": True} if field.name in ("drop_end_scales", "separate") else {}
+            add(
+                f"--{field.name.replace('_', '-')}", type=_value, default=argparse.SUPPRESS,
+                metavar="true|false" if switch else "X", help=f"{field.metadata['help']} (default: {field.default})", **switch,
+            )  # fmt: skip
+
+    add = parser.add_argument_group("input").add_argument
+    add("--channel", metavar="C", help="index or name; for colour also luminance (default), hematoxylin, eosin, dab")
+    add("--series", metavar="S", help="which image of the file, by index or name (default: 0)")
+    add("--level", type=int, metavar="L", help="which level of its pyramid (default: 0, the finest)")
+    add("--region", metavar=_REGION, help="a crop, in that level's pixels")
+    add("--mask", metavar="FILE", help="work only inside an image's non-zero pixels, GeoJSON polygons, or 'tissue'")
+    add("--pixel-size", metavar="SIZE", help="size of a level-0 pixel, such as 0.25um, in place of the file's")
+    add("--boundary", default="symmetric", help="beyond the border: symmetric (default), reflect, wrap, edge, constant")
+
+    add = parser.add_argument_group("work").add_argument
+    add("--workers", type=int, metavar="N", help="threads (default: every core that memory allows)")
+    add("--memory", metavar="SIZE", help="budget of the whole local run, such as 2GB")
+    add("--tile", type=int, metavar="N", help="side of a tile (default: chosen to fit); multiples of 512 are fastest")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    add("--part", metavar="I/N", help="compute one of N shares; a last run without it finishes the result")
+    add("--engine", default="fast", help="fast (default), or numpy, the slow reference")
+    add("--dry-run", action="store_true", help="print the plan, and write nothing")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--maps", metavar="NAMES", help="maps to store besides the measure, such as width,height (default: all)")
+    add("--no-objects", action="store_true", help="store no masks and tables")
+    add("--zarr-format", type=int, default=2, choices=(2, 3), help="2 for OME-Zarr 0.4 (default); 3 for 0.5 with shards")
+    add("--preview", metavar="FILE.png", help="also draw the result over the image")
+    add("--overwrite", action="store_true", help="start again instead of resuming, and replace the preview")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _add_others(commands: Any) -> None:
+    def command(name: str, purpose: str) -> Any:
+        return commands.add_parser(name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".").add_argument
+
+    add = command("info", "describe an image or a result")
+    add("path", metavar="PATH")
+    add("--json", action="store_true", help="print one JSON object")
+
+    add = command("preview", "draw a result over its source")
+    add("result", metavar="RESULT")
+    add("file", metavar="FILE.png")
+    add("--region", metavar=_REGION, help="show this part, in full detail if it is small")
+    add("--show", metavar="NAMES", help="some of measure,orientation,width,height,curvature (default: all)")
+    add("--plane", type=_value, metavar="I[,J]", help="which plane of a stack (default: the middle one)")
+    add("--source", metavar="PATH", help="the source, if it has moved")
+    add("--molecules", action="store_true", help="draw the detector's molecules instead")
+    add("--overwrite", action="store_true", help="replace an existing file")
+
+    add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet or GeoJSON")
+    add("result", metavar="RESULT")
+    add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet or .geojson")
+    add("--table", choices=("curves", "points"), help="for CSV and Parquet (default: a row for each object)")
+    add("--outlines", action="store_true", help="for GeoJSON: blobs as circles rather than points")
+    add("--overwrite", action="store_true", help="replace an existing file")
+
+    add = command("presets", "list the presets")
+    add("name", nargs="?", metavar="NAME", help="print this one as TOML, to edit and pass to --config")
+
+    add = command("demo", "run the whole pipeline on a sample image, and save a picture")
+    add("folder", nargs="?", default="symfd-demo", metavar="FOLDER", help="where to write (default: symfd-demo)")
+    add("--overwrite", action="store_true", help="replace files of the same names that the demo did not write")

@@ -1,0 +1,139 @@
+"""What each command does. The package loads its parts only as they are used."""
+
+import dataclasses
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import symfd_dask as sfd
+from symfd_dask.cli import messages
+from symfd_dask.cli.arguments import field_names
+from symfd_dask.errors import InputError
+from symfd_dask.io.locations import normalise, redact
+from symfd_dask.measures.detectors import FEATURES, Detector, to_parameters
+from symfd_dask.pipeline.config import build_detector
+
+_PLANNED = (
+    "series", "level", "channel", "region", "pixel_size", "mask", "maps", "tile", "workers", "memory", "boundary", "engine",
+)  # fmt: skip
+
+
+def _detect(options: Namespace) -> int:
+    given = {name: getattr(options, name) for name in ("preset", *field_names(options.command)) if name in options}
+    detector = build_detector(options.command, options.config, given)
+    from symfd_dask.pipeline.batch import is_batch
+
+    planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
+    batch = len(options.inputs) > 1 or is_batch(options.inputs[0])
+    if options.preview and (batch or options.part):
+        raise InputError("--preview needs one finished result; run 'symfd preview' afterwards.")
+    if options.dry_run:
+        return _dry_run(options, detector, planned, batch)
+    planned |= {name: getattr(options, name) for name in ("zarr_format", "part", "overwrite")}
+    planned |= {"objects": not options.no_objects, "progress": not options.quiet}
+    return (_run_batch if batch else _run_one)(options, detector, planned)
+
+
+def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], batch: bool) -> int:
+    from symfd_dask.pipeline.batch import find_inputs
+
+    plans, lines = [], []
+    for source in find_inputs(options.inputs):
+        lines += [redact(source)] * batch
+        try:
+            plan = sfd.plan(source, detector, **planned)
+        except InputError as error:
+            if not batch:
+                raise
+            plans.append({"input": redact(source), "error": str(error)})
+            lines.append(f"Error     {error}")
+            continue
+        untouched = dict.fromkeys(("tiles_computed", "tiles_reused", "tiles_skipped"), 0)
+        plans.append({"input": redact(source), **dataclasses.asdict(plan), **untouched})
+        lines.append(str(plan))
+    print(json.dumps({"plans": plans} if batch else plans[0]) if options.json else "\n".join(lines))
+    return int(any("error" in plan for plan in plans))
+
+
+def _run_one(options: Namespace, detector: Detector, planned: dict[str, Any]) -> int:
+    [source] = options.inputs
+    if options.preview:  # refuse a bad name before the work, not after it
+        from symfd_dask.plotting.preview import check_picture_path
+
+        inputs: list[str | None] = [normalise(item) for item in (source, options.output, options.mask) if item]
+        check_picture_path(options.preview, options.overwrite, inputs)
+    result = sfd.run(source, options.output, detector, **planned)
+    if options.preview:
+        sfd.plotting.preview(result, options.preview, source=source, overwrite=options.overwrite)
+    picture = f"\nPicture: {redact(options.preview)}" if options.preview else ""
+    print(json.dumps(result.summary) if options.json else messages.run_summary(result.summary) + picture)
+    return 0
+
+
+def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) -> int:
+    table = sfd.run_batch(options.inputs, options.output, detector, **planned)
+    failed = table[table["status"] == "failed"]
+    for source, error in zip(failed["input"], failed["error"], strict=True):
+        print(f"symfd: error: {source}: {error}", file=sys.stderr)
+    output = redact(normalise(options.output))
+    if options.json:
+        totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}
+        results = json.loads(table.to_json(orient="records"))
+        print(json.dumps({"output": output, "failed": len(failed), **totals, "results": results}))
+    else:
+        print(f"{len(table) - len(failed)} of {len(table)} images done, {len(failed)} failed.\nResults: {output}")
+    return int(len(failed) > 0)
+
+
+def _info(options: Namespace) -> int:
+    described = sfd.describe(options.path)
+    print(json.dumps(described) if options.json else messages.description(described))
+    return 0
+
+
+def _preview(options: Namespace) -> int:
+    from symfd_dask.plotting.preview import check_picture_path, save_figure
+
+    if options.molecules:
+        result = sfd.open_result(options.result, allow_incomplete=True)
+        location = check_picture_path(options.file, options.overwrite, result._store.inputs)
+        save_figure(sfd.plotting.plot_molecules(result.detector), location)
+    else:
+        chosen = {name: getattr(options, name) for name in ("region", "plane", "show", "source", "overwrite")}
+        sfd.plotting.preview(options.result, options.file, **chosen)
+    print(f"Picture: {redact(options.file)}")
+    return 0
+
+
+def _export(options: Namespace) -> int:
+    sfd.export(options.result, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite)
+    print(f"Exported: {redact(options.file)}")
+    return 0
+
+
+def _presets(options: Namespace) -> int:
+    if options.name:
+        detector = sfd.preset(options.name)
+        print(messages.as_toml(detector.feature, to_parameters(detector)))
+    else:
+        for name, purpose in sfd.presets().items():
+            print(f"{name:23}{sfd.preset(name).feature:8}{purpose}")
+    return 0
+
+
+def _demo(options: Namespace) -> int:
+    from symfd_dask.cli.demo import run_demo
+
+    print(run_demo(options.folder, options.overwrite))
+    return 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = dict.fromkeys(FEATURES, _detect) | {
+    "info": _info,
+    "preview": _preview,
+    "export": _export,
+    "presets": _presets,
+    "demo": _demo,
+}

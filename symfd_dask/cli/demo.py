@@ -1,0 +1,35 @@
+"""The demo: a noisy sample image, the real pipeline, and a picture."""
+
+import io
+import os
+
+import tifffile
+
+import symfd_dask as sfd
+from symfd_dask.cli.messages import run_summary
+from symfd_dask.io.locations import Folder, normalise
+from symfd_dask.io.output_file import check_output_file
+
+_PIXELS_PER_CENTIMETRE = 20_000  # half a micrometre each
+
+
+def run_demo(folder_name: str, overwrite: bool) -> str:
+    folder = Folder(normalise(folder_name))
+    sample, output, picture = (os.path.join(folder_name, name) for name in ("sample.tif", "ridges.ome.zarr", "ridges.png"))
+    content = io.BytesIO()
+    tifffile.imwrite(
+        content, sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image, tile=(256, 256),
+        resolution=(_PIXELS_PER_CENTIMETRE,) * 2, resolutionunit="CENTIMETER", software="symfd demo",
+    )  # fmt: skip
+    overwrite = overwrite or folder.read("sample.tif") == content.getvalue()  # an earlier demo's folder
+    for path in (sample, picture):
+        check_output_file(path, overwrite, [])
+    folder.write("sample.tif", content.getvalue())
+
+    detector = sfd.Ridges(min_width=3, max_width=10, polarity="bright")
+    result = sfd.run(sample, output, detector, overwrite=overwrite, progress=True)
+    sfd.plotting.preview(result, picture, overwrite=overwrite)
+    return (
+        f"{run_summary(result.summary)}\nPicture: {picture}\n\nThe same for an image of yours:\n"
+        "  symfd ridges IMAGE out.ome.zarr --min-width 3 --max-width 10 --polarity bright --preview out.png"
+    )

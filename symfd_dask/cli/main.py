@@ -1,0 +1,59 @@
+"""The entry point: errors become one message and an exit code."""
+
+import contextlib
+import os
+import signal
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+from symfd_dask.cli.arguments import parse
+from symfd_dask.errors import InputError, RunError
+
+MISTAKE, FAILURE = 2, 1
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    try:
+        options = parse(arguments)
+        from symfd_dask.cli.commands import COMMANDS
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", module="zarr")  # about details of other programs' metadata
+            return COMMANDS[options.command](options)
+    except InputError as error:
+        return _fail(str(error), MISTAKE)
+    except RunError as error:
+        return _fail(f"{error}\nWhat is finished is kept; run the same command again to continue.", FAILURE)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILURE
+    except (OSError, MemoryError) as error:
+        return _fail(str(error) or "Out of memory.", FAILURE)
+
+
+def console() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    sys.exit(main())
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    """Every write is atomic and locks die with the process, so there is nothing to wait for."""
+    with contextlib.suppress(OSError):
+        os.write(2, b"\nsymfd: stopped. Run the same command again to continue.\n")
+    os._exit(128 + number)
+
+
+def _fail(message: str, code: int) -> int:
+    from symfd_dask.io.locations import redact
+
+    print(f"symfd: error: {redact(message)}", file=sys.stderr)
+    return code
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"symfd: warning: {message}", file=sys.stderr)

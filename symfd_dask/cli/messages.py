@@ -1,0 +1,86 @@
+"""Summaries and descriptions, as text for people."""
+
+import json
+import math
+from typing import Any
+
+from symfd_dask.units import symbol
+
+
+def run_summary(summary: dict[str, Any]) -> str:
+    counts = (f"{summary[f'tiles_{state}']:,} {state}" for state in ("computed", "reused", "skipped"))
+    lines = [f"Tiles: {', '.join(counts)}, of {summary['tiles_total']:,}, in {summary['seconds']:.1f} s."]
+    if "objects" in summary:
+        lines.append(_found(summary, summary["feature"], summary["pixel_size"], summary["unit"]))
+        lines += [summary["hint"]] if "hint" in summary else []
+    lines.append(f"min_contrast was {summary['min_contrast']:g}.")
+    if not summary["complete"]:
+        lines.append("This part is done. Once all parts are, run the command without --part to finish the result.")
+    return "\n".join([*lines, f"Result: {summary['output']}"])
+
+
+def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
+    count, noun = figures["objects"], "blob" if feature == "blobs" else "curve"
+    words = [f"Found {count:,} {noun}{'s' * (count != 1)}" if count else f"Found no {feature}"]
+    for key, digits in (("total_length", ",.0f"), ("median_width", ".3g")):
+        if count and figures.get(key) is not None:
+            words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px")
+            if pixel_size and unit:
+                size = figures[key] * math.sqrt(math.prod(pixel_size))
+                words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
+    return ", ".join(words) + "."
+
+
+def description(described: dict[str, Any]) -> str:
+    lines = _result_lines(described) if described["kind"] == "result" else _image_lines(described)
+    # Names come from the file, and must not steer the terminal.
+    return "\n".join("".join(char if char.isprintable() else " " for char in line) for line in [described["path"], *lines])
+
+
+def _size(sizes: Any) -> str:
+    return " × ".join(f"{size:.7g}" for size in sizes)
+
+
+def _pixel_size(described: dict[str, Any]) -> str:
+    return f"{_size(described['pixel_size'])} {described['unit']}" if described["pixel_size"] else "unknown"
+
+
+def _image_lines(described: dict[str, Any]) -> list[str]:
+    lines = []
+    for number, series in enumerate(described["series"]):
+        channels = ", ".join(f"{index} {name}".strip() for index, name in enumerate(series["channels"]))
+        lines += [
+            f"Series {number} {series['name']}".rstrip(),
+            f"  axes        {', '.join(series['axes'])}; {series['dtype']}",
+            f"  channels    {channels}{'; also luminance, hematoxylin, eosin, dab' * series['colour']}",
+            f"  pixel size  {_pixel_size(series)}" + (f"; EPSG:{series['epsg']}" if series["epsg"] else ""),
+        ]
+        for index, level in enumerate(series["levels"]):
+            lines.append(f"  level {index:<6}{_size(level['shape'])}" + f", downsampled {level['downsample']:.4g}×" * bool(index))
+    return lines
+
+
+def _result_lines(described: dict[str, Any]) -> list[str]:
+    source = described["source"]
+    progress = f"incomplete: {described['tiles_done']:,} of {described['tiles_total']:,} tiles are measured"
+    lines = [
+        f"Result of {described['feature']}, {'complete' if described['complete'] else progress}",
+        f"  made by     symfd-dask {described['package_version']}, format version {described['format_version']}",
+        f"  source      {source['path'] or 'an array'}",
+        f"  read as     series {source['series']}, level {source['level']}, channel {source['channel'] or 0}, "
+        f"region {','.join(f'{start}:{stop}' for start, stop in source['region'])}",
+        f"  shape       {_size(source['shape'])}",
+        f"  pixel size  {_pixel_size(described)}",
+        f"  maps        {', '.join(described['options']['maps'])}",
+    ]
+    if described["objects"]:
+        lines.append(f"  objects     {_found(described['objects'], described['feature'], described['pixel_size'], described['unit'])}")
+    return [*lines, "Parameters", *(f"  {line}" for line in as_toml(described["feature"], described["parameters"]).splitlines())]
+
+
+def as_toml(feature: str, parameters: list[dict[str, Any]]) -> str:
+    lines = [f'feature = "{feature}"']
+    for part in parameters:
+        lines += ["", "[[detectors]]"] * (len(parameters) > 1)
+        lines += [f"{name} = {json.dumps(value)}" for name, value in part.items() if value is not None]
+    return "\n".join(lines)

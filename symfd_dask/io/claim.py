@@ -1,0 +1,72 @@
+"""Taking an output for one run: what may be written over, and by whom at a time.
+
+Locks are the operating system's, so a killed run leaves none behind. Object stores have no locks;
+there every task checks, before it writes, that the result is still its own run's.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+import filelock
+
+from symfd_dask.errors import InputError
+from symfd_dask.io.locations import Folder, is_url, overlaps, redact
+from symfd_dask.io.store import WORK, read_manifest
+
+_WHOLE = "run"
+
+
+def check_output(location: str, inputs: list[str]) -> None:
+    """Refuse an output that is not new, empty or one of our results, or that an input overlaps."""
+    name = redact(location)
+    for source in inputs:
+        if overlaps(location, source):
+            raise InputError(f"The output {name} overlaps the input {redact(source)}. Choose another output.")
+    folder = Folder(location)
+    try:
+        if folder.filesystem.isfile(folder.path()):
+            raise InputError(f"The output {name} is an existing file, which is never overwritten.")
+        entries = folder.names()
+    except OSError as error:
+        raise InputError(f"Cannot write to {name}: {error.strerror or error}.") from None
+    if entries and WORK not in entries and read_manifest(location) is None:
+        raise InputError(
+            f"{name} exists and is not a symfd result, so it is never overwritten. Choose another output."
+        )
+
+
+@contextlib.contextmanager
+def claim(location: str, part: tuple[int, int] | None) -> Iterator[contextlib.ExitStack]:
+    """Hold the output for a whole run, or for one part of it.
+
+    Close the stack that this yields once the store exists: until then, other parts wait.
+    """
+    with contextlib.ExitStack() as running, contextlib.ExitStack() as setting_up:
+        try:
+            if is_url(location):
+                Folder(location).write(f"{WORK}/claimed")
+            else:
+                _lock(os.path.join(location, WORK), part, running, setting_up)
+        except OSError as error:
+            raise InputError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from None
+        yield setting_up
+
+
+def _lock(folder: str, part: tuple[int, int] | None, running: contextlib.ExitStack, setting_up: contextlib.ExitStack) -> None:
+    def lock(name: str, timeout: float = 0) -> filelock.BaseFileLock:
+        return filelock.FileLock(os.path.join(folder, f"{name}.lock"), timeout=timeout)
+
+    os.makedirs(folder, exist_ok=True)
+    setting_up.enter_context(lock("setup", timeout=-1))
+    # A whole run excludes every other; a part excludes only a whole run and its own twin.
+    parts = [name.removesuffix(".lock") for name in os.listdir(folder) if name.startswith("part-")]
+    try:
+        for rival in [_WHOLE] if part else parts:
+            with lock(rival):
+                pass
+        running.enter_context(lock(f"part-{part[0]}-of-{part[1]}" if part else _WHOLE))
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to {os.path.dirname(folder)}. Wait for it to end, or choose another output."
+        ) from None

@@ -1,0 +1,114 @@
+"""A result's tables as CSV, Parquet or GeoJSON, in the coordinates of the full-resolution source."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from symfd_dask.io.placement import Placement
+from symfd_dask.io.store import Store
+from symfd_dask.io.tables import read_parts
+from symfd_dask.io.text import spreadsheet_safe
+from symfd_dask.units import symbol
+
+_CIRCLE = np.linspace(0, 2 * np.pi, 25) % (2 * np.pi)  # its last angle is its first
+_ENDS = ("", "start_", "end_")
+
+
+def _at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
+    """Pixel columns in full-resolution pixels, whose centres are whole numbers, and map coordinates."""
+    changed: dict[str, Any] = {}
+    for prefix in (prefix for prefix in _ENDS if f"{prefix}y" in frame):
+        y, x = (place.to_full(frame[prefix + name].astype(float), axis) for axis, name in enumerate("yx"))
+        changed |= {f"{prefix}y": y - 0.5, f"{prefix}x": x - 0.5}
+        if place.georeference:
+            changed[f"{prefix}map_x"], changed[f"{prefix}map_y"] = place.georeference.to_map(y, x)
+    if place.full_pixel_size and place.unit and "y" in frame:
+        for name, size in zip("yx", place.full_pixel_size, strict=True):
+            changed[f"{name}_{symbol(place.unit)}"] = changed[name] * size
+    factor = math.sqrt(math.prod(place.downsample))
+    powers = {"width": 1, "length": 1, "curvature": -1}
+    return frame.assign(**changed, **{name: frame[name] * factor**power for name, power in powers.items() if name in frame})
+
+
+def _frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
+    return (_at_full_resolution(frame, store.placement) for frame in read_parts(store.folder, table))
+
+
+def write_csv(store: Store, path: str, table: str) -> None:
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        for number, frame in enumerate(_frames(store, table)):
+            header = [spreadsheet_safe(name) for name in frame]  # an axis may have any name
+            frame.to_csv(file, header=False if number else header, index=False)
+
+
+def write_parquet(store: Store, path: str, table: str) -> None:
+    parts = (pa.Table.from_pandas(frame, preserve_index=False) for frame in _frames(store, table))
+    first = next(parts)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for part in parts:
+            writer.write_table(part)
+
+
+def write_geojson(store: Store, path: str, outlines: bool) -> None:
+    header: dict[str, Any] = {"type": "FeatureCollection"}
+    if store.placement.georeference and (code := store.placement.georeference.epsg):
+        header["crs"] = {"type": "name", "properties": {"name": f"urn:ogc:def:crs:EPSG::{code}"}}
+    features = _blobs(store, outlines) if store.manifest["feature"] == "blobs" else _curves(store)
+    with open(path, "w", encoding="utf-8") as file:
+        file.write(json.dumps(header)[:-1] + ', "features": [')
+        for number, feature in enumerate(features):
+            file.write("," * bool(number) + "\n" + json.dumps(feature, allow_nan=False))
+        file.write("\n]}\n")
+
+
+def _positions(place: Placement, y: Any, x: Any) -> np.ndarray:
+    """GeoJSON's (x, y): on the map or, as in QuPath, in pixels from the image's corner."""
+    y, x = np.asarray(y) + 0.5, np.asarray(x) + 0.5
+    return np.stack(place.georeference.to_map(y, x), -1) if place.georeference else np.stack([x, y], -1).round(3)
+
+
+def _feature(store: Store, row: dict[str, Any], kind: str, coordinates: Any) -> dict[str, Any]:
+    numbers = {
+        name: float(f"{value:.7g}") if isinstance(value, float) else int(value)
+        for name, value in row.items()
+        if not isinstance(value, str) and math.isfinite(value) and not name.endswith(("_y", "_x"))
+    }
+    geometry: dict[str, Any] = {"type": kind, "coordinates": coordinates}
+    axes = store.placement.plane_axes
+    if axes:
+        geometry["plane"] = {"c": -1, "z": numbers.get("z", 0), "t": numbers.get("t", 0)}
+    properties = {
+        "objectType": "detection",
+        "classification": {"name": store.manifest["feature"].removesuffix("s").capitalize()},
+        "measurements": numbers,
+    }
+    # A GIS reads only flat properties.
+    return {"type": "Feature", "geometry": geometry, "properties": properties | (numbers if store.placement.georeference else {})}
+
+
+def _blobs(store: Store, outlines: bool) -> Iterator[dict[str, Any]]:
+    for frame in _frames(store, "points"):
+        for row in frame.to_dict("records"):
+            if outlines and "width" in row:
+                y, x = (row[name] + row["width"] / 2 * wave(_CIRCLE) for name, wave in (("y", np.sin), ("x", np.cos)))
+                yield _feature(store, row, "Polygon", [_positions(store.placement, y, x).tolist()])
+            else:
+                yield _feature(store, row, "Point", _positions(store.placement, row["y"], row["x"]).tolist())
+
+
+def _curves(store: Store) -> Iterator[dict[str, Any]]:
+    # A part of the points holds whole curves, and belongs to the next part of the curves.
+    traced = (frame[frame["curve"] > 0] for frame in _frames(store, "points"))
+    for curves, points in zip(_frames(store, "curves"), (frame for frame in traced if len(frame)), strict=False):
+        lines = np.split(_positions(store.placement, points["y"], points["x"]), np.cumsum(curves["points"]))
+        starts, ends = (_positions(store.placement, curves[f"{end}y"], curves[f"{end}x"]).tolist() for end in _ENDS[1:])
+        for row, line, start, end in zip(curves.to_dict("records"), lines, starts, ends, strict=False):
+            vertices = [start] * (row["start_kind"] == "junction") + line.tolist() + [end] * (row["end_kind"] != "end")
+            yield _feature(store, row, *(("LineString", vertices) if len(vertices) > 1 else ("Point", vertices[0])))

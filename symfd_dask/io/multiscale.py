@@ -1,0 +1,157 @@
+"""One OME-Zarr pyramid: its metadata, its arrays, and windows of its planes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+import zarr.codecs
+import zarr.storage
+
+from symfd_dask.io.locations import Folder, zarr_store
+from symfd_dask.io.placement import Placement
+from symfd_dask.tiling import Tile, Tiling, Window
+
+_CHUNK = 512
+_BLOCK = 1024  # what one task writes of a reduced level
+_SMALLEST = 256  # levels stop once the image is no larger
+_COMPRESSION = {"cname": "lz4", "clevel": 5}
+
+
+def set_attributes(group: Any, ome: dict[str, Any], **others: Any) -> None:
+    """Write OME metadata where the group's zarr format has it: 0.4 for zarr 2, and 0.5 for zarr 3."""
+    if group.metadata.zarr_format == 3:
+        ome = {"ome": {"version": "0.5", **ome}}
+    else:
+        ome = ome | {key: ome[key] | {"version": "0.4"} for key in ("omero", "image-label") if key in ome}
+        ome |= {"multiscales": [ome["multiscales"][0] | {"version": "0.4"}]} if "multiscales" in ome else {}
+    group.attrs.put(ome | others)
+
+
+@dataclass(frozen=True)
+class Multiscale:
+    """Arrays are stored as ([t,] c, [z,] y, x); callers see planes as the source has them."""
+
+    location: str
+    path: str
+    shape: tuple[int, ...]  # (planes..., y, x)
+    placement: Placement
+    channels: int
+    tile: int  # what one task writes of level 0: whole chunks, or one shard
+    zarr_format: int
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_opened"}
+
+    @property
+    def levels(self) -> int:
+        return max(math.ceil(math.log2(max(self.shape[-2:]) / _SMALLEST)), 0) + 1
+
+    def tiling(self, level: int) -> Tiling:
+        shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
+        return Tiling(shape, _BLOCK if level else self.tile)
+
+    @property
+    def stored_axes(self) -> dict[str, tuple[int, ...]]:
+        """The plane axes that make up t and z; OME-Zarr has room for no others."""
+        names = self.placement.plane_axes
+        if names in ((), ("t",)):
+            return {"t": (0,)} if names else {}
+        depth = names.index("z") if "z" in names else 0 if names[-1] == "t" else len(names) - 1
+        rest = tuple(axis for axis in range(len(names)) if axis != depth)
+        return ({"t": rest} if rest else {}) | {"z": (depth,)}
+
+    def _along_axes(self, planes: dict[str, Any], channel: Any, y: Any, x: Any) -> tuple[Any, ...]:
+        parts = planes | {"c": channel, "y": y, "x": x}
+        return tuple(parts[axis] for axis in "tczyx" if axis in parts)
+
+    def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
+        planes = {
+            name: int(np.ravel_multi_index([plane[axis] for axis in axes], [self.shape[axis] for axis in axes]))
+            for name, axes in self.stored_axes.items()
+        }
+        return self._along_axes(planes, channel, *window)
+
+    def create(self, dtype: Any, fill_value: float) -> None:
+        planes = {name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.stored_axes.items()}
+        for level in range(self.levels):
+            tiling = self.tiling(level)
+            side = next((side for side in (_CHUNK, _CHUNK // 2) if tiling.side % side == 0), tiling.side)
+            options: dict[str, Any] = {
+                "compressors": numcodecs.Blosc(**_COMPRESSION, shuffle=numcodecs.Blosc.NOSHUFFLE),
+                "chunk_key_encoding": {"name": "v2", "separator": "/"},
+            }
+            if self.zarr_format == 3:
+                options = {
+                    "compressors": zarr.codecs.BloscCodec(**_COMPRESSION, shuffle="noshuffle"),
+                    "shards": self._along_axes(dict.fromkeys(planes, 1), 1, tiling.side, tiling.side),
+                    "dimension_names": self._along_axes({name: name for name in planes}, "c", "y", "x"),
+                }
+            # Described in memory and then copied, so that parts that start together write the same files.
+            files: dict[str, Any] = {}
+            zarr.create_array(
+                zarr.storage.MemoryStore(files),
+                shape=self._along_axes(planes, self.channels, *tiling.shape[-2:]),
+                chunks=self._along_axes(dict.fromkeys(planes, 1), 1, side, side),
+                dtype=dtype,
+                fill_value=fill_value,
+                zarr_format=self.zarr_format,
+                **options,
+            )
+            for name, content in files.items():
+                Folder(self.location).write(f"{self.path}{level}/{name}", content.to_bytes())
+
+    def metadata(self, name: str, method: str) -> dict[str, Any]:
+        """The "multiscales" attribute."""
+        placement, planes, steps = self.placement, {}, {}
+        for stored, axes in self.stored_axes.items():
+            step, unit = placement.plane_steps.get(placement.plane_axes[axes[0]], (1.0, None))
+            steps[stored] = step if len(axes) == 1 else 1.0
+            planes[stored] = {"name": stored, "type": "time" if stored == "t" else "space"}
+            planes[stored] |= {"unit": unit} if unit and len(axes) == 1 else {}
+        unit_entry = {"unit": placement.unit} if placement.unit else {}
+        y, x = ({"name": axis, "type": "space"} | unit_entry for axis in "yx")
+        datasets = []
+        for level in range(self.levels):
+            scale, translation = placement.scale_and_translation(2**level)
+            transformations = [
+                {"type": "scale", "scale": self._along_axes(steps, 1.0, *scale)},
+                {"type": "translation", "translation": self._along_axes(dict.fromkeys(steps, 0.0), 0.0, *translation)},
+            ]
+            datasets.append({"path": str(level), "coordinateTransformations": transformations})
+        described = self._along_axes(planes, {"name": "c", "type": "channel"}, y, x)
+        return {"multiscales": [{"name": name, "axes": described, "datasets": datasets, "type": method}]}
+
+    @cached_property
+    def _opened(self) -> dict[tuple[int, bool], Any]:
+        return {}
+
+    def _array(self, level: int, writing: bool = False) -> Any:
+        if (level, writing) not in self._opened:
+            store = zarr_store(f"{self.location}/{self.path}{level}", read_only=not writing)
+            mode = "r+" if writing else "r"
+            self._opened[level, writing] = zarr.open_array(store, mode=mode, zarr_format=self.zarr_format)
+        return self._opened[level, writing]
+
+    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | slice = slice(None)) -> np.ndarray:
+        return self._array(level)[self._index(plane, channel, window)]
+
+    def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:
+        """Write the first channels of one tile of `tiling(level)`."""
+        self._array(level, writing=True)[self._index(tile.plane, slice(len(pixels)), tile.window)] = pixels
+
+    def lazy(self, channel: int, level: int = 0) -> Any:
+        """One channel as a (planes..., y, x) Dask array."""
+        import dask.array as da
+
+        array, tiling = self._array(level), self.tiling(level)
+        side = tiling.side * -(-_BLOCK // tiling.side)
+        whole = dict.fromkeys(self.stored_axes, slice(None))
+        stored = da.from_array(array, chunks=(*[1] * (array.ndim - 2), side, side), name=False)
+        order = [axis for axes in self.stored_axes.values() for axis in axes]
+        planes = stored[self._along_axes(whole, channel, slice(None), slice(None))]
+        planes = planes.reshape(*(self.shape[axis] for axis in order), *tiling.shape[-2:])
+        return planes.transpose(*np.argsort(order).tolist(), -2, -1)

@@ -1,0 +1,81 @@
+"""Ready-made detectors: the paper's applications, and our own best for each."""
+
+from symfd_dask.errors import InputError, suggestion
+from symfd_dask.measures.detectors import Blobs, Detector, Edges, Ridges, Strongest
+
+
+def _retina_bank(min_width: float, max_width: float) -> Ridges:
+    return Ridges(
+        wavelet="gauss1", min_width=min_width, max_width=max_width, length=3 * max_width, alpha=1,
+        scales_per_octave=4, orientations=16, scale_offset=0, min_contrast=2, polarity="dark",
+        drop_end_scales=True, threshold=0.1, min_length=10, channel="green",
+    )  # fmt: skip
+
+
+def _paper_colonies(max_width: float, min_contrast: float) -> Blobs:
+    return Blobs(
+        generator="tensor", wavelet="gauss1", min_width=max_width / 2, max_width=max_width, length=max_width,
+        scales_per_octave=3, orientations=16, scale_offset=-1, min_contrast=min_contrast, threshold=0.03,
+        channel="blue",
+    )  # fmt: skip
+
+
+_PRESETS: dict[str, tuple[str, Detector]] = {
+    "retina": (
+        "Vessels in fundus photographs of about 600 pixels",
+        Ridges(
+            wavelet="gauss2", min_width=2, max_width=6, length=12, alpha=0.3, scales_per_octave=2, orientations=12,
+            scale_offset=0.5, min_contrast=2, polarity="dark", threshold=0.1, min_length=10, channel="green",
+        ),
+    ),
+    "retina-paper": (
+        "The paper's two banks for vessel widths and orientations",
+        Strongest(_retina_bank(2, 8), _retina_bank(6, 24)),
+    ),
+    "colonies": (
+        "Colonies on an 8-bit plate photograph of about 1500 pixels",
+        Blobs(min_width=8, max_width=24, polarity="dark", min_contrast=15, channel="blue"),
+    ),
+    "colonies-paper": ("The paper's colony counter for high-definition photographs", _paper_colonies(20, 15)),
+    "colonies-webcam": (
+        "Colonies on an 8-bit webcam picture of about 1000 pixels",
+        Blobs(min_width=4, max_width=10, polarity="dark", min_contrast=6, channel="blue"),
+    ),
+    "colonies-webcam-paper": ("The paper's colony counter for webcam pictures", _paper_colonies(8, 6)),
+    "flame-edges": (
+        "Flame fronts in OH laser-induced fluorescence, as in the authors' toolbox",
+        Edges(
+            wavelet="gauss1", min_width=6.25, max_width=25, length=10, alpha=0.2, scales_per_octave=2,
+            orientations=8, scale_offset=1, min_contrast=10, threshold=0.1, min_length=15,
+        ),
+    ),
+    "flame-ridges": (
+        "Flame fronts in CH laser-induced fluorescence, as in the authors' toolbox",
+        Ridges(
+            wavelet="gauss2", min_width=1.25, max_width=10, length=10, alpha=0.2, scales_per_octave=2,
+            orientations=8, scale_offset=1, min_contrast=17, polarity="dark", threshold=0.1, min_length=15,
+        ),
+    ),
+    "nuclei": (
+        "Nuclei on H&E slides with a known pixel size",
+        Blobs(min_width="3um", max_width="10um", polarity="bright", min_contrast=0.1, channel="hematoxylin"),
+    ),
+}  # fmt: skip
+
+
+def preset(name: str) -> Detector:
+    """A ready-made detector. `presets()` lists them, and `.replace(...)` changes a field.
+
+    Examples
+    --------
+    >>> preset("retina").replace(max_width=8).polarity
+    'dark'
+    """
+    if name not in _PRESETS:
+        raise InputError(f"There is no preset {name!r}. {suggestion(str(name), _PRESETS)}")
+    return _PRESETS[name][1]
+
+
+def presets() -> dict[str, str]:
+    """The presets' names, each with what it is for."""
+    return {name: purpose for name, (purpose, _) in _PRESETS.items()}

@@ -1,0 +1,102 @@
+"""Object pixels as sorted lists that say which neighbours belong with them.
+
+The links make seams easy: an object is complete once none of its links leads out of the list.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from symfd_dask.compiled import helper, kernel
+from symfd_dask.objects.thinning import COLUMN_STEPS, ROW_STEPS
+
+ROW = 2**24  # a pixel's key is row * ROW + column
+KEY_STEPS = ROW_STEPS * ROW + COLUMN_STEPS
+NO_ANCHOR = -1
+
+
+class Pixels(NamedTuple):
+    keys: np.ndarray
+    links: np.ndarray  # bit k: the neighbour at KEY_STEPS[k] is part of the same object
+    junction: np.ndarray  # whether three or more curves meet here
+    anchors: np.ndarray  # (n, 2): keys of the junctions at which a curve's end pixel stops
+    values: np.ndarray  # (n, 4): the maps in the order of MAP_NAMES
+
+    @classmethod
+    def none(cls) -> "Pixels":
+        shapes = ((0, np.int64), (0, np.uint8), (0, bool), ((0, 2), np.int64), ((0, 4), np.float32))
+        return cls(*(np.empty(*shape) for shape in shapes))
+
+    @classmethod
+    def merged(cls, parts: "list[Pixels]") -> "Pixels":
+        joined = cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+        return joined.take(np.argsort(joined.keys, kind="stable"))
+
+    def take(self, indices: np.ndarray) -> "Pixels":
+        return Pixels(*(column.take(indices, 0) for column in self))
+
+    def split(self) -> "tuple[Pixels, Pixels]":
+        """The pixels of complete objects, and those of objects that go on elsewhere."""
+        unfinished = _unfinished(self.keys, self.links)
+        return self.take(np.flatnonzero(~unfinished)), self.take(np.flatnonzero(unfinished))
+
+
+@helper
+def find(keys: np.ndarray, index: int, bit: int) -> int:
+    """The index of a pixel's neighbour in the sorted keys, or -1."""
+    wanted = keys[index] + KEY_STEPS[bit]
+    # Gallop outwards, since a neighbour is at most one image row away in the list.
+    low, high, reach = index, index, 1
+    while low > 0 and keys[low] > wanted:
+        low, high, reach = max(low - reach, 0), low, reach * 8
+    while high < len(keys) - 1 and keys[high] < wanted:
+        low, high, reach = high, min(high + reach, len(keys) - 1), reach * 8
+    while low < high:
+        middle = (low + high) >> 1
+        if keys[np.uint64(middle)] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low if keys[low] == wanted else -1
+
+
+@kernel
+def neighbours(keys: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """(n, 8): the index of each linked neighbour, or -1."""
+    found = np.full((len(keys), 8), -1, np.int32)
+    for index in range(len(keys)):
+        for bit in range(1, 5):  # those that come earlier in the list; links go both ways
+            other = find(keys, index, bit) if links[index] >> bit & 1 else -1
+            if other >= 0:
+                found[index, bit], found[other, (bit + 4) % 8] = other, index
+    return found
+
+
+@helper
+def root(parents: np.ndarray, index: int) -> int:
+    while parents[index] != index:
+        parents[index] = parents[parents[index]]
+        index = parents[index]
+    return index
+
+
+@kernel
+def first_pixels(linked: np.ndarray) -> np.ndarray:
+    """For each pixel, the index of the first pixel of its object."""
+    parents = np.arange(len(linked))
+    for index in range(len(linked)):
+        for bit in range(1, 5):
+            if linked[index, bit] >= 0:
+                own, other = root(parents, index), root(parents, np.int64(linked[index, bit]))
+                parents[max(own, other)] = min(own, other)
+    for index in range(len(linked)):
+        parents[index] = parents[parents[index]]
+    return parents
+
+
+def _unfinished(keys: np.ndarray, links: np.ndarray) -> np.ndarray:
+    linked = neighbours(keys, links)
+    objects = first_pixels(linked)
+    dangling = np.zeros(len(keys), bool)
+    dangling[objects[np.packbits(linked.reshape(-1) >= 0, bitorder="little") != links]] = True
+    return dangling[objects]

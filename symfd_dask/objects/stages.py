@@ -1,0 +1,98 @@
+"""The steps of extraction, which the in-memory, lazy and stored drivers all share.
+
+1. `scan_tile` finishes the objects that lie inside one tile, and sets the rest aside.
+2. `join_row` takes those of one row of tiles, with what earlier rows left unfinished.
+3. Ids count through each row's tiles and then its seams, and `painting.paint` draws the masks.
+
+Memory thus follows the image's width and its longest object, but not its area.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from symfd_dask.measures.maps import MAP_NAMES
+from symfd_dask.objects import linking, thinning
+from symfd_dask.objects.painting import Discs
+from symfd_dask.objects.pixels import ROW, Pixels
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.tables import Tables, tabulate
+from symfd_dask.tiling import Tile, Tiling, Window, within
+
+
+class Part(NamedTuple):
+    """What a tile, or a row's seams, contribute."""
+
+    tables: Tables
+    discs: Discs
+    unfinished: Pixels
+
+
+def greatest_margin(settings: Settings) -> int:
+    """How far beyond a tile `scan_tile` may ever look."""
+    return thinning.MAX_STEPS + int(settings.min_length) + linking.REACH + 4 if settings.curves else 1
+
+
+def scan_tile(
+    tiling: Tiling,
+    tile: Tile,
+    settings: Settings,
+    read_mask: Callable[[Window], np.ndarray],
+    read_map: Callable[[str], np.ndarray],
+) -> Part:
+    """`read_mask` gives the thresholded measure in any window, and `read_map` the tile's own maps."""
+    states, window = _settled_states(tiling, tile, settings, read_mask)
+    own = within(tile.window, window)
+    flat = np.flatnonzero(states[own] == thinning.ON)
+    rows, columns = np.divmod(flat, tile.shape[1])
+    in_states = (rows + own[0].start) * states.shape[1] + columns + own[1].start
+    if settings.curves:
+        links = linking.link_curves(states, in_states, window[0].start * ROW + window[1].start)
+    else:
+        links = linking.link_blobs(states, in_states)
+    values = np.full((len(flat), len(MAP_NAMES)), np.nan, np.float32)
+    for name in settings.map_names if len(flat) else ():
+        values[:, MAP_NAMES.index(name)] = read_map(name)[rows, columns]
+    rows, columns = rows + tile.rows.start, columns + tile.columns.start
+
+    complete, unfinished = Pixels(rows * ROW + columns, *links, values).split()
+    tables = tabulate(complete, settings, tile.plane)
+    if settings.curves:
+        discs = Discs(rows.astype(np.float64), columns.astype(np.float64), values[:, 2] / 2)
+    else:
+        discs = _blob_discs(tables)
+    return Part(tables, discs, unfinished)
+
+
+def join_row(unfinished: list[Pixels], settings: Settings, plane: tuple[int, ...]) -> Part:
+    complete, still_unfinished = Pixels.merged(unfinished).split()
+    tables = tabulate(complete, settings, plane)
+    nothing = Discs(np.empty(0), np.empty(0), np.empty(0, np.float32))  # each tile paints its own curve pixels
+    return Part(tables, nothing if settings.curves else _blob_discs(tables), still_unfinished)
+
+
+def _blob_discs(tables: Tables) -> Discs:
+    y, x = tables.points["y"], tables.points["x"]
+    return Discs(y, x, tables.points.get("width", np.zeros(len(y), np.float32)) / 2)
+
+
+def _settled_states(
+    tiling: Tiling, tile: Tile, settings: Settings, read_mask: Callable[[Window], np.ndarray]
+) -> tuple[np.ndarray, Window]:
+    """The tile's final pixels, from the smallest margin that leaves none unsure, and their window."""
+    limit = greatest_margin(settings)
+    margin = 32 + min(int(settings.min_length), 96)
+    while True:
+        rows, columns = tiling.grown(tile, min(margin, limit))
+        mask = np.ascontiguousarray(read_mask((rows, columns)))
+        bordered = slice(rows.start - 1, rows.stop + 1), slice(columns.start - 1, columns.stop + 1)
+        if not settings.curves:
+            return np.pad(mask.view(np.uint8), 1), bordered
+        height, width = tiling.shape[-2:]
+        states = thinning.thin(mask, (rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width))
+        thinning.drop_short(states, settings.min_length)
+        needed = states[within(tiling.grown(tile, linking.REACH), bordered)]
+        if needed.max() < thinning.UNSURE or margin >= limit:
+            return states, bordered
+        margin *= 3

@@ -1,0 +1,1 @@
+"""Planning, scheduling and resuming the work on a whole image."""

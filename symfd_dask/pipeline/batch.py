@@ -1,0 +1,136 @@
+"""Many inputs, one result each, and a table of how they went."""
+
+import glob
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from symfd_dask.errors import InputError, RunError
+from symfd_dask.io.formats.opening import is_zarr
+from symfd_dask.io.locations import Folder, PathLike, is_url, normalise, overlaps, redact, resolve
+from symfd_dask.io.store import WORK, read_manifest
+from symfd_dask.io.text import spreadsheet_safe
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.pipeline.request import check_writing
+from symfd_dask.pipeline.run import connected, run
+
+SUMMARY = "summary.csv"
+_SUFFIXES = (
+    ".ome.tif", ".ome.tiff", ".ome.zarr", ".ome.btf", ".tif", ".tiff", ".btf", ".tf2", ".tf8", ".svs", ".ndpi",
+    ".qptiff", ".scn", ".zarr", ".png", ".jpg", ".jpeg", ".bmp", ".npy",
+)  # fmt: skip
+_FIGURES = {
+    "objects": "Int64", "total_length": float, "median_width": float, "min_contrast": float, "tiles_total": "Int64",
+    "tiles_computed": "Int64", "tiles_reused": "Int64", "tiles_skipped": "Int64", "seconds": float,
+}  # fmt: skip
+_COLUMNS = ["input", "output", "status", *_FIGURES, "error"]
+
+
+def is_batch(source: PathLike) -> bool:
+    """Whether a path is a folder of images or a pattern, rather than one image."""
+    location = normalise(source)
+    if location.startswith(("http://", "https://")):
+        return False
+    try:
+        filesystem, path = resolve(location)
+        if filesystem.exists(path):
+            return filesystem.isdir(path) and not is_zarr(location)
+    except OSError:
+        return False  # opening it will say why
+    return glob.has_magic(location)
+
+
+def find_inputs(sources: PathLike | Iterable[PathLike]) -> list[str]:
+    """The images that some paths, folders and patterns name. Results among them are passed over."""
+    found: list[str] = []
+    for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
+        location = normalise(source)
+        if not is_batch(location):
+            found.append(location)
+            continue
+        folder = Folder(location)
+        if folder.exists():
+            names = [name for name in folder.names() if name.lower().endswith(_SUFFIXES) and name[0] != "."]
+            matches = [f"{location}/{name}" for name in names]
+        elif is_url(location):
+            prefix = location.removesuffix(folder.path())  # the protocol, with any credentials
+            matches = [prefix + match for match in folder.filesystem.glob(folder.path())]
+        else:
+            matches = glob.glob(location, recursive=True)
+        images = [match for match in sorted(matches) if not is_batch(match) and not read_manifest(match)]
+        if not images:
+            raise InputError(f"No images were found in {redact(location)}.")
+        found += images
+    if not found:
+        raise InputError("No inputs were given.")
+    return list(dict.fromkeys(found))
+
+
+def result_names(inputs: list[str]) -> list[str]:
+    """Each input's name without its suffix; with as much more of its path as tells it from the others."""
+    paths = [redact(source).replace(os.sep, "/").split("/") for source in inputs]
+
+    def stem(name: str) -> str:
+        return next((name[: -len(suffix)] for suffix in _SUFFIXES if name.lower().endswith(suffix)), name)
+
+    names = [stem(path[-1]) for path in paths]
+    for depth in range(1, max(map(len, paths)) + 1):
+        counts = Counter(name.lower() for name in names)
+        pairs = zip(names, paths, strict=True)
+        names = ["_".join(path[-depth:]) if counts[name.lower()] > 1 else name for name, path in pairs]
+    return [f"{name}.ome.zarr" for name in names]
+
+
+def run_batch(inputs: PathLike | Iterable[PathLike], output: PathLike, detector: Detector, **options: Any) -> pd.DataFrame:
+    """Run a detector on many images. A bad one is recorded, and does not stop the others.
+
+    Parameters
+    ----------
+    inputs : folder, glob pattern, or several paths
+    output : folder
+        It gets NAME.ome.zarr for each input and, unless `part` is given, summary.csv.
+    detector : Edges, Ridges, Blobs or Strongest
+    **options
+        As for `run`.
+
+    Returns
+    -------
+    DataFrame
+        The summary: a row for each input, whose `status` is "ok", "partial" or "failed".
+    """
+    sources, folder = find_inputs(inputs), Folder(normalise(output))
+    check_writing(options.get("part"), options.get("overwrite", False), options.get("zarr_format", 2))
+    _check_folder(folder, sources)
+    rows = []
+    with connected(options.pop("client", None)) as client:
+        for number, (source, name) in enumerate(zip(sources, result_names(sources), strict=True), 1):
+            if options.get("progress"):
+                print(f"[{number}/{len(sources)}] {redact(source)}", file=sys.stderr)
+            row: dict[str, Any] = {"input": redact(source), "output": name}
+            try:
+                result = run(source, f"{folder.location}/{name}", detector, client=client, **options)
+                row |= {key: result.summary.get(key) for key in _FIGURES}
+                row["status"] = "ok" if result.complete else "partial"
+            except (InputError, RunError, OSError, MemoryError) as error:
+                row |= {"status": "failed", "error": redact(str(error) or type(error).__name__)}
+            rows.append(row)
+    summary = pd.DataFrame(rows, columns=_COLUMNS).astype(_FIGURES)
+    if options.get("part") is None:
+        safe = summary.map(lambda value: spreadsheet_safe(value) if isinstance(value, str) else value).astype(_FIGURES)
+        folder.write(SUMMARY, safe.to_csv(index=False).encode("utf-8", "backslashreplace"))
+    return summary
+
+
+def _check_folder(folder: Folder, sources: list[str]) -> None:
+    name = redact(folder.location)
+    if folder.filesystem.isfile(folder.path()) or folder.exists(WORK) or is_zarr(folder.location):
+        raise InputError(f"Several inputs need a folder for their results, and {name} is a file or an image.")
+    if any(overlaps(source, f"{folder.location}/{SUMMARY}") for source in sources):
+        raise InputError(f"The output {name} lies inside an input. Choose another folder.")
+    earlier = folder.read(SUMMARY)
+    if earlier is not None and not earlier.removeprefix(b"\xef\xbb\xbf").startswith(b"input,output,status"):
+        raise InputError(f"{name} has a {SUMMARY} that symfd did not write. Move it, or choose another folder.")

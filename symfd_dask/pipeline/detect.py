@@ -1,0 +1,159 @@
+"""Maps of a whole image: at once for NumPy, lazily through `map_overlap` for everything else."""
+
+import math
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.io.image import Image
+from symfd_dask.measures import validation as check
+from symfd_dask.measures.block import ENGINES, cell_size, check_pixels, measure_block
+from symfd_dask.measures.contrast import needs_estimate, resolve_contrast, sample_windows
+from symfd_dask.measures.detectors import Detector, require_detector
+from symfd_dask.measures.footprint import check_bank_fits
+from symfd_dask.measures.maps import Maps, without_mask
+from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
+from symfd_dask.pipeline.resources import available_memory
+
+_MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
+
+
+def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engine: str = "fast") -> Maps:
+    """Compute a detector's maps.
+
+    Parameters
+    ----------
+    image : (..., M, N) NumPy, Dask or zarr array, or Image
+        The last two axes are the image, and leading axes are planes. NaN, infinity and masked
+        entries count as missing.
+    detector : Edges, Ridges, Blobs or Strongest
+    boundary : {"symmetric", "reflect", "wrap", "edge", "constant"}
+        What lies beyond the border, as in `numpy.pad`.
+    engine : {"fast", "numpy"}
+        The NumPy engine is the slow float64 reference. `support=None` always uses it.
+
+    Returns
+    -------
+    Maps
+        NumPy arrays for NumPy input; otherwise lazy Dask arrays that share one pass. They do not
+        depend on the input's chunks.
+
+    Examples
+    --------
+    >>> import numpy as np, symfd_dask as sfd
+    >>> image = np.zeros((64, 64))
+    >>> image[30:35] = 100
+    >>> maps = sfd.detect(image, sfd.Ridges(min_width=3, max_width=10, min_contrast=10))
+    >>> round(float(maps.width[32, 32]))
+    5
+    """
+    check.choice("boundary", boundary, BOUNDARIES)
+    check.choice("engine", engine, ENGINES)
+    require_detector(detector)
+    geometry: dict[str, Any] = {}
+    if isinstance(image, Image):
+        geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
+        image = image._preferring(detector.channel).data
+    detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
+    image = _as_array(image)
+    check_pixels(image.shape, image.dtype)
+    untruncated = detector._parts[0].support is None
+    if not untruncated:
+        check_bank_fits(detector, engine, available_memory())
+
+    if isinstance(image, da.Array):
+        if untruncated:
+            raise InputError("support=None is for in-memory images only: no halo holds untruncated molecules.")
+        stack = _detect_lazily(image, detector, boundary, engine)
+    else:
+        if needs_estimate(detector):
+            detector = resolve_contrast(detector, [image[window] for window in sample_windows(image.shape)])
+        stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
+    return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
+
+
+def _as_array(image: Any) -> Any:
+    if isinstance(image, str) or hasattr(image, "__fspath__"):
+        raise InputError("detect takes an array; open a file with open_image(path) first.")
+    if hasattr(image, "dims"):  # xarray
+        image = image.data
+    if isinstance(image, da.Array):
+        return image
+    if getattr(image, "chunks", None):  # zarr, HDF5 and their like
+        check_pixels(image.shape, np.dtype(image.dtype))
+        return da.from_array(image, chunks=image.chunks)
+    return without_mask(image)
+
+
+def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engine: str) -> np.ndarray:
+    if detector._parts[0].support is None:
+        # Untruncated molecules see a periodic image, so other boundaries are padded on first.
+        margin = 0 if boundary == "wrap" else detector.replace(support="auto").halo
+        trim = slice(margin, -margin or None)
+    else:
+        margin, trim = detector.halo, slice(None)
+    mode: Any = boundary
+    planes = (np.pad(image[plane], margin, mode) for plane in np.ndindex(image.shape[:-2]))
+    if image.ndim == 2:
+        return measure_block(next(planes), detector, engine)[:, trim, trim]
+    stack = np.empty((len(detector.map_names), *image.shape), np.float32)
+    for index, plane in zip(np.ndindex(image.shape[:-2]), planes, strict=True):
+        stack[:, *index] = measure_block(plane, detector, engine)[:, trim, trim]
+    return stack
+
+
+def _detect_lazily(image: da.Array, detector: Detector, boundary: str, engine: str) -> da.Array:
+    resolved: Any = detector
+    if needs_estimate(detector):
+        samples = [image[window] for window in sample_windows(image.shape)]
+        resolved = dask.delayed(resolve_contrast, pure=True)(dask.delayed(detector, traverse=False), samples)
+    cell, halo = cell_size(detector, engine), detector.halo
+    # Whole cells make the result independent of the chunks; none may be thinner than the halo.
+    sides = [cell * math.ceil(max(min(max(sizes), _MAX_CHUNK), halo) / cell) for sizes in image.chunks[-2:]]
+    tiles = [_split(size, side, halo) for size, side in zip(image.shape[-2:], sides, strict=True)]
+    aligned = image.rechunk((*[1] * (image.ndim - 2), *tiles))
+    return measure_overlapped(pad_lazily(aligned, halo, boundary), tiles, detector, engine, resolved)
+
+
+def _split(size: int, side: int, halo: int) -> tuple[int, ...]:
+    """Chunks of `side`; a remainder thinner than the halo joins the last one."""
+    count, rest = divmod(size, side)
+    if count and rest < halo:
+        return (side,) * (count - 1) + (side + rest,)
+    return (side,) * count + (rest,)
+
+
+def measure_overlapped(
+    padded: da.Array, tiles: list[tuple[int, ...]], detector: Detector, engine: str, resolved: Any, **options: Any
+) -> da.Array:
+    """The stacked maps of an image that is padded by the halo, in chunks of `tiles`.
+
+    `resolved` is the detector with numbers for its contrasts, or a delayed value of it.
+    """
+    halo, planes = detector.halo, padded.chunks[:-2]
+    # The outer chunks own the padding; map_overlap lends each chunk the rest of its halo.
+    owned = [tuple(np.add(sizes, halo * np.bincount([0, len(sizes) - 1])).tolist()) for sizes in tiles]
+    return da.map_overlap(
+        _measure_chunk,
+        padded.rechunk((*planes, *owned)),
+        depth=(*[0] * len(planes), halo, halo),
+        boundary="none",
+        trim=False,
+        allow_rechunk=False,
+        new_axis=0,
+        chunks=((len(detector.map_names),), *planes, *tiles),
+        meta=np.empty((0,) * (padded.ndim + 1), np.float32),
+        detector=resolved,
+        engine=engine,
+        **options,
+    )
+
+
+def _measure_chunk(
+    chunk: np.ndarray, detector: Detector, engine: str, wanted: np.ndarray | None = None
+) -> np.ndarray:
+    stack = measure_block(without_mask(chunk).reshape(chunk.shape[-2:]), detector, engine, wanted)
+    return stack.reshape(len(stack), *chunk.shape[:-2], *stack.shape[1:])

@@ -1,0 +1,150 @@
+"""The objects' stages of a run, which keep their intermediate values in the store."""
+
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.io.tables import TABLES, read_parts, write_part
+from symfd_dask.objects.painting import Discs, paint
+from symfd_dask.objects.pixels import Pixels
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.stages import Part, join_row, scan_tile
+from symfd_dask.objects.tables import empty_tables, to_frame
+from symfd_dask.pipeline.stages import Job, Stages
+from symfd_dask.tiling import Tile, Tiling, Window, within
+
+_WIDTH_BINS = np.geomspace(0.1, 4096, 20_001)  # a median from these is within 0.03 %
+
+
+def extract_objects(stages: Stages) -> dict[str, Any]:
+    """Write the labels and tables, and return their summary."""
+    tiling, _ = _context(stages.job)
+    stages.run("tracing", _scan, range(len(tiling)), tiling.describe)
+    stages.scheduler.call("joining the seams", _join)
+    stages.run("objects", _finish, range(len(tiling)), tiling.describe)
+    for label in stages.job.store.labels:
+        stages.build_pyramid(label)
+    return stages.scheduler.call("the summary", _summarise)
+
+
+def _context(job: Job) -> tuple[Tiling, Settings]:
+    assert job.settings
+    return job.store.labels["centres"].tiling(0), job.settings
+
+
+def _save(job: Job, name: str, columns: dict[str, np.ndarray]) -> None:
+    buffer = io.BytesIO()
+    np.save(buffer, list(columns))
+    for column in columns.values():
+        np.save(buffer, column)
+    job.store.folder.write(f"{job.progress}/parts/{name}", buffer.getbuffer())
+
+
+def _load(job: Job, name: str) -> dict[str, np.ndarray]:
+    folder = job.store.folder
+    buffer = io.BytesIO(folder.filesystem.cat_file(folder.path(f"{job.progress}/parts/{name}")))
+    return {str(column): np.load(buffer) for column in np.load(buffer)}
+
+
+def _save_part(job: Job, name: str, part: Part) -> None:
+    for table, columns, rows in zip(TABLES, part.tables, part.tables.rows, strict=True):
+        if rows:
+            _save(job, f"{name}.{table}", columns)
+    _save(job, f"{name}.discs", part.discs._asdict())
+
+
+def _counts(part: Part) -> np.ndarray:
+    """(objects, rows of points, rows of curves)."""
+    return np.array([part.tables.objects, *part.tables.rows])
+
+
+def _scan(job: Job, index: int) -> None:
+    tiling, settings = _context(job)
+    tile, maps = tiling[index], job.store.maps
+    held: dict[str, np.ndarray] = {}
+
+    def read_mask(window: Window) -> np.ndarray:
+        measure = maps.read(0, tile.plane, window, 0)
+        held["measure"] = measure[within(tile.window, window)]
+        return measure > settings.threshold
+
+    def read_map(name: str) -> np.ndarray:
+        return held[name] if name in held else maps.read(0, tile.plane, tile.window, settings.map_names.index(name))
+
+    part = scan_tile(tiling, tile, settings, read_mask, read_map)
+    _save_part(job, str(index), part)
+    _save(job, f"{index}.unfinished", part.unfinished._asdict() | {"counts": _counts(part)})
+
+
+def _join(job: Job) -> None:
+    """Join the seams row by row, and record where each part's ids and rows start."""
+    tiling, settings = _context(job)
+    folder, mark = job.store.folder, f"{job.progress}/seams.json"
+    if folder.exists(mark):
+        return
+    carried, totals, reaches = Pixels.none(), np.zeros(3, np.int64), []
+    for row, first in enumerate(range(0, len(tiling), tiling.across)):
+        unfinished = [_load(job, f"{index}.unfinished") for index in range(first, first + tiling.across)]
+        counts = [columns.pop("counts") for columns in unfinished]
+        seams = join_row([carried, *(Pixels(**columns) for columns in unfinished)], settings, tiling[first].plane)
+        _save_part(job, f"seams-{row}", seams)
+        starts = np.cumsum([totals, *counts, _counts(seams)], 0)
+        _save(job, f"starts-{row}", {"starts": starts})
+        carried, totals = seams.unfinished, starts[-1]
+        if len(seams.discs.y):
+            reaches.append([row, float(seams.discs.y.min()), float(seams.discs.y.max())])
+    job.check_current()
+    for table, empty, rows in zip(TABLES, empty_tables(settings), totals[1:], strict=True):
+        if not rows:  # so that even an empty table has its columns
+            write_part(folder, table, to_frame(empty), 0)
+    folder.write(mark, json.dumps(reaches).encode())
+
+
+def _finish(job: Job, index: int) -> None:
+    tiling, settings = _context(job)
+    tile, (row, column) = tiling[index], divmod(index, tiling.across)
+    starts = _load(job, f"starts-{row}")["starts"]
+    parts = [(str(index), column)] + [(f"seams-{row}", tiling.across)] * (column == tiling.across - 1)
+    for name, position in parts:
+        for which, table in enumerate(TABLES, 1):
+            if starts[position + 1, which] > starts[position, which]:
+                frame = to_frame(_load(job, f"{name}.{table}"), starts[position, 0])
+                write_part(job.store.folder, table, frame, int(starts[position, which]))
+    masks = paint(tile, _discs_near(job, tile), settings.max_radius)
+    for pyramid, mask in zip(job.store.labels.values(), masks, strict=False):
+        pyramid.write(0, tile, mask[None])
+
+
+def _discs_near(job: Job, tile: Tile) -> list[tuple[Discs, int | None]]:
+    tiling, settings = _context(job)
+    margin = settings.max_radius
+    parts = [(str(index), *divmod(index, tiling.across)) for row in tiling.near(tile, margin) for index in row]
+    for row, top, bottom in json.loads(job.store.folder.read(f"{job.progress}/seams.json") or b"[]"):
+        same_plane = row // tiling.down == tile.index // tiling.across // tiling.down
+        if same_plane and top - margin < tile.rows.stop and bottom + margin >= tile.rows.start:
+            parts.append((f"seams-{row}", row, tiling.across))
+    return [
+        (
+            Discs(**_load(job, f"{name}.discs")),
+            None if settings.curves else int(_load(job, f"starts-{row}")["starts"][position, 0]),
+        )
+        for name, row, position in parts
+    ]
+
+
+def _summarise(job: Job) -> dict[str, Any]:
+    _, settings = _context(job)
+    columns = ["measure"] + ["width"] * settings.painted + ["length"] * settings.curves
+    count, length, histogram = 0, 0.0, np.zeros(len(_WIDTH_BINS) + 1, np.int64)
+    for frame in read_parts(job.store.folder, "curves" if settings.curves else "points", columns):
+        count += len(frame)
+        length += float(frame["length"].sum()) if settings.curves else 0
+        if settings.painted:
+            histogram += np.bincount(np.searchsorted(_WIDTH_BINS, frame["width"]), minlength=len(histogram))
+    median = None
+    if histogram.any():
+        middle = np.searchsorted(np.cumsum(histogram), [(count + 1) // 2, count // 2 + 1])
+        median = round(float(_WIDTH_BINS[middle.clip(0, len(_WIDTH_BINS) - 1)].mean()), 2)
+    return {"objects": count, "total_length": round(length, 2) if settings.curves else None, "median_width": median}

@@ -1,0 +1,171 @@
+"""Choosing the tile and the number of workers, and refusing what cannot fit, before any work."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from symfd_dask.errors import InputError
+from symfd_dask.io.image import Image
+from symfd_dask.measures import validation as check
+from symfd_dask.measures.block import cell_size
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.measures.footprint import footprint
+from symfd_dask.objects.settings import TILE as OBJECT_TILE
+from symfd_dask.pipeline.resources import available_cores, available_memory
+from symfd_dask.tiling import Tiling
+from symfd_dask.units import format_bytes, parse_bytes
+
+MIN_TILE, MAX_TILE = 16, 16384
+MAX_TILES = 4_000_000
+_PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
+_LATER_STAGE_BYTES = 130 * OBJECT_TILE**2  # a task of the pyramid or the objects, on dense structure
+_SEAM_BYTES_PER_COLUMN = 1500
+_DEFAULT_SHARE = 0.8  # of the machine's memory
+_FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a run would go, from `plan`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+    tile, tiles_total, halo : int
+        The tiles' side, their number, and the margin that each is read with.
+    overlap_overhead : float
+        Pixels read for each pixel of the image, less one.
+    workers : int
+        Threads: of this process, or of each cluster worker.
+    projected_memory, memory_budget : int
+        Bytes for that process: an upper estimate of its peak, and what it may use.
+    estimated_output : int
+        Bytes on disk if a fifth of the pixels hold features, as in dense tissue.
+    """
+
+    shape: tuple[int, ...]
+    tile: int
+    tiles_total: int
+    halo: int
+    overlap_overhead: float
+    workers: int
+    projected_memory: int
+    memory_budget: int
+    estimated_output: int
+
+    def __str__(self) -> str:
+        return "\n".join([
+            f"Image     {' × '.join(map(str, self.shape))} pixels",
+            f"Tiles     {self.tiles_total:,} of {self.tile} × {self.tile}",
+            f"Halo      {self.halo} pixels; overlap overhead {self.overlap_overhead:.0%}",
+            f"Workers   {self.workers}",
+            f"Memory    {format_bytes(self.projected_memory)} projected, of {format_bytes(self.memory_budget)}",
+            f"Output    about {format_bytes(self.estimated_output)} if the image is full of structure",
+        ])  # fmt: skip
+
+
+def make_plan(
+    image: Image,
+    detector: Detector,
+    *,
+    engine: str,
+    stored_maps: int,
+    tile: int | None,
+    workers: int | None,
+    memory: int | str | None,
+    client: Any,
+) -> Plan:
+    budget = int(_DEFAULT_SHARE * available_memory()) if memory is None else parse_bytes(memory)
+    budget = min(budget, available_memory())
+    counts = list(range(available_cores(), 0, -1)) if workers is None else [check.integer("workers", workers, 1, 4096)]
+    if client is not None:
+        budget, counts = _tightest_worker(client, memory)
+    tiles = _tiles_by_preference(image, detector, engine) if tile is None else [check.integer("tile", tile, MIN_TILE, MAX_TILE)]
+
+    # More workers help more than a larger tile does.
+    options = [(side, count) for count in counts for side in tiles]
+    projected = {option: _project(image, detector, engine, *option) for option in options}
+    fitting = [option for option in options if projected[option] <= budget]
+    if not fitting:
+        raise _too_large(image, detector, engine, min(projected.values()), budget, tile, min(counts))
+    side, count = fitting[0]
+    tiling = Tiling(image.shape, side)
+    if len(tiling) > MAX_TILES:
+        raise InputError(f"The run would have {len(tiling):,} tiles; the limit is {MAX_TILES:,}. Use a larger --tile.")
+
+    cell = cell_size(detector, engine)
+    read = math.prod(_read_length(size, side, cell, detector.halo) / size for size in image.shape[-2:])
+    output = math.prod(image.shape) * (4 / 3 * 4 * stored_maps * (_FOUND_SHARE + 0.08) + 2)
+    return Plan(
+        image.shape, side, len(tiling), detector.halo, read - 1, count, projected[side, count], budget, int(output)
+    )
+
+
+def _tightest_worker(client: Any, memory: int | str | None) -> tuple[int, list[int]]:
+    """The memory limit and threads of the cluster worker with the least memory to a thread."""
+    workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
+    unlimited = available_memory() if memory is None else parse_bytes(memory)
+    sizes = [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers]
+    limit, threads = min(sizes or [(unlimited, 1)], key=lambda size: size[0] / size[1])
+    return limit, [threads]
+
+
+def _tiles_by_preference(image: Image, detector: Detector, engine: str) -> list[int]:
+    """The best tile, then ever smaller ones. Each is a whole number of cells."""
+    level = image._layout.levels[image.level]
+    best = 1024
+    chunk = 0 if level.cached else min(level.chunk)  # cached pieces are not decoded twice
+    while best < 4096 and (best < 8 * detector.halo or best < 2 * chunk or len(Tiling(image.shape[-2:], best)) > 4096):
+        best *= 2
+    while best > 512 and best >= max(image.shape[-2:]) and len(image.shape) == 2:  # work for several cores
+        best //= 2
+    return [side for side in (4096, 2048, 1024, 512, 256) if cell_size(detector, engine) <= side <= best]
+
+
+def _read_length(size: int, side: int, cell: int, halo: int) -> int:
+    spans = (min(-(-(start + side) // cell) * cell, size) - start // cell * cell for start in range(0, size, side))
+    return sum(span + 2 * halo for span in spans)
+
+
+def _project(image: Image, detector: Detector, engine: str, side: int, workers: int) -> int:
+    """Bytes at the peak of one process."""
+    cell, layout = cell_size(detector, engine), image._layout
+    rows, columns = (min(side + (2 * cell if side % cell else 0), size) for size in image.shape[-2:])
+    window = (rows + 2 * detector.halo) * (columns + 2 * detector.halo)
+    stored_bytes = layout.dtype.itemsize * max(len(layout.channels), 1)
+    level = layout.levels[image.level]
+    decoding = 0 if level.cached else 2 * math.prod(level.chunk) * stored_bytes * (1 if level.chunk == (1, 1) else 2)
+    reading = window * (3 * layout.dtype.itemsize * len(image._channel.samples) + 5 * image.dtype.itemsize) + decoding
+    mapping = reading + 3 * 4 * len(detector.map_names) * rows * columns  # the maps, and their chunks as encoded
+
+    bank = footprint(detector, engine)
+    tasks = workers * (bank.each_thread + max(mapping, _LATER_STAGE_BYTES))
+    seams = _SEAM_BYTES_PER_COLUMN * image.shape[-1]
+    return _PROCESS_BYTES + _cache_bytes(image, rows + 2 * detector.halo) + bank.shared + bank.building + tasks + seams
+
+
+def _cache_bytes(image: Image, rows: int) -> int:
+    """Decoded strips or a whole picture, which the source keeps between reads."""
+    layout = image._layout
+    level, (*planes, height, width) = layout.levels[image.level], layout.shape(image.level)
+    if not level.cached:
+        return 0
+    row_bytes = width * layout.dtype.itemsize * (len(layout.channels) + (layout.alpha is not None))
+    held = min(max(2 * (rows + 2 * level.chunk[0]) * row_bytes, 2**26), height * math.prod(planes) * row_bytes)
+    return held + 3 * level.chunk[0] * row_bytes  # and one piece while it is decoded
+
+
+def _too_large(
+    image: Image, detector: Detector, engine: str, needed: int, budget: int, tile: int | None, workers: int
+) -> InputError:
+    remedies = ["raise --memory"]
+    if budget > _PROCESS_BYTES + _LATER_STAGE_BYTES:
+        remedies += ["use a smaller --tile"] * bool(tile and tile > 512)
+        remedies += ["save the image as a tiled TIFF"] * (_cache_bytes(image, 2 * detector.halo + 256) > budget / 4)
+    remedies += ["use fewer --workers"] * (workers > 1)
+    if footprint(detector, engine).least > budget / 10 or len(remedies) == 1:
+        remedies += ["use a coarser --level with a smaller --max-width"]
+    return InputError(
+        f"The run needs about {format_bytes(needed)} of memory with {workers} worker{'s' * (workers > 1)}, but has "
+        f"{format_bytes(budget)}. To make it fit: {'; or '.join(remedies)}."
+    )

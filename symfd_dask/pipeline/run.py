@@ -1,0 +1,280 @@
+"""A whole run: from a source to a stored result, resuming whatever is already there."""
+
+import contextlib
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.errors import InputError, RunError
+from symfd_dask.io.claim import check_output, claim
+from symfd_dask.io.locations import Folder, PathLike, is_url, normalise, redact
+from symfd_dask.io.region import Region
+from symfd_dask.io.result import Result
+from symfd_dask.io.store import WORK, Store, erase, read_manifest
+from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.objects import settings as object_settings
+from symfd_dask.objects.settings import Settings
+from symfd_dask.pipeline.diagnosis import explain_nothing_found
+from symfd_dask.pipeline.extraction import extract_objects
+from symfd_dask.pipeline.manifest import check_same_run, fingerprint, new_manifest, run_id
+from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED, estimate_contrast, measure_tile, stored_tissue
+from symfd_dask.pipeline.masks import TISSUE, ImageMask
+from symfd_dask.pipeline.planning import Plan
+from symfd_dask.pipeline.request import Request, check_writing
+from symfd_dask.pipeline.schedulers import ClusterScheduler, LocalScheduler, Scheduler
+from symfd_dask.pipeline.stages import REUSED, Job, Stages
+
+_CONNECT_TIMEOUT = 15  # seconds
+
+
+def plan(
+    source: Any,
+    detector: Detector,
+    *,
+    client: Any = None,
+    series: int | str | None = None,
+    level: int | None = None,
+    channel: int | str | None = None,
+    region: Region | None = None,
+    pixel_size: Any = None,
+    mask: Any = None,
+    maps: str | Sequence[str] | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    boundary: str = "symmetric",
+    engine: str = "fast",
+) -> Plan:
+    """What `run` would do with the same arguments. It reads no pixels, and refuses what cannot fit.
+
+    Examples
+    --------
+    >>> import dask.array as da, symfd_dask as sfd
+    >>> sfd.plan(da.zeros((4096, 4096), chunks=512), sfd.Ridges(), tile=1024).tiles_total
+    16
+    """
+    opening = {"series": series, "level": level, "channel": channel, "region": region, "pixel_size": pixel_size}
+    request = Request.of(source, detector, opening, mask, maps, boundary, engine)
+    with connected(client) as cluster:
+        return request.plan(tile, workers, memory, cluster)
+
+
+def run(
+    source: Any,
+    output: PathLike,
+    detector: Detector,
+    *,
+    client: Any = None,
+    series: int | str | None = None,
+    level: int | None = None,
+    channel: int | str | None = None,
+    region: Region | None = None,
+    pixel_size: Any = None,
+    mask: Any = None,
+    maps: str | Sequence[str] | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    boundary: str = "symmetric",
+    engine: str = "fast",
+    objects: bool = True,
+    zarr_format: int = 2,
+    part: str | tuple[int, int] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Detect features tile by tile into an OME-Zarr result. Calling it again resumes it.
+
+    Parameters
+    ----------
+    source : path, URL, array or Image
+    output : path or URL
+    detector : Edges, Ridges, Blobs or Strongest
+    client : distributed.Client or scheduler address, optional
+        Run on this cluster, whose workers must reach both source and output. The default is
+        threads of this process.
+    series, level, channel, region, pixel_size
+        As for `open_image`.
+    mask : path, array or "tissue", optional
+        Measure only where an image of any resolution is not zero, inside GeoJSON polygons, or on
+        automatically found tissue.
+    maps : sequence of str, optional
+        The maps to store besides the measure. The default is all.
+    tile, workers : int, optional
+        Chosen to fit `memory` by default. Neither changes the result.
+    memory : int or str, optional
+        The budget of this process, such as "2GB". The default is 80 % of what the machine allows.
+    boundary, engine
+        As for `detect`.
+    objects : bool
+        Whether to extract and store masks and tables.
+    zarr_format : {2, 3}
+        2 writes OME-Zarr 0.4, and 3 writes 0.5 with shards.
+    part : "I/N" or (I, N), optional
+        Compute only one of N shares of the tiles. A last call without it finishes the result.
+    overwrite : bool
+        Discard an earlier result at `output`. Nothing but a result is ever overwritten.
+    progress : bool
+        Show progress bars on stderr.
+
+    Raises
+    ------
+    InputError
+        For a mistake in the arguments, before any work.
+    RunError
+        If the work fails. What was finished is kept.
+    """
+    started = time.perf_counter()
+    location, share = normalise(output), check_writing(part, overwrite, zarr_format)
+    opening = {"series": series, "level": level, "channel": channel, "region": region, "pixel_size": pixel_size}
+    request = Request.of(source, detector, opening, mask, maps, boundary, engine)
+    check_output(location, request.inputs)
+
+    with contextlib.ExitStack() as stack:
+        cluster = stack.enter_context(connected(client))
+        earlier = None if overwrite else read_manifest(location)
+        if earlier and tile not in (None, earlier["tile"]):
+            warnings.warn(f"Keeping the tile of {earlier['tile']} that the result was started with.", stacklevel=2)
+        chosen = request.plan(earlier["tile"] if earlier else tile, workers, memory, cluster)
+        scheduler = ClusterScheduler(cluster) if cluster else LocalScheduler(chosen.workers)
+        resolved = _resolve_contrast(request, scheduler)
+        wanted = new_manifest(request.image, resolved, request.options, chosen.tile, int(zarr_format))
+        setting_up = stack.enter_context(claim(location, share))
+        stack.callback(scheduler.close)  # running tasks end before the output is let go
+        try:
+            with setting_up:
+                store = _open_store(location, wanted, overwrite, may_change=not share)
+                if not share:
+                    settings = _prepare_objects(store, resolved, objects)
+            job = Job(store, resolved, request.image, request.mask)
+            tiles = _make_maps(job, scheduler, share, progress)
+            mapped = time.perf_counter()
+            if not share and settings:
+                _make_objects(job, settings, scheduler, progress)
+            if not share:
+                store.folder.remove(f"{WORK}/progress")
+        except OSError as error:
+            raise RunError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from error
+
+    finished = time.perf_counter()
+    summary = {
+        "tiles_total": len(store.maps.tiling(0)),
+        "tiles_computed": tiles[COMPUTED],
+        "tiles_reused": tiles[REUSED],
+        "tiles_skipped": tiles[SKIPPED],
+        "min_contrast": resolved._parts[0].min_contrast,
+        "pixel_size": request.image.pixel_size,
+        "unit": request.image.unit,
+        "projected_memory": chosen.projected_memory,
+        "seconds": round(finished - started, 3),
+        "seconds_for_objects": round(finished - mapped, 3),
+    }
+    return Result(store, summary)
+
+
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """The client itself, or one for a scheduler's address that is closed afterwards."""
+    if not isinstance(client, str):
+        if client is not None and not hasattr(client, "scheduler_info"):
+            raise InputError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
+        yield client
+        return
+    from distributed import Client
+
+    try:
+        own = Client(client, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(redact(f"Cannot reach a Dask scheduler at {client}: {error}")) from None
+    with own:
+        yield own
+
+
+def _resolve_contrast(request: Request, scheduler: Scheduler) -> Detector:
+    if not needs_estimate(request.detector):
+        return request.detector
+    scheduler.begin(request.image)
+    return scheduler.call("the sample of tiles for min_contrast", estimate_contrast, request.detector)
+
+
+def _open_store(location: str, wanted: dict[str, Any], overwrite: bool, may_change: bool) -> Store:
+    stored = None if overwrite else read_manifest(location)
+    if stored:
+        check_same_run(stored, wanted, location)
+        # The objects' settings and the source's path may differ; they are saved with the objects' state.
+        return Store(location, stored | {key: wanted[key] for key in ("parameters", "source") if may_change})
+    store = Store(location, wanted | {"run_id": run_id(wanted)})
+    if may_change or not is_url(location):  # without locks, a part might erase what another has begun
+        erase(Folder(location))
+    store.create()
+    return store
+
+
+def _prepare_objects(store: Store, detector: Detector, wanted: bool) -> Settings | None:
+    """Record which objects the result is to have, and return their settings if they are yet to be made."""
+    settings = Settings.for_detector(detector, store.map_names, store.placement.plane_axes, store.placement.pixel_size, store.placement.unit)
+    identifier = fingerprint([store.manifest["run_id"], asdict(settings)])
+    state = store.manifest["objects"]
+    if state and state["id"] == identifier and (state["complete"] or wanted):
+        if store.manifest != read_manifest(store.location):
+            store.save()
+        return None if state["complete"] else settings
+    # In this order, a kill at any point leaves no stale objects that pass for current ones.
+    store.save(objects={"id": None, "complete": False} if wanted else None)
+    store.erase_objects()
+    if not wanted:
+        return None
+    store.folder.remove(f"{WORK}/progress/{identifier}")
+    state = {"id": identifier, "complete": False, "tile": object_settings.TILE}
+    Store(store.location, store.manifest | {"objects": state}).create_labels(numbered=not settings.curves)
+    store.save(objects=state)
+    return settings
+
+
+def _make_maps(job: Job, scheduler: Scheduler, share: tuple[int, int] | None, progress: bool) -> Counter[Any]:
+    assert job.image
+    store, tiling = job.store, job.store.maps.tiling(0)
+    indices: Sequence[int] = range(len(tiling))
+    if share:
+        # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
+        by_rows = job.image._layout.levels[job.image.level].cached and tiling.down >= 2 * share[1]
+        indices = [index for index in indices if index // (tiling.across if by_rows else 1) % share[1] == share[0]]
+    if store.manifest["maps_complete"]:
+        return Counter({REUSED: len(indices)})
+    if store.manifest["options"]["mask"] == TISSUE:
+        scheduler.begin(job)
+        tissue = scheduler.call("finding the tissue", stored_tissue)
+        job = Job(store, job.detector, job.image, ImageMask(tissue, store.placement))
+    stages = Stages(job, scheduler, progress)
+    tiles = stages.run("maps", measure_tile, indices, tiling.describe)
+    if not share:
+        stages.build_pyramid()
+        store.save(maps_complete=True, **scheduler.call("the display range", _coarsest_statistics))
+    return tiles
+
+
+def _coarsest_statistics(job: Job) -> dict[str, float]:
+    """The coarsest level keeps the strongest pixels, so it gives the peak and a range for display."""
+    maps, names = job.store.maps, job.store.map_names
+    tiling, peak, tallest = maps.tiling(maps.levels - 1), 0.0, 0.0
+    for index in range(len(tiling)):
+        stack = maps.read(maps.levels - 1, tiling[index].plane, tiling[index].window)
+        peak = max(peak, float(stack[0].max()))
+        if "height" in names and stack[0].any():
+            tallest = max(tallest, float(np.nanquantile(np.abs(stack[names.index("height")]), 0.99)))
+    return {"peak_measure": peak, "display_height": tallest if np.isfinite(tallest) else 0.0}
+
+
+def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:
+    store = job.store
+    summary = extract_objects(Stages(Job(store, job.detector, settings=settings), scheduler, progress))
+    if not summary["objects"]:
+        scheduler.begin(job)
+        summary["hint"] = scheduler.call("looking for why nothing was found", explain_nothing_found)
+    store.save(objects=store.manifest["objects"] | {"complete": True, "summary": summary})

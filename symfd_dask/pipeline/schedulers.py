@@ -1,0 +1,150 @@
+"""Running tasks on local threads or on a Dask cluster, a bounded number at a time.
+
+Every task is `function(job, *arguments)`. The job travels to each worker once, and only small
+values come back.
+"""
+
+import itertools
+import queue
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from symfd_dask.errors import InputError, RunError
+from symfd_dask.io.locations import redact
+
+RETRY_DELAYS = (0.1, 0.5, 2.0)  # seconds
+_TASKS_PER_THREAD = 3
+_POLL = 0.5  # seconds; also keeps the wait open to signals on every platform
+
+
+def attempt(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function, retrying passing faults. One that lasts becomes a RunError about `what`."""
+    for delay in (*RETRY_DELAYS, None):
+        try:
+            return function(*arguments)
+        except RunError:
+            raise
+        except Exception as error:
+            if delay is None or isinstance(error, InputError | MemoryError):
+                reason = str(error) or type(error).__name__
+                raise RunError(redact(f"The run failed at {what}: {reason}")) from error
+            time.sleep(delay)
+
+
+class Scheduler:
+    job: Any = None
+
+    def begin(self, job: Any) -> None:
+        """Set the job that later tasks get."""
+        self.job = job
+
+    def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Run one task, and wait for it."""
+        raise NotImplementedError
+
+    def map(
+        self, name: Callable[[int], str], function: Callable[..., Any], indices: Iterable[int], *arguments: Any
+    ) -> Iterator[Any]:
+        """The results of `function(job, index, *arguments)`, as they finish."""
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        waiting, running = iter(indices), {}
+        try:
+            while True:
+                room = max(_TASKS_PER_THREAD * self._threads() - len(running), 0)
+                for index in itertools.islice(waiting, room):
+                    future = self._submit(name(index), function, index, *arguments)
+                    running[future] = index
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                try:
+                    future = finished.get(timeout=_POLL)
+                except queue.Empty:
+                    continue
+                yield self._result(name(running.pop(future)), future)
+        finally:
+            for future in running:
+                future.cancel()
+
+    def close(self) -> None:
+        """Wait for the tasks that have started."""
+
+    def _threads(self) -> int:
+        raise NotImplementedError
+
+    def _submit(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        raise NotImplementedError
+
+    def _result(self, what: str, future: Any) -> Any:
+        return future.result()
+
+
+class LocalScheduler(Scheduler):
+    """Threads of this process: the kernels release the GIL, and all share one bank."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers, self._pool = workers, ThreadPoolExecutor(workers, "symfd")
+
+    def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return attempt(what, function, self.job, *arguments)  # in this thread, where Ctrl-C reaches it
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def _threads(self) -> int:
+        return self._workers
+
+    def _submit(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._pool.submit(attempt, what, function, self.job, *arguments)
+
+
+class ClusterScheduler(Scheduler):
+    def __init__(self, client: Any) -> None:
+        self._client, self._counted = client, (0.0, 1)
+
+    def begin(self, job: Any) -> None:
+        # A task rather than scattered data, so that the job outlives the workers that hold it.
+        self.job = self._client.submit(_unpack, cloudpickle.dumps(job), pure=False)
+
+    def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        future = self._submit(what, function, *arguments)
+        try:
+            return self._result(what, future)
+        finally:
+            future.cancel()
+
+    def _threads(self) -> int:
+        """Asked again every second, since a cluster may grow. One with no workers yet still gets work."""
+        if time.monotonic() - self._counted[0] > 1:
+            self._counted = time.monotonic(), max(sum(self._client.nthreads().values()), 4)
+        return self._counted[1]
+
+    def _submit(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._client.submit(_run_remotely, what, function, self.job, *arguments, pure=False)
+
+    def _result(self, what: str, future: Any) -> Any:
+        try:
+            return future.result()
+        except RunError:
+            raise
+        except Exception as error:  # the task killed its workers, or the scheduler has gone
+            raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error
+
+
+class _Parcel:
+    """Hides the job's contents from Dask, which would otherwise look for collections in it."""
+
+    def __init__(self, job: Any) -> None:
+        self.job = job
+
+
+def _unpack(content: bytes) -> _Parcel:
+    return _Parcel(cloudpickle.loads(content))
+
+
+def _run_remotely(what: str, function: Callable[..., Any], parcel: _Parcel, *arguments: Any) -> Any:
+    return attempt(what, function, parcel.job, *arguments)

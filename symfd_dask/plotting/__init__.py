@@ -1,0 +1,10 @@
+"""Pictures of maps, stored results and molecules, as Matplotlib figures.
+
+The figures need no display and no pyplot; call `savefig` on them, or show them in a notebook.
+"""
+
+from symfd_dask.plotting.molecules import plot_molecules
+from symfd_dask.plotting.overlays import plot_maps
+from symfd_dask.plotting.preview import preview
+
+__all__ = ["plot_maps", "plot_molecules", "preview"]

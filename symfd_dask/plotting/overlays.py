@@ -1,0 +1,181 @@
+"""Maps drawn over their image, each with a colour bar and a scale bar."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures import validation as check
+from symfd_dask.measures.maps import Maps
+from symfd_dask.objects.extract import Objects, extract
+from symfd_dask.units import micrometres_per
+
+PANEL_INCHES, DPI = 6.0, 140
+_COLOURS = {"measure": "plasma", "orientation": "hsv", "width": "turbo", "height": "Spectral_r", "curvature": "turbo"}
+_UNITS = {"orientation": " (degrees, clockwise)", "curvature": " (1/pixel)", "width": " (pixels)"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Pixels, and their (top, bottom, left, right) in the coordinates of the axes."""
+
+    pixels: np.ndarray
+    extent: Sequence[float]
+
+    def show(self, axes: Any, **style: Any) -> Any:
+        top, bottom, left, right = self.extent
+        return axes.imshow(self.pixels, extent=(left, right, bottom, top), **style)
+
+
+@dataclass(frozen=True)
+class View:
+    """What a picture shows. All coordinates are indices into the maps."""
+
+    extent: Sequence[float]
+    background: Layer | None
+    maps: dict[str, Layer]  # NaN where nothing is to be drawn
+    blobs: pd.DataFrame | None  # drawn as circles, in place of every map but the measure
+    pixel_size: tuple[float, float] | None
+    unit: str | None
+    title: str = ""
+
+
+def choose_panels(show: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
+    if show is None or show == "all":
+        return list(available)
+    names = show.replace(",", " ").split() if isinstance(show, str) else list(show)
+    return [check.choice("Each of show", name, available) for name in names or [""]]
+
+
+def plot_maps(
+    image: Any, maps: Maps, objects: Objects | None = None, *, show: str | Sequence[str] | None = None
+) -> Figure:
+    """Draw maps over the image that they came from.
+
+    Parameters
+    ----------
+    image : (M, N) array
+    maps : Maps
+        Of one plane that fits in memory. For a stored result, use `preview`.
+    objects : Objects, optional
+        The default is `extract(maps)`.
+    show : sequence of str, optional
+        Some of "measure", "orientation", "width", "height" and "curvature". The default is all
+        that the feature has.
+
+    Examples
+    --------
+    >>> import symfd_dask as sfd
+    >>> image = sfd.evaluation.make_scene("small-blobs", size=256).image
+    >>> figure = plot_maps(image, sfd.detect(image, sfd.Blobs(max_width=14)), show=["width"])
+    """
+    if len(maps.measure.shape) != 2 or np.shape(image) != maps.measure.shape:
+        raise InputError(f"plot_maps needs one plane, with maps of its shape; these are {maps.measure.shape}.")
+    maps = maps.compute()
+    points = (objects or extract(maps)).compute().points
+    height, width = maps.measure.shape
+    extent = (-0.5, height - 0.5, -0.5, width - 0.5)
+    threshold = maps.detector.threshold if maps.detector else 0
+    layers = {name: Layer(np.where(maps.measure > threshold, values, np.nan), extent) for name, values in maps.as_dict().items()}
+    if "curvature" in points:
+        layers["curvature"] = points_layer(points, "curvature", (0, 0), maps.measure.shape, 1)
+    view = View(
+        extent,
+        Layer(np.asarray(image, float), extent),
+        {name: layers[name] for name in choose_panels(show, list(layers))},
+        points if "blob" in points else None,
+        maps.pixel_size,
+        maps.unit,
+    )
+    return draw(view)
+
+
+def points_layer(points: pd.DataFrame, column: str, corner: Sequence[int], shape: Sequence[int], step: int) -> Layer:
+    """A column of the points table, on a grid of `step` pixels. Lines stay visible at any size."""
+    from scipy import ndimage
+
+    grid = np.full([-(-size // step) for size in shape], -np.inf, np.float32)
+    rows, columns = ((points[name].to_numpy(int) - at) // step for name, at in zip("yx", corner, strict=True))
+    np.fmax.at(grid, (rows, columns), points[column].to_numpy(np.float32))
+    if step == 1 and max(shape) > PANEL_INCHES * DPI / 2:
+        grid = ndimage.maximum_filter(grid, 2)
+    extent = [at - 0.5 + size * step * end for at, size in zip(corner, grid.shape, strict=True) for end in (0, 1)]
+    return Layer(np.where(np.isinf(grid), np.nan, grid), extent)
+
+
+def draw(view: View) -> Figure:
+    top, bottom, left, right = view.extent
+    aspect = float(np.clip((bottom - top) / (right - left), 0.3, 1.6))
+    count = len(view.maps) + (len(view.maps) in (3, 5))  # a free place shows the bare image
+    across = min(count, 2 if count <= 4 else 3)
+    down = math.ceil(count / across)
+    side = PANEL_INCHES * (1.6 if count == 1 else 1)
+    figure = Figure((across * (side + 1.3), down * (side * aspect + 0.5) + 0.3), DPI, layout="compressed")
+    figure.suptitle(view.title, parse_math=False)
+    for index, name in enumerate(["image"] * (count - len(view.maps)) + list(view.maps)):
+        axes = figure.add_subplot(down, across, index + 1, title=name, facecolor="0.15")
+        if view.background and (known := view.background.pixels[np.isfinite(view.background.pixels)]).size:
+            low, high = np.quantile(known, [0.001, 0.999])
+            faded = 0 if name == "image" else (high - low) / 4  # so that colours stand out
+            view.background.show(axes, cmap="gray", vmin=low - faded, vmax=high + faded)
+        if name != "image":
+            figure.colorbar(_overlay(axes, view, name), ax=axes, label=name + _unit(view, name), fraction=0.04)
+        axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+        _add_scale_bar(axes, view)
+    return figure
+
+
+def _physical(view: View) -> tuple[float, str] | None:
+    return (math.sqrt(math.prod(view.pixel_size)), "m" if view.unit == "meter" else "µm") if view.pixel_size else None
+
+
+def _unit(view: View, name: str) -> str:
+    physical = _physical(view)
+    return f" ({physical[1]})" if physical and name == "width" else _UNITS.get(name, "")
+
+
+def _overlay(axes: Any, view: View, name: str) -> Any:
+    factor = {"orientation": 180 / math.pi, "width": (_physical(view) or (1,))[0]}.get(name, 1)
+    blobs = view.blobs if name != "measure" else None
+    values = (view.maps[name].pixels if blobs is None else blobs[name].to_numpy()) * factor
+    style = {"cmap": _COLOURS[name], "norm": _range(name, values[np.isfinite(values)])}
+    if blobs is None:
+        return Layer(values, view.maps[name].extent).show(axes, interpolation="nearest", **style)
+    widths = blobs.get("width", pd.Series(np.full(len(blobs), 6.0))).to_numpy()
+    circles = EllipseCollection(
+        widths, widths, 0, units="xy", offsets=blobs[["x", "y"]].to_numpy(), offset_transform=axes.transData,
+        array=values, facecolors="none", linewidths=1.0, **style,
+    )  # fmt: skip
+    return axes.add_collection(circles)
+
+
+def _range(name: str, values: np.ndarray) -> Normalize:
+    if name == "orientation":
+        return Normalize(-90, 90)
+    if name == "measure" or not values.size:
+        return Normalize(0, 1)
+    low, high = np.quantile(np.abs(values), [0.01, 0.98])
+    if name == "height":
+        return Normalize(-high * (values.min() < 0), high * (values.max() > 0))
+    return Normalize(low * (name == "width" and low < high), high or 1)
+
+
+def _add_scale_bar(axes: Any, view: View) -> None:
+    size = view.pixel_size[1] * (micrometres_per(view.unit) or 1) if view.pixel_size else 1
+    most = (view.extent[3] - view.extent[2]) * size / 4
+    decade = 10 ** math.floor(math.log10(most))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= most)
+    label = f"{length:g} px"
+    if view.pixel_size:
+        power = int(np.clip(math.floor(math.log10(length) / 3 + 1e-9), -1, 3))
+        label = f"{length / 1000**power:g} {('nm', 'µm', 'mm', 'm', 'km')[power + 1]}"
+    thickness = (view.extent[1] - view.extent[0]) / 200
+    axes.add_artist(AnchoredSizeBar(axes.transData, length / size, label, "lower right", 0.3, 0.4, size_vertical=thickness))

@@ -1,0 +1,178 @@
+"""A picture of a stored result, from the pyramid level that suits its size."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from symfd_dask.errors import InputError
+from symfd_dask.io.image import Image, open_image
+from symfd_dask.io.locations import PathLike, normalise
+from symfd_dask.io.output_file import check_output_file, output_file
+from symfd_dask.io.overview import overview
+from symfd_dask.io.region import Region, parse_region
+from symfd_dask.io.result import Result, open_result
+from symfd_dask.io.store import Store
+from symfd_dask.io.tables import read_parts
+from symfd_dask.plotting.overlays import DPI, PANEL_INCHES, Layer, View, choose_panels, draw, points_layer
+from symfd_dask.tiling import Window
+
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_MAX_CIRCLES = 30_000  # more would only cover each other
+
+
+def preview(
+    result: Result | PathLike,
+    path: PathLike | None = None,
+    *,
+    region: Region | None = None,
+    plane: int | Sequence[int] | None = None,
+    show: str | Sequence[str] | None = None,
+    source: Any = None,
+    overwrite: bool = False,
+) -> Figure:
+    """Draw a stored result over its source, at any size.
+
+    Parameters
+    ----------
+    result : Result or path
+    path : path, optional
+        Where to save the picture.
+    region : "Y0:Y1,X0:X1" or two slices, optional
+        In the pixels of the level that was processed, like the `region` of `run`.
+    plane : int or sequence of int, optional
+        Which plane of a stack. The default is the middle one.
+    show : sequence of str, optional
+        As for `plot_maps`.
+    source : path, array or Image, optional
+        The source, if it has moved or was an array.
+    overwrite : bool
+        Replace an existing file.
+    """
+    result = open_result(result)
+    store = result._store
+    moved = normalise(source) if isinstance(source, str | os.PathLike) else None
+    location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
+    has_curvature = store.manifest["objects"] and "orientation" in store.map_names
+    panels = choose_panels(show, [*store.map_names, *["curvature"] * bool(has_curvature)])
+    window, position = _window(store, region), _plane(store, plane)
+
+    side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
+    level = math.ceil(math.log2(max(part.stop - part.start for part in window) / side))
+    level = min(max(level, 0), store.maps.levels - 1)
+    layers = _map_layers(store, level, position, window, result.detector.threshold)
+    if "curvature" in panels:
+        layers["curvature"] = _curvature_layer(store, position, window, 2**level)
+    blobs = _blobs(store, position, window) if store.manifest["feature"] == "blobs" and store.manifest["objects"] else None
+
+    # The axes show the level's own pixel coordinates, which is what a region is given in.
+    top, left = store.placement.offset
+    shift = np.array([top, top, left, left])
+    background = _background(store, source, position, window, int(2 * side))
+    found = result.summary.get("objects")
+    figure = draw(
+        View(
+            extent=(shift + [at - 0.5 for part in window for at in (part.start, part.stop)]).tolist(),
+            background=background and Layer(background.pixels, shift + background.extent),
+            maps={name: Layer(layers[name].pixels, shift + layers[name].extent) for name in panels},
+            blobs=None if blobs is None else blobs.assign(y=blobs["y"] + top, x=blobs["x"] + left),
+            pixel_size=store.placement.pixel_size,
+            unit=store.placement.unit,
+            title=os.path.basename(result.path)
+            + ("" if found is None else f": {found:,} {'blobs' if store.manifest['feature'] == 'blobs' else 'curves'}")
+            + "".join(f", {axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)),
+        )
+    )
+    if location:
+        save_figure(figure, str(location))
+    return figure
+
+
+def check_picture_path(path: PathLike, overwrite: bool, inputs: list[str | None]) -> str:
+    if not os.fspath(path).lower().endswith(PICTURE_SUFFIXES):
+        raise InputError(f"A picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}.")
+    return check_output_file(path, overwrite, inputs)
+
+
+def save_figure(figure: Figure, location: str) -> None:
+    with output_file(location) as partial:
+        figure.savefig(partial, format=location.rpartition(".")[2].lower(), bbox_inches="tight")
+
+
+def _window(store: Store, region: Region | None) -> Window:
+    offset, shape = store.placement.offset, store.shape[-2:]
+    asked = parse_region(region, tuple(np.add(offset, shape).tolist()))
+    rows, columns = (slice(max(part.start - at, 0), part.stop - at) for part, at in zip(asked, offset, strict=True))
+    if rows.stop <= 0 or columns.stop <= 0:
+        covered = ",".join(f"{at}:{at + size}" for at, size in zip(offset, shape, strict=True))
+        raise InputError(f"region {region!r} lies outside the result, which covers {covered}.")
+    return rows, columns
+
+
+def _plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
+    sizes = store.shape[:-2]
+    chosen = tuple(size // 2 for size in sizes) if plane is None else tuple(np.ravel(plane).tolist())
+    if len(chosen) != len(sizes) or not all(0 <= at < size for at, size in zip(chosen, sizes, strict=True)):
+        planes = ", ".join(f"{axis} below {size}" for axis, size in zip(store.placement.plane_axes, sizes, strict=True))
+        raise InputError(f"plane needs one index for each axis ({planes or 'this result has none'}), not {plane}.")
+    return chosen
+
+
+def _map_layers(store: Store, level: int, plane: tuple[int, ...], window: Window, threshold: float) -> dict[str, Layer]:
+    rows, columns = (slice(part.start >> level, -(-part.stop >> level)) for part in window)
+    stack = store.maps.read(level, plane, (rows, columns))
+    extent = [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
+    shown = np.where(stack[0] > threshold, stack, np.nan)
+    return {name: Layer(values, extent) for name, values in zip(store.map_names, shown, strict=True)}
+
+
+def _points(store: Store, plane: tuple[int, ...], window: Window, only: list[str] | None) -> Iterator[pd.DataFrame]:
+    axes = store.placement.plane_axes
+    for frame in read_parts(store.folder, "points", only and [*axes, "y", "x", *only]):
+        inside = (frame[list(axes)] == plane).all(axis=1)
+        for name, part in zip("yx", window, strict=True):
+            inside &= frame[name].between(part.start - 0.5, part.stop - 0.5)
+        yield frame[inside]
+
+
+def _curvature_layer(store: Store, plane: tuple[int, ...], window: Window, step: int) -> Layer:
+    corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
+    parts = _points(store, plane, window, ["curvature"])
+    layer = points_layer(next(parts), "curvature", corner, shape, step)
+    for points in (points for points in parts if len(points)):
+        np.fmax(layer.pixels, points_layer(points, "curvature", corner, shape, step).pixels, out=layer.pixels)
+    return layer
+
+
+def _blobs(store: Store, plane: tuple[int, ...], window: Window) -> pd.DataFrame | None:
+    """The blobs in view, or None if they are too many to draw one by one."""
+    parts, count = [], 0
+    for points in _points(store, plane, window, None):
+        parts.append(points)
+        if (count := count + len(points)) > _MAX_CIRCLES:
+            return None
+    return pd.concat(parts)
+
+
+def _background(store: Store, source: Any, plane: tuple[int, ...], window: Window, side: int) -> Layer | None:
+    record = store.manifest["source"]
+    try:
+        if source is None and record["path"] is None:
+            raise InputError("The source was an array.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the run has given them
+            opening = {key: record[key] for key in ("series", "level", "channel", "region")}
+            image = source if isinstance(source, Image) else open_image(record["path"] if source is None else source, **opening)
+        if image.shape != store.shape:
+            raise InputError(f"The source's shape is {image.shape}, but the result's is {store.shape}.")
+        return Layer(*overview(image, plane, window, side))
+    except InputError as error:
+        if source is not None:
+            raise
+        warnings.warn(f"Drawing without the source; give it with --source. {error}", stacklevel=3)
+        return None

@@ -1,0 +1,82 @@
+"""Square tiles over a stack of planes, numbered in reading order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Tile:
+    index: int
+    plane: tuple[int, ...]
+    rows: slice
+    columns: slice
+
+    @property
+    def window(self) -> Window:
+        return self.rows, self.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    def __str__(self) -> str:
+        where = f"{self.rows.start}:{self.rows.stop},{self.columns.start}:{self.columns.stop}"
+        return f"tile {self.index} (region {where}{f' of plane {self.plane}' if self.plane else ''})"
+
+
+@dataclass(frozen=True)
+class Tiling:
+    shape: tuple[int, ...]  # (planes..., y, x)
+    side: int
+
+    @property
+    def down(self) -> int:
+        return -(-self.shape[-2] // self.side)
+
+    @property
+    def across(self) -> int:
+        return -(-self.shape[-1] // self.side)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape[:-2]) * self.down * self.across
+
+    def __getitem__(self, index: int) -> Tile:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        *plane, row, column = map(int, np.unravel_index(index, (*self.shape[:-2], self.down, self.across)))
+        rows, columns = (
+            slice(at * self.side, min((at + 1) * self.side, size))
+            for at, size in zip((row, column), self.shape[-2:], strict=True)
+        )
+        return Tile(index, tuple(plane), rows, columns)
+
+    def describe(self, index: int) -> str:
+        return str(self[index])
+
+    def grown(self, tile: Tile, margin: int) -> Window:
+        """A tile's window with a margin, cut to the image."""
+        rows, columns = (
+            slice(max(part.start - margin, 0), min(part.stop + margin, size))
+            for part, size in zip(tile.window, self.shape[-2:], strict=True)
+        )
+        return rows, columns
+
+    def near(self, tile: Tile, margin: int) -> list[list[int]]:
+        """The indices, row by row, of the tiles of the same plane within `margin` of a tile."""
+        first = tile.index - tile.index % (self.down * self.across)
+        rows, columns = (
+            range(part.start // self.side, -(-part.stop // self.side)) for part in self.grown(tile, margin)
+        )
+        return [[first + row * self.across + column for column in columns] for row in rows]
+
+
+def within(inner: Window, outer: Window) -> Window:
+    """`inner` as an index into the pixels of `outer`."""
+    rows, columns = (
+        slice(part.start - whole.start, part.stop - whole.start) for part, whole in zip(inner, outer, strict=True)
+    )
+    return rows, columns
