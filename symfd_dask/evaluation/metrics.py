@@ -1,0 +1,132 @@
+"""How well detected points match the truth (the paper's section 4)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from symfd_dask.errors import InputError
+from symfd_dask.objects.extract import Objects
+
+GAMMA = 1 / 9
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Feature points, true or detected.
+
+    Attributes
+    ----------
+    points : (N, 2) array
+        Rows of (y, x).
+    orientation, width : (N,) array, optional
+        In radians, and in pixels.
+    """
+
+    points: np.ndarray
+    orientation: np.ndarray | None = None
+    width: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, found: Any) -> "Features":
+        """From `Objects`, a table with columns y and x, a boolean mask, or (y, x) rows."""
+        if isinstance(found, Features):
+            return found
+        table = found.compute().points if isinstance(found, Objects) else found
+        if hasattr(table, "columns"):
+            extras = (table[name].to_numpy(float) if name in table else None for name in ("orientation", "width"))
+            return cls(table[["y", "x"]].to_numpy(float), *extras)
+        array = np.asarray(found)
+        if array.dtype == bool and array.ndim == 2:
+            return cls(np.argwhere(array).astype(float))
+        if array.size and array.shape[1:] != (2,):
+            raise InputError(f"Expected a boolean mask or rows of (y, x), not {array.dtype} of shape {array.shape}.")
+        return cls(array.astype(float).reshape(-1, 2))
+
+
+@dataclass(frozen=True)
+class Score:
+    """Errors are over the true positives, and NaN where there are none or a value is not known.
+
+    Attributes
+    ----------
+    fom, pratt_fom : float
+        The paper's figure of merit, and Pratt's.
+    true_positives, false_positives : int
+        True points with a detection within the radius, and detections with no true point within it.
+    true_positive_rate : float
+        Also called the success rate.
+    position_error, orientation_error, width_error : float
+        Mean absolute errors, in pixels; for orientations in degrees, on the torus.
+    width_deviation : float
+        The standard deviation of the signed width error, which ignores a constant bias.
+    """
+
+    fom: float
+    pratt_fom: float
+    true_positives: int
+    false_positives: int
+    true_positive_rate: float
+    position_error: float
+    orientation_error: float
+    width_error: float
+    width_deviation: float
+
+    @property
+    def success_rate(self) -> float:
+        return self.true_positive_rate
+
+
+def score(found: Any, truth: Any, *, radius: float = 3, gamma: float = GAMMA) -> Score:
+    """Compare each true point with the detection nearest to it.
+
+    Parameters
+    ----------
+    found, truth : Features, or anything that `Features.of` takes
+    radius : float
+        How far apart a match may be. The paper uses 3 pixels for curves, and 6 for blobs.
+    gamma : float
+        The figures of merit weigh a distance d as 1 / (1 + gamma d²).
+
+    Examples
+    --------
+    >>> score([(10, 11), (40, 40)], [(10, 10)]).false_positives
+    1
+    """
+    found, truth = Features.of(found), Features.of(truth)
+    to_found, nearest = KDTree(found.points).query(truth.points)
+    to_truth, _ = KDTree(truth.points).query(found.points)
+    matched, most = to_found <= radius, max(len(to_found), len(to_truth))
+
+    def errors(name: str) -> np.ndarray:
+        ours, theirs = getattr(found, name), getattr(truth, name)
+        known = ours is not None and theirs is not None and matched.any()
+        return ours[nearest[matched]] - theirs[matched] if known else np.array([math.nan])
+
+    def merit(distances: np.ndarray) -> float:
+        return float((1 / (1 + gamma * distances**2)).sum() / most) if most else 1.0
+
+    largest = np.sort(np.concatenate([to_found, to_truth]))[len(to_truth) :]  # as many as there are true points
+    return Score(
+        fom=merit(largest),
+        pratt_fom=merit(to_truth),
+        true_positives=int(matched.sum()),
+        false_positives=int((to_truth > radius).sum()),
+        true_positive_rate=float(matched.mean()) if len(matched) else math.nan,
+        position_error=float(to_found[matched].mean()) if matched.any() else math.nan,
+        orientation_error=float(np.abs((np.degrees(errors("orientation")) + 90) % 180 - 90).mean()),
+        width_error=float(np.abs(errors("width")).mean()),
+        width_deviation=float(errors("width").std()),
+    )
+
+
+def figure_of_merit(found: Any, truth: Any, *, gamma: float = GAMMA) -> float:
+    """The paper's figure of merit, from 0 to 1. It counts misses as well as false detections."""
+    return score(found, truth, gamma=gamma).fom
+
+
+def pratt_figure_of_merit(found: Any, truth: Any, *, gamma: float = GAMMA) -> float:
+    """Pratt's figure of merit, from 0 to 1."""
+    return score(found, truth, gamma=gamma).pratt_fom
