@@ -41,9 +41,9 @@ class SingleDetector:
     max_width: Length = _option(10.0, "width of the widest feature, in pixels or units")
     length: Length = _option("auto", "length of the largest molecule; 'auto' follows max-width")
     wavelet: str = _option("gauss2", f"gauss1 to gauss{MAX_ORDER}, or morlet")
-    orientations: int = _option(12, "number of directions")
-    scales_per_octave: float = _option(3.0, "scales for each doubling of the width")
-    scale_offset: float = _option(0.5, "octaves by which the opposing molecules are larger")
+    orientations: int = _option(16, "number of directions")
+    scales_per_octave: float = _option(4.0, "scales for each doubling of the width")
+    scale_offset: float = _option(1.0, "octaves by which the opposing molecules are larger")
     min_contrast: float | Literal["auto"] = _option(
         "auto", "height of the faintest feature, in the image's units; 'auto' follows the noise"
     )
@@ -197,9 +197,14 @@ class SingleDetector:
             raise InputError("drop_end_scales needs three scales or more; widen the range of widths.")
 
 
+def _default(name: str, value: Any) -> Any:
+    """A shared field with a default of the feature's own."""
+    return _option(value, SingleDetector.__dataclass_fields__[name].metadata["help"])
+
+
 @dataclass(frozen=True, kw_only=True)
 class _CurveDetector(SingleDetector):
-    alpha: float = _option(0.3, "0 keeps the molecules' length at all scales; 1 keeps their shape")
+    alpha: float = _option(0.2, "0 keeps the molecules' length at all scales; 1 keeps their shape")
     steering: Literal["rotate", "shear"] = _option("rotate", "how molecules turn: rotate or shear")
     min_length: Length = _option(10.0, "drop connected curves with fewer pixels than this")
 
@@ -245,7 +250,14 @@ class Edges(_CurveDetector):
 
     feature = "edges"
     map_names = ("measure", "orientation", "height")
-    _lengths_per_width = 1.0
+    _lengths_per_width = 1.25
+
+    min_width: Length = _default("min_width", 4.0)
+    max_width: Length = _default("max_width", 12.0)
+    wavelet: str = _default("wavelet", "gauss1")
+    orientations: int = _default("orientations", 12)
+    scales_per_octave: float = _default("scales_per_octave", 2.0)
+    scale_offset: float = _default("scale_offset", 0.5)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -260,7 +272,7 @@ class Ridges(_CurveDetector, _SizedDetector):
 
     feature = "ridges"
     map_names = ("measure", "orientation", "width", "height")
-    _lengths_per_width = 1.5
+    _lengths_per_width = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -277,6 +289,11 @@ class Blobs(_SizedDetector):
     map_names = ("measure", "width", "height")
     _lengths_per_width = 1.0
 
+    min_width: Length = _default("min_width", 6.0)
+    max_width: Length = _default("max_width", 20.0)
+    wavelet: str = _default("wavelet", "gauss1")
+    scales_per_octave: float = _default("scales_per_octave", 3.0)
+    scale_offset: float = _default("scale_offset", 0.0)
     generator: Literal["tensor", "disc"] = _option("disc", "disc (radial) or tensor (the paper's)")
     symmetry: Literal["circle"] | int = _option(
         "circle", "circle, or n for n-fold shapes such as squares (4); n needs the tensor generator"

@@ -34,12 +34,12 @@ _PRESETS: dict[str, tuple[str, Detector]] = {
     ),
     "colonies": (
         "Colonies on an 8-bit plate photograph of about 1500 pixels",
-        Blobs(min_width=8, max_width=24, polarity="dark", min_contrast=15, channel="blue"),
+        Blobs(min_width=7, max_width=18, polarity="dark", min_contrast=45, threshold=0.35, channel="blue"),
     ),
     "colonies-paper": ("The paper's colony counter for high-definition photographs", _paper_colonies(20, 15)),
     "colonies-webcam": (
         "Colonies on an 8-bit webcam picture of about 1000 pixels",
-        Blobs(min_width=4, max_width=10, polarity="dark", min_contrast=6, channel="blue"),
+        Blobs(min_width=5, max_width=12.7, polarity="dark", min_contrast=24, threshold=0.35, channel="blue"),
     ),
     "colonies-webcam-paper": ("The paper's colony counter for webcam pictures", _paper_colonies(8, 6)),
     "flame-edges": (

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from symfd_dask.measures.detectors import Blobs, SingleDetector
-from symfd_dask.measures.fits import DISC_PENALTIES, POLARITY_SIGNS, ROUNDING_FLOOR, Fits
-from symfd_dask.molecules.bank import Bank, Family
+from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.fits import DISC_FORGIVEN, DISC_PENALTIES, POLARITY_SIGNS, RIM_REACH, ROUNDING_FLOOR, Fits
+from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank, Family
 from symfd_dask.molecules.support import kernels
 
 
@@ -39,13 +39,16 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
         scale = best.scale + _scale_shift(along_best, best.scale)
         ideal = bank.ideal_response(np.arange(bank.scales)[:, None, None] - scale)  # K(f, j, y)
         height = best.coefficient / _pick(ideal, best.scale)
-        if isinstance(detector, Blobs) and bank.kind == "tensor":
-            evidence = _tensor_evidence(window, bank, best, detector._symmetry_step)
+        faintest = beta * np.abs(ideal).sum(0)
+        expected = np.maximum(np.maximum(np.abs(along_best), np.abs(height * ideal)).sum(0), ROUNDING_FLOOR)
+        evidence = (np.sign(height * ideal) * along_best).sum(0)
+        if bank.kind == "ridge":  # RM (section 3.3)
+            measure = (evidence - _opposition(window, bank, best) - faintest) / expected
+        elif bank.kind == "tensor":  # BM (section 3.4)
+            measure = (_tensor_evidence(window, bank, best, getattr(detector, "_symmetry_step", 1)) - faintest) / expected
         else:
-            evidence = (np.sign(height * ideal) * along_best).sum(0)
-            evidence -= _opposition(window, bank, best, beta * np.abs(ideal))
-        expected = np.maximum(np.abs(along_best), np.abs(height * ideal)).sum(0)
-        measure = (evidence - beta * np.abs(ideal).sum(0)) / np.maximum(expected, ROUNDING_FLOOR)
+            measure = _disc_measure(window, bank, evidence, faintest, expected)
+            scale = _rim_scale(window, bank, np.sign(height), scale)
 
     keep = (measure > 0) & (np.abs(best.coefficient) > ROUNDING_FLOOR)
     keep &= height * POLARITY_SIGNS[getattr(detector, "polarity", "both")] >= 0
@@ -76,23 +79,27 @@ def _edge_measure(
 ) -> tuple[np.ndarray, np.ndarray]:
     """EM and the edge's height (section 3.2)."""
     step = bank.wavelet.edge_response
-    even = sum(np.abs(_pick(stack, best.direction)) for stack in _by_scale(window, bank, bank.opposing[0]))
+    even = _opposition(window, bank, best)
     expected = np.maximum(np.abs(odd), np.abs(best.coefficient)).sum(0)
     measure = (np.abs(odd.sum(0)) - even - beta * bank.scales * step) / np.maximum(expected, ROUNDING_FLOOR)
     return measure, best.coefficient / step
 
 
-def _opposition(window: np.ndarray, bank: Bank, best: _Best, faintest: np.ndarray) -> np.ndarray:
-    """The evidence against a ridge (section 3.3) or a disc."""
-    total = np.zeros(best.scale.shape)
-    if bank.kind == "ridge":
-        for stack in _by_scale(window, bank, bank.opposing[0]):
-            total += np.abs(_pick(stack, best.direction))
-        return total
-    for family, (weight, forgiven) in zip(bank.opposing, DISC_PENALTIES, strict=True):
-        strongest = sum(np.hypot(*pair) for pair in _by_scale(window, bank, family))  # over all directions
-        total += weight * np.maximum(strongest - forgiven * faintest.sum(0), 0)
-    return total
+def _opposition(window: np.ndarray, bank: Bank, best: _Best) -> np.ndarray:
+    """The evidence against an edge or ridge: Σ_j |opposing coefficient at θ*|."""
+    return np.sum([np.abs(_pick(stack, best.direction)) for stack in _by_scale(window, bank, bank.opposing[0])], 0)
+
+
+def _disc_measure(
+    window: np.ndarray, bank: Bank, evidence: np.ndarray, faintest: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    """BM for a radial generator, whose asymmetry in the worst direction is a steerable pair's norm."""
+    measure = (evidence - faintest) / expected
+    for family, (weight, damps) in zip(bank.opposing, DISC_PENALTIES, strict=True):
+        asymmetry = sum(np.hypot(*pair) for pair in _by_scale(window, bank, family))
+        penalty = weight * np.maximum(asymmetry - DISC_FORGIVEN * faintest, 0) / expected
+        measure = measure / (1 + penalty**2) if damps else measure - penalty
+    return measure
 
 
 def _tensor_evidence(window: np.ndarray, bank: Bank, best: _Best, symmetry_step: int) -> np.ndarray:
@@ -105,6 +112,17 @@ def _tensor_evidence(window: np.ndarray, bank: Bank, best: _Best, symmetry_step:
     for odd in _by_scale(window, bank, bank.opposing[0]):
         total -= np.max(np.abs(odd), 0, where=equivalent, initial=0)
     return total
+
+
+def _rim_scale(window: np.ndarray, bank: Bank, sign: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A disc's scale, from the rim molecule near `scale` that responds most."""
+    assert bank.rim
+    rim = sign * np.concatenate(list(_by_scale(window, bank, bank.rim)))
+    ratio = RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
+    steps = np.arange(1, len(rim) - 1)[:, None, None]
+    best = 1 + np.where(np.abs(steps - 1 - scale * ratio) <= RIM_REACH, rim[1:-1], -np.inf).argmax(0)
+    shift = _parabola_peak(*(_pick(rim, best + step) for step in (-1, 0, 1)))
+    return np.maximum(best - 1 + shift, 0) / ratio
 
 
 def _scale_shift(coefficients: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -137,7 +155,7 @@ def _by_scale(
     else:
         shape = [scipy.fft.next_fast_len(size, real=True) for size in window.shape]
         spectrum = scipy.fft.rfft2(window, shape)
-    for scale in scales or range(bank.scales):
+    for scale in scales or range(len(family.sigmas)):
         molecules = family.molecules(scale)
         stack = np.empty((len(molecules), height, width))
         if family.support is None:

@@ -9,9 +9,10 @@ import numpy as np
 
 from symfd_dask.molecules.generators import Direction, Generator, Molecule
 from symfd_dask.molecules.steering import Steering
-from symfd_dask.molecules.wavelets import GAUSSIAN_LENGTH, Wavelet
+from symfd_dask.molecules.wavelets import GAUSSIAN_LENGTH, RIM, Wavelet
 
 Kind = Literal["edge", "ridge", "tensor", "disc"]
+RIM_STEPS_PER_OCTAVE = 6
 
 
 @dataclass(frozen=True)
@@ -68,20 +69,31 @@ class Bank:
     def opposing(self) -> tuple[Family, ...]:
         """The molecules whose coefficients count against the feature.
 
-        A disc has two such families, for lopsidedness and for elongation. Each is steerable, so
-        two orthogonal members stand for every direction.
+        A disc has three such families: for being lopsided, elongated and three-lobed. Each is
+        steerable, so two orthogonal members stand for every direction.
         """
         if self.kind == "disc":
             return (
                 self._family(Generator.DIPOLE, self.scale_offset, _mirror_pair(math.pi / 4)),
                 self._family(Generator.SADDLE, 0, _mirror_pair(math.pi / 8)),
+                self._family(Generator.TREFOIL, -1, _mirror_pair(math.pi / 12)),
             )
         generator = Generator.EVEN if self.kind == "edge" else Generator.ODD
         return (self._family(generator, self.scale_offset, self.steering.directions),)
 
+    @cached_property
+    def rim(self) -> Family | None:
+        """For discs: the molecules that refine the width. They reach one step past both ends."""
+        if self.kind != "disc":
+            return None
+        steps = range(-1, math.ceil(self.scales / self.scales_per_octave * RIM_STEPS_PER_OCTAVE) + 1)
+        sigmas = [self.max_width / RIM.disc_response.width / 2 ** (step / RIM_STEPS_PER_OCTAVE) for step in steps]
+        support = self.support and RIM.compact_support
+        return Family(Generator.DISC, RIM, tuple((sigma, sigma) for sigma in sigmas), (Direction(0),), support)
+
     @property
     def families(self) -> tuple[Family, ...]:
-        return (self.primary, *self.opposing)
+        return (self.primary, *self.opposing, *([self.rim] if self.rim else []))
 
     @property
     def halo(self) -> int:

@@ -9,7 +9,6 @@ import numpy as np
 from symfd_dask.molecules.wavelets import GAUSSIAN_BANDWIDTH, Wavelet
 
 _GAUSSIAN_SUPPORT = 5.0  # in σ: the taper starts where a Gaussian has all but vanished
-_COMPACT_SUPPORT = 6.0  # the same for a Gaussian times a polynomial of low order
 _MIN_RADIUS = 4  # pixels
 
 
@@ -20,14 +19,18 @@ class Generator(Enum):
     DISC = "radial wavelet"
     DIPOLE = "radial wavelet × cos φ"
     SADDLE = "radial wavelet × cos 2φ"
+    TREFOIL = "radial wavelet × cos 3φ"
 
     @property
     def odd(self) -> bool:
-        return self in (Generator.ODD, Generator.DIPOLE)
+        return self in (Generator.ODD, Generator.DIPOLE, Generator.TREFOIL)
 
     @property
     def radial(self) -> bool:
-        return self in (Generator.DISC, Generator.DIPOLE, Generator.SADDLE)
+        return self in _HARMONICS
+
+
+_HARMONICS = {Generator.DISC: 0, Generator.DIPOLE: 1, Generator.SADDLE: 2, Generator.TREFOIL: 3}
 
 
 @dataclass(frozen=True)
@@ -76,14 +79,11 @@ class Molecule:
     def _radial_transfer(self, across: np.ndarray, along: np.ndarray) -> np.ndarray:
         radius = np.hypot(across, along)
         profile = self.wavelet.magnitude(radius) / self.wavelet.disc_response.norm
-        if self.generator is Generator.DISC:
-            return profile
-        cos = across / np.maximum(radius, 1e-30)
-        return profile * (cos if self.generator is Generator.DIPOLE else 2 * cos**2 - 1)
+        return profile * np.cos(_HARMONICS[self.generator] * np.arctan2(along, across))
 
     def radius(self, support: float) -> int:
         """The radius in pixels that holds the molecule, if long tails are cut at `support` σ."""
-        compact = min(support, _COMPACT_SUPPORT + 0.1 * (self.wavelet.order or 0))
+        compact = min(support, self.wavelet.compact_support)
         across = support if self.wavelet.has_long_tail(self.generator.odd) else compact
         two_sided = self.generator is Generator.TENSOR or self.generator.radial
         along = across if two_sided else min(support, _GAUSSIAN_SUPPORT)

@@ -17,6 +17,7 @@ GAUSSIAN_BANDWIDTH = 4.3  # where its spectrum falls to _NEGLIGIBLE
 
 _NEGLIGIBLE = 1e-4
 _MORLET_FREQUENCY = 6.0
+_RIM_RADIUS = 4.0
 _RADII = np.linspace(0, 24, 2401)  # no wavelet changes sign farther out
 _QUADRATURE_NODES = 256
 
@@ -73,11 +74,16 @@ class Wavelet:
         """The radius at which a long tail may be cut."""
         return {1: 12.0, 2: 8.0}.get(self.order or 0, 7.0)
 
+    @property
+    def compact_support(self) -> float:
+        """The radius that holds a member with no long tail, taper and all."""
+        return 6.0 + 0.1 * (self.order or 0)
+
     @cached_property
     def bandwidth(self) -> float:
         """The frequency above which the spectrum is negligible."""
         u = np.arange(0, 16, 0.05)
-        magnitude = self.magnitude(u)
+        magnitude = np.abs(self.magnitude(u))
         return float(u[magnitude > _NEGLIGIBLE * magnitude.max()][-1])
 
     @cached_property
@@ -130,6 +136,29 @@ class Wavelet:
     @cached_property
     def _odd_norm(self) -> float:
         return 2 * float(np.abs(np.diff(self._odd_tail, append=0)).sum())
+
+
+@dataclass(frozen=True)
+class Rim(Wavelet):
+    """A radial wavelet that sums the inward gradient around a circle.
+
+    It responds to a disc's rim alone, so the background barely moves the scale at which it peaks.
+    """
+
+    order: int | None = None
+
+    def magnitude(self, frequency: Any) -> np.ndarray:
+        from scipy.special import j1
+
+        u = np.abs(frequency)
+        return u * j1(_RIM_RADIUS * u) * np.exp(-(u**2) / 2)
+
+    @property
+    def compact_support(self) -> float:
+        return _RIM_RADIUS + 6.0
+
+
+RIM = Rim()
 
 
 def _integrate(wave: Any, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -13,22 +13,25 @@ _MIN_DIP = 0.02
 def locate_blobs(pixels: Pixels, separate: bool) -> dict[str, np.ndarray]:
     """The table of complete blobs, numbered from 1."""
     linked = neighbours(pixels.keys, pixels.links)
-    measure, _, width, height = pixels.values.T.astype(np.float64)
+    measure, _, width, height = np.ascontiguousarray(pixels.values.T)
     if separate:
         owners = _basins(pixels.keys, linked, measure, width, np.argsort(-measure, kind="stable"))
     else:
         owners = first_pixels(linked)
     labels = np.unique(owners, return_inverse=True)[1]
-    area, weight = np.bincount(labels), np.bincount(labels, measure)
-    peak = np.zeros(len(area))
+    area, (rows, columns) = np.bincount(labels), np.divmod(pixels.keys, ROW)
+    y, x = np.bincount(labels, rows) / area, np.bincount(labels, columns) / area
+    peak = np.zeros(len(area), np.float32)
     np.maximum.at(peak, labels, measure)
+    # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
+    central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
     return {
         "blob": np.arange(1, len(area) + 1),
-        "y": np.bincount(labels, pixels.keys // ROW) / area,
-        "x": np.bincount(labels, pixels.keys % ROW) / area,
-        "measure": peak.astype(np.float32),
-        "width": (np.bincount(labels, width * measure) / weight).astype(np.float32),
-        "height": (np.bincount(labels, height * measure) / weight).astype(np.float32),
+        "y": y,
+        "x": x,
+        "measure": peak,
+        "width": width[central],
+        "height": height[central],
     }
 
 

@@ -12,10 +12,11 @@ from symfd_dask.measures.fast import opposing, primary
 from symfd_dask.measures.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
 from symfd_dask.measures.fast.coefficients import Mixer, mixer, table_shape
 from symfd_dask.measures.fast.filtering import respond
+from symfd_dask.measures.fast.rim import refine_widths
 from symfd_dask.measures.fast.scratch import scratch
 from symfd_dask.measures.fast.simd import BLOCK, LANES
 from symfd_dask.measures.fits import DISC_PENALTIES, POLARITY_SIGNS, Fits
-from symfd_dask.molecules.bank import Bank, Family
+from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank, Family
 
 _preparing = threading.Lock()  # threads that start together wait for one preparation
 
@@ -47,7 +48,7 @@ def _prepare(bank: Bank, cell: int) -> list[_Filters]:
     filters = []
     for family in bank.families:
         with threadpool_limits(1, "blas"):  # the order of sums, and so their last bits, depend on threads
-            basis = compress(family, cell, PRIMARY_ERROR if family is bank.primary else OPPOSING_ERROR)
+            basis = compress(family, cell, OPPOSING_ERROR if family in bank.opposing else PRIMARY_ERROR)
         filters.append(_Filters(family, basis, mixer(basis), opposing.weights_by_direction(basis)))
     return filters
 
@@ -80,7 +81,7 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) ->
     count = primary.find_candidates(
         responses, first.mix, rules, np.float32(beta), first.table(), work, candidates
     )
-    for filters, penalty in zip(others, DISC_PENALTIES, strict=False):
+    for filters, penalty in zip(others[: len(bank.opposing)], DISC_PENALTIES, strict=False):
         if not count:
             break
         responses = filters.respond(window, bank.halo)
@@ -92,6 +93,10 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) ->
         else:
             opposing.oppose_curves(responses, filters.by_direction, candidates, count)
         count = opposing.keep_positive(candidates, count, rows, height, width)
+
+    if bank.rim and count:
+        rim, ratio = others[-1], RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
+        refine_widths(rim.respond(window, bank.halo), rim.mix, ratio, rim.table(), candidates, count)
 
     kept = candidates[:, :count]
     position = kept[primary.POSITION].astype(np.uint32)

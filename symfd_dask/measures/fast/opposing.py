@@ -5,7 +5,7 @@ import numpy as np
 from symfd_dask.compiled import kernel
 from symfd_dask.measures.fast.basis import Basis
 from symfd_dask.measures.fast.coefficients import Mixer, block_start, fill_table
-from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, FAINTEST, POSITION
+from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, EXPECTED, FAINTEST, POSITION
 from symfd_dask.measures.fast.simd import (
     BLOCK,
     LANES,
@@ -18,6 +18,7 @@ from symfd_dask.measures.fast.simd import (
     store,
     total,
 )
+from symfd_dask.measures.fits import DISC_FORGIVEN
 
 
 def weights_by_direction(basis: Basis) -> np.ndarray:
@@ -80,12 +81,12 @@ def oppose_discs(
     responses: np.ndarray,
     mix: Mixer,
     weight: float,
-    forgiven: float,
+    damps: bool,
     table: np.ndarray,
     candidates: np.ndarray,
     count: int,
 ) -> None:
-    """Subtract the part of Σ_j |steerable pair| that noise does not explain."""
+    """Count the part of Σ_j |steerable pair| that noise does not explain against a disc."""
     current = -1
     for index in range(count):
         position = int(candidates[POSITION, index])
@@ -97,8 +98,11 @@ def oppose_discs(
                 first, second = load_block(table, 2 * scale * BLOCK), load_block(table, (2 * scale + 1) * BLOCK)
                 strongest = strongest + square_root(first * first + second * second)
             store(table, 0, strongest)
-        excess = element(table, position % BLOCK) - forgiven * candidates[FAINTEST, index]
-        candidates[EVIDENCE, index] -= weight * max(excess, 0)
+        penalty = weight * max(element(table, position % BLOCK) - DISC_FORGIVEN * candidates[FAINTEST, index], 0)
+        if damps:
+            candidates[EVIDENCE, index] /= 1 + (penalty / candidates[EXPECTED, index]) ** 2
+        else:
+            candidates[EVIDENCE, index] -= penalty
 
 
 @kernel

@@ -71,6 +71,12 @@ def find_candidates(
 
 
 @helper
+def parabola_peak(before: float, peak: float, after: float) -> float:
+    bend = peak + peak - before - after
+    return min(max((after - before) / (bend + bend), -1), 1) if bend > 0 else 0
+
+
+@helper
 def _larger(first: Any, second: Any) -> Any:
     return where_greater(first, second, first, second)
 
@@ -191,14 +197,13 @@ def _keep_positive(
                 continue
         before = abs(element(table, start + (direction - 1 if direction else directions - 1) * BLOCK))
         after = abs(element(table, start + (direction + 1 if direction + 1 < directions else 0) * BLOCK))
-        bend = peak + peak - before - after
         at = np.uint64(count)
         candidates[POSITION, at] = block * BLOCK + lane
         candidates[DIRECTION, at] = direction
         candidates[EVIDENCE, at] = evidence
         candidates[EXPECTED, at] = work[_EXPECTED, lane]
         candidates[FAINTEST, at] = work[_FAINTEST, lane]
-        candidates[TURN, at] = min(max((after - before) / (bend + bend), -1), 1) if bend > 0 else 0
+        candidates[TURN, at] = parabola_peak(before, peak, after)
         candidates[SCALE, at] = work[_BEST_SCALE, lane] + work[_SHIFT, lane]
         candidates[HEIGHT, at] = height
         count += 1

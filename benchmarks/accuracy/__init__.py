@@ -1,0 +1,1 @@
+"""Accuracy on the paper's experiments and applications."""

@@ -1,0 +1,64 @@
+"""One search for every method, with the same number of trials."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from benchmarks.accuracy.methods import Method
+from symfd_dask.evaluation import Features, Scene, Score, score
+
+_FALSE_BLOB_COST = 5  # in true ones: the paper keeps false positives close to zero
+
+
+def judge(found: Features, scene: Scene) -> Score:
+    return score(found, scene.truth, radius=6 if scene.feature == "blobs" else 3)
+
+
+def _merit(result: Score, feature: str) -> float:
+    if feature != "blobs":
+        return result.fom
+    return result.true_positives - _FALSE_BLOB_COST * result.false_positives - np.nan_to_num(result.width_error) / 10
+
+
+def apply(method: Method, values: dict[str, Any], image: np.ndarray) -> Features:
+    response = method.respond(image, **{name: values[name] for name in method.costly})
+    return method.finish(response, **{name: values[name] for name in method.cheap})
+
+
+def tune(method: Method, scenes: list[Scene], trials: int) -> dict[str, Any]:
+    """Climb one parameter at a time, until no step helps or the trials are spent."""
+    choices = method.cheap | method.costly
+    tried: dict[tuple[Any, ...], float] = {}
+
+    @lru_cache(maxsize=3)
+    def responses(*costly: Any) -> list[Any]:
+        return [method.respond(scene.image, **dict(zip(method.costly, costly, strict=True))) for scene in scenes]
+
+    def merit(values: dict[str, Any]) -> float:
+        key = tuple(values.values())
+        if key not in tried and len(tried) < trials:
+            cheap = {name: values[name] for name in method.cheap}
+            pairs = zip(responses(*(values[name] for name in method.costly)), scenes, strict=True)
+            tried[key] = np.mean([_merit(judge(method.finish(each, **cheap), scene), scene.feature) for each, scene in pairs])
+        return tried.get(key, -np.inf)
+
+    best = {name: start for name, (start, _) in choices.items()}
+    while True:
+        before = best
+        for name, (_, values) in choices.items():
+            best = _climb(best, name, values, merit)
+        if best == before:
+            return best
+
+
+def _climb(best: dict[str, Any], name: str, values: list[Any], merit: Callable[[dict[str, Any]], float]) -> dict[str, Any]:
+    start = values.index(best[name])
+    for direction in (1, -1):
+        at = start
+        while 0 <= at + direction < len(values) and merit(best) < merit(trial := best | {name: values[at + direction]}):
+            best, at = trial, at + direction
+        if at != start:
+            break
+    return best

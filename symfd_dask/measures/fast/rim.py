@@ -1,0 +1,28 @@
+"""Refining the widths of discs from the rim molecules, at the pixels that survive."""
+
+import numpy as np
+
+from symfd_dask.compiled import kernel
+from symfd_dask.measures.fast.coefficients import Mixer, fill_table
+from symfd_dask.measures.fast.primary import HEIGHT, POSITION, SCALE, parabola_peak
+from symfd_dask.measures.fast.simd import BLOCK
+from symfd_dask.measures.fits import RIM_REACH
+
+
+@kernel
+def refine_widths(
+    responses: np.ndarray, mix: Mixer, steps_per_scale: float, table: np.ndarray, candidates: np.ndarray, count: int
+) -> None:
+    current = -1
+    for index in range(count):
+        block, lane = divmod(int(candidates[POSITION, index]), BLOCK)
+        if block != current:
+            current = block
+            fill_table(responses, block, mix, table)
+        sign, estimate = np.sign(candidates[HEIGHT, index]), 1 + candidates[SCALE, index] * steps_per_scale
+        best, peak = 1, -np.inf
+        for step in range(1, mix.scales - 1):
+            if abs(step - estimate) <= RIM_REACH and sign * table[step, lane] > peak:
+                best, peak = step, sign * table[step, lane]
+        shift = parabola_peak(sign * table[best - 1, lane], peak, sign * table[best + 1, lane])
+        candidates[SCALE, index] = max(best - 1 + shift, 0) / steps_per_scale
