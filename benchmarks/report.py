@@ -17,7 +17,9 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 def machine(*packages: str) -> None:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    processor = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
+    processor = next(
+        (line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor()
+    )
 
     def installed(name: str) -> str:
         try:

@@ -11,7 +11,9 @@ from symfd_dask.pipeline.resources import available_cores
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with paper/ and plates/; docs/accuracy.md describes it")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with paper/ and plates/; docs/accuracy.md describes it"
+    )
     parser.add_argument("--scenes", nargs="*", choices=SCENES, default=SCENES, help="only these kinds of scene")
     parser.add_argument("--method", help="only the method of this name")
     parser.add_argument("--trials", type=int, default=48, help="of tuning, for each method, scene and noise level")

@@ -46,7 +46,9 @@ def plates(data: Path) -> None:
             for path, mask in zip(paths, masks, strict=True):
                 maps = sfd.detect(sfd.open_image(path), sfd.preset(name)).compute()
                 masked = sfd.Maps(maps.measure * mask, width=maps.width, detector=maps.detector)
-                errors.append([abs(len(sfd.extract(each).points) / human[path.stem] - 1) for each in (maps, masked)])
+                errors.append(
+                    [abs(len(sfd.extract(each).points) / human[path.stem] - 1) for each in (maps, masked)]
+                )
             medians = [*np.median(errors, 0), np.median(np.array(errors)[unseen, 0])]
             rows.append([f"`{name}`", len(paths), *(f"{100 * median:.2f} %" for median in medians)])
         rows.append([f"The paper, {camera}", "", *_PAPER[camera], ""])
@@ -75,12 +77,17 @@ def pure_noise() -> None:
     images = {
         "Gaussian, float": white,
         "Poisson, 16-bit": rng.poisson(400, white.shape).astype(np.uint16),
-        "Gaussian blurred by 0.7 px, 8-bit": (128 + 30 * ndimage.gaussian_filter(white, 0.7)).round().astype(np.uint8),
+        "Gaussian blurred by 0.7 px, 8-bit": (128 + 30 * ndimage.gaussian_filter(white, 0.7))
+        .round()
+        .astype(np.uint8),
     }
 
     def count(image: np.ndarray, kind: type) -> int:
         objects = sfd.extract(sfd.detect(image, kind()))
         return len(objects.points if kind is sfd.Blobs else objects.curves)
 
-    rows = [[name, *(count(image, kind) for kind in (sfd.Edges, sfd.Ridges, sfd.Blobs))] for name, image in images.items()]
+    rows = [
+        [name, *(count(image, kind) for kind in (sfd.Edges, sfd.Ridges, sfd.Blobs))]
+        for name, image in images.items()
+    ]
     table("Objects in a megapixel of pure noise, with every default", ["Noise", "Edges", "Ridges", "Blobs"], rows)

@@ -1,7 +1,8 @@
 """Our detectors and their peers, each with the parameter values that tuning may choose from.
 
 A method has a costly step and a cheap one, so that tuning need not repeat the first for the
-second's parameters. Peers that give only a response get our thresholding, thinning and length filter.
+second's parameters. Every method's curves get the same thinning and length filter, since the figure
+of merit would otherwise reward thick lines.
 """
 
 import warnings
@@ -52,15 +53,13 @@ def _extracted(maps: sfd.Maps, **options: Any) -> Features:
     return Features.of(sfd.extract(maps, **options))
 
 
-def _thinned(response: np.ndarray, threshold: float, min_length: int) -> Features:
-    """`threshold` is a share of the response's 99.5th percentile."""
-    mask = response > threshold * np.quantile(response, 0.995)
+def _thin(mask: np.ndarray, min_length: int) -> Features:
     return Features.of(sfd.extract(sfd.Maps(mask.astype(np.float32)), threshold=0.5, min_length=min_length).mask)
 
 
-def _long_enough(mask: np.ndarray, min_length: int) -> Features:
-    labels, _ = ndimage.label(mask, np.ones((3, 3)))
-    return Features.of(mask & (np.bincount(labels.ravel())[labels] >= min_length))
+def _thinned(response: np.ndarray, threshold: float, min_length: int) -> Features:
+    """`threshold` is a share of the response's 99.5th percentile."""
+    return _thin(response > threshold * np.quantile(response, 0.995), min_length)
 
 
 def _canny(image: np.ndarray, sigma: float, high: float, low: float) -> np.ndarray:
@@ -99,28 +98,26 @@ def _sato(image: np.ndarray, smallest: float, ratio: float) -> np.ndarray:
     return sato(image.astype(np.float32), smallest * np.geomspace(1, ratio, 3), black_ridges=False)
 
 
-def _steger(image: np.ndarray, smallest: float, ratio: float, high: float, low: float) -> list[Any]:
+def _steger(image: np.ndarray, smallest: float, ratio: float, high: float, low: float) -> sfd.Maps:
     from ridge_detector import RidgeDetector
 
-    widths = np.unique(smallest * np.geomspace(1, ratio, 2))
-    detector = RidgeDetector(widths, low * high, high, min_len=0, dark_line=False, correct_pos=True)
+    sizes = np.unique(smallest * np.geomspace(1, ratio, 2))
+    detector = RidgeDetector(sizes, low * high, high, min_len=0, dark_line=False, correct_pos=True)
     detector.detect_lines(image)
-    return detector.contours
-
-
-def _steger_points(lines: list[Any], min_length: int) -> Features:
-    rows = [
-        np.stack([line.row, line.col, np.add(line.width_l, line.width_r)], 1) for line in lines if line.num >= min_length
-    ]
-    table = np.concatenate([np.empty((0, 3)), *rows])
-    return Features(table[:, :2].round(), width=table[:, 2])
+    widths = np.full(image.shape, np.nan, np.float32)
+    for line in detector.contours:
+        rows, columns = np.clip(np.round([line.row, line.col]).astype(int), 0, len(image) - 1)
+        widths[rows, columns] = np.add(line.width_l, line.width_r)
+    return sfd.Maps(np.isfinite(widths).astype(np.float32), np.full_like(widths, np.nan), widths)
 
 
 def _log(image: np.ndarray, min_width: float, max_width: float, threshold: float) -> Features:
     from skimage.feature import blob_log
 
     sigmas = sorted(np.array([min_width, max_width]) / np.sqrt(8))
-    blobs = blob_log(image.astype(np.float32), *sigmas, num_sigma=6, threshold=threshold, log_scale=True, overlap=0.2)
+    blobs = blob_log(
+        image.astype(np.float32), *sigmas, num_sigma=6, threshold=threshold, log_scale=True, overlap=0.2
+    )
     return Features(blobs[:, :2], width=blobs[:, 2] * np.sqrt(8))
 
 
@@ -143,17 +140,25 @@ def _hough_points(peaks: np.ndarray, threshold: float) -> Features:
 
 def methods(kind: str) -> list[Method]:
     """Those for one kind of scene."""
-    canny: Choices = {"high": _around(80, 1.2), "sigma": _around(2.5, 1.25), "low": (0.6, [0.3, 0.45, 0.6, 0.75, 0.9])}
+    canny: Choices = {
+        "high": _around(80, 1.2),
+        "sigma": _around(2.5, 1.25),
+        "low": (0.6, [0.3, 0.45, 0.6, 0.75, 0.9]),
+    }
     response: Choices = {"threshold": _around(0.35, 1.2, 12), **_MIN_LENGTH}
     phase: Choices = {"minWaveLength": _around(5, 1.4, 3), "k": _around(2, 1.5, 3), "nscale": (4, [3, 4, 5])}
     ours: Choices = {"contrast": _around(1, 1.15), "wavelet": ("gauss1", ["gauss1", "gauss2"])}
     shape: Choices = {"scale_offset": (0.5, [-0.5, 0, 0.5, 1, 1.5]), "alpha": (0.2, [0, 0.2, 0.5, 1])}
     threshold: Choices = {"threshold": (0.1, [0.01, 0.05, 0.1, 0.15, 0.2, 0.3])}
     if kind.endswith("edges"):
-        sizes = {"max_width": _around(16, 1.4, 3), "min_width": _around(5, 1.4, 3), "stretch": _around(1.25, 1.4, 3)}
+        sizes = {
+            "max_width": _around(16, 1.4, 3),
+            "min_width": _around(5, 1.4, 3),
+            "stretch": _around(1.25, 1.4, 3),
+        }
         return [
             Method(OURS, _ours(sfd.Edges), sizes | ours | shape, _extracted, threshold | _MIN_LENGTH),
-            Method("Canny", _canny, canny, _long_enough, _MIN_LENGTH),
+            Method("Canny", _canny, canny, _thin, _MIN_LENGTH),
             Method("Sobel", _sobel, {"sigma": (2, [0, 0.7, 1, 1.4, 2, 2.8, 4, 5.6])}, _thinned, response),
             Method("Phase congruency", _phase(False), phase, _thinned, response),
         ]
@@ -165,7 +170,7 @@ def methods(kind: str) -> list[Method]:
         ridges = _ours(sfd.Ridges, polarity="bright", scales_per_octave=6)
         return [
             Method(OURS, ridges, ours | sizes | shape, _extracted, threshold | _MIN_LENGTH),
-            Method("Steger", _steger, steger, _steger_points, _MIN_LENGTH),
+            Method("Steger", _steger, steger, _extracted, _MIN_LENGTH),
             Method("Frangi", _frangi, scales | {"gamma": _around(15, 2, 3)}, _thinned, response),
             Method("Sato", _sato, scales, _thinned, response),
             Method("Phase congruency", _phase(True), phase, _thinned, response),
@@ -175,7 +180,13 @@ def methods(kind: str) -> list[Method]:
     log = {"threshold": _around(32, 1.1, 12)} | sizes
     threshold = {"threshold": (0.2, np.arange(0.02, 0.6, 0.02).round(2).tolist())}
     return [
-        Method(OURS, _ours(sfd.Blobs, polarity="bright"), ours | {"contrast": _around(0.9, 1.15)} | sizes, _extracted, threshold),
+        Method(
+            OURS,
+            _ours(sfd.Blobs, polarity="bright"),
+            ours | {"contrast": _around(0.9, 1.15)} | sizes,
+            _extracted,
+            threshold,
+        ),
         Method("Laplacian of Gaussian", _log, log, lambda found: found, {}),
         Method("Circular Hough", _hough(widths), canny, _hough_points, {"threshold": _around(0.45, 1.1)}),
     ]

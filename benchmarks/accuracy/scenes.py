@@ -75,7 +75,9 @@ def _evaluate(kind: str, noise: str, only: str | None, trials: int, data: Path |
     for method in (method for method in methods(kind) if only in (None, method.name)):
         try:
             best = tune(method, tuning, trials)
-            outcomes[method.name] = outcome(best, lambda image, method=method, best=best: apply(method, best, image))
+            outcomes[method.name] = outcome(
+                best, lambda image, method=method, best=best: apply(method, best, image)
+            )
         except Exception as error:  # a peer that will not run is reported, not hidden
             if method.name == OURS:
                 raise
@@ -84,7 +86,15 @@ def _evaluate(kind: str, noise: str, only: str | None, trials: int, data: Path |
         if method.name == OURS:
             detector = _untuned(kind, best)
             outcomes[UNTUNED] = outcome({}, lambda image, plain=detector: sfd.extract(sfd.detect(image, plain)))
-        print(kind, noise, method.name, _cell(outcomes[method.name], "generated", kind), best, file=sys.stderr, flush=True)
+        print(
+            kind,
+            noise,
+            method.name,
+            _cell(outcomes[method.name], "generated", kind),
+            best,
+            file=sys.stderr,
+            flush=True,
+        )
     return outcomes
 
 
@@ -93,7 +103,9 @@ def _cell(outcome: Outcome | str, where: str, kind: str) -> str:
         return outcome
     result = getattr(outcome, where)
     if kind.endswith("blobs"):
-        return f"{round(result.true_positives, 1):g}/{round(result.false_positives, 1):g}, {result.width_error:.2f}"
+        return (
+            f"{round(result.true_positives, 1):g}/{round(result.false_positives, 1):g}, {result.width_error:.2f}"
+        )
     figures = ((result.fom, "{:.3f}"), (result.orientation_error, "{:.2f}°"), (result.width_error, "{:.2f}"))
     return ", ".join(form.format(value) for value, form in figures if not np.isnan(value))
 
@@ -107,10 +119,18 @@ def report(kinds: list[str], only: str | None, trials: int, data: Path | None, w
     for kind in kinds:
         names = list(results[kind, "none"])
         sets = [("generated", kind, "The paper (other images)")]
-        sets += [("on_paper_image", f"The paper's {_PAPER_IMAGES.get(kind)}", "The paper")] * (data is not None and kind in _PAPER_IMAGES)
+        sets += [("on_paper_image", f"The paper's {_PAPER_IMAGES.get(kind)}", "The paper")] * (
+            data is not None and kind in _PAPER_IMAGES
+        )
         for where, title, paper in sets:
-            rows = [[name, *(_cell(results[kind, noise][name], where, kind) for noise in NOISE_LEVELS)] for name in names]
+            rows = [
+                [name, *(_cell(results[kind, noise][name], where, kind) for noise in NOISE_LEVELS)]
+                for name in names
+            ]
             table(title, header, [*rows, [paper, *_PAPER[kind]]])
     chosen = [(*condition, outcomes[OURS]) for condition, outcomes in results.items() if OURS in outcomes]
-    rows = [[kind, noise, ", ".join(f"{name} {value}" for name, value in best.values.items())] for kind, noise, best in chosen]
+    rows = [
+        [kind, noise, ", ".join(f"{name} {value}" for name, value in best.values.items())]
+        for kind, noise, best in chosen
+    ]
     table("What tuning chose for us", ["Scene", "Noise", "Values"], rows)

@@ -38,7 +38,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
         if flag is None:
             command.error(f"unexpected arguments: {' '.join(unknown)}")
-        raise InputError(f"'symfd {options.command}' has no flag {flag}. {suggestion(flag, command._option_string_actions)}")
+        raise InputError(
+            f"'symfd {options.command}' has no flag {flag}. {suggestion(flag, command._option_string_actions)}"
+        )
     return options
 
 
@@ -61,7 +63,9 @@ def _value(text: str) -> Any:
 
 
 def _add_detection(parser: Any, feature: str) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="an image or URL; or several, a folder or a glob")
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="an image or URL; or several, a folder or a glob"
+    )
     parser.add_argument("output", metavar="OUTPUT", help="the result, such as out.ome.zarr; for several, a folder")
 
     add = parser.add_argument_group("detector", "Flags override --config, which overrides --preset.").add_argument
@@ -76,18 +80,33 @@ def _add_detection(parser: Any, feature: str) -> None:
             )  # fmt: skip
 
     add = parser.add_argument_group("input").add_argument
-    add("--channel", metavar="C", help="index or name; for colour also luminance (default), hematoxylin, eosin, dab")
+    add(
+        "--channel",
+        metavar="C",
+        help="index or name; for colour also luminance (default), hematoxylin, eosin, dab",
+    )
     add("--series", metavar="S", help="which image of the file, by index or name (default: 0)")
     add("--level", type=int, metavar="L", help="which level of its pyramid (default: 0, the finest)")
     add("--region", metavar=_REGION, help="a crop, in that level's pixels")
-    add("--mask", metavar="FILE", help="work only inside an image's non-zero pixels, GeoJSON polygons, or 'tissue'")
+    add(
+        "--mask", metavar="FILE", help="work only inside an image's non-zero pixels, GeoJSON polygons, or 'tissue'"
+    )
     add("--pixel-size", metavar="SIZE", help="size of a level-0 pixel, such as 0.25um, in place of the file's")
-    add("--boundary", default="symmetric", help="beyond the border: symmetric (default), reflect, wrap, edge, constant")
+    add(
+        "--boundary",
+        default="symmetric",
+        help="beyond the border: symmetric (default), reflect, wrap, edge, constant",
+    )
 
     add = parser.add_argument_group("work").add_argument
     add("--workers", type=int, metavar="N", help="threads (default: every core that memory allows)")
     add("--memory", metavar="SIZE", help="budget of the whole local run, such as 2GB")
-    add("--tile", type=int, metavar="N", help="side of a tile (default: chosen to fit); multiples of 512 are fastest")
+    add(
+        "--tile",
+        type=int,
+        metavar="N",
+        help="side of a tile (default: chosen to fit); multiples of 512 are fastest",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--part", metavar="I/N", help="compute one of N shares; a last run without it finishes the result")
     add("--engine", default="fast", help="fast (default), or numpy, the slow reference")
@@ -96,7 +115,13 @@ def _add_detection(parser: Any, feature: str) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--maps", metavar="NAMES", help="maps to store besides the measure, such as width,height (default: all)")
     add("--no-objects", action="store_true", help="store no masks and tables")
-    add("--zarr-format", type=int, default=2, choices=(2, 3), help="2 for OME-Zarr 0.4 (default); 3 for 0.5 with shards")
+    add(
+        "--zarr-format",
+        type=int,
+        default=2,
+        choices=(2, 3),
+        help="2 for OME-Zarr 0.4 (default); 3 for 0.5 with shards",
+    )
     add("--preview", metavar="FILE.png", help="also draw the result over the image")
     add("--overwrite", action="store_true", help="start again instead of resuming, and replace the preview")
     add("--json", action="store_true", help="print the summary as one JSON object")
@@ -105,7 +130,9 @@ def _add_detection(parser: Any, feature: str) -> None:
 
 def _add_others(commands: Any) -> None:
     def command(name: str, purpose: str) -> Any:
-        return commands.add_parser(name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".").add_argument
+        return commands.add_parser(
+            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
+        ).add_argument
 
     add = command("info", "describe an image or a result")
     add("path", metavar="PATH")

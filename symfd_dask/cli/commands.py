@@ -108,7 +108,9 @@ def _preview(options: Namespace) -> int:
 
 
 def _export(options: Namespace) -> int:
-    sfd.export(options.result, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite)
+    sfd.export(
+        options.result, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite
+    )
     print(f"Exported: {redact(options.file)}")
     return 0
 

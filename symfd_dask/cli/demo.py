@@ -15,7 +15,9 @@ _PIXELS_PER_CENTIMETRE = 20_000  # half a micrometre each
 
 def run_demo(folder_name: str, overwrite: bool) -> str:
     folder = Folder(normalise(folder_name))
-    sample, output, picture = (os.path.join(folder_name, name) for name in ("sample.tif", "ridges.ome.zarr", "ridges.png"))
+    sample, output, picture = (
+        os.path.join(folder_name, name) for name in ("sample.tif", "ridges.ome.zarr", "ridges.png")
+    )
     content = io.BytesIO()
     tifffile.imwrite(
         content, sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image, tile=(256, 256),

@@ -34,7 +34,9 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
 def description(described: dict[str, Any]) -> str:
     lines = _result_lines(described) if described["kind"] == "result" else _image_lines(described)
     # Names come from the file, and must not steer the terminal.
-    return "\n".join("".join(char if char.isprintable() else " " for char in line) for line in [described["path"], *lines])
+    return "\n".join(
+        "".join(char if char.isprintable() else " " for char in line) for line in [described["path"], *lines]
+    )
 
 
 def _size(sizes: Any) -> str:
@@ -56,7 +58,10 @@ def _image_lines(described: dict[str, Any]) -> list[str]:
             f"  pixel size  {_pixel_size(series)}" + (f"; EPSG:{series['epsg']}" if series["epsg"] else ""),
         ]
         for index, level in enumerate(series["levels"]):
-            lines.append(f"  level {index:<6}{_size(level['shape'])}" + f", downsampled {level['downsample']:.4g}×" * bool(index))
+            lines.append(
+                f"  level {index:<6}{_size(level['shape'])}"
+                + f", downsampled {level['downsample']:.4g}×" * bool(index)
+            )
     return lines
 
 
@@ -74,8 +79,14 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
         f"  maps        {', '.join(described['options']['maps'])}",
     ]
     if described["objects"]:
-        lines.append(f"  objects     {_found(described['objects'], described['feature'], described['pixel_size'], described['unit'])}")
-    return [*lines, "Parameters", *(f"  {line}" for line in as_toml(described["feature"], described["parameters"]).splitlines())]
+        lines.append(
+            f"  objects     {_found(described['objects'], described['feature'], described['pixel_size'], described['unit'])}"
+        )
+    return [
+        *lines,
+        "Parameters",
+        *(f"  {line}" for line in as_toml(described["feature"], described["parameters"]).splitlines()),
+    ]
 
 
 def as_toml(feature: str, parameters: list[dict[str, Any]]) -> str:

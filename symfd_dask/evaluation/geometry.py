@@ -35,7 +35,9 @@ def outline(rng: np.random.Generator, centre: np.ndarray, radius: float, corners
     return spline(knots, closed=True) if smooth else _resampled(np.concatenate([knots, knots[:1]]))
 
 
-def wander(rng: np.random.Generator, size: int, avoid: np.ndarray, clearance: float, turn: float) -> np.ndarray | None:
+def wander(
+    rng: np.random.Generator, size: int, avoid: np.ndarray, clearance: float, turn: float
+) -> np.ndarray | None:
     """An open spline that keeps clear of itself, of the border and of some points; None if boxed in."""
     stride, others = 45.0, KDTree(avoid)
     knots, heading = [rng.uniform(30, size - 30, 2)], rng.uniform(0, 2 * np.pi)

@@ -42,7 +42,9 @@ class Features:
         if array.dtype == bool and array.ndim == 2:
             return cls(np.argwhere(array).astype(float))
         if array.size and array.shape[1:] != (2,):
-            raise InputError(f"Expected a boolean mask or rows of (y, x), not {array.dtype} of shape {array.shape}.")
+            raise InputError(
+                f"Expected a boolean mask or rows of (y, x), not {array.dtype} of shape {array.shape}."
+            )
         return cls(array.astype(float).reshape(-1, 2))
 
 

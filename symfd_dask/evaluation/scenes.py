@@ -74,20 +74,26 @@ def _fill(rng: np.random.Generator, image: np.ndarray, shape: np.ndarray, bright
     return cover
 
 
-def _crossed(lines: list[np.ndarray], angles: list[np.ndarray], widths: list[np.ndarray] | None, size: int) -> Features:
+def _crossed(
+    lines: list[np.ndarray], angles: list[np.ndarray], widths: list[np.ndarray] | None, size: int
+) -> Features:
     """The pixels that polylines cross, each with the values of its most central point."""
     points = np.concatenate(lines)
     pixels = points.round()
     order = np.argsort(np.hypot(*(points - pixels).T), kind="stable")
     order = order[((pixels[order] >= 0) & (pixels[order] < size)).all(1)]
     chosen = order[np.unique(pixels[order], axis=0, return_index=True)[1]]
-    return Features(pixels[chosen], np.concatenate(angles)[chosen], np.concatenate(widths)[chosen] if widths else None)
+    return Features(
+        pixels[chosen], np.concatenate(angles)[chosen], np.concatenate(widths)[chosen] if widths else None
+    )
 
 
 def _edges(rng: np.random.Generator, size: int, crowded: bool) -> tuple[np.ndarray, Features]:
     if crowded:
         radii = np.sort(rng.uniform(0.16, 0.4, _count(18, size)) ** 2 * min(size, _PAPER_SIZE) * 1.3)[::-1]
-        layout = [(rng.uniform(radius + 20, size - radius - 20, 2), radius, rng.integers(6, 18)) for radius in radii]
+        layout = [
+            (rng.uniform(radius + 20, size - radius - 20, 2), radius, rng.integers(6, 18)) for radius in radii
+        ]
     else:  # large shapes side by side, each with a small one inside
         across = max(round(size / 384), 1)
         cells = (np.argwhere(np.ones((across, across))) + 0.5) * size / across

@@ -9,7 +9,9 @@ from symfd_dask.evaluation.scenes import Scene
 from symfd_dask.measures import validation as check
 
 
-def _photograph(rng: np.random.Generator, light: np.ndarray, shade: np.ndarray, colours: list[list[int]]) -> np.ndarray:
+def _photograph(
+    rng: np.random.Generator, light: np.ndarray, shade: np.ndarray, colours: list[list[int]]
+) -> np.ndarray:
     """Background and object colours, mixed by `shade`, lit, blurred and with a camera's noise."""
     background, foreground = np.array(colours)
     shade = ndimage.gaussian_filter(shade, 0.6)[..., None]
@@ -67,4 +69,6 @@ def make_plate(*, seed: int = 0, size: int = 1024, colonies: int = 200) -> Scene
     rim = 0.4 * np.exp(-0.5 * ((from_centre - 0.47 * size) / 2) ** 2)
     shade = geometry.discs(centres, widths, rng.uniform(0.7, 1, len(centres)), size) + rim
     light = (0.95 + 0.05 * geometry.surface(rng, size, 60)) * np.where(from_centre < 0.47 * size, 0.96, 1)
-    return Scene(_photograph(rng, light, shade, [[250, 250, 215], [215, 140, 70]]), Features(centres, width=widths), "blobs")
+    return Scene(
+        _photograph(rng, light, shade, [[250, 250, 215], [215, 140, 70]]), Features(centres, width=widths), "blobs"
+    )

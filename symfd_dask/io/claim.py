@@ -53,7 +53,9 @@ def claim(location: str, part: tuple[int, int] | None) -> Iterator[contextlib.Ex
         yield setting_up
 
 
-def _lock(folder: str, part: tuple[int, int] | None, running: contextlib.ExitStack, setting_up: contextlib.ExitStack) -> None:
+def _lock(
+    folder: str, part: tuple[int, int] | None, running: contextlib.ExitStack, setting_up: contextlib.ExitStack
+) -> None:
     def lock(name: str, timeout: float = 0) -> filelock.BaseFileLock:
         return filelock.FileLock(os.path.join(folder, f"{name}.lock"), timeout=timeout)
 

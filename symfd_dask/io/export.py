@@ -19,7 +19,12 @@ _FORMATS = {
 
 
 def export(
-    result: Result | PathLike, path: PathLike, *, table: str | None = None, outlines: bool = False, overwrite: bool = False
+    result: Result | PathLike,
+    path: PathLike,
+    *,
+    table: str | None = None,
+    outlines: bool = False,
+    overwrite: bool = False,
 ) -> None:
     """Stream a result into one file, whose name chooses the format.
 
@@ -43,7 +48,9 @@ def export(
         raise InputError(f"The name must end in one of {', '.join(suffixes[0] for suffixes in _FORMATS)}.")
     if not kind.endswith("tiff") and store.manifest["objects"] is None:
         raise InputError("The result has no objects. Run its command again without --no-objects to add them.")
-    table = check.choice("table", table or ("points" if store.manifest["feature"] == "blobs" else "curves"), TABLES)
+    table = check.choice(
+        "table", table or ("points" if store.manifest["feature"] == "blobs" else "curves"), TABLES
+    )
     with output_file(location) as partial:
         if kind == "csv":
             write_csv(store, partial, table)

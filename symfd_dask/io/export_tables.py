@@ -33,7 +33,9 @@ def _at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
             changed[f"{name}_{symbol(place.unit)}"] = changed[name] * size
     factor = math.sqrt(math.prod(place.downsample))
     powers = {"width": 1, "length": 1, "curvature": -1}
-    return frame.assign(**changed, **{name: frame[name] * factor**power for name, power in powers.items() if name in frame})
+    return frame.assign(
+        **changed, **{name: frame[name] * factor**power for name, power in powers.items() if name in frame}
+    )
 
 
 def _frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
@@ -90,14 +92,20 @@ def _feature(store: Store, row: dict[str, Any], kind: str, coordinates: Any) -> 
         "measurements": numbers,
     }
     # A GIS reads only flat properties.
-    return {"type": "Feature", "geometry": geometry, "properties": properties | (numbers if store.placement.georeference else {})}
+    return {
+        "type": "Feature",
+        "geometry": geometry,
+        "properties": properties | (numbers if store.placement.georeference else {}),
+    }
 
 
 def _blobs(store: Store, outlines: bool) -> Iterator[dict[str, Any]]:
     for frame in _frames(store, "points"):
         for row in frame.to_dict("records"):
             if outlines and "width" in row:
-                y, x = (row[name] + row["width"] / 2 * wave(_CIRCLE) for name, wave in (("y", np.sin), ("x", np.cos)))
+                y, x = (
+                    row[name] + row["width"] / 2 * wave(_CIRCLE) for name, wave in (("y", np.sin), ("x", np.cos))
+                )
                 yield _feature(store, row, "Polygon", [_positions(store.placement, y, x).tolist()])
             else:
                 yield _feature(store, row, "Point", _positions(store.placement, row["y"], row["x"]).tolist())
@@ -108,7 +116,13 @@ def _curves(store: Store) -> Iterator[dict[str, Any]]:
     traced = (frame[frame["curve"] > 0] for frame in _frames(store, "points"))
     for curves, points in zip(_frames(store, "curves"), (frame for frame in traced if len(frame)), strict=False):
         lines = np.split(_positions(store.placement, points["y"], points["x"]), np.cumsum(curves["points"]))
-        starts, ends = (_positions(store.placement, curves[f"{end}y"], curves[f"{end}x"]).tolist() for end in _ENDS[1:])
+        starts, ends = (
+            _positions(store.placement, curves[f"{end}y"], curves[f"{end}x"]).tolist() for end in _ENDS[1:]
+        )
         for row, line, start, end in zip(curves.to_dict("records"), lines, starts, ends, strict=False):
-            vertices = [start] * (row["start_kind"] == "junction") + line.tolist() + [end] * (row["end_kind"] != "end")
-            yield _feature(store, row, *(("LineString", vertices) if len(vertices) > 1 else ("Point", vertices[0])))
+            vertices = (
+                [start] * (row["start_kind"] == "junction") + line.tolist() + [end] * (row["end_kind"] != "end")
+            )
+            yield _feature(
+                store, row, *(("LineString", vertices) if len(vertices) > 1 else ("Point", vertices[0]))
+            )

@@ -64,12 +64,19 @@ def write_ome_tiff(store: Store, path: str) -> None:
 
 def write_geotiff(store: Store, path: str, georeference: Georeference) -> None:
     names = list(store.map_names) * math.prod(store.shape[:-2])
-    items = (f'<Item name="DESCRIPTION" sample="{at}" role="description">{name}</Item>' for at, name in enumerate(names))
+    items = (
+        f'<Item name="DESCRIPTION" sample="{at}" role="description">{name}</Item>' for at, name in enumerate(names)
+    )
     nodata = (_GDAL_NODATA, "s", 0, "nan", True)
-    tags = [*georeference.to_tags(), (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True)]
+    tags = [
+        *georeference.to_tags(),
+        (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True),
+    ]
     with _writer(store, path, ome=False) as tiff:
         for level in range(store.maps.levels):
             size = store.maps.tiling(level).shape[-2:]
-            bands = {"shape": (len(names), *size), "planarconfig": "separate"} if len(names) > 1 else {"shape": size}
+            bands = (
+                {"shape": (len(names), *size), "planarconfig": "separate"} if len(names) > 1 else {"shape": size}
+            )
             role = {"subfiletype": _REDUCED, "extratags": [nodata]} if level else {"extratags": [*tags, nodata]}
             tiff.write(_tiles(store, level), metadata=None, **bands, **_OPTIONS, **role)

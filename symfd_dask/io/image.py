@@ -133,7 +133,9 @@ class Image:
         with np.errstate(invalid="ignore", over="ignore"):
             pixels = self._channel.combine(samples)
         # A masked array's windows are floats whatever its type says.
-        pixels = pixels.astype(self.dtype if pixels.dtype.kind != "f" else pixels.dtype.newbyteorder("="), copy=False)
+        pixels = pixels.astype(
+            self.dtype if pixels.dtype.kind != "f" else pixels.dtype.newbyteorder("="), copy=False
+        )
         return np.where(missing, np.nan, pixels) if missing.any() else pixels
 
     def _with_channel(self, choice: int | str) -> "Image":
@@ -253,7 +255,9 @@ def open_image(
             stacklevel=2,
         )
     shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
-    return Image(shape, number, level, opened, layout, choose_channel(layout, channel), placement, channel is not None)
+    return Image(
+        shape, number, level, opened, layout, choose_channel(layout, channel), placement, channel is not None
+    )
 
 
 def _choose_series(all_series: list[Series], choice: int | str, name: str) -> int:

@@ -2,8 +2,8 @@
 
 import os
 import re
+import secrets
 import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -87,7 +87,10 @@ class Folder:
 
     def read(self, name: str) -> bytes | None:
         try:
-            return self.filesystem.cat_file(self.path(name))
+            if is_url(self.location):
+                return self.filesystem.cat_file(self.path(name))
+            with open(self.path(name), "rb", buffering=0) as file:
+                return file.readall()
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -95,14 +98,16 @@ class Folder:
         if is_url(self.location):
             self.filesystem.pipe_file(self.path(name), bytes(content))
             return
-        target = Path(self.path(name))
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+        target = self.path(name)
+        partial = f"{os.path.dirname(target)}/.{secrets.token_hex(8)}.partial"
+        if not os.path.isdir(os.path.dirname(target)):
+            os.makedirs(os.path.dirname(target), exist_ok=True)
         try:
-            partial.write_bytes(content)
-            partial.replace(target)
+            with open(partial, "wb") as file:
+                file.write(content)
+            os.replace(partial, target)
         except BaseException:
-            partial.unlink(missing_ok=True)
+            Path(partial).unlink(missing_ok=True)
             raise
 
     def exists(self, name: str = "") -> bool:

@@ -11,6 +11,7 @@ import zarr
 import zarr.codecs
 import zarr.storage
 
+from symfd_dask.io.chunks import ChunkFiles
 from symfd_dask.io.locations import Folder, zarr_store
 from symfd_dask.io.placement import Placement
 from symfd_dask.tiling import Tile, Tiling, Window
@@ -119,7 +120,10 @@ class Multiscale:
             scale, translation = placement.scale_and_translation(2**level)
             transformations = [
                 {"type": "scale", "scale": self._along_axes(steps, 1.0, *scale)},
-                {"type": "translation", "translation": self._along_axes(dict.fromkeys(steps, 0.0), 0.0, *translation)},
+                {
+                    "type": "translation",
+                    "translation": self._along_axes(dict.fromkeys(steps, 0.0), 0.0, *translation),
+                },
             ]
             datasets.append({"path": str(level), "coordinateTransformations": transformations})
         described = self._along_axes(planes, {"name": "c", "type": "channel"}, y, x)
@@ -136,12 +140,30 @@ class Multiscale:
             self._opened[level, writing] = zarr.open_array(store, mode=mode, zarr_format=self.zarr_format)
         return self._opened[level, writing]
 
-    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | slice = slice(None)) -> np.ndarray:
-        return self._array(level)[self._index(plane, channel, window)]
+    def _files(self, level: int) -> ChunkFiles:
+        return ChunkFiles(Folder(f"{self.location}/{self.path}{level}"), self._array(level))
+
+    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
+        """One channel of a window, cut to the image; or all of them, stacked."""
+        if self.zarr_format == 3:
+            return self._array(level)[self._index(plane, slice(None) if channel is None else channel, window)]
+        files, channels = self._files(level), range(self.channels) if channel is None else [channel]
+        rows, columns = (
+            slice(*part.indices(size)[:2]) for part, size in zip(window, files.shape[-2:], strict=True)
+        )
+        stack = np.empty((len(channels), rows.stop - rows.start, columns.stop - columns.start), files.dtype)
+        for index, out in zip(channels, stack, strict=True):
+            files.read(self._index(plane, index, window)[:-2], (rows, columns), out)
+        return stack if channel is None else stack[0]
 
     def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:
         """Write the first channels of one tile of `tiling(level)`."""
-        self._array(level, writing=True)[self._index(tile.plane, slice(len(pixels)), tile.window)] = pixels
+        if self.zarr_format == 3:
+            self._array(level, writing=True)[self._index(tile.plane, slice(len(pixels)), tile.window)] = pixels
+            return
+        files = self._files(level)
+        for channel, values in enumerate(pixels):
+            files.write(self._index(tile.plane, channel, tile.window)[:-2], tile.window, values)
 
     def lazy(self, channel: int, level: int = 0) -> Any:
         """One channel as a (planes..., y, x) Dask array."""

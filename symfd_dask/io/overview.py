@@ -16,7 +16,9 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
     Also returns their extent (top, bottom, left, right) in the image's pixel indices.
     """
     place = image._placement
-    corners = [[place.to_full(at - 0.5, axis) for at in (part.start, part.stop)] for axis, part in enumerate(window)]
+    corners = [
+        [place.to_full(at - 0.5, axis) for at in (part.start, part.stop)] for axis, part in enumerate(window)
+    ]
     longest = max(stop - start for start, stop in corners)
     levels = image._layout.levels
     usable = [index for index, level in enumerate(levels) if longest / level.downsample[0] >= side / 2]

@@ -22,7 +22,9 @@ class Placement:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Placement":
-        plain: dict[str, Any] = {key: tuple(item) if isinstance(item, list) else item for key, item in values.items()}
+        plain: dict[str, Any] = {
+            key: tuple(item) if isinstance(item, list) else item for key, item in values.items()
+        }
         plain["plane_steps"] = {axis: tuple(step) for axis, step in values["plane_steps"].items()}
         plain["georeference"] = values["georeference"] and Georeference.from_json(values["georeference"])
         return cls(**plain)

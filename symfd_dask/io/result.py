@@ -66,7 +66,11 @@ class Result:
             return Maps(**arrays, plane_axes=store.placement.plane_axes)
         place = store.placement
         return Maps(
-            **arrays, detector=self.detector, pixel_size=place.pixel_size, unit=place.unit, plane_axes=place.plane_axes
+            **arrays,
+            detector=self.detector,
+            pixel_size=place.pixel_size,
+            unit=place.unit,
+            plane_axes=place.plane_axes,
         )
 
     @cached_property
@@ -113,7 +117,9 @@ def open_result(path: PathLike | Result, *, allow_incomplete: bool = False) -> R
             folder = Folder(location)
             if folder.exists(WORK):
                 raise _unfinished(redact(location))
-            raise InputError(f"{redact(location)} {'is not a symfd result' if folder.exists() else 'does not exist'}.")
+            raise InputError(
+                f"{redact(location)} {'is not a symfd result' if folder.exists() else 'does not exist'}."
+            )
         result = Result(Store(location, manifest))
     if not allow_incomplete:
         result._require_complete()

@@ -96,8 +96,10 @@ def _measure_cell(
         return
 
     # The molecules have zero mean, so centring changes nothing but keeps float32 precise.
-    precision = np.float32 if engine == "fast" else np.float64
-    unit = (np.subtract(window, low + spread / 2, dtype=np.float64) / spread).astype(precision)
+    single = engine == "fast" and np.can_cast(window.dtype, np.float32) and 1e-30 < spread < 1e30
+    unit = np.subtract(window, low + spread / 2, dtype=np.float32 if single else np.float64, order="C")
+    unit /= spread
+    unit = unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
     for part in parts:
         bank, beta = part._bank, float(part.min_contrast) / spread
         spare = halo - bank.halo

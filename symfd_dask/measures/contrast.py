@@ -53,7 +53,9 @@ def resolve_contrast(detector: Detector, patches: list[np.ndarray]) -> Detector:
         # Noise that optics or compression have smoothed shows its true level only in larger bins.
         bins = (1, 2, 4) if float(part.min_width) >= 6 else (1, 2)
         noise = max(_noise(lively, size) for size in bins)
-        beta = math.hypot(NOISE_FACTORS[bank.kind] * noise * _noise_gain(bank), CONTRAST_SHARES[bank.kind] * contrast)
+        beta = math.hypot(
+            NOISE_FACTORS[bank.kind] * noise * _noise_gain(bank), CONTRAST_SHARES[bank.kind] * contrast
+        )
         return part.replace(min_contrast=float(f"{beta:.4g}"))
 
     return combine([resolved(part) for part in detector._parts])
@@ -67,8 +69,7 @@ def _lively(patches: np.ndarray) -> tuple[np.ndarray, float]:
     if not len(patches):
         return patches, 0.0
     # Binning keeps noise and single hot pixels from passing for contrast.
-    binned = _binned(patches, 3 if min(patches.shape[1:]) >= 12 else 1).reshape(len(patches), -1)
-    ordered, counts = np.sort(binned), (~np.isnan(binned)).sum(1)
+    ordered, counts = _sorted_known(_binned(patches, 3 if min(patches.shape[1:]) >= 12 else 1))
     skipped, rows = counts // 200, np.arange(len(patches))
     spreads = np.nan_to_num(ordered[rows, counts - 1 - skipped] - ordered[rows, skipped])
     liveliest = np.sort(spreads[spreads > 0])[-3:]
@@ -79,16 +80,25 @@ def _lively(patches: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _binned(patches: np.ndarray, size: int) -> np.ndarray:
-    height, width = (side // size for side in patches.shape[1:])
-    return patches[:, : height * size, : width * size].reshape(len(patches), height, size, width, size).mean((2, 4))
+    height, width = (side // size * size for side in patches.shape[1:])
+    shifts = itertools.product(range(size), repeat=2)
+    return np.sum([patches[:, top:height:size, left:width:size] for top, left in shifts], 0) / size**2
 
 
 def _noise(patches: np.ndarray, size: int) -> float:
     """σ of the white noise that looks like this noise in bins of `size` pixels."""
     # Second differences along both axes all but cancel lines and slopes; their gain is 6.
     residuals = np.abs(np.diff(np.diff(_binned(patches, size), 2, 1), 2, 2)) / 6
-    levels = [np.median(known) for patch in residuals if (known := patch[~np.isnan(patch)]).size]
-    return float(np.median(levels)) * _MAD_TO_SIGMA * size if levels else 0.0
+    ordered, counts = _sorted_known(residuals)
+    if not counts.any():
+        return 0.0
+    return float(np.median(ordered[counts > 0, counts[counts > 0] // 2])) * _MAD_TO_SIGMA * size
+
+
+def _sorted_known(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each patch's values in ascending order, with NaN last, and how many are not NaN."""
+    values = patches.reshape(len(patches), math.prod(patches.shape[1:]))
+    return np.sort(values), (~np.isnan(values)).sum(1)
 
 
 @lru_cache(maxsize=64)
@@ -96,6 +106,8 @@ def _noise_gain(bank: Bank) -> float:
     """The height that white noise of σ = 1 typically feigns, in the mean over the scales."""
     family = bank.primary
     frequencies = (np.arange(-128, 128) + 0.5) / 128 * family.bandwidth
-    spectra = (family.molecules(scale)[0].transfer(frequencies[:, None], frequencies) for scale in range(bank.scales))
+    spectra = (
+        family.molecules(scale)[0].transfer(frequencies[:, None], frequencies) for scale in range(bank.scales)
+    )
     power = np.mean((sum(spectra) / bank.scales) ** 2) * (family.bandwidth / math.pi) ** 2
     return math.sqrt(power) / bank.least_mean_response

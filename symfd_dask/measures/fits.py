@@ -12,7 +12,7 @@ POLARITY_SIGNS = {"both": 0, "bright": 1, "dark": -1}
 # For each of a disc's opposing families: its weight, and whether it damps the evidence instead of
 # being subtracted. Damping parts three touching discs, whose common centre is as round as a disc
 # to the first two families, without losing the members of a crowd.
-DISC_PENALTIES = ((0.5, False), (1.0, False), (2.25, True))
+DISC_PENALTIES = ((1.0, False), (0.5, False), (2.25, True))
 DISC_FORGIVEN = 0.5  # asymmetry up to this share of min_contrast is taken for noise
 RIM_REACH = 3  # how many rim steps a disc's width may move from the primary molecules' estimate
 

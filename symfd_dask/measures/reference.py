@@ -45,7 +45,9 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
         if bank.kind == "ridge":  # RM (section 3.3)
             measure = (evidence - _opposition(window, bank, best) - faintest) / expected
         elif bank.kind == "tensor":  # BM (section 3.4)
-            measure = (_tensor_evidence(window, bank, best, getattr(detector, "_symmetry_step", 1)) - faintest) / expected
+            measure = (
+                _tensor_evidence(window, bank, best, getattr(detector, "_symmetry_step", 1)) - faintest
+            ) / expected
         else:
             measure = _disc_measure(window, bank, evidence, faintest, expected)
             scale = _rim_scale(window, bank, np.sign(height), scale)

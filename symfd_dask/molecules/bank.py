@@ -69,13 +69,13 @@ class Bank:
     def opposing(self) -> tuple[Family, ...]:
         """The molecules whose coefficients count against the feature.
 
-        A disc has three such families: for being lopsided, elongated and three-lobed. Each is
+        A disc has three such families: for being elongated, lopsided and three-lobed. Each is
         steerable, so two orthogonal members stand for every direction.
         """
         if self.kind == "disc":
             return (
-                self._family(Generator.DIPOLE, self.scale_offset, _mirror_pair(math.pi / 4)),
                 self._family(Generator.SADDLE, 0, _mirror_pair(math.pi / 8)),
+                self._family(Generator.DIPOLE, self.scale_offset, _mirror_pair(math.pi / 4)),
                 self._family(Generator.TREFOIL, -1, _mirror_pair(math.pi / 12)),
             )
         generator = Generator.EVEN if self.kind == "edge" else Generator.ODD

@@ -160,7 +160,9 @@ def _geometry(
         for index in range(count):
             vertex = before + index
             reach = _CURVATURE_REACH
-            curvature[start + index] = abs(_slope(along, turned, max(vertex - reach, low), min(vertex + reach, high)))
+            curvature[start + index] = abs(
+                _slope(along, turned, max(vertex - reach, low), min(vertex + reach, high))
+            )
     return lengths, curvature
 
 

@@ -52,7 +52,9 @@ class Objects:
         tables = [table.to_delayed(optimize_graph=False) for table in (self.points, self.curves)]
         grids, tables = dask.compute(grids, tables, **options)
         mask, *filled = (np.block(grid) for grid in grids)
-        return Objects(mask, filled[0] if filled else None, *(pd.concat(parts, ignore_index=True) for parts in tables))
+        return Objects(
+            mask, filled[0] if filled else None, *(pd.concat(parts, ignore_index=True) for parts in tables)
+        )
 
 
 def extract(maps: Maps, *, threshold: float | None = None, min_length: float | str | None = None) -> Objects:
@@ -92,7 +94,9 @@ def extract(maps: Maps, *, threshold: float | None = None, min_length: float | s
 
 
 def _extract_now(arrays: dict[str, np.ndarray], tiling: Tiling, settings: Settings) -> Objects:
-    blocks = {name: [array[*tile.plane, *tile.window] for tile in _tiles(tiling)] for name, array in arrays.items()}
+    blocks = {
+        name: [array[*tile.plane, *tile.window] for tile in _tiles(tiling)] for name, array in arrays.items()
+    }
     painted, *tables = _connect(blocks, tiling, settings, lambda function, *args: function(*args))
     masks = np.empty((2, *tiling.shape), bool)
     for tile, both in zip(_tiles(tiling), painted, strict=True):
@@ -140,7 +144,9 @@ def _connect(blocks: dict[str, list[Any]], tiling: Tiling, settings: Settings, c
     for first in range(0, len(tiling), tiling.across):
         parts = []
         for index in range(first, first + tiling.across):
-            near = [[masks[other] for other in row] for row in tiling.near(tiling[index], greatest_margin(settings))]
+            near = [
+                [masks[other] for other in row] for row in tiling.near(tiling[index], greatest_margin(settings))
+            ]
             parts.append(call(context.scan, index, near, [block[index] for block in blocks.values()]))
         seams = call(context.join, first, [call(getattr, part, "unfinished") for part in parts], unfinished)
         unfinished = call(getattr, seams, "unfinished")

@@ -73,7 +73,9 @@ def _link_curves(
 
 
 @helper
-def _first_of_cluster(states: np.ndarray, steps: np.ndarray, table: np.ndarray, seed: int, cluster: np.ndarray) -> int:
+def _first_of_cluster(
+    states: np.ndarray, steps: np.ndarray, table: np.ndarray, seed: int, cluster: np.ndarray
+) -> int:
     """The first, in reading order, of the junction pixels that touch; all their curves end on it."""
     cluster[0], done, count, first = seed, 0, 1, seed
     for _ in range(_CLUSTER_STEPS):

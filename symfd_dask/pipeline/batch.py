@@ -85,7 +85,9 @@ def result_names(inputs: list[str]) -> list[str]:
     return [f"{name}.ome.zarr" for name in names]
 
 
-def run_batch(inputs: PathLike | Iterable[PathLike], output: PathLike, detector: Detector, **options: Any) -> pd.DataFrame:
+def run_batch(
+    inputs: PathLike | Iterable[PathLike], output: PathLike, detector: Detector, **options: Any
+) -> pd.DataFrame:
     """Run a detector on many images. A bad one is recorded, and does not stop the others.
 
     Parameters
@@ -120,7 +122,9 @@ def run_batch(inputs: PathLike | Iterable[PathLike], output: PathLike, detector:
             rows.append(row)
     summary = pd.DataFrame(rows, columns=_COLUMNS).astype(_FIGURES)
     if options.get("part") is None:
-        safe = summary.map(lambda value: spreadsheet_safe(value) if isinstance(value, str) else value).astype(_FIGURES)
+        safe = summary.map(lambda value: spreadsheet_safe(value) if isinstance(value, str) else value).astype(
+            _FIGURES
+        )
         folder.write(SUMMARY, safe.to_csv(index=False).encode("utf-8", "backslashreplace"))
     return summary
 

@@ -66,12 +66,17 @@ def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[st
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
         raise InputError("detectors must be one or more [[detectors]] tables.")
     start = base or FEATURES[chosen]()
-    return combine([part for table in tables for part in start.replace(**shared | _plain(table) | overrides)._parts])
+    return combine(
+        [part for table in tables for part in start.replace(**shared | _plain(table) | overrides)._parts]
+    )
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
     """Keys may be spelled as flags are, with hyphens."""
-    plain = {key.strip().replace("-", "_"): value.strip() if isinstance(value, str) else value for key, value in values.items()}
+    plain = {
+        key.strip().replace("-", "_"): value.strip() if isinstance(value, str) else value
+        for key, value in values.items()
+    }
     if len(plain) < len(values):
         raise InputError("A key is given twice, once with hyphens and once with underscores.")
     return plain

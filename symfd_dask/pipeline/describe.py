@@ -16,7 +16,11 @@ def describe(path: PathLike) -> dict[str, Any]:
         return _describe_result(Store(location, manifest))
     all_series = open_container(location).series
     check_size(redact(location), all_series[0].shape(0))
-    return {"kind": "image", "path": redact(location), "series": [_describe_series(series) for series in all_series]}
+    return {
+        "kind": "image",
+        "path": redact(location),
+        "series": [_describe_series(series) for series in all_series],
+    }
 
 
 def _describe_series(series: Series) -> dict[str, Any]:

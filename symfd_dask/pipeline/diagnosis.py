@@ -35,7 +35,9 @@ def explain_nothing_found(job: Job) -> str:
 
     sample = read(max(sample_windows(image.shape), key=lambda window: spread(read(window, 0))), _SAMPLE_MARGIN)
     contrast, polarity = float(first.min_contrast), getattr(first, "polarity", "both")
-    too_high = f"min_contrast ({contrast:.3g}, in the image's own units) is the likely cause; lower --min-contrast."
+    too_high = (
+        f"min_contrast ({contrast:.3g}, in the image's own units) is the likely cause; lower --min-contrast."
+    )
     if not spread(sample):
         return "The image is flat wherever it was sampled; check --channel, --region and --min-contrast."
     if spread(sample) <= contrast:

@@ -71,7 +71,9 @@ def _scan(job: Job, index: int) -> None:
         return measure > settings.threshold
 
     def read_map(name: str) -> np.ndarray:
-        return held[name] if name in held else maps.read(0, tile.plane, tile.window, settings.map_names.index(name))
+        return (
+            held[name] if name in held else maps.read(0, tile.plane, tile.window, settings.map_names.index(name))
+        )
 
     part = scan_tile(tiling, tile, settings, read_mask, read_map)
     _save_part(job, str(index), part)
@@ -147,4 +149,8 @@ def _summarise(job: Job) -> dict[str, Any]:
     if histogram.any():
         middle = np.searchsorted(np.cumsum(histogram), [(count + 1) // 2, count // 2 + 1])
         median = round(float(_WIDTH_BINS[middle.clip(0, len(_WIDTH_BINS) - 1)].mean()), 2)
-    return {"objects": count, "total_length": round(length, 2) if settings.curves else None, "median_width": median}
+    return {
+        "objects": count,
+        "total_length": round(length, 2) if settings.curves else None,
+        "median_width": median,
+    }

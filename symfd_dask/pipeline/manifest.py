@@ -16,7 +16,9 @@ OBJECT_FIELDS = ("threshold", "min_length", "separate")  # the maps do not depen
 _AS_GIVEN = ("channel",)  # what counts is the channel that was read
 
 
-def new_manifest(image: Image, detector: Detector, options: dict[str, Any], tile: int, zarr_format: int) -> dict[str, Any]:
+def new_manifest(
+    image: Image, detector: Detector, options: dict[str, Any], tile: int, zarr_format: int
+) -> dict[str, Any]:
     manifest = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,

@@ -77,10 +77,16 @@ def make_plan(
 ) -> Plan:
     budget = int(_DEFAULT_SHARE * available_memory()) if memory is None else parse_bytes(memory)
     budget = min(budget, available_memory())
-    counts = list(range(available_cores(), 0, -1)) if workers is None else [check.integer("workers", workers, 1, 4096)]
+    counts = (
+        list(range(available_cores(), 0, -1)) if workers is None else [check.integer("workers", workers, 1, 4096)]
+    )
     if client is not None:
         budget, counts = _tightest_worker(client, memory)
-    tiles = _tiles_by_preference(image, detector, engine) if tile is None else [check.integer("tile", tile, MIN_TILE, MAX_TILE)]
+    tiles = (
+        _tiles_by_preference(image, detector, engine)
+        if tile is None
+        else [check.integer("tile", tile, MIN_TILE, MAX_TILE)]
+    )
 
     # More workers help more than a larger tile does.
     options = [(side, count) for count in counts for side in tiles]
@@ -91,7 +97,9 @@ def make_plan(
     side, count = fitting[0]
     tiling = Tiling(image.shape, side)
     if len(tiling) > MAX_TILES:
-        raise InputError(f"The run would have {len(tiling):,} tiles; the limit is {MAX_TILES:,}. Use a larger --tile.")
+        raise InputError(
+            f"The run would have {len(tiling):,} tiles; the limit is {MAX_TILES:,}. Use a larger --tile."
+        )
 
     cell = cell_size(detector, engine)
     read = math.prod(_read_length(size, side, cell, detector.halo) / size for size in image.shape[-2:])
@@ -115,7 +123,9 @@ def _tiles_by_preference(image: Image, detector: Detector, engine: str) -> list[
     level = image._layout.levels[image.level]
     best = 1024
     chunk = 0 if level.cached else min(level.chunk)  # cached pieces are not decoded twice
-    while best < 4096 and (best < 8 * detector.halo or best < 2 * chunk or len(Tiling(image.shape[-2:], best)) > 4096):
+    while best < 4096 and (
+        best < 8 * detector.halo or best < 2 * chunk or len(Tiling(image.shape[-2:], best)) > 4096
+    ):
         best *= 2
     while best > 512 and best >= max(image.shape[-2:]) and len(image.shape) == 2:  # work for several cores
         best //= 2
@@ -134,14 +144,25 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
     window = (rows + 2 * detector.halo) * (columns + 2 * detector.halo)
     stored_bytes = layout.dtype.itemsize * max(len(layout.channels), 1)
     level = layout.levels[image.level]
-    decoding = 0 if level.cached else 2 * math.prod(level.chunk) * stored_bytes * (1 if level.chunk == (1, 1) else 2)
-    reading = window * (3 * layout.dtype.itemsize * len(image._channel.samples) + 5 * image.dtype.itemsize) + decoding
+    decoding = (
+        0 if level.cached else 2 * math.prod(level.chunk) * stored_bytes * (1 if level.chunk == (1, 1) else 2)
+    )
+    reading = (
+        window * (3 * layout.dtype.itemsize * len(image._channel.samples) + 5 * image.dtype.itemsize) + decoding
+    )
     mapping = reading + 3 * 4 * len(detector.map_names) * rows * columns  # the maps, and their chunks as encoded
 
     bank = footprint(detector, engine)
     tasks = workers * (bank.each_thread + max(mapping, _LATER_STAGE_BYTES))
     seams = _SEAM_BYTES_PER_COLUMN * image.shape[-1]
-    return _PROCESS_BYTES + _cache_bytes(image, rows + 2 * detector.halo) + bank.shared + bank.building + tasks + seams
+    return (
+        _PROCESS_BYTES
+        + _cache_bytes(image, rows + 2 * detector.halo)
+        + bank.shared
+        + bank.building
+        + tasks
+        + seams
+    )
 
 
 def _cache_bytes(image: Image, rows: int) -> int:
@@ -161,7 +182,9 @@ def _too_large(
     remedies = ["raise --memory"]
     if budget > _PROCESS_BYTES + _LATER_STAGE_BYTES:
         remedies += ["use a smaller --tile"] * bool(tile and tile > 512)
-        remedies += ["save the image as a tiled TIFF"] * (_cache_bytes(image, 2 * detector.halo + 256) > budget / 4)
+        remedies += ["save the image as a tiled TIFF"] * (
+            _cache_bytes(image, 2 * detector.halo + 256) > budget / 4
+        )
     remedies += ["use fewer --workers"] * (workers > 1)
     if footprint(detector, engine).least > budget / 10 or len(remedies) == 1:
         remedies += ["use a coarser --level with a smaller --max-width"]

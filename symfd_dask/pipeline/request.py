@@ -24,7 +24,14 @@ class Request:
 
     @classmethod
     def of(
-        cls, source: Any, detector: Detector, opening: dict[str, Any], mask: Any, maps: Any, boundary: str, engine: str
+        cls,
+        source: Any,
+        detector: Detector,
+        opening: dict[str, Any],
+        mask: Any,
+        maps: Any,
+        boundary: str,
+        engine: str,
     ) -> "Request":
         require_detector(detector)
         if detector._parts[0].support is None:
@@ -43,7 +50,10 @@ class Request:
     @property
     def inputs(self) -> list[str]:
         """The locations that the run reads."""
-        found = (self.image._source.location or self.image._source.container.root, self.mask and self.mask.location)
+        found = (
+            self.image._source.location or self.image._source.container.root,
+            self.mask and self.mask.location,
+        )
         return [location for location in found if location]
 
     def plan(self, tile: int | None, workers: int | None, memory: int | str | None, client: Any) -> Plan:
@@ -81,7 +91,9 @@ def check_writing(part: str | tuple[int, int] | None, overwrite: bool, zarr_form
     if part is None:
         return None
     if overwrite:
-        raise InputError("--overwrite cannot go with --part, as each part would erase the others. Delete the output first.")
+        raise InputError(
+            "--overwrite cannot go with --part, as each part would erase the others. Delete the output first."
+        )
     text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
     match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
     if not match or not int(match[2]) or int(match[1]) > int(match[2]):

@@ -218,7 +218,9 @@ def _open_store(location: str, wanted: dict[str, Any], overwrite: bool, may_chan
 
 def _prepare_objects(store: Store, detector: Detector, wanted: bool) -> Settings | None:
     """Record which objects the result is to have, and return their settings if they are yet to be made."""
-    settings = Settings.for_detector(detector, store.map_names, store.placement.plane_axes, store.placement.pixel_size, store.placement.unit)
+    settings = Settings.for_detector(
+        detector, store.map_names, store.placement.plane_axes, store.placement.pixel_size, store.placement.unit
+    )
     identifier = fingerprint([store.manifest["run_id"], asdict(settings)])
     state = store.manifest["objects"]
     if state and state["id"] == identifier and (state["complete"] or wanted):

@@ -40,7 +40,9 @@ class Job:
         """Stop a task that has outlived its run, on a cluster or where there are no locks."""
         stored, own = read_manifest(self.store.location), self.store.manifest
         if stored is None:
-            raise RunError("The result is gone, or this worker cannot see it. Workers must share the output's storage.")
+            raise RunError(
+                "The result is gone, or this worker cannot see it. Workers must share the output's storage."
+            )
         same_objects = not self.settings or (stored["objects"] or {}).get("id") == own["objects"]["id"]
         if stored["run_id"] != own["run_id"] or not same_objects:
             raise RunError("Another run, with other parameters, has taken over the output.")
@@ -54,7 +56,12 @@ class Stages:
         scheduler.begin(job)
 
     def run(
-        self, stage: str, task: Callable[..., Any], indices: Iterable[int], name: Callable[[int], str], *arguments: Any
+        self,
+        stage: str,
+        task: Callable[..., Any],
+        indices: Iterable[int],
+        name: Callable[[int], str],
+        *arguments: Any,
     ) -> Counter[Any]:
         """Run `task(job, index, *arguments)` where it is not done. Returns a count of the outcomes."""
         done = set(self.job.store.folder.names(f"{self.job.progress}/{stage}"))
@@ -70,7 +77,9 @@ class Stages:
             leave=stage == "maps",
             mininterval=0.1 if sys.stderr.isatty() else 30,  # a log file needs few lines
         ) as bar:
-            tasks = self.scheduler.map(lambda index: f"{name(index)}, in stage {stage!r}", _marked, todo, stage, task, *arguments)
+            tasks = self.scheduler.map(
+                lambda index: f"{name(index)}, in stage {stage!r}", _marked, todo, stage, task, *arguments
+            )
             for outcome in tasks:
                 outcomes[outcome] += 1
                 bar.update()

@@ -20,7 +20,11 @@ def find_tissue(image: Image) -> np.ndarray:
     count = int(np.prod(whole.shape[:-2]))
     found = []
     for number in np.unique(np.linspace(0, count - 1, _MAX_PLANES).round().astype(int)):
-        plane = tuple(map(int, np.unravel_index(number, whole.shape[:-2]))) if count > 1 else (0,) * len(whole.plane_axes)
+        plane = (
+            tuple(map(int, np.unravel_index(number, whole.shape[:-2])))
+            if count > 1
+            else (0,) * len(whole.plane_axes)
+        )
         small, (_, bottom, _, right) = overview(whole, plane, (slice(0, height), slice(0, width)), SIDE)
         found.append(_foreground(small))
     mask = ndimage.binary_dilation(np.any(found, 0), np.ones((3, 3)), _GROWTH)

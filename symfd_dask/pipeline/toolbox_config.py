@@ -61,7 +61,9 @@ def _translated(values: dict[str, Any]) -> dict[str, Any]:
         "wavelet": _wavelet(values["wavelet"]),
         "steering": {"rot": "rotate", "shear": "shear"}[values.get("steering", "rot")],
         "polarity": _POLARITIES[values.get("polarity", 0)],
-        "search_scales": _SCALE_WORDS[searched] if isinstance(searched, str) else (np.ravel(searched) - 1).tolist(),
+        "search_scales": _SCALE_WORDS[searched]
+        if isinstance(searched, str)
+        else (np.ravel(searched) - 1).tolist(),
         "min_width": _finest_width(values["min_width"], values["max_width"], values["scales_per_octave"]),
     }
     for unused in {"blobs": ("alpha", "steering", "min_length"), "edges": ("polarity",)}.get(feature, ()):

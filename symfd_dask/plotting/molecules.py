@@ -28,16 +28,24 @@ def plot_molecules(detector: Detector) -> Figure:
     figure = Figure((1.7 * across + 0.8, 1.85 * len(rows) + 0.4), 120, layout="constrained")
     figure.suptitle(f"{2 * reach + 1} pixels a side")
     for row, (bank, family) in enumerate(rows):
-        for column, scale in enumerate(np.linspace(0, bank.scales - 1, min(across, bank.scales)).round().astype(int)):
+        for column, scale in enumerate(
+            np.linspace(0, bank.scales - 1, min(across, bank.scales)).round().astype(int)
+        ):
             molecules = family.molecules(scale)
             [kernel] = kernels([molecules[column % len(molecules)]], family.radius)
-            axes = figure.add_subplot(len(rows), across, row * across + column + 1, xticks=[], yticks=[], facecolor="0.97")
+            axes = figure.add_subplot(
+                len(rows), across, row * across + column + 1, xticks=[], yticks=[], facecolor="0.97"
+            )
             edge, peak = family.radius + 0.5, np.abs(kernel).max()
             # A molecule is its convolution kernel turned by half a turn.
-            axes.imshow(kernel[::-1, ::-1], cmap="RdBu_r", vmin=-peak, vmax=peak, extent=(-edge, edge, edge, -edge))
+            axes.imshow(
+                kernel[::-1, ::-1], cmap="RdBu_r", vmin=-peak, vmax=peak, extent=(-edge, edge, edge, -edge)
+            )
             axes.set(xlim=(-reach, reach), ylim=(reach, -reach))
             if family is bank.primary:
                 axes.set_title(f"width {bank.width(scale):.3g}", fontsize=10)
             if not column:
-                axes.set_ylabel(f"{'primary' if family is bank.primary else 'opposing'}\n{family.generator.name.lower()}")
+                axes.set_ylabel(
+                    f"{'primary' if family is bank.primary else 'opposing'}\n{family.generator.name.lower()}"
+                )
     return figure

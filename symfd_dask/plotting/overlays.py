@@ -19,7 +19,13 @@ from symfd_dask.objects.extract import Objects, extract
 from symfd_dask.units import micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
-_COLOURS = {"measure": "plasma", "orientation": "hsv", "width": "turbo", "height": "Spectral_r", "curvature": "turbo"}
+_COLOURS = {
+    "measure": "plasma",
+    "orientation": "hsv",
+    "width": "turbo",
+    "height": "Spectral_r",
+    "curvature": "turbo",
+}
 _UNITS = {"orientation": " (degrees, clockwise)", "curvature": " (1/pixel)", "width": " (pixels)"}
 
 
@@ -84,7 +90,10 @@ def plot_maps(
     height, width = maps.measure.shape
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
     threshold = maps.detector.threshold if maps.detector else 0
-    layers = {name: Layer(np.where(maps.measure > threshold, values, np.nan), extent) for name, values in maps.as_dict().items()}
+    layers = {
+        name: Layer(np.where(maps.measure > threshold, values, np.nan), extent)
+        for name, values in maps.as_dict().items()
+    }
     if "curvature" in points:
         layers["curvature"] = points_layer(points, "curvature", (0, 0), maps.measure.shape, 1)
     view = View(
@@ -98,7 +107,9 @@ def plot_maps(
     return draw(view)
 
 
-def points_layer(points: pd.DataFrame, column: str, corner: Sequence[int], shape: Sequence[int], step: int) -> Layer:
+def points_layer(
+    points: pd.DataFrame, column: str, corner: Sequence[int], shape: Sequence[int], step: int
+) -> Layer:
     """A column of the points table, on a grid of `step` pixels. Lines stay visible at any size."""
     from scipy import ndimage
 
@@ -134,7 +145,9 @@ def draw(view: View) -> Figure:
 
 
 def _physical(view: View) -> tuple[float, str] | None:
-    return (math.sqrt(math.prod(view.pixel_size)), "m" if view.unit == "meter" else "µm") if view.pixel_size else None
+    return (
+        (math.sqrt(math.prod(view.pixel_size)), "m" if view.unit == "meter" else "µm") if view.pixel_size else None
+    )
 
 
 def _unit(view: View, name: str) -> str:
@@ -178,4 +191,6 @@ def _add_scale_bar(axes: Any, view: View) -> None:
         power = int(np.clip(math.floor(math.log10(length) / 3 + 1e-9), -1, 3))
         label = f"{length / 1000**power:g} {('nm', 'µm', 'mm', 'm', 'km')[power + 1]}"
     thickness = (view.extent[1] - view.extent[0]) / 200
-    axes.add_artist(AnchoredSizeBar(axes.transData, length / size, label, "lower right", 0.3, 0.4, size_vertical=thickness))
+    axes.add_artist(
+        AnchoredSizeBar(axes.transData, length / size, label, "lower right", 0.3, 0.4, size_vertical=thickness)
+    )

@@ -68,7 +68,11 @@ def preview(
     layers = _map_layers(store, level, position, window, result.detector.threshold)
     if "curvature" in panels:
         layers["curvature"] = _curvature_layer(store, position, window, 2**level)
-    blobs = _blobs(store, position, window) if store.manifest["feature"] == "blobs" and store.manifest["objects"] else None
+    blobs = (
+        _blobs(store, position, window)
+        if store.manifest["feature"] == "blobs" and store.manifest["objects"]
+        else None
+    )
 
     # The axes show the level's own pixel coordinates, which is what a region is given in.
     top, left = store.placement.offset
@@ -84,7 +88,11 @@ def preview(
             pixel_size=store.placement.pixel_size,
             unit=store.placement.unit,
             title=os.path.basename(result.path)
-            + ("" if found is None else f": {found:,} {'blobs' if store.manifest['feature'] == 'blobs' else 'curves'}")
+            + (
+                ""
+                if found is None
+                else f": {found:,} {'blobs' if store.manifest['feature'] == 'blobs' else 'curves'}"
+            )
             + "".join(f", {axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)),
         )
     )
@@ -107,7 +115,9 @@ def save_figure(figure: Figure, location: str) -> None:
 def _window(store: Store, region: Region | None) -> Window:
     offset, shape = store.placement.offset, store.shape[-2:]
     asked = parse_region(region, tuple(np.add(offset, shape).tolist()))
-    rows, columns = (slice(max(part.start - at, 0), part.stop - at) for part, at in zip(asked, offset, strict=True))
+    rows, columns = (
+        slice(max(part.start - at, 0), part.stop - at) for part, at in zip(asked, offset, strict=True)
+    )
     if rows.stop <= 0 or columns.stop <= 0:
         covered = ",".join(f"{at}:{at + size}" for at, size in zip(offset, shape, strict=True))
         raise InputError(f"region {region!r} lies outside the result, which covers {covered}.")
@@ -118,12 +128,16 @@ def _plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
     sizes = store.shape[:-2]
     chosen = tuple(size // 2 for size in sizes) if plane is None else tuple(np.ravel(plane).tolist())
     if len(chosen) != len(sizes) or not all(0 <= at < size for at, size in zip(chosen, sizes, strict=True)):
-        planes = ", ".join(f"{axis} below {size}" for axis, size in zip(store.placement.plane_axes, sizes, strict=True))
+        planes = ", ".join(
+            f"{axis} below {size}" for axis, size in zip(store.placement.plane_axes, sizes, strict=True)
+        )
         raise InputError(f"plane needs one index for each axis ({planes or 'this result has none'}), not {plane}.")
     return chosen
 
 
-def _map_layers(store: Store, level: int, plane: tuple[int, ...], window: Window, threshold: float) -> dict[str, Layer]:
+def _map_layers(
+    store: Store, level: int, plane: tuple[int, ...], window: Window, threshold: float
+) -> dict[str, Layer]:
     rows, columns = (slice(part.start >> level, -(-part.stop >> level)) for part in window)
     stack = store.maps.read(level, plane, (rows, columns))
     extent = [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
@@ -131,7 +145,9 @@ def _map_layers(store: Store, level: int, plane: tuple[int, ...], window: Window
     return {name: Layer(values, extent) for name, values in zip(store.map_names, shown, strict=True)}
 
 
-def _points(store: Store, plane: tuple[int, ...], window: Window, only: list[str] | None) -> Iterator[pd.DataFrame]:
+def _points(
+    store: Store, plane: tuple[int, ...], window: Window, only: list[str] | None
+) -> Iterator[pd.DataFrame]:
     axes = store.placement.plane_axes
     for frame in read_parts(store.folder, "points", only and [*axes, "y", "x", *only]):
         inside = (frame[list(axes)] == plane).all(axis=1)
@@ -167,7 +183,11 @@ def _background(store: Store, source: Any, plane: tuple[int, ...], window: Windo
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the run has given them
             opening = {key: record[key] for key in ("series", "level", "channel", "region")}
-            image = source if isinstance(source, Image) else open_image(record["path"] if source is None else source, **opening)
+            image = (
+                source
+                if isinstance(source, Image)
+                else open_image(record["path"] if source is None else source, **opening)
+            )
         if image.shape != store.shape:
             raise InputError(f"The source's shape is {image.shape}, but the result's is {store.shape}.")
         return Layer(*overview(image, plane, window, side))

@@ -90,7 +90,9 @@ def _multiscale(group: Any, attributes: dict[str, Any], name: str) -> _Found:
     spatial = [axes.index("y"), axes.index("x")]
 
     shared = image.get("coordinateTransformations", [])
-    placed = [_placement(item.get("coordinateTransformations", []) + shared, first.ndim) for item in image["datasets"]]
+    placed = [
+        _placement(item.get("coordinateTransformations", []) + shared, first.ndim) for item in image["datasets"]
+    ]
     scale, translation = placed[0]
     levels = []
     for array, (level_scale, _) in zip(arrays, placed, strict=True):

@@ -72,7 +72,14 @@ class SegmentReader:
         return np.moveaxis(self._read_rows(key, offsets, columns)[..., samples], -1, 0)
 
     def _fill(
-        self, window: np.ndarray, page: Any, layer: int, depth: int, samples: list[int], rows: slice, columns: slice
+        self,
+        window: np.ndarray,
+        page: Any,
+        layer: int,
+        depth: int,
+        samples: list[int],
+        rows: slice,
+        columns: slice,
     ) -> None:
         key = page.keyframe
         height, width = segment_shape(key)

@@ -48,6 +48,8 @@ class Grid:
 class Basis:
     grid: Grid
     transform: Transform
+    radius: int
+    odd: bool
     # (pair of filters, strip of row frequencies, column frequency >= 0, filter in pair, lane)
     spectra: np.ndarray
     parities: np.ndarray  # for each filter: its spectrum's sign at negative column frequencies
@@ -84,7 +86,8 @@ def compress(family: Family, cell: int, tolerance: float) -> Basis:
         row_parity = parities[index] * (-1 if family.generator.odd else 1)
         whole[: len(rows)] = quadrant[np.abs(rows)] * np.where(rows < 0, row_parity, 1)[:, None]
         spectra[index // 2, :, :, index % 2] = whole.reshape(grid.strips, LANES, -1).transpose(0, 2, 1)
-    return Basis(grid, plan_transform(grid.size), spectra, parities, ranks[0], weights, pairs)
+    transform = plan_transform(grid.size, rows)
+    return Basis(grid, transform, family.radius, family.generator.odd, spectra, parities, ranks[0], weights, pairs)
 
 
 def _mirror_pairs(family: Family) -> np.ndarray:

@@ -16,22 +16,16 @@ from symfd_dask.measures.fast.rim import refine_widths
 from symfd_dask.measures.fast.scratch import scratch
 from symfd_dask.measures.fast.simd import BLOCK, LANES
 from symfd_dask.measures.fits import DISC_PENALTIES, POLARITY_SIGNS, Fits
-from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank, Family
+from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank
 
 _preparing = threading.Lock()  # threads that start together wait for one preparation
 
 
 @dataclass(frozen=True)
 class _Filters:
-    family: Family
     basis: Basis
     mix: Mixer
     by_direction: np.ndarray
-
-    def respond(self, window: np.ndarray, halo: int) -> np.ndarray:
-        spare = halo - self.family.radius
-        own = window[spare : window.shape[0] - spare, spare : window.shape[1] - spare]
-        return respond(own, self.family.radius, self.basis, self.family.generator.odd)
 
     def table(self) -> np.ndarray:
         return scratch("table", table_shape(self.basis))
@@ -49,7 +43,7 @@ def _prepare(bank: Bank, cell: int) -> list[_Filters]:
     for family in bank.families:
         with threadpool_limits(1, "blas"):  # the order of sums, and so their last bits, depend on threads
             basis = compress(family, cell, OPPOSING_ERROR if family in bank.opposing else PRIMARY_ERROR)
-        filters.append(_Filters(family, basis, mixer(basis), opposing.weights_by_direction(basis)))
+        filters.append(_Filters(basis, mixer(basis), opposing.weights_by_direction(basis)))
     return filters
 
 
@@ -72,19 +66,18 @@ def _rules(detector: SingleDetector) -> primary.Rules:
 def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Fits:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
     bank, rules = detector._bank, _rules(detector)
+    window = np.ascontiguousarray(window)
     first, *others = prepare(bank, cell)
-    responses = first.respond(window, bank.halo)
+    responses = respond(window, bank.halo, first.basis)
     strips, _, rows, _ = responses.shape
     height, width = (size - 2 * bank.halo for size in window.shape)
-    candidates = scratch("candidates", (primary.CANDIDATE_ROWS, strips * rows * LANES + BLOCK))
+    candidates = scratch("candidates", (strips * rows * LANES + BLOCK, LANES))
     work = scratch("work", (primary.WORK_ROWS + 2 * bank.scales, BLOCK))
-    count = primary.find_candidates(
-        responses, first.mix, rules, np.float32(beta), first.table(), work, candidates
-    )
+    count = primary.find_candidates(responses, first.mix, rules, np.float32(beta), first.table(), work, candidates)
     for filters, penalty in zip(others[: len(bank.opposing)], DISC_PENALTIES, strict=False):
         if not count:
             break
-        responses = filters.respond(window, bank.halo)
+        responses = respond(window, bank.halo, filters.basis)
         if bank.kind == "disc":
             opposing.oppose_discs(responses, filters.mix, *penalty, filters.table(), candidates, count)
         elif bank.kind == "tensor":
@@ -92,21 +85,24 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) ->
             opposing.oppose_tensors(responses, filters.mix, step, filters.table(), candidates, count)
         else:
             opposing.oppose_curves(responses, filters.by_direction, candidates, count)
-        count = opposing.keep_positive(candidates, count, rows, height, width)
+        count = opposing.keep_positive(candidates, count)
 
     if bank.rim and count:
         rim, ratio = others[-1], RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
-        refine_widths(rim.respond(window, bank.halo), rim.mix, ratio, rim.table(), candidates, count)
+        refine_widths(respond(window, bank.halo, rim.basis), rim.mix, ratio, rim.table(), candidates, count)
 
-    kept = candidates[:, :count]
-    position = kept[primary.POSITION].astype(np.uint32)
+    kept = candidates[:count]
+    position = kept[:, primary.POSITION].astype(np.uint32)
     strip, row = np.divmod(position // LANES, np.uint32(rows))
+    column = strip * LANES + position % LANES
+    inside = (row < height) & (column < width)  # strips and blocks may overhang the cell
+    kept = np.compress(inside, kept, 0)
     return Fits(
-        rows=row,
-        columns=strip * LANES + position % LANES,
-        measure=kept[primary.EVIDENCE] / kept[primary.EXPECTED],
-        direction=kept[primary.DIRECTION].astype(np.intp),
-        turn=kept[primary.TURN],
-        scale=kept[primary.SCALE],
-        height=kept[primary.HEIGHT],
+        rows=row[inside],
+        columns=column[inside],
+        measure=kept[:, primary.EVIDENCE] / kept[:, primary.EXPECTED],
+        direction=kept[:, primary.DIRECTION].astype(np.intp),
+        turn=kept[:, primary.TURN],
+        scale=kept[:, primary.SCALE],
+        height=kept[:, primary.HEIGHT],
     )

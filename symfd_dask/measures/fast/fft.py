@@ -23,6 +23,9 @@ class Transform(NamedTuple):
     radices: np.ndarray
     twiddles: np.ndarray  # cos and sin of 2πk / size, interleaved
     rows: np.ndarray  # the buffer offset at which frequency k goes in
+    in_band: np.ndarray  # the same for the band's frequencies, in ascending order
+    off_band: np.ndarray  # and for all others
+    negated: np.ndarray  # the offset at which the negative of each of the band's frequencies comes out
 
 
 def _radices(size: int) -> list[int] | None:
@@ -43,11 +46,14 @@ def cheapest_size(at_least: int) -> int:
     return min(costs, key=costs.__getitem__)
 
 
-def plan_transform(size: int) -> Transform:
+def plan_transform(size: int, band: np.ndarray) -> Transform:
     radices = _radices(size) or []
     digit_reversed = np.arange(size).reshape(radices[::-1]).T.ravel()
     twiddles = np.exp(2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32)
-    return Transform(np.array(radices), twiddles, digit_reversed * BLOCK)
+    rows = digit_reversed * BLOCK
+    return Transform(
+        np.array(radices), twiddles, rows, rows[band], np.setdiff1d(rows, rows[band]), -band % size * BLOCK
+    )
 
 
 @kernel

@@ -5,53 +5,79 @@ of a strip, a *block*, fill one cache line.
 """
 
 import numpy as np
-import scipy.fft
 
 from symfd_dask.compiled import helper, kernel
 from symfd_dask.measures.fast.basis import Basis
-from symfd_dask.measures.fast.fft import inverse
+from symfd_dask.measures.fast.fft import Transform, inverse
 from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import BLOCK, LANES, element, load, repeat_block, store, transpose
+from symfd_dask.measures.fast.simd import BLOCK, LANES, element, load, load_block, repeat_block, store, transpose
 
 
-def respond(window: np.ndarray, radius: int, basis: Basis, odd: bool) -> np.ndarray:
-    """The basis filters' responses, but for a margin of `radius`. Valid until the next call."""
-    grid = basis.grid
-    height, width = (size - 2 * radius for size in window.shape)
-    by_columns = scipy.fft.rfft(window, grid.size, axis=1)[:, : grid.band + 1]
-    spectrum = scipy.fft.fft(by_columns, grid.size, axis=0)
-    packed = scratch("spectrum", (grid.strips, len(grid.frequencies), 2, LANES))
-    _pack(spectrum, np.complex64(1j if odd else 1), packed)
+def respond(window: np.ndarray, margin: int, basis: Basis) -> np.ndarray:
+    """The basis filters' responses, but for a margin of the window. Valid until the next call."""
+    grid, transform, radius = basis.grid, basis.transform, basis.radius
+    height, width = (size - 2 * margin for size in window.shape)
+    strips, count = -(-width // LANES), len(transform.in_band)
+    buffer = scratch("buffer", (2 * grid.size + 4 * LANES, 2, LANES))
+    buffer[grid.size :] = 0  # what a last, partial strip reads past the end
+    buffer = buffer.reshape(-1)
 
-    strips = -(-width // LANES)
+    packed = scratch("spectrum", (grid.strips, count, 2, LANES))
+    halfway = scratch("halfway", (grid.strips, -(-(width + 2 * radius) // LANES) * LANES + 1, 2, LANES))
+    _transform(window, margin - radius, basis.odd, transform, buffer, halfway, packed)
+
     # An odd number of blocks to a filter keeps the filters out of each other's cache sets.
     responses = scratch("responses", (strips, len(basis.parities), 2 * ((height + 1) // 2 | 1), LANES))
     halfway = scratch("halfway", (strips, grid.strips * LANES + 1, 2, LANES))
-    buffer = scratch("buffer", (grid.size + 2 * LANES, 2, LANES))
-    buffer[grid.size :] = 0  # what a last, partial strip reads past the end
-    rows = basis.transform.rows
-    inside = rows[grid.frequencies]
-    outside = np.setdiff1d(rows, inside, assume_unique=True)
-    radices, twiddles = basis.transform.radices, basis.transform.twiddles
-    _filter(
-        packed, basis.spectra, basis.parities, radices, twiddles, inside, outside, radius,
-        buffer.reshape(-1), halfway, responses,
-    )  # fmt: skip
+    _filter(packed, basis.spectra, basis.parities, transform, radius, buffer, halfway, responses)
     return responses
 
 
 @kernel
-def _pack(spectrum: np.ndarray, factor: np.complex64, packed: np.ndarray) -> None:
-    """Unfold half a spectrum into (strip of row frequencies, column frequency, part, lane)."""
-    size, band, count = spectrum.shape[0], spectrum.shape[1] - 1, packed.shape[1]
-    for row in range(packed.shape[0] * LANES):
-        direct, mirrored = spectrum[(row - band) % size], spectrum[(band - row) % size]
-        strip, lane = row // LANES, row % LANES
-        for column in range(count):
-            value = direct[column - band] if column >= band else np.conj(mirrored[band - column])
-            value *= factor
-            packed[strip, column, 0, lane] = value.real
-            packed[strip, column, 1, lane] = value.imag
+def _transform(
+    window: np.ndarray,
+    spare: int,
+    odd: bool,
+    transform: Transform,
+    buffer: np.ndarray,
+    halfway: np.ndarray,
+    packed: np.ndarray,
+) -> None:
+    """The band of the window's spectrum, as (strip of row frequencies, column frequency, part, lane).
+
+    `spare` pixels on each side are left out. The inverse transform serves, read at negated frequencies.
+    """
+    radices, twiddles, rows, negated = transform.radices, transform.twiddles, transform.rows, transform.negated
+    height, width = window.shape[0] - 2 * spare, window.shape[1] - 2 * spare
+    frequency_strips, count = packed.shape[:2]
+    band_start = len(rows) * BLOCK
+    for left in range(0, width, LANES):
+        _clear(buffer, rows)
+        for row in range(height):
+            source, at = (spare + row) * window.shape[1] + spare + left, element(rows, row)
+            if left + LANES <= width:
+                store(buffer, at, load(window, source))
+            else:
+                for lane in range(width - left):
+                    buffer[at + lane] = element(window, source + lane)
+        inverse(buffer, radices, twiddles)
+        for index in range(count):
+            store(buffer, band_start + index * BLOCK, load_block(buffer, element(negated, index)))
+        for strip in range(frequency_strips):
+            source, at = band_start + strip * LANES * BLOCK, (strip * halfway.shape[1] + left) * BLOCK
+            transpose(buffer, source, halfway, at)
+            transpose(buffer, source + LANES, halfway, at + LANES)
+
+    for strip in range(frequency_strips):
+        _clear(buffer, rows[width:])
+        for column in range(width):
+            store(buffer, element(rows, column), load_block(halfway, (strip * halfway.shape[1] + column) * BLOCK))
+        inverse(buffer, radices, twiddles)
+        for index in range(count):
+            source, at = element(negated, index), (strip * count + index) * BLOCK
+            real, imag = load(buffer, source), load(buffer, source + LANES)
+            store(packed, at, imag * -1.0 if odd else real)  # an odd filter's spectrum has a factor i
+            store(packed, at + LANES, real if odd else imag)
 
 
 @helper
@@ -65,15 +91,18 @@ def _filter(
     packed: np.ndarray,
     spectra: np.ndarray,
     parities: np.ndarray,
-    radices: np.ndarray,
-    twiddles: np.ndarray,
-    inside: np.ndarray,
-    outside: np.ndarray,
+    transform: Transform,
     radius: int,
     buffer: np.ndarray,
     halfway: np.ndarray,
     responses: np.ndarray,
 ) -> None:
+    radices, twiddles, inside, outside = (
+        transform.radices,
+        transform.twiddles,
+        transform.in_band,
+        transform.off_band,
+    )
     frequency_strips, count = packed.shape[:2]
     strips, filters, rows = responses.shape[:3]
     band = spectra.shape[2] - 1
@@ -105,8 +134,7 @@ def _filter(
             _clear(buffer, outside)
             for row in range(count):
                 source, at = (strip * halfway.shape[1] + row) * BLOCK, element(inside, row)
-                store(buffer, at, load(halfway, source))
-                store(buffer, at + LANES, load(halfway, source + LANES))
+                store(buffer, at, load_block(halfway, source))
             inverse(buffer, radices, twiddles)
             start = (strip * filters + 2 * pair) * rows * LANES
             for row in range(rows):

@@ -11,6 +11,7 @@ from symfd_dask.measures.fast.simd import (
     LANES,
     absolute,
     element,
+    load,
     load_block,
     prefetch,
     repeat_block,
@@ -34,7 +35,7 @@ def oppose_curves(responses: np.ndarray, weights: np.ndarray, candidates: np.nda
     batches, rank = weights.shape[1:3]
     current = start = step = -1
     for index in range(count):
-        position = int(candidates[POSITION, index])
+        position = int(candidates[index, POSITION])
         if position // BLOCK != current:
             current = position // BLOCK
             start, step = block_start(responses, current)
@@ -42,14 +43,14 @@ def oppose_curves(responses: np.ndarray, weights: np.ndarray, candidates: np.nda
                 prefetch(responses, start + plane * step + 2 * BLOCK)
         pixel = start + position % BLOCK
         for batch in range(batches):
-            at = (int(candidates[DIRECTION, index]) * batches + batch) * rank * BLOCK
+            at = (int(candidates[index, DIRECTION]) * batches + batch) * rank * BLOCK
             even = odd = repeat_block(0)  # two sums, so that one need not wait for the other
             for half in range(rank // 2):
                 plane = 2 * half
                 source = pixel + plane * step
                 even = even + load_block(weights, at + plane * BLOCK) * element(responses, source)
                 odd = odd + load_block(weights, at + (plane + 1) * BLOCK) * element(responses, source + step)
-            candidates[EVIDENCE, index] -= total(absolute(even + odd))
+            candidates[index, EVIDENCE] -= total(absolute(even + odd))
 
 
 @kernel
@@ -64,16 +65,16 @@ def oppose_tensors(
     """Subtract Σ_j max_θ |c(j, θ)| over the directions that are equivalent to θ*."""
     current = -1
     for index in range(count):
-        position = int(candidates[POSITION, index])
+        position = int(candidates[index, POSITION])
         if position // BLOCK != current:
             current = position // BLOCK
             fill_table(responses, current, mix, table)
-        first = int(candidates[DIRECTION, index]) % symmetry_step
+        first = int(candidates[index, DIRECTION]) % symmetry_step
         for scale in range(mix.scales):
             start, strongest = scale * mix.directions * BLOCK + position % BLOCK, np.float32(0)
             for direction in range(first, mix.directions, symmetry_step):
                 strongest = max(strongest, abs(element(table, start + direction * BLOCK)))
-            candidates[EVIDENCE, index] -= strongest
+            candidates[index, EVIDENCE] -= strongest
 
 
 @kernel
@@ -87,34 +88,31 @@ def oppose_discs(
     count: int,
 ) -> None:
     """Count the part of Σ_j |steerable pair| that noise does not explain against a disc."""
-    current = -1
+    current, zero, one = -1, np.float32(0), np.float32(1)
     for index in range(count):
-        position = int(candidates[POSITION, index])
+        position = int(candidates[index, POSITION])
         if position // BLOCK != current:
             current = position // BLOCK
             fill_table(responses, current, mix, table)
-            strongest = repeat_block(0)
+            asymmetry = repeat_block(0)
             for scale in range(mix.scales):
                 first, second = load_block(table, 2 * scale * BLOCK), load_block(table, (2 * scale + 1) * BLOCK)
-                strongest = strongest + square_root(first * first + second * second)
-            store(table, 0, strongest)
-        penalty = weight * max(element(table, position % BLOCK) - DISC_FORGIVEN * candidates[FAINTEST, index], 0)
+                asymmetry = asymmetry + square_root(first * first + second * second)
+            store(table, 0, asymmetry)
+        excess = element(table, position % BLOCK) - np.float32(DISC_FORGIVEN) * candidates[index, FAINTEST]
+        penalty = np.float32(weight) * max(excess, zero)
         if damps:
-            candidates[EVIDENCE, index] /= 1 + (penalty / candidates[EXPECTED, index]) ** 2
+            candidates[index, EVIDENCE] /= one + (penalty / candidates[index, EXPECTED]) ** 2
         else:
-            candidates[EVIDENCE, index] -= penalty
+            candidates[index, EVIDENCE] -= penalty
 
 
 @kernel
-def keep_positive(candidates: np.ndarray, count: int, rows: int, height: int, width: int) -> int:
-    """Move the candidates that survive, and lie in the cell, to the front. Returns their number."""
+def keep_positive(candidates: np.ndarray, count: int) -> int:
+    """Move the candidates that survive to the front, and return their number."""
     kept = 0
     for index in range(count):
-        if candidates[EVIDENCE, index] > 0:
-            position = int(candidates[POSITION, index])
-            strip, row = divmod(position // LANES, rows)
-            if row < height and strip * LANES + position % LANES < width:
-                for field in range(len(candidates)):
-                    candidates[field, kept] = candidates[field, index]
-                kept += 1
+        survives = element(candidates, index * LANES + EVIDENCE) > 0
+        store(candidates, kept * LANES, load(candidates, index * LANES))  # always: a branch would mispredict
+        kept += survives
     return kept

@@ -23,9 +23,8 @@ from symfd_dask.measures.fast.simd import (
 from symfd_dask.measures.fits import ROUNDING_FLOOR
 
 EDGE, SIZED, TENSOR = range(3)  # SIZED is a ridge or a disc
-# The rows of a candidate table, which has one column for each candidate.
+# The columns of the table of candidates; a row fills one vector.
 POSITION, DIRECTION, EVIDENCE, EXPECTED, FAINTEST, TURN, SCALE, HEIGHT = range(8)
-CANDIDATE_ROWS = 8
 SHIFT_STEPS = 32  # samples of K for each step in scale
 # The rows of a block's work table; two rows for each scale follow.
 _BEST, _BEST_SCALE, _BEST_DIRECTION, _SHIFT, _BEFORE, _AFTER, _EVIDENCE, _EXPECTED, _FAINTEST = range(9)
@@ -54,11 +53,10 @@ def find_candidates(
     candidates: np.ndarray,
 ) -> int:
     """Fill `candidates` in the order of the blocks, and return their number."""
-    count = 0
+    count, floor = 0, max(beta * rules.least_ideal_sum / mix.scales, ROUNDING_FLOOR)
     for block in range(responses.shape[0] * responses.shape[2] // 2):
         fill_table(responses, block, mix, table)
         strongest = _search(table, mix, rules, work)
-        floor = max(beta * rules.least_ideal_sum / mix.scales, ROUNDING_FLOOR)
         if not any_greater(strongest, repeat_block(floor)):
             continue
         _gather(table, mix, work)
@@ -198,14 +196,14 @@ def _keep_positive(
         before = abs(element(table, start + (direction - 1 if direction else directions - 1) * BLOCK))
         after = abs(element(table, start + (direction + 1 if direction + 1 < directions else 0) * BLOCK))
         at = np.uint64(count)
-        candidates[POSITION, at] = block * BLOCK + lane
-        candidates[DIRECTION, at] = direction
-        candidates[EVIDENCE, at] = evidence
-        candidates[EXPECTED, at] = work[_EXPECTED, lane]
-        candidates[FAINTEST, at] = work[_FAINTEST, lane]
-        candidates[TURN, at] = parabola_peak(before, peak, after)
-        candidates[SCALE, at] = work[_BEST_SCALE, lane] + work[_SHIFT, lane]
-        candidates[HEIGHT, at] = height
+        candidates[at, POSITION] = block * BLOCK + lane
+        candidates[at, DIRECTION] = direction
+        candidates[at, EVIDENCE] = evidence
+        candidates[at, EXPECTED] = work[_EXPECTED, lane]
+        candidates[at, FAINTEST] = work[_FAINTEST, lane]
+        candidates[at, TURN] = parabola_peak(before, peak, after)
+        candidates[at, SCALE] = work[_BEST_SCALE, lane] + work[_SHIFT, lane]
+        candidates[at, HEIGHT] = height
         count += 1
     return count
 

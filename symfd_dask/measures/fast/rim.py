@@ -11,18 +11,23 @@ from symfd_dask.measures.fits import RIM_REACH
 
 @kernel
 def refine_widths(
-    responses: np.ndarray, mix: Mixer, steps_per_scale: float, table: np.ndarray, candidates: np.ndarray, count: int
+    responses: np.ndarray,
+    mix: Mixer,
+    steps_per_scale: float,
+    table: np.ndarray,
+    candidates: np.ndarray,
+    count: int,
 ) -> None:
     current = -1
     for index in range(count):
-        block, lane = divmod(int(candidates[POSITION, index]), BLOCK)
+        block, lane = divmod(int(candidates[index, POSITION]), BLOCK)
         if block != current:
             current = block
             fill_table(responses, block, mix, table)
-        sign, estimate = np.sign(candidates[HEIGHT, index]), 1 + candidates[SCALE, index] * steps_per_scale
+        sign, estimate = np.sign(candidates[index, HEIGHT]), 1 + candidates[index, SCALE] * steps_per_scale
         best, peak = 1, -np.inf
         for step in range(1, mix.scales - 1):
             if abs(step - estimate) <= RIM_REACH and sign * table[step, lane] > peak:
                 best, peak = step, sign * table[step, lane]
         shift = parabola_peak(sign * table[best - 1, lane], peak, sign * table[best + 1, lane])
-        candidates[SCALE, index] = max(best - 1 + shift, 0) / steps_per_scale
+        candidates[index, SCALE] = max(best - 1 + shift, 0) / steps_per_scale

@@ -1,0 +1,156 @@
+"""Our speed and memory beside the peers', as in docs/performance.md."""
+
+import argparse
+import math
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import symfd_dask as sfd
+from benchmarks.images import samples, tiled, write_tiled_tiff
+from benchmarks.measuring import Measurement, compare
+from benchmarks.report import machine, table
+
+SIDE, FILE_SIDE = 1536, 6144
+PAPER_RIDGES = sfd.Ridges(
+    wavelet="gauss2", max_width=10, min_width=3.149, length=15, orientations=16, scales_per_octave=6,
+    scale_offset=1, min_contrast=20, threshold=0.2, alpha=0.2, polarity="bright",
+)  # fmt: skip
+
+
+def _sigmas(detector: Any, width_per_sigma: float) -> np.ndarray:
+    """The Gaussian scales that match each of a detector's widths."""
+    return detector._bank.width(np.arange(detector._bank.scales)) / width_per_sigma
+
+
+def _detect(image: np.ndarray, detector: Any) -> None:
+    sfd.detect(image, detector)
+
+
+def _find(image: np.ndarray, detector: Any) -> None:
+    sfd.extract(sfd.detect(image, detector))
+
+
+def _frangi(image: np.ndarray, **options: Any) -> np.ndarray:
+    from skimage.filters import frangi
+
+    return frangi(image.astype(np.float32), _sigmas(PAPER_RIDGES, 2), black_ridges=False, **options)
+
+
+def _sato(image: np.ndarray) -> None:
+    from skimage.filters import sato
+
+    sato(image.astype(np.float32), _sigmas(PAPER_RIDGES, 2), black_ridges=False)
+
+
+def _diplib_frangi(image: np.ndarray) -> None:
+    import diplib
+
+    diplib.SetNumberOfThreads(1)
+    pixels = diplib.Image(image.astype(np.float32))
+    diplib.Supremum([diplib.FrangiVesselness(pixels, [sigma]) for sigma in _sigmas(PAPER_RIDGES, 2)])
+
+
+def _blob_log(image: np.ndarray) -> None:
+    from skimage.feature import blob_log
+
+    sigmas = _sigmas(sfd.Blobs(), math.sqrt(8))
+    blob_log(image.astype(np.float32), sigmas[-1], sigmas[0], len(sigmas), threshold=40, log_scale=True)
+
+
+def _phase_congruency(image: np.ndarray) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import phasepack
+
+        phasepack.phasecong(image.astype(np.float32))
+
+
+def _run(path: Path, workers: int) -> None:
+    sfd.run(path, f"{path}.{workers}.zarr", PAPER_RIDGES, workers=workers, objects=False, overwrite=True)
+
+
+def _frangi_to_zarr(path: Path) -> None:
+    image = sfd.open_image(path).data.rechunk(1024)
+    depth = math.ceil(4 * _sigmas(PAPER_RIDGES, 2)[0])
+    vesselness = image.map_overlap(
+        _frangi, depth, "reflect", dtype=np.float32, meta=np.empty((0, 0), np.float32), gamma=15
+    )
+    vesselness.to_zarr(f"{path}.frangi.zarr", mode="w", compute=False).compute(scheduler="threads", num_workers=2)
+
+
+def _rows(image_name: str, results: dict[str, Measurement], side: int) -> list[list[str]]:
+    ours = next(iter(results.values())).seconds
+    return [
+        [
+            image_name,
+            name,
+            f"{run.seconds:.2f}",
+            f"{side**2 / run.seconds / 1e6:.2f}",
+            f"{run.peak_bytes / 1e6:.0f}",
+            f"{run.seconds / ours:.1f}×",
+        ]
+        for name, run in results.items()
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--only", choices=("ridges", "blobs", "edges", "files"))
+    options = parser.parse_args()
+    machine("scikit-image", "diplib", "phasepack", "dask", "zarr")
+    header = ["Image", "Method", "Seconds", "Mpx/s", "Peak MB", "Time over ours"]
+    images = samples(options.data)
+    races: dict[str, dict[str, tuple[Any, ...]]] = {
+        "ridges": {
+            "symfd-dask, the paper's 352 filters": (_detect, PAPER_RIDGES),
+            "scikit-image `frangi`": (_frangi,),
+            "scikit-image `sato`": (_sato,),
+            "DIPlib Frangi": (_diplib_frangi,),
+        },
+        "blobs": {
+            "symfd-dask, default, with `extract`": (_find, sfd.Blobs()),
+            "scikit-image `blob_log`": (_blob_log,),
+        },
+        "edges": {"symfd-dask, default": (_detect, sfd.Edges()), "phasepack `phasecong`": (_phase_congruency,)},
+    }
+    for feature, race in races.items():
+        if options.only in (None, feature):
+            rows = []
+            for name, sample in images.items():
+                contenders = {
+                    label: (1, work, (tiled(sample, SIDE), *rest)) for label, (work, *rest) in race.items()
+                }
+                rows += _rows(name, compare(contenders, options.rounds), SIDE)
+            table(f"{feature.capitalize()}: {SIDE}² pixels in memory, one core", header, rows)
+
+    if options.only in (None, "files"):
+        rows, shares = [], []
+        for name, sample in images.items():
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder) / "image.tif"
+                write_tiled_tiff(path, sample, FILE_SIDE)
+                in_memory = (1, _detect, (sfd.open_image(path).data.compute(), PAPER_RIDGES))
+                contenders = {
+                    "symfd-dask `run`, two cores": (2, _run, (path, 2)),
+                    "symfd-dask in memory, one core": in_memory,
+                }
+                results = compare(contenders, options.rounds)
+                shares.append(
+                    [name, f"{results[list(results)[1]].seconds / 2 / next(iter(results.values())).seconds:.0%}"]
+                )
+                results |= compare(
+                    {"`frangi` under `map_overlap` to zarr, two cores": (2, _frangi_to_zarr, (path,))}, 1
+                )
+            rows += _rows(name, results, FILE_SIDE)
+        table(f"From a {FILE_SIDE}² JPEG-tiled TIFF to finished maps, with the paper's ridge bank", header, rows)
+        table("That run's rate, as a share of twice the one-core rate in memory", ["Image", "Share"], shares)
+
+
+if __name__ == "__main__":
+    main()
