@@ -1,7 +1,9 @@
 """Square tiles over a stack of planes, numbered in reading order."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,11 @@ class Tile:
     @property
     def window(self) -> Window:
         return self.rows, self.columns
+
+    @property
+    def place(self) -> tuple[Any, ...]:
+        """The tile as an index into a (planes..., y, x) array."""
+        return (*self.plane, self.rows, self.columns)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,6 +60,9 @@ class Tiling:
             for at, size in zip((row, column), self.shape[-2:], strict=True)
         )
         return Tile(index, tuple(plane), rows, columns)
+
+    def __iter__(self) -> Iterator[Tile]:
+        return (self[index] for index in range(len(self)))
 
     def describe(self, index: int) -> str:
         return str(self[index])

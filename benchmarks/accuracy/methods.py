@@ -33,7 +33,7 @@ def _around(start: float, ratio: float, steps: int = 8) -> tuple[float, list[flo
     return round(start, 4), [round(start * ratio**step, 4) for step in range(-steps, steps + 1)]
 
 
-_MIN_LENGTH: Choices = {"min_length": (10, [0, 5, 10, 20, 40, 80])}
+_MIN_LENGTH: Choices = {"min_length": (10, [0, 10, 25, 60, 120])}
 
 
 def _ours(kind: Any, **fixed: Any) -> Callable[..., Any]:
@@ -149,7 +149,7 @@ def methods(kind: str) -> list[Method]:
     phase: Choices = {"minWaveLength": _around(5, 1.4, 3), "k": _around(2, 1.5, 3), "nscale": (4, [3, 4, 5])}
     ours: Choices = {"contrast": _around(1, 1.15), "wavelet": ("gauss1", ["gauss1", "gauss2"])}
     shape: Choices = {"scale_offset": (0.5, [-0.5, 0, 0.5, 1, 1.5]), "alpha": (0.2, [0, 0.2, 0.5, 1])}
-    threshold: Choices = {"threshold": (0.1, [0.01, 0.05, 0.1, 0.15, 0.2, 0.3])}
+    threshold: Choices = {"threshold": (0.1, [0.02, 0.1, 0.2, 0.3, 0.4, 0.5])}
     if kind.endswith("edges"):
         sizes = {
             "max_width": _around(16, 1.4, 3),

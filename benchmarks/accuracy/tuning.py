@@ -32,7 +32,7 @@ def apply(method: Method, values: dict[str, Any], image: np.ndarray) -> Features
 
 
 def tune(method: Method, scenes: list[Scene], trials: int) -> dict[str, Any]:
-    """Climb one parameter at a time, until no step helps or the trials are spent."""
+    """Climb one parameter at a time, and jump when stuck, until the trials are spent."""
     choices = method.cheap | method.costly
     tried: dict[tuple[Any, ...], float] = {}
 
@@ -54,12 +54,22 @@ def tune(method: Method, scenes: list[Scene], trials: int) -> dict[str, Any]:
         return tried.get(key, -np.inf)
 
     best = {name: start for name, (start, _) in choices.items()}
-    while True:
+    names, rng = list(choices), np.random.default_rng(0)
+    for _ in range(100 * trials):
         before = best
         for name, (_, values) in choices.items():
             best = _climb(best, name, values, merit)
-        if best == before:
-            return best
+        if best == before:  # stuck: try a jump in two parameters at once
+            jump = dict(best)
+            for name in rng.choice(names, 2, replace=False):
+                values = choices[name][1]
+                jump[name] = values[
+                    np.clip(values.index(best[name]) + rng.choice([-2, -1, 1, 2]), 0, len(values) - 1)
+                ]
+            best = jump if merit(jump) > merit(best) else best
+        if len(tried) == trials:
+            break
+    return best
 
 
 def _climb(

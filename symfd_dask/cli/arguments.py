@@ -76,7 +76,8 @@ def _add_detection(parser: Any, feature: str) -> None:
             switch = {"nargs": "?", "const": True} if field.name in ("drop_end_scales", "separate") else {}
             add(
                 f"--{field.name.replace('_', '-')}", type=_value, default=argparse.SUPPRESS,
-                metavar="true|false" if switch else "X", help=f"{field.metadata['help']} (default: {field.default})", **switch,
+                metavar="true|false" if switch else "X",
+                help=f"{field.metadata['help']} (default: {field.default})", **switch,
             )  # fmt: skip
 
     add = parser.add_argument_group("input").add_argument

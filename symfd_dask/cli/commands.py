@@ -16,7 +16,8 @@ from symfd_dask.measures.detectors import FEATURES, Detector, to_parameters
 from symfd_dask.pipeline.config import build_detector
 
 _PLANNED = (
-    "series", "level", "channel", "region", "pixel_size", "mask", "maps", "tile", "workers", "memory", "boundary", "engine",
+    "series", "level", "channel", "region", "pixel_size", "mask", "maps", "tile", "workers", "memory",
+    "boundary", "engine",
 )  # fmt: skip
 
 
@@ -39,7 +40,8 @@ def _detect(options: Namespace) -> int:
 def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], batch: bool) -> int:
     from symfd_dask.pipeline.batch import find_inputs
 
-    plans, lines = [], []
+    plans: list[dict[str, Any]] = []
+    lines = []
     for source in find_inputs(options.inputs):
         lines += [redact(source)] * batch
         try:

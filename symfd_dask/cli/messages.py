@@ -78,10 +78,9 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
         f"  pixel size  {_pixel_size(described)}",
         f"  maps        {', '.join(described['options']['maps'])}",
     ]
-    if described["objects"]:
-        lines.append(
-            f"  objects     {_found(described['objects'], described['feature'], described['pixel_size'], described['unit'])}"
-        )
+    if figures := described["objects"]:
+        found = _found(figures, described["feature"], described["pixel_size"], described["unit"])
+        lines.append(f"  objects     {found}")
     return [
         *lines,
         "Parameters",

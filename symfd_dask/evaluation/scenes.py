@@ -124,10 +124,11 @@ def _ridges(rng: np.random.Generator, size: int, crowded: bool) -> tuple[np.ndar
     background = 80 * geometry.surface(rng, size)
     image = np.maximum(image, 0) + background
 
-    lines, widths = [], []
+    lines: list[np.ndarray] = []
+    widths = []
     for _ in range(_count(400, size)):
         line = geometry.wander(rng, size, taken, 24, 0.7 if crowded else 0.9)
-        if line is None or sum(map(len, lines)) * geometry.STEP > _count(6500, size):
+        if line is None or sum(len(drawn) for drawn in lines) * geometry.STEP > _count(6500, size):
             continue
         width = rng.uniform(3, 10)
         value = 255 if crowded else background + rng.uniform(85, 165) + 25 * _shading(rng, size)

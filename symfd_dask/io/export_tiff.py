@@ -31,8 +31,8 @@ def _tiles(store: Store, level: int) -> Iterator[np.ndarray]:
     tiling = Tiling(shape[-2:], _TILE)
     for plane in _stored_planes(store):
         for channel in range(len(store.map_names)):
-            for index in range(len(tiling)):
-                yield store.maps.read(level, plane, tiling[index].window, channel)
+            for tile in tiling:
+                yield store.maps.read(level, plane, tile.window, channel)
 
 
 def _stored_planes(store: Store) -> list[tuple[int, ...]]:

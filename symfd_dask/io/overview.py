@@ -33,8 +33,8 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
 
     small = np.empty([-(-size // step) for size in shape], np.float32)
     tiling = Tiling(shape, step * max(_READ // step, 1))
-    for index in range(len(tiling)):
-        own = tiling[index].window
+    for tile in tiling:
+        own = tile.window
         rows, columns = (slice(part.start + at, part.stop + at) for part, (at, _) in zip(own, bounds, strict=True))
         means = _block_means(source._read(plane, rows, columns), step)
         top, left = (part.start // step for part in own)

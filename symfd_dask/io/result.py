@@ -90,7 +90,7 @@ class Result:
 
 def _unfinished(path: str) -> IncompleteResultError:
     return IncompleteResultError(
-        f"{path} is incomplete: its run has not finished. Run the same command again, without --part, to finish it."
+        f"{path} is incomplete: its run has not finished. Run the same command again, without --part."
     )
 
 

@@ -6,6 +6,7 @@ image's own grid of cells therefore repeat the same arithmetic, and agree to the
 
 import itertools
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.fast import engine as fast
 from symfd_dask.measures.holes import fill_holes
 from symfd_dask.measures.maps import blank_maps
+from symfd_dask.molecules.bank import Bank
+from symfd_dask.molecules.support import kernels
 
 ENGINES = ("fast", "numpy")
-# Truncation and sampling raise a molecule's L1 norm above 1, but not above this.
-_MAX_L1_NORM = 1.25
 
 
 def cell_size(detector: Detector, engine: str) -> int:
@@ -68,8 +69,20 @@ def is_blank(block: np.ndarray, detector: Detector) -> bool:
 
 
 def _too_faint(spread: float, detector: SingleDetector) -> bool:
-    """No coefficient exceeds half the range, and a positive measure needs a mean above β K."""
-    return spread / 2 * _MAX_L1_NORM <= float(detector.min_contrast) * detector._bank.least_mean_response
+    """No coefficient exceeds half the range times its L1 norm, and a positive measure needs a mean above β K."""
+    needed = float(detector.min_contrast) * detector._bank.least_mean_response
+    # The norms are about 1, so they are worth computing only in a close case.
+    return not spread or (spread / 2 <= needed and spread / 2 * _mean_l1_norm(detector._bank) <= needed)
+
+
+@lru_cache(maxsize=64)
+def _mean_l1_norm(bank: Bank) -> float:
+    """Over the scales, of the largest primary kernel's; sampling takes a narrow one's up to 3."""
+    family = bank.primary
+    if family.support is None:
+        return math.inf
+    by_scale = (kernels(family.molecules(scale), family.radius) for scale in range(bank.scales))
+    return float(np.mean([max(np.abs(kernel).sum() for kernel in group) for group in by_scale]))
 
 
 def _measure_cell(

@@ -214,7 +214,7 @@ class _CurveDetector(SingleDetector):
             "steering": check.choice("steering", self.steering, ("rotate", "shear")),
             "min_length": check.length("min_length", self.min_length, 0, MAX_MIN_LENGTH),
         }
-        if self.steering == "shear" and values["orientations"] < 4:
+        if self.steering == "shear" and self.orientations < 4:
             raise InputError("orientations must be at least 4 with steering='shear'.")
         return values
 

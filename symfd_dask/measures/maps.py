@@ -71,5 +71,5 @@ def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
 def without_mask(pixels: np.ndarray) -> np.ndarray:
     """A masked array as floats with NaN where it is masked; any other array as it is."""
     if isinstance(pixels, np.ma.MaskedArray):
-        return pixels.astype(np.result_type(pixels.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(pixels.astype(np.result_type(pixels.dtype, np.float32)), np.nan)
     return np.asarray(pixels)

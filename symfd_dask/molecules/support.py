@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from symfd_dask.molecules.generators import Direction, Molecule
+from symfd_dask.molecules.generators import Direction, Generator, Molecule
 
 _TAPER_START = 0.7  # of the radius
 _GRID_RADII = 3.5  # the period of the sampling grid; the tails of its copies must not matter
@@ -42,9 +42,9 @@ def _truncated(molecule: Molecule, radius: int) -> np.ndarray:
     kernel = whole[inside, inside] * taper
 
     # The mass that the taper took goes back on the tail. An even kernel thus keeps its zero mean,
-    # and an odd one, which gets it back side by side, keeps its response to a step.
+    # and an edge's odd one, which gets it back side by side, keeps its response to a step.
     side = np.ones_like(whole)
-    if molecule.generator.odd:
+    if molecule.generator is Generator.ODD:
         rotated = Direction(molecule.direction.angle)
         side = np.clip(rotated.frequencies(offsets[:, None], offsets)[0], -1, 1)
     lost = (whole * side).sum() - (kernel * side[inside, inside]).sum()

@@ -18,7 +18,7 @@ from symfd_dask.objects.pixels import Pixels
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.stages import Part, greatest_margin, join_row, scan_tile
 from symfd_dask.objects.tables import Tables, empty_tables, to_frame
-from symfd_dask.tiling import Tile, Tiling, Window, within
+from symfd_dask.tiling import Tiling, Window, within
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +94,11 @@ def extract(maps: Maps, *, threshold: float | None = None, min_length: float | s
 
 
 def _extract_now(arrays: dict[str, np.ndarray], tiling: Tiling, settings: Settings) -> Objects:
-    blocks = {
-        name: [array[*tile.plane, *tile.window] for tile in _tiles(tiling)] for name, array in arrays.items()
-    }
+    blocks = {name: [array[tile.place] for tile in tiling] for name, array in arrays.items()}
     painted, *tables = _connect(blocks, tiling, settings, lambda function, *args: function(*args))
     masks = np.empty((2, *tiling.shape), bool)
-    for tile, both in zip(_tiles(tiling), painted, strict=True):
-        masks[:, *tile.plane, *tile.window] = both.reshape(2, *tile.shape)
+    for tile, both in zip(tiling, painted, strict=True):
+        masks[:, *tile.place] = both.reshape(2, *tile.shape)
     points, curves = (pd.concat(parts, ignore_index=True) for parts in tables)
     return Objects(masks[0], masks[1] if settings.painted else None, points, curves)
 
@@ -113,7 +111,7 @@ def _extract_lazily(arrays: dict[str, da.Array], tiling: Tiling, settings: Setti
     blocks = {name: list(array.to_delayed(optimize_graph=False).flat) for name, array in arrays.items()}
     painted, *tables = _connect(blocks, tiling, settings, _later)
     grid = np.empty(len(tiling), object)
-    for tile, both in zip(_tiles(tiling), painted, strict=True):
+    for tile, both in zip(tiling, painted, strict=True):
         grid[tile.index] = da.from_delayed(both, (2, *[1] * planes, *tile.shape), bool)
     masks = da.block(grid.reshape(*tiling.shape[:-2], tiling.down, tiling.across).tolist())
     with dask.config.set({"dataframe.convert-string": False}):
@@ -122,10 +120,6 @@ def _extract_lazily(arrays: dict[str, da.Array], tiling: Tiling, settings: Setti
             for parts, empty in zip(tables, empty_tables(settings), strict=True)
         )
     return Objects(masks[0], masks[1] if settings.painted else None, points, curves)
-
-
-def _tiles(tiling: Tiling) -> list[Tile]:
-    return [tiling[index] for index in range(len(tiling))]
 
 
 def _later(function: Callable[..., Any], *args: Any) -> Any:
@@ -159,7 +153,7 @@ def _connect(blocks: dict[str, list[Any]], tiling: Tiling, settings: Settings, c
             counts = call(_counts_after, tables, counts)
 
     painted = []
-    for tile in _tiles(tiling):
+    for tile in tiling:
         near = [discs[other] for row in tiling.near(tile, settings.max_radius) for other in row]
         if not settings.curves:  # a blob on a seam is complete in some row from its own on
             row = tile.index // tiling.across

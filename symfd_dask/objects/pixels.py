@@ -73,11 +73,11 @@ def neighbours(keys: np.ndarray, links: np.ndarray) -> np.ndarray:
 
 
 @helper
-def root(parents: np.ndarray, index: int) -> int:
+def root(parents: np.ndarray, index: int | np.int64) -> int:
     while parents[index] != index:
         parents[index] = parents[parents[index]]
         index = parents[index]
-    return index
+    return int(index)
 
 
 @kernel

@@ -55,7 +55,7 @@ def _add_physical(tables: Tables, length: np.ndarray, pixel_size: tuple[float, f
     points, curves = tables
     size_y, size_x = pixel_size
     # One pixel along the tangent has this physical length; it matters if pixels are not square.
-    along = np.float32(np.sqrt(size_y * size_x))
+    along: np.float32 | np.ndarray = np.float32(np.sqrt(size_y * size_x))
     if size_y != size_x and "orientation" in points:
         along = np.hypot(size_y * np.sin(points["orientation"]), size_x * np.cos(points["orientation"]))
     points[f"y_{unit}"], points[f"x_{unit}"] = points["y"] * size_y, points["x"] * size_x

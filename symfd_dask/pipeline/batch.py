@@ -24,8 +24,9 @@ _SUFFIXES = (
     ".qptiff", ".scn", ".zarr", ".png", ".jpg", ".jpeg", ".bmp", ".npy",
 )  # fmt: skip
 _FIGURES = {
-    "objects": "Int64", "total_length": float, "median_width": float, "min_contrast": float, "tiles_total": "Int64",
-    "tiles_computed": "Int64", "tiles_reused": "Int64", "tiles_skipped": "Int64", "seconds": float,
+    "objects": "Int64", "total_length": float, "median_width": float, "min_contrast": float,
+    "tiles_total": "Int64", "tiles_computed": "Int64", "tiles_reused": "Int64", "tiles_skipped": "Int64",
+    "seconds": float,
 }  # fmt: skip
 _COLUMNS = ["input", "output", "status", *_FIGURES, "error"]
 

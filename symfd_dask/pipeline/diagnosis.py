@@ -20,7 +20,7 @@ def explain_nothing_found(job: Job) -> str:
         shortest = getattr(first, "min_length", 0)
         return f"Every curve has fewer pixels than min_length ({shortest:g}); lower --min-length."
     if peak > 0:
-        return f"The measure peaks at {peak:.2g}, below threshold ({first.threshold:g}); lower --threshold or --min-contrast."
+        return f"The measure peaks at {peak:.2g}, below threshold ({first.threshold:g}); lower --threshold."
 
     def read(window: tuple[Any, ...], margin: int) -> np.ndarray:
         rows, columns = (

@@ -189,6 +189,6 @@ def _too_large(
     if footprint(detector, engine).least > budget / 10 or len(remedies) == 1:
         remedies += ["use a coarser --level with a smaller --max-width"]
     return InputError(
-        f"The run needs about {format_bytes(needed)} of memory with {workers} worker{'s' * (workers > 1)}, but has "
-        f"{format_bytes(budget)}. To make it fit: {'; or '.join(remedies)}."
+        f"The run needs about {format_bytes(needed)} of memory with {workers} worker{'s' * (workers > 1)}, "
+        f"but has {format_bytes(budget)}. To make it fit: {'; or '.join(remedies)}."
     )

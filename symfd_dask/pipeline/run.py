@@ -265,8 +265,8 @@ def _coarsest_statistics(job: Job) -> dict[str, float]:
     """The coarsest level keeps the strongest pixels, so it gives the peak and a range for display."""
     maps, names = job.store.maps, job.store.map_names
     tiling, peak, tallest = maps.tiling(maps.levels - 1), 0.0, 0.0
-    for index in range(len(tiling)):
-        stack = maps.read(maps.levels - 1, tiling[index].plane, tiling[index].window)
+    for tile in tiling:
+        stack = maps.read(maps.levels - 1, tile.plane, tile.window)
         peak = max(peak, float(stack[0].max()))
         if "height" in names and stack[0].any():
             tallest = max(tallest, float(np.nanquantile(np.abs(stack[names.index("height")]), 0.99)))

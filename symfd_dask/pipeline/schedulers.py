@@ -51,7 +51,8 @@ class Scheduler:
     ) -> Iterator[Any]:
         """The results of `function(job, index, *arguments)`, as they finish."""
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        waiting, running = iter(indices), {}
+        running: dict[Any, int] = {}
+        waiting = iter(indices)
         try:
             while True:
                 room = max(_TASKS_PER_THREAD * self._threads() - len(running), 0)

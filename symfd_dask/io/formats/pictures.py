@@ -23,7 +23,7 @@ OPENERS = {
 _ORIENTATION = 274
 _MAX_PIXELS_PER_BYTE = 10_000  # deflate packs at most 1032 bytes, or 8256 one-bit pixels, into a byte
 _PNG_DEPTH_AND_TYPE = slice(24, 26)
-_PNG_ENDING = b"IEND"
+_ENDINGS = {"PNG": b"IEND", "JPEG": b"\xff\xd9"}
 
 
 class PictureContainer(ArrayContainer):
@@ -40,12 +40,15 @@ class PictureContainer(ArrayContainer):
             series = self._describe(picture, header)
             size = filesystem.size(path)
             file.seek(max(size - 4096, 0))
-            cut_short = picture.format == "PNG" and _PNG_ENDING not in file.read()
+            ending = _ENDINGS.get(picture.format)
+            looks_whole = ending in file.read() if ending else size >= int.from_bytes(header[2:6], "little")
         shape = series.levels[0].shape
         check_size(redact(location), shape[:2], int(np.prod(shape, dtype=float)) * series.dtype.itemsize)
-        if cut_short or shape[0] * shape[1] > _MAX_PIXELS_PER_BYTE * size:
+        if shape[0] * shape[1] > _MAX_PIXELS_PER_BYTE * size:
             raise damaged(location, f"too short for its declared size of {shape[0]} × {shape[1]}")
         super().__init__([series], [[]])
+        if not looks_whole:  # only decoding tells a cut file from one with something appended
+            self.read(0, 0, (), [0], slice(0, 1), slice(0, 1))
 
     def _describe(self, picture: Any, header: bytes) -> Series:
         depth, kind = header[_PNG_DEPTH_AND_TYPE] if picture.format == "PNG" else (8, 0)

@@ -71,7 +71,9 @@ class TiffContainer(Container):
             key = level.keyframe
             shape = (*sizes.values(), *([] if by_pages else [samples]), key.imagelength, key.imagewidth)
             factors = downsample((page.imagelength, page.imagewidth), shape[-2:])
-            chunk = shape[-2:] if _needs_libtiff(key) else (1, 1) if is_raw(key) else segment_shape(key)
+            chunk = (
+                (shape[-2], shape[-1]) if _needs_libtiff(key) else (1, 1) if is_raw(key) else segment_shape(key)
+            )
             levels.append(Level(shape, chunk, factors, is_cached(key) or _needs_libtiff(key)))
         dtype = np.dtype(np.uint8 if model == colour.PALETTE or page.dtype in (bool, None) else page.dtype)
         return Series(
@@ -156,7 +158,7 @@ class TiffContainer(Container):
 
     def read_valid(self, series: int, level: int, rows: slice, columns: slice) -> np.ndarray:
         mask = self._masks.get(self.series[series].levels[level].shape[-2:])
-        return np.True_[None, None] if mask is None else self._segments.read(mask, 0, [0], rows, columns)[0] > 0
+        return np.ones((1, 1), bool) if mask is None else self._segments.read(mask, 0, [0], rows, columns)[0] > 0
 
     def identity(self) -> dict[str, Any]:
         return file_identity(self._location)

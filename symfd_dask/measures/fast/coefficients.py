@@ -21,7 +21,7 @@ class Mixer(NamedTuple):
 
 def mixer(basis: Basis) -> Mixer:
     scales, directions, rank = basis.weights.shape
-    weights = basis.weights[:, basis.mirror_pairs[:, 0]].reshape(-1, rank)
+    weights: np.ndarray = basis.weights[:, basis.mirror_pairs[:, 0]].reshape(-1, rank)
     targets = (np.arange(scales)[:, None, None] * directions + basis.mirror_pairs).reshape(-1, 2)
     spare = -len(weights) % _GROUP
     weights = np.pad(weights, [(0, spare), (0, 0)]).reshape(-1, _GROUP, rank).transpose(0, 2, 1)

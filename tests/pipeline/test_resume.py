@@ -1,0 +1,225 @@
+"""Whatever happens to a run, the finished result equals an undisturbed one."""
+
+import errno
+import itertools
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import tifffile
+from support import RIDGES, assert_same_objects, assert_same_result, command, run_python, texture
+
+import symfd_dask as sfd
+from symfd_dask.io.claim import claim
+from symfd_dask.io.image import Image
+from symfd_dask.io.locations import Folder
+
+FLAGS = [
+    "--min-width=3",
+    "--max-width=6",
+    "--orientations=8",
+    "--scales-per-octave=2",
+    "--min-contrast=10",
+    "--tile=256",
+]
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+
+LIMIT_FILE_SIZE = """
+import resource, sys
+from symfd_dask.cli.main import main
+
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+sys.exit(main())
+"""
+KILL_AT_A_WRITE = """
+import os, re, signal, sys
+from symfd_dask.cli.main import main
+from symfd_dask.io.locations import Folder
+
+write = Folder.write
+
+def write_and_die(folder, name, content=b""):
+    write(folder, name, content)
+    if re.search(sys.argv[1], folder.path(name)):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+Folder.write = write_and_die
+main(sys.argv[2:])
+"""
+
+
+@posix_only
+def test_sigkill_in_every_stage(slide, undisturbed, out):
+    moments = {
+        "creating the store": r"zarr/1/\.zarray",
+        "half a tile of the maps": r"zarr/0/1/2/1$",
+        "the pyramid": r"zarr/2/0/0/0$",
+        "tracing": r"parts/1\.points",
+        "joining": r"starts-0",
+        "the tables": r"objects/points/part",
+        "the labels' pyramid": r"labels/filled/1/0/0/0$",
+    }
+    for workers, (stage, pattern) in zip(itertools.cycle("12"), moments.items()):
+        done = run_python(KILL_AT_A_WRITE, pattern, "ridges", slide, out, *FLAGS, "--workers", workers)
+        assert done.returncode == -signal.SIGKILL, (stage, done.stderr)
+        with pytest.raises(sfd.IncompleteResultError):
+            sfd.open_result(out)
+    summary = sfd.run(slide, out, RIDGES, memory="1.5GB").summary
+    assert summary["tiles_reused"] == summary["tiles_total"] == 15
+    assert_same_result(out, undisturbed)
+
+
+@posix_only
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_stop_the_command_and_keep_its_work(slide, out, number):
+    process = subprocess.Popen(
+        command("ridges", slide, out, *FLAGS, "--tile=32"), stderr=subprocess.PIPE, text=True
+    )
+    while process.poll() is None and not list(out.glob(".symfd/progress/*/maps/1")):
+        time.sleep(0.02)
+    process.send_signal(number)
+    _, printed = process.communicate(timeout=60)
+    assert process.returncode == 128 + number
+    assert "Traceback" not in printed
+    described = sfd.describe(out)
+    assert not described["complete"]
+    assert 0 < described["tiles_done"] < described["tiles_total"] / 2
+
+
+def test_a_disk_that_keeps_filling_up(slide, undisturbed, out, monkeypatch, quick_retries):
+    write, room, failures = Folder.write, [0], 0
+
+    def limited(folder, name, content=b""):
+        room[0] -= len(content)
+        if room[0] < 0:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        write(folder, name, content)
+
+    monkeypatch.setattr(Folder, "write", limited)
+    for failures in range(30):
+        room[0] = failures * 600_000
+        try:
+            sfd.run(slide, out, RIDGES, tile=256)
+            break
+        except sfd.RunError as error:
+            assert "No space left" in str(error)
+            with pytest.raises(sfd.IncompleteResultError):
+                sfd.open_result(out)
+    assert failures > 3
+    assert_same_result(out, undisturbed)
+
+
+@posix_only
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_write_that_the_system_cuts_short_leaves_no_half_chunk(slide, undisturbed, out, zarr_format):
+    done = run_python(LIMIT_FILE_SIZE, "ridges", slide, out, *FLAGS, "--zarr-format", zarr_format)
+    assert done.returncode == 1
+    assert "tile" in done.stderr
+    assert "Traceback" not in done.stderr
+    sfd.run(slide, out, RIDGES, zarr_format=zarr_format)
+    assert_same_result(out, undisturbed)
+
+
+def test_parts_fill_one_result_at_the_same_time(slide, undisturbed, out):
+    parts = [
+        subprocess.Popen(command("ridges", slide, out, *FLAGS, "--quiet", f"--part={index}/3"))
+        for index in (1, 2, 3)
+    ]
+    assert [part.wait(300) for part in parts] == [0, 0, 0]
+    with pytest.raises(sfd.IncompleteResultError):
+        sfd.open_result(out)
+    assert sfd.run(slide, out, RIDGES, part=(0, 3)).summary["tiles_reused"] == 5
+    assert sfd.run(slide, out, RIDGES).summary["tiles_computed"] == 0
+    assert_same_result(out, undisturbed)
+
+
+@pytest.mark.parametrize(("holder", "part"), [(None, None), (None, "1/2"), ((1, 2), None), ((1, 2), "1/2")])
+def test_a_second_run_on_a_busy_output_is_refused(out, holder, part):
+    with claim(str(out), holder) as setting_up:
+        setting_up.close()
+        with pytest.raises(sfd.InputError, match="Another run"):
+            sfd.run(texture((30, 30)), out, RIDGES, part=part, overwrite=part is None)
+    assert sfd.run(texture((30, 30)), out, RIDGES).complete
+
+
+def test_a_task_that_outlives_its_run_writes_nothing(out, monkeypatch):
+    """As on an object store, where nothing is locked."""
+    monkeypatch.setattr(sys.modules[claim.__module__], "_lock", lambda *_: None)
+    other, read = RIDGES.replace(min_contrast=30), Image._read
+
+    def overtaken(image, *window):
+        monkeypatch.setattr(Image, "_read", read)
+        sfd.run(texture((60, 60)), out, other, overwrite=True)
+        return read(image, *window)
+
+    monkeypatch.setattr(Image, "_read", overtaken)
+    with pytest.raises(sfd.RunError, match="taken over"):
+        sfd.run(texture((60, 60)), out, RIDGES)
+    assert (sfd.open_result(out).maps.measure == sfd.detect(texture((60, 60)), other).measure).all()
+
+
+def test_passing_faults_are_retried_and_a_lasting_one_names_its_tile(
+    slide, undisturbed, out, monkeypatch, quick_retries
+):
+    read, calls, broken = Image._read, itertools.count(), [True]
+
+    def faulty(image, plane, rows, columns):
+        if next(calls) % 4 == 0 or (
+            broken[0] and rows.start > 700 and columns.stop == 530 and columns.start > 400
+        ):
+            raise OSError(errno.EIO, "Input/output error")
+        return read(image, plane, rows, columns)
+
+    monkeypatch.setattr(Image, "_read", faulty)
+    with pytest.raises(sfd.RunError, match=r"tile 11 \(region 768:1024,512:530\).*Input/output"):
+        sfd.run(slide, out, RIDGES, tile=256, workers=1)
+    broken[0] = False
+    assert sfd.run(slide, out, RIDGES, workers=1).summary["tiles_reused"] >= 11
+    assert_same_result(out, undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "named"),
+    [
+        ({"min_contrast": 11}, {}, "min_contrast was 10.0 and is now 11.0"),
+        ({}, {"boundary": "wrap"}, "boundary"),
+        ({}, {"region": ":20,:20"}, "region"),
+        ({}, {"mask": "tissue"}, "mask"),
+        ({}, {"maps": "width"}, "maps"),
+        ({}, {"zarr_format": 3}, "zarr_format"),
+    ],
+)
+def test_other_parameters_are_refused_by_name(slide, undisturbed, changes, options, named):
+    with pytest.raises(sfd.InputError, match=named):
+        sfd.run(slide, undisturbed, RIDGES.replace(**changes), **options)
+
+
+def test_a_changed_source_is_refused_but_a_moved_one_is_not(tmp_path, out):
+    image = texture((60, 60))
+    tifffile.imwrite(tmp_path / "a.tif", image)
+    sfd.run(tmp_path / "a.tif", out, RIDGES)
+    shutil.copy(tmp_path / "a.tif", tmp_path / "b.tif")
+    assert sfd.run(tmp_path / "b.tif", out, RIDGES).summary["tiles_reused"] == 1
+    assert Path(sfd.describe(out)["source"]["path"]).name == "b.tif"
+    image[30, 30] += 1
+    tifffile.imwrite(tmp_path / "b.tif", image)
+    with pytest.raises(sfd.InputError, match="source has changed"):
+        sfd.run(tmp_path / "b.tif", out, RIDGES)
+
+
+def test_new_object_settings_reuse_the_maps(out):
+    image = texture((120, 120))
+    maps = sfd.detect(image, RIDGES)
+    sfd.run(image, out, RIDGES, objects=False)
+    for changes in ({}, {"threshold": 0.5}, {"min_length": 60}, {}):
+        result = sfd.run(image, out, RIDGES.replace(**changes))
+        assert result.summary["tiles_computed"] == 0
+        assert sfd.open_result(out).detector == RIDGES.replace(**changes)
+        assert_same_objects(result.objects, sfd.extract(maps, **changes))
+    assert sfd.run(image, out, RIDGES, objects=False).objects is not None
+    assert sfd.run(image, out, RIDGES.replace(threshold=0.3), objects=False).objects is None
