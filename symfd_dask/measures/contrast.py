@@ -17,8 +17,8 @@ _MAX_PLANES = 16
 _BLANK_SHARE = 0.2  # a patch with less than this share of the liveliest patches' spread is blank
 _MAD_TO_SIGMA = 1.4826
 # β in standard deviations of the noise's response, and its floor as a share of the image's contrast.
-NOISE_FACTORS = {"edge": 2.5, "ridge": 1.7, "tensor": 1.5, "disc": 3.8}
-CONTRAST_SHARES = {"edge": 0.06, "ridge": 0.1, "tensor": 0.08, "disc": 0.13}
+NOISE_FACTORS = {"edge": 2.7, "ridge": 1.8, "tensor": 1.5, "disc": 3.8}
+CONTRAST_SHARES = {"edge": 0.05, "ridge": 0.1, "tensor": 0.08, "disc": 0.13}
 
 
 def needs_estimate(detector: Detector) -> bool:

@@ -42,7 +42,7 @@ class SingleDetector:
     length: Length = _option("auto", "length of the largest molecule; 'auto' follows max-width")
     wavelet: str = _option("gauss2", f"gauss1 to gauss{MAX_ORDER}, or morlet")
     orientations: int = _option(16, "number of directions")
-    scales_per_octave: float = _option(4.0, "scales for each doubling of the width")
+    scales_per_octave: float = _option(5.0, "scales for each doubling of the width")
     scale_offset: float = _option(1.0, "octaves by which the opposing molecules are larger")
     min_contrast: float | Literal["auto"] = _option(
         "auto", "height of the faintest feature, in the image's units; 'auto' follows the noise"
@@ -199,14 +199,14 @@ class SingleDetector:
 
 def _default(name: str, value: Any) -> Any:
     """A shared field with a default of the feature's own."""
-    return _option(value, SingleDetector.__dataclass_fields__[name].metadata["help"])
+    return _option(value, _CurveDetector.__dataclass_fields__[name].metadata["help"])
 
 
 @dataclass(frozen=True, kw_only=True)
 class _CurveDetector(SingleDetector):
     alpha: float = _option(0.2, "0 keeps the molecules' length at all scales; 1 keeps their shape")
     steering: Literal["rotate", "shear"] = _option("rotate", "how molecules turn: rotate or shear")
-    min_length: Length = _option(10.0, "drop connected curves with fewer pixels than this")
+    min_length: Length = _option(15.0, "drop connected curves with fewer pixels than this")
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {
@@ -256,8 +256,9 @@ class Edges(_CurveDetector):
     max_width: Length = _default("max_width", 12.0)
     wavelet: str = _default("wavelet", "gauss1")
     orientations: int = _default("orientations", 12)
-    scales_per_octave: float = _default("scales_per_octave", 2.0)
-    scale_offset: float = _default("scale_offset", 0.5)
+    scales_per_octave: float = _default("scales_per_octave", 3.0)
+    scale_offset: float = _default("scale_offset", 0.25)
+    min_length: Length = _default("min_length", 10.0)
 
 
 @dataclass(frozen=True, kw_only=True)

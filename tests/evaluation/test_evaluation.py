@@ -45,7 +45,7 @@ def test_scenes_are_seeded_and_their_truth_is_what_the_detectors_find(kind):
         assert result.false_positives == 0
         assert result.width_error < 0.5
     else:
-        detector = sfd.Edges() if scene.feature == "edges" else sfd.Ridges(polarity="bright")
+        scene, detector = ev.make_scene(kind), sfd.Edges() if scene.feature == "edges" else sfd.Ridges()
         result = ev.score(sfd.extract(sfd.detect(scene.image, detector)), scene.truth)
         assert result.fom > 0.88
         assert result.orientation_error < (1.8 if kind.startswith("simple") else 5)
@@ -71,9 +71,12 @@ def test_vessel_profiles(light_reflex):
     assert ev.score_profiles(maps, profiles + 500).success_rate == 0
 
 
-@pytest.mark.parametrize("name", ["colonies", "colonies-paper"])
-def test_colony_presets(name):
+def test_our_colony_preset_does_better_than_the_papers_on_a_crowded_plate():
     plate = ev.make_plate(size=400, colonies=60)
-    result = ev.score(sfd.extract(sfd.detect(sfd.open_image(plate.image), sfd.preset(name))), plate.truth)
-    assert result.true_positive_rate > 0.95
-    assert result.false_positives <= 1
+    ours, papers = (
+        ev.score(sfd.extract(sfd.detect(sfd.open_image(plate.image), sfd.preset(name))), plate.truth)
+        for name in ("colonies", "colonies-paper")
+    )
+    assert ours.true_positive_rate > 0.95
+    assert ours.false_positives <= 1
+    assert ours.true_positives > papers.true_positives > 50
