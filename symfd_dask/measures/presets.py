@@ -58,7 +58,8 @@ _PRESETS: dict[str, tuple[str, Detector]] = {
     ),
     "nuclei": (
         "Nuclei on H&E slides with a known pixel size",
-        Blobs(min_width="3um", max_width="10um", polarity="bright", min_contrast=0.1, channel="hematoxylin"),
+        Blobs(min_width="4um", max_width="10.5um", polarity="bright", min_contrast=0.15, threshold=0.2,
+              channel="hematoxylin"),
     ),
 }  # fmt: skip
 

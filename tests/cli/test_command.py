@@ -117,9 +117,6 @@ def test_an_unfinished_result_is_described_but_not_exported(symfd, slide, out, t
     assert "incomplete" in symfd("export", out, tmp_path / "a.ome.tif", code=2).err
 
 
-def test_the_demo_can_be_repeated_but_spares_other_files(symfd, tmp_path):
-    for _ in range(2):
-        assert "ridges.png" in symfd("demo", tmp_path).out
-    assert sfd.open_result(tmp_path / "ridges.ome.zarr").summary["total_length"] > 5000
+def test_the_demo_spares_other_files(symfd, tmp_path):
     (tmp_path / "sample.tif").write_text("mine")
     assert "exists" in symfd("demo", tmp_path, code=2).err

@@ -1,0 +1,38 @@
+"""Redraw the manual's pictures with the package itself."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import symfd_dask as sfd
+
+FOLDER = Path(__file__).parent / "pictures"
+SCENE = sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image[:420, 200:700]
+
+
+def save(figure: Figure, name: str, dpi: int) -> None:
+    figure.savefig(FOLDER / name, dpi=dpi, bbox_inches="tight")
+    Image.open(FOLDER / name).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(
+        FOLDER / name, optimize=True
+    )
+
+
+def compare(name: str, settings: list[dict[str, object]]) -> None:
+    figure = Figure((12, 3.7), layout="constrained")
+    for axes, values in zip(figure.subplots(1, len(settings)), settings, strict=True):
+        filled = sfd.extract(sfd.detect(SCENE, sfd.Ridges(polarity="bright").replace(**values))).filled
+        axes.imshow(SCENE, cmap="gray")
+        axes.imshow(
+            np.where(filled, 1, np.nan), cmap="autumn_r", vmin=0, vmax=2, alpha=0.8, interpolation="nearest"
+        )
+        axes.set(title=", ".join(f"{key}={value}" for key, value in values.items()), xticks=[], yticks=[])
+    save(figure, name, 80)
+
+
+maps = sfd.detect(sfd.open_image(SCENE, pixel_size=0.5), sfd.Ridges())
+save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overview.png", 80)
+save(sfd.plotting.plot_molecules(sfd.Ridges()), "molecules.png", 70)
+compare("widths.png", [{"min_width": low, "max_width": high} for low, high in ((1.5, 3), (3, 10), (14, 28))])
+compare("contrast.png", [{"min_contrast": value} for value in (2, "auto", 80)])

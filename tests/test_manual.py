@@ -1,0 +1,85 @@
+"""The examples and the README's snippets run, and the manual matches the code."""
+
+import dataclasses
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tifffile
+from support import texture
+
+import symfd_dask as sfd
+from symfd_dask.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+EXPECTED = {
+    "whole_slide": r"^2\d\d nuclei",
+    "cluster_batch": r"fibres-2.ome.zarr +ok",
+    "laptop": r"\d{3} curves in",
+    "vessels": r"(9\d|100)% are found",
+    "colonies": r"^(19\d|200) colonies",
+    "flames": r"\d{3} pixels of front",
+}
+
+
+def snippets(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_examples_run_alone_and_on_a_file(path, tmp_path):
+    tifffile.imwrite(tmp_path / "mine.tif", texture((90, 80, 3)), resolution=(20000, 20000), resolutionunit=3)
+    printed = []
+    for arguments in ([], ["mine.tif"]):
+        done = subprocess.run([sys.executable, path, *arguments], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        printed.append(done.stdout)
+    assert re.search(EXPECTED[path.stem], printed[0])
+    assert printed[1] != printed[0]
+
+
+def test_the_readme_and_the_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    assert (tmp_path / "symfd-demo" / "ridges.png").exists()
+    [commands], [code] = snippets("README.md", "console"), snippets("README.md", "python")
+    assert [main(shlex.split(line)[1:]) for line in commands.splitlines()] == [0, 0, 0]
+    names = {}
+    exec(code, names)
+    assert len(names["curves"]) == names["result"].summary["objects"] > 10
+
+
+def test_the_config_example(tmp_path):
+    (tmp_path / "a.toml").write_text(snippets("docs/parameters.md", "toml")[0])
+    assert [part.max_width for part in sfd.load_config(tmp_path / "a.toml").detectors] == [8, "12um"]
+
+
+def test_the_table_of_defaults():
+    text = (ROOT / "docs" / "parameters.md").read_text("utf-8")
+    for column, kind in enumerate((sfd.Edges, sfd.Ridges, sfd.Blobs), 2):
+        for field in dataclasses.fields(kind):
+            cell = re.search(rf"^\| `{field.name}` \|.*", text, re.MULTILINE)[0].split("|")[column].strip()
+            assert cell == {"none": ""}.get(shown := str(field.default).removesuffix(".0").lower(), shown), (
+                field.name
+            )
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for module in (sfd, sfd.plotting, sfd.evaluation):
+        for name in set(module.__all__) - {"__version__"}:
+            assert getattr(module, name) is not None
+            assert re.search(rf"[`.]{name}\b", text), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            assert re.search(rf"^#+ {anchor.replace('-', '[ -]')}$", path.read_text("utf-8"), re.M | re.I), anchor
