@@ -25,9 +25,7 @@ print(long[["length", "width", "tortuosity"]].describe().loc[["min", "50%", "max
 
 if profiles is not None:
     score = sfd.evaluation.score_profiles(maps, profiles)
-    print(
-        f"Of {len(profiles)} profiles, {score.success_rate:.0%} are found; widths deviate by {score.width_deviation:.2f} px"
-    )
+    print(f"Profiles: {score.success_rate:.0%} are found, width deviation {score.width_deviation:.2f} px")
 picture = options.folder / "vessels.png"
 sfd.plotting.plot_maps(image.data, maps, objects, show=["orientation", "width"]).savefig(picture)
 print(f"Picture: {picture}")

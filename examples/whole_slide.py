@@ -34,7 +34,6 @@ stem = options.folder / f"{slide.name}.nuclei"
 result = sfd.run(slide, f"{stem}.ome.zarr", sfd.preset("nuclei"), mask="tissue", progress=True)
 sfd.export(result, f"{stem}.geojson", outlines=True, overwrite=True)
 sfd.plotting.preview(result, f"{stem}.png", show="width", overwrite=True)
-print(
-    f"{result.summary['objects']} nuclei, {result.objects.points['width_um'].mean().compute():.1f} um wide on average"
-)
+width = result.objects.points["width_um"].mean().compute()
+print(f"{result.summary['objects']} nuclei, {width:.1f} um wide on average")
 print(f"Open {stem}.geojson in QuPath with File > Import objects, or look at {stem}.png")

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError, suggestion
 from symfd_dask.measures.detectors import FEATURES
+from symfd_dask.measures.validation import from_text
 
 _PURPOSES = {
     "edges": "find edges, with their orientation and height",
@@ -49,19 +50,6 @@ def field_names(feature: str) -> list[str]:
     return [field.name for field in dataclasses.fields(FEATURES[feature]) if field.name != "channel"]
 
 
-def _value(text: str) -> Any:
-    """A flag's text as the Python value that it spells; the detector checks it."""
-    words = {"true": True, "false": False, "none": None}
-    if text.lower() in words:
-        return words[text.lower()]
-    for convert in (int, float, lambda text: tuple(map(int, text.split(",")))):
-        try:
-            return convert(text)
-        except ValueError:
-            continue
-    return text
-
-
 def _add_detection(parser: Any, feature: str) -> None:
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="an image or URL; or several, a folder or a glob"
@@ -75,7 +63,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         if field.name in field_names(feature):
             switch = {"nargs": "?", "const": True} if field.name in ("drop_end_scales", "separate") else {}
             add(
-                f"--{field.name.replace('_', '-')}", type=_value, default=argparse.SUPPRESS,
+                f"--{field.name.replace('_', '-')}", type=from_text, default=argparse.SUPPRESS,
                 metavar="true|false" if switch else "X",
                 help=f"{field.metadata['help']} (default: {field.default})", **switch,
             )  # fmt: skip
@@ -144,7 +132,7 @@ def _add_others(commands: Any) -> None:
     add("file", metavar="FILE.png")
     add("--region", metavar=_REGION, help="show this part, in full detail if it is small")
     add("--show", metavar="NAMES", help="some of measure,orientation,width,height,curvature (default: all)")
-    add("--plane", type=_value, metavar="I[,J]", help="which plane of a stack (default: the middle one)")
+    add("--plane", type=from_text, metavar="I[,J]", help="which plane of a stack (default: the middle one)")
     add("--source", metavar="PATH", help="the source, if it has moved")
     add("--molecules", action="store_true", help="draw the detector's molecules instead")
     add("--overwrite", action="store_true", help="replace an existing file")

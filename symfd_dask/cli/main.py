@@ -1,6 +1,7 @@
 """The entry point: errors become one message and an exit code."""
 
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 
 from symfd_dask.cli.arguments import parse
 from symfd_dask.errors import InputError, RunError
+from symfd_dask.measures.detectors import FEATURES
 
 MISTAKE, FAILURE = 2, 1
 
@@ -36,16 +38,24 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def console() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a file's name need not fit the terminal's encoding
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+        signal.signal(number, _stop if sys.argv[1:2] and sys.argv[1] in FEATURES else _unwind)
     sys.exit(main())
 
 
 def _stop(number: int, _: FrameType | None) -> None:
-    """Every write is atomic and locks die with the process, so there is nothing to wait for."""
+    """End a run at once: every write is atomic and locks die with the process."""
     with contextlib.suppress(OSError):
         os.write(2, b"\nsymfd: stopped. Run the same command again to continue.\n")
     os._exit(128 + number)
+
+
+def _unwind(number: int, _: FrameType | None) -> None:
+    """End another command so that it removes its half-written file."""
+    sys.exit(128 + number)
 
 
 def _fail(message: str, code: int) -> int:

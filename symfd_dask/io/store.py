@@ -6,6 +6,7 @@ The manifest is the root attribute "symfd". docs/results.md describes the layout
 import json
 import math
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,16 @@ class Store:
     def erase_objects(self) -> None:
         for name in _OBJECT_FOLDERS:
             self.folder.remove(name)
+
+    def tidy(self) -> None:
+        """Remove the marks of a finished run, and the half-written files of any that was killed."""
+        if not self.folder.exists(f"{WORK}/progress"):
+            return
+        if not is_url(self.location):
+            for name in (*_OBJECT_FOLDERS, *map(str, range(self.maps.levels))):
+                for path in Path(self.location, name).rglob("*.partial"):
+                    path.unlink(missing_ok=True)
+        self.folder.remove(f"{WORK}/progress")
 
     def save(self, **changes: Any) -> None:
         """Update the manifest, in one atomic write."""

@@ -34,9 +34,16 @@ def decode_text(content: bytes) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        # Of the values that matter, only the micro sign is not ASCII, and Windows code pages agree on it.
-        text = content.decode("cp1252", "replace")
+        text = "".join(map(_decode_line, content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        # Of the values that matter, only the micro sign is not ASCII, and Windows code pages agree on it.
+        return line.decode("cp1252", "replace")
 
 
 def spreadsheet_safe(text: str) -> str:

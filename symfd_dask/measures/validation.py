@@ -11,6 +11,17 @@ from symfd_dask.errors import InputError
 from symfd_dask.units import parse_length
 
 
+def from_text(text: str) -> Any:
+    """The value that a flag or a quoted setting spells, yet to be checked."""
+    text = text.strip().lower()
+    for convert in (int, float, lambda text: tuple(map(int, text.split(",")))):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False, "none": None}.get(text, text)
+
+
 def number(field: str, value: Any, low: float, high: float = math.inf, also: str = "") -> float:
     """A finite number from `low` to `high`; `also` names the other values that the field takes."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)

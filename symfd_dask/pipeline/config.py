@@ -72,9 +72,9 @@ def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[st
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    """Keys may be spelled as flags are, with hyphens."""
+    """Keys and quoted values may be spelled as flags are."""
     plain = {
-        key.strip().replace("-", "_"): value.strip() if isinstance(value, str) else value
+        key.strip().replace("-", "_"): check.from_text(value) if isinstance(value, str) else value
         for key, value in values.items()
     }
     if len(plain) < len(values):

@@ -158,7 +158,7 @@ def run(
             if not share and settings:
                 _make_objects(job, settings, scheduler, progress)
             if not share:
-                store.folder.remove(f"{WORK}/progress")
+                store.tidy()
         except OSError as error:
             raise RunError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from error
 

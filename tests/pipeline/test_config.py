@@ -19,6 +19,12 @@ def test_toml_as_any_editor_saves_it(tmp_path, encoding, newline):
     assert sfd.load_config(tmp_path / "a.toml") == sfd.Ridges(min_width="1um", max_width="5µm", polarity="dark")
 
 
+def test_quoted_numbers_capitals_and_a_stray_byte(tmp_path):
+    text = 'feature = "Blobs"\nmin_contrast = "12"\nmin_width = "1µm"\n'
+    (tmp_path / "a.toml").write_bytes(text.encode() + b"# caf\xe9")
+    assert sfd.load_config(tmp_path / "a.toml") == sfd.Blobs(min_contrast=12, min_width="1µm")
+
+
 def test_presets_and_several_detectors(tmp_path):
     (tmp_path / "a.toml").write_text('preset = "retina"\nalpha = 1\n[[detectors]]\n[[detectors]]\nmax_width = 20')
     base = sfd.preset("retina").replace(alpha=1)

@@ -69,7 +69,9 @@ def test_sigkill_in_every_stage(slide, undisturbed, out):
         assert done.returncode == -signal.SIGKILL, (stage, done.stderr)
         with pytest.raises(sfd.IncompleteResultError):
             sfd.open_result(out)
+    (out / "0" / "0" / "0" / ".cut-short.partial").touch()
     summary = sfd.run(slide, out, RIDGES, memory="1.5GB").summary
+    assert not list(out.rglob("*.partial"))
     assert summary["tiles_reused"] == summary["tiles_total"] == 15
     assert_same_result(out, undisturbed)
 
