@@ -15,6 +15,7 @@ from scipy import ndimage
 
 import symfd_dask as sfd
 from symfd_dask.evaluation import Features
+from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
 
 OURS = "symfd-dask"
 Choices = dict[str, tuple[Any, list[Any]]]  # by parameter: where tuning starts, and the ordered values
@@ -39,11 +40,11 @@ _MIN_LENGTH: Choices = {"min_length": (10, [0, 10, 25, 60, 120])}
 def _ours(kind: Any, **fixed: Any) -> Callable[..., Any]:
     def respond(image: np.ndarray, contrast: float, stretch: float = 1, **values: Any) -> sfd.Maps:
         """`contrast` is a multiple of the automatic one."""
-        from symfd_dask.measures.contrast import resolve_contrast, sample_windows
-
         values["min_width"] = min(values["min_width"], values["max_width"])
         detector = kind(length=stretch * values["max_width"], **fixed, **values)
-        automatic = resolve_contrast(detector, [image[window] for window in sample_windows(image.shape)])
+        automatic = resolve_contrast(
+            detector, [image[window] for window in sample_windows(image.shape)], WholeImage(image)
+        )
         return sfd.detect(image, detector.replace(min_contrast=contrast * automatic._parts[0].min_contrast))
 
     return respond

@@ -4,7 +4,7 @@ import itertools
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import astuple, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from symfd_dask.evaluation import NOISE_LEVELS, Features, Scene, Score, make_sce
 
 TUNING_SEEDS, REPORTED_SEEDS = (100, 101, 102, 103), (0, 1, 2)
 UNTUNED = f"{OURS}, only widths given"
+LIKE_THE_PAPER = f"{OURS}, tuned on the image itself, as the paper was"
 # The paper's own figures for SymFD, at the three noise levels.
 _PAPER = {
     "simple-edges": ("0.91, 1.79°", "0.89, 3.19°", "0.72, 4.46°"),
@@ -62,6 +63,10 @@ def _untuned(kind: str, tuned: dict[str, Any]) -> Any:
     return sfd.Blobs(min_width=low, max_width=high, polarity="bright")
 
 
+def _find(detector: Any, image: np.ndarray) -> sfd.Objects:
+    return sfd.extract(sfd.detect(image, detector))
+
+
 def _evaluate(kind: str, noise: str, only: str | None, trials: int, data: Path | None) -> dict[str, Outcome | str]:
     seeds, size = (TUNING_SEEDS, 768) if kind.endswith("blobs") else (TUNING_SEEDS[:2], 512)
     tuning = [_scene(kind, noise, seed, size) for seed in seeds]
@@ -75,26 +80,24 @@ def _evaluate(kind: str, noise: str, only: str | None, trials: int, data: Path |
     for method in (method for method in methods(kind) if only in (None, method.name)):
         try:
             best = tune(method, tuning, trials)
-            outcomes[method.name] = outcome(
-                best, lambda image, method=method, best=best: apply(method, best, image)
-            )
+            outcomes[method.name] = outcome(best, partial(apply, method, best))
         except Exception as error:  # a peer that will not run is reported, not hidden
             if method.name == OURS:
                 raise
             outcomes[method.name] = f"would not run: {type(error).__name__}: {error}"
             continue
-        if method.name == OURS:
-            detector = _untuned(kind, best)
-            outcomes[UNTUNED] = outcome({}, lambda image, plain=detector: sfd.extract(sfd.detect(image, plain)))
-        print(
-            kind,
-            noise,
-            method.name,
-            _cell(outcomes[method.name], "generated", kind),
-            best,
-            file=sys.stderr,
-            flush=True,
-        )
+        print(kind, noise, method.name, _cell(outcomes[method.name], "generated", kind), file=sys.stderr)
+        if method.name != OURS:
+            continue
+        plain = _untuned(kind, best)
+        outcomes[UNTUNED] = outcome({}, partial(_find, plain))
+        if kind.endswith("ridges"):
+            outcomes[f"{UNTUNED}, and the polarity"] = outcome(
+                {}, partial(_find, plain.replace(polarity="bright"))
+            )
+        if paper:
+            own = tune(method, [paper], trials)
+            outcomes[LIKE_THE_PAPER] = outcome(own, partial(apply, method, own))
     return outcomes
 
 
@@ -117,12 +120,12 @@ def report(kinds: list[str], only: str | None, trials: int, data: Path | None, w
         results = {condition: future.result() for condition, future in zip(conditions, futures, strict=True)}
     header = ["Method", "No noise", "Medium", "Severe"]
     for kind in kinds:
-        names = list(results[kind, "none"])
         sets = [("generated", kind, "The paper (other images)")]
         sets += [("on_paper_image", f"The paper's {_PAPER_IMAGES.get(kind)}", "The paper")] * (
             data is not None and kind in _PAPER_IMAGES
         )
         for where, title, paper in sets:
+            names = [name for name in results[kind, "none"] if name != LIKE_THE_PAPER or where != "generated"]
             rows = [
                 [name, *(_cell(results[kind, noise][name], where, kind) for noise in NOISE_LEVELS)]
                 for name in names

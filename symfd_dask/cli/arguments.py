@@ -112,7 +112,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         help="2 for OME-Zarr 0.4 (default); 3 for 0.5 with shards",
     )
     add("--preview", metavar="FILE.png", help="also draw the result over the image")
-    add("--overwrite", action="store_true", help="start again instead of resuming, and replace the preview")
+    add("--overwrite", action="store_true", help="start again instead of resuming")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
 

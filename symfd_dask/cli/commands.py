@@ -62,13 +62,15 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
 def _run_one(options: Namespace, detector: Detector, planned: dict[str, Any]) -> int:
     [source] = options.inputs
     if options.preview:  # refuse a bad name before the work, not after it
-        from symfd_dask.plotting.preview import check_picture_path
+        from symfd_dask.plotting.preview import check_picture_path, is_preview_of
 
+        # Like its objects, a result's preview follows the run; --overwrite would discard the maps too.
+        redraw = options.overwrite or is_preview_of(options.preview, options.output)
         inputs: list[str | None] = [normalise(item) for item in (source, options.output, options.mask) if item]
-        check_picture_path(options.preview, options.overwrite, inputs)
+        check_picture_path(options.preview, redraw, inputs)
     result = sfd.run(source, options.output, detector, **planned)
     if options.preview:
-        sfd.plotting.preview(result, options.preview, source=source, overwrite=options.overwrite)
+        sfd.plotting.preview(result, options.preview, source=source, overwrite=redraw)
     picture = f"\nPicture: {redact(options.preview)}" if options.preview else ""
     print(json.dumps(result.summary) if options.json else messages.run_summary(result.summary) + picture)
     return 0

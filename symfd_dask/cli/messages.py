@@ -51,6 +51,7 @@ def _image_lines(described: dict[str, Any]) -> list[str]:
     lines = []
     for number, series in enumerate(described["series"]):
         channels = ", ".join(f"{index} {name}".strip() for index, name in enumerate(series["channels"]))
+        channels = channels if len(series["channels"]) > 1 else "one"
         lines += [
             f"Series {number} {series['name']}".rstrip(),
             f"  axes        {', '.join(series['axes'])}; {series['dtype']}",

@@ -48,6 +48,8 @@ def export(
         raise InputError(f"The name must end in one of {', '.join(suffixes[0] for suffixes in _FORMATS)}.")
     if not kind.endswith("tiff") and store.manifest["objects"] is None:
         raise InputError("The result has no objects. Run its command again without --no-objects to add them.")
+    if table and kind not in ("csv", "parquet"):
+        raise InputError("--table is for CSV and Parquet files only.")
     table = check.choice(
         "table", table or ("points" if store.manifest["feature"] == "blobs" else "curves"), TABLES
     )

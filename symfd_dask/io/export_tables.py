@@ -85,7 +85,7 @@ def _feature(store: Store, row: dict[str, Any], kind: str, coordinates: Any) -> 
     geometry: dict[str, Any] = {"type": kind, "coordinates": coordinates}
     axes = store.placement.plane_axes
     if axes:
-        geometry["plane"] = {"c": -1, "z": numbers.get("z", 0), "t": numbers.get("t", 0)}
+        geometry["plane"] = {"c": -1, "z": 0, "t": 0} | store.maps.stored_plane(tuple(row[axis] for axis in axes))
     properties = {
         "objectType": "detection",
         "classification": {"name": store.manifest["feature"].removesuffix("s").capitalize()},

@@ -11,7 +11,13 @@ _PIXEL_SCALE, _TIEPOINT, _TRANSFORMATION = 33550, 33922, 34264
 _KEYS, _DOUBLES, _TEXT = 34735, 34736, 34737
 _MODEL_TYPE, _RASTER_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _LINEAR_UNITS = 1024, 1025, 2048, 3072, 3076
 _PROJECTED, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 32767
-_UNITS = {9001: "m", 9002: "ft", 9003: "ft", 9036: "km"}  # a survey foot is 2 ppm longer
+_METRE = 9001
+# GeoTIFF 1.1 leaves the unit to the EPSG code. These are UTM zones, and common world and national grids.
+_METRIC_SYSTEMS = (
+    range(32601, 32662), range(32701, 32762), range(25828, 25839), range(26901, 26924), range(28348, 28359),
+    (2056, 2154, 2193, 3031, 3035, 3395, 3413, 3577, 3857, 5070, 6933, 27700, 28992),
+)  # fmt: skip
+_UNITS = {_METRE: "m", 9002: "ft", 9003: "ft", 9036: "km"}  # a survey foot is 2 ppm longer
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,8 @@ class Georeference:
     @property
     def pixel_size(self) -> tuple[float, float] | None:
         """(y, x) in metres; degrees are not a length."""
-        micrometres = micrometres_per(_UNITS.get(self._key(_LINEAR_UNITS) or 9001))
+        implied = _METRE if any(self.epsg in codes for codes in _METRIC_SYSTEMS) else 0
+        micrometres = micrometres_per(_UNITS.get(self._key(_LINEAR_UNITS) or implied))
         if self._key(_MODEL_TYPE) != _PROJECTED or micrometres is None:
             return None
         a, b, _, d, e, _ = self.transform

@@ -132,10 +132,7 @@ class Image:
             missing = missing | ~container.read_valid(self.series, self.level, rows, columns)
         with np.errstate(invalid="ignore", over="ignore"):
             pixels = self._channel.combine(samples)
-        # A masked array's windows are floats whatever its type says.
-        pixels = pixels.astype(
-            self.dtype if pixels.dtype.kind != "f" else pixels.dtype.newbyteorder("="), copy=False
-        )
+        pixels = pixels.astype(self.dtype, copy=False)
         return np.where(missing, np.nan, pixels) if missing.any() else pixels
 
     def _with_channel(self, choice: int | str) -> "Image":
@@ -191,7 +188,7 @@ class _Windows:
 def open_image(
     source: Any,
     *,
-    series: int | str = 0,
+    series: int | str | None = None,
     level: int = 0,
     channel: int | str | None = None,
     region: Region | None = None,
@@ -203,8 +200,8 @@ def open_image(
     ----------
     source : path, URL, or NumPy, Dask or zarr array
         An array's last two axes are the image, except that (M, N, 3) and (M, N, 4) are colour.
-    series : int or str
-        Which image of the file, by index or name.
+    series : int or str, optional
+        Which image of the file, by index or name. The default is the first.
     level : int
         Which level of its pyramid; 0 is the finest, and -1 the coarsest.
     channel : int or str, optional
@@ -212,7 +209,8 @@ def open_image(
     region : "Y0:Y1,X0:X1" or two slices, optional
         A crop, in the chosen level's pixels.
     pixel_size : float, str or (y, x) pair, optional
-        The size of a level-0 pixel, in micrometres or as text such as "0.3m". It overrides the file's.
+        The size of a level-0 pixel, in place of the file's: text such as "250nm", or a number of
+        micrometres (of metres, for a map).
 
     Examples
     --------
@@ -221,7 +219,7 @@ def open_image(
     """
     opened = _Source(source)
     name = redact(opened.location or "The array")
-    number = _choose_series(opened.container.series, series, name)
+    number = _choose_series(opened.container.series, series or 0, name)
     layout = opened.container.series[number]
     count = len(layout.levels)
     level = check.integer("level", level, -count, count - 1, also=f", as {name} has {count}") % count
@@ -246,6 +244,11 @@ def open_image(
         plane_steps={axis: step for axis, step in layout.plane_steps.items() if axis in kept},
         georeference=layout.georeference,
     )
+    twins = sum(other.shape(0) == layout.shape(0) for other in opened.container.series)
+    if series is None and twins > 1:
+        warnings.warn(
+            f"{name} holds {twins} images of this size; reading the first. Choose with --series.", stacklevel=2
+        )
     for message in layout.warnings:
         warnings.warn(message, stacklevel=2)
     if size and not math.isclose(*size, rel_tol=_SQUARE_TOLERANCE):
@@ -275,6 +278,13 @@ def _given_size(given: Any, file_unit: str | None) -> tuple[tuple[float, float],
     if len(parts) not in (1, 2):
         raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}.")
     unit = file_unit or MICROMETRE
-    sizes = [parse_length(part, "pixel_size")[0] if isinstance(part, str) else part for part in parts]
-    sizes = [check.number("pixel_size", size, 1e-9) / (micrometres_per(unit) or 1) for size in sizes]
-    return (sizes[0], sizes[-1]), unit
+    per_unit = micrometres_per(unit) or 1
+
+    def in_unit(part: Any) -> float:
+        value = check.from_text(part) if isinstance(part, str) else part
+        if isinstance(value, str):
+            size, physical = parse_length(value, "pixel_size")
+            value = size / per_unit if physical else value
+        return check.number("pixel_size", value, 1e-12, also=" or a length such as '0.25um'")
+
+    return (in_unit(parts[0]), in_unit(parts[-1])), unit

@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
+from urllib.request import url2pathname
 
 import fsspec
 
@@ -28,7 +29,7 @@ def normalise(location: PathLike) -> str:
     if not text:
         raise InputError("The path is empty.")
     if text.startswith("file://"):
-        text = text.removeprefix("file://")
+        text = url2pathname(text.removeprefix("file://"))
     return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
 
 

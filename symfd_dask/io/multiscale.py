@@ -69,12 +69,14 @@ class Multiscale:
         parts = planes | {"c": channel, "y": y, "x": x}
         return tuple(parts[axis] for axis in "tczyx" if axis in parts)
 
-    def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
-        planes = {
+    def stored_plane(self, plane: tuple[int, ...]) -> dict[str, int]:
+        return {
             name: int(np.ravel_multi_index([plane[axis] for axis in axes], [self.shape[axis] for axis in axes]))
             for name, axes in self.stored_axes.items()
         }
-        return self._along_axes(planes, channel, *window)
+
+    def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
+        return self._along_axes(self.stored_plane(plane), channel, *window)
 
     def create(self, dtype: Any, fill_value: float) -> None:
         planes = {name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.stored_axes.items()}

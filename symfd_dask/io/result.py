@@ -30,6 +30,9 @@ class Result:
         self.path = redact(store.location)
         found = (store.manifest["objects"] or {}).get("summary") or {}
         self.summary = {"output": self.path, "feature": store.manifest["feature"], "complete": self.complete}
+        size = store.placement.pixel_size
+        self.summary |= {"pixel_size": size and list(size), "unit": store.placement.unit}
+        self.summary["min_contrast"] = store.manifest["parameters"][0]["min_contrast"]
         self.summary |= found | (run_summary or {})
 
     def __repr__(self) -> str:

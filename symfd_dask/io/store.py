@@ -64,7 +64,7 @@ class Store:
     @property
     def inputs(self) -> list[str | None]:
         """What a file made from this result must not replace."""
-        return [self.location, self.manifest["source"]["path"]]
+        return [self.location, *self.manifest["inputs"]]
 
     @cached_property
     def maps(self) -> Multiscale:

@@ -91,7 +91,7 @@ class SingleDetector:
         except InputError as error:
             raise InputError(f"At {size:.4g} um a pixel, {error}") from None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some fields changed."""
         known = [item.name for item in fields(self)]
         for name in changes:
@@ -380,7 +380,7 @@ class Strongest:
         """These detectors with physical lengths in pixels."""
         return type(self)(*(part.in_pixels(pixel_size, unit) for part in self.detectors))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some fields changed in every detector."""
         return type(self)(*(part.replace(**changes) for part in self.detectors))
 

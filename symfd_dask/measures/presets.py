@@ -16,7 +16,7 @@ def _paper_colonies(max_width: float, min_contrast: float) -> Blobs:
     return Blobs(
         generator="tensor", wavelet="gauss1", min_width=max_width / 2, max_width=max_width, length=max_width,
         scales_per_octave=3, orientations=16, scale_offset=-1, min_contrast=min_contrast, threshold=0.03,
-        channel="blue",
+        polarity="dark", channel="blue",
     )  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.io.image import Image
 from symfd_dask.measures import validation as check
 from symfd_dask.measures.block import ENGINES, cell_size, check_pixels, measure_block
-from symfd_dask.measures.contrast import needs_estimate, resolve_contrast, sample_windows
+from symfd_dask.measures.contrast import WholeImage, needs_estimate, resolve_contrast, sample_windows
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps, without_mask
@@ -70,7 +70,9 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
         stack = _detect_lazily(image, detector, boundary, engine)
     else:
         if needs_estimate(detector):
-            detector = resolve_contrast(detector, [image[window] for window in sample_windows(image.shape)])
+            detector = resolve_contrast(
+                detector, [image[window] for window in sample_windows(image.shape)], WholeImage(image)
+            )
         stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
 
@@ -108,8 +110,11 @@ def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engi
 def _detect_lazily(image: da.Array, detector: Detector, boundary: str, engine: str) -> da.Array:
     resolved: Any = detector
     if needs_estimate(detector):
+        token = dask.base.tokenize(image, repr(detector))
         samples = [image[window] for window in sample_windows(image.shape)]
-        resolved = dask.delayed(resolve_contrast, pure=True)(dask.delayed(detector, traverse=False), samples)
+        resolved = dask.delayed(resolve_contrast)(
+            dask.delayed(detector, traverse=False), samples, WholeImage(image), dask_key_name=f"contrast-{token}"
+        )
     cell, halo = cell_size(detector, engine), detector.halo
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
     sides = [cell * math.ceil(max(min(max(sizes), _MAX_CHUNK), halo) / cell) for sizes in image.chunks[-2:]]

@@ -7,24 +7,24 @@ from typing import Any
 
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError
-from symfd_dask.io.image import Image
 from symfd_dask.io.locations import redact
 from symfd_dask.io.store import FORMAT_VERSION
 from symfd_dask.measures.detectors import Detector, to_parameters
+from symfd_dask.pipeline.request import Request
 
 OBJECT_FIELDS = ("threshold", "min_length", "separate")  # the maps do not depend on these
 _AS_GIVEN = ("channel",)  # what counts is the channel that was read
 
 
-def new_manifest(
-    image: Image, detector: Detector, options: dict[str, Any], tile: int, zarr_format: int
-) -> dict[str, Any]:
+def new_manifest(request: Request, detector: Detector, tile: int, zarr_format: int) -> dict[str, Any]:
+    image = request.image
     manifest = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "feature": detector.feature,
         "parameters": to_parameters(detector),
-        "options": options,
+        "options": request.options,
+        "inputs": [redact(location) for location in request.inputs],
         "source": image._record(),
         "placement": asdict(image._placement),
         "tile": tile,

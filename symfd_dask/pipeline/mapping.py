@@ -8,7 +8,7 @@ import numpy as np
 
 from symfd_dask.io.image import Image
 from symfd_dask.measures.block import cell_size, is_blank
-from symfd_dask.measures.contrast import resolve_contrast, sample_windows
+from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.detect import measure_overlapped
 from symfd_dask.pipeline.padding import read_padded
@@ -21,7 +21,9 @@ COMPUTED, SKIPPED = "computed", "skipped"
 
 def estimate_contrast(image: Image, detector: Detector) -> Detector:
     windows = sample_windows(image.shape)
-    return resolve_contrast(detector, [image._read(window[:-2], *window[-2:]) for window in windows])
+    return resolve_contrast(
+        detector, [image._read(window[:-2], *window[-2:]) for window in windows], WholeImage(image.data)
+    )
 
 
 def stored_tissue(job: Job) -> np.ndarray:

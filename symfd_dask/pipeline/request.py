@@ -50,10 +50,12 @@ class Request:
     @property
     def inputs(self) -> list[str]:
         """The locations that the run reads."""
-        found = (
-            self.image._source.location or self.image._source.container.root,
+        source = self.image._source
+        found = [
+            source.location or source.container.root,
+            *source.container.companions,
             self.mask and self.mask.location,
-        )
+        ]
         return [location for location in found if location]
 
     def plan(self, tile: int | None, workers: int | None, memory: int | str | None, client: Any) -> Plan:

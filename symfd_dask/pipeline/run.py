@@ -144,7 +144,7 @@ def run(
         chosen = request.plan(earlier["tile"] if earlier else tile, workers, memory, cluster)
         scheduler = ClusterScheduler(cluster) if cluster else LocalScheduler(chosen.workers)
         resolved = _resolve_contrast(request, scheduler)
-        wanted = new_manifest(request.image, resolved, request.options, chosen.tile, int(zarr_format))
+        wanted = new_manifest(request, resolved, chosen.tile, int(zarr_format))
         setting_up = stack.enter_context(claim(location, share))
         stack.callback(scheduler.close)  # running tasks end before the output is let go
         try:
@@ -168,9 +168,6 @@ def run(
         "tiles_computed": tiles[COMPUTED],
         "tiles_reused": tiles[REUSED],
         "tiles_skipped": tiles[SKIPPED],
-        "min_contrast": resolved._parts[0].min_contrast,
-        "pixel_size": request.image.pixel_size,
-        "unit": request.image.unit,
         "projected_memory": chosen.projected_memory,
         "seconds": round(finished - started, 3),
         "seconds_for_objects": round(finished - mapped, 3),
@@ -208,7 +205,9 @@ def _open_store(location: str, wanted: dict[str, Any], overwrite: bool, may_chan
     if stored:
         check_same_run(stored, wanted, location)
         # The objects' settings and the source's path may differ; they are saved with the objects' state.
-        return Store(location, stored | {key: wanted[key] for key in ("parameters", "source") if may_change})
+        return Store(
+            location, stored | {key: wanted[key] for key in ("parameters", "source", "inputs") if may_change}
+        )
     store = Store(location, wanted | {"run_id": run_id(wanted)})
     if may_change or not is_url(location):  # without locks, a part might erase what another has begun
         erase(Folder(location))

@@ -1,5 +1,6 @@
 """A picture of a stored result, from the pyramid level that suits its size."""
 
+import hashlib
 import math
 import os
 import warnings
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
 from symfd_dask.io.image import Image, open_image
-from symfd_dask.io.locations import PathLike, normalise
+from symfd_dask.io.locations import PathLike, normalise, redact
 from symfd_dask.io.output_file import check_output_file, output_file
 from symfd_dask.io.overview import overview
 from symfd_dask.io.region import Region, parse_region
@@ -78,7 +80,9 @@ def preview(
     top, left = store.placement.offset
     shift = np.array([top, top, left, left])
     background = _background(store, source, position, window, int(2 * side))
-    found = result.summary.get("objects")
+    found, noun = result.summary.get("objects"), "blob" if store.manifest["feature"] == "blobs" else "curve"
+    title = [os.path.basename(result.path), *([] if found is None else [f"{found:,} {noun}{'s' * (found != 1)}"])]
+    title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
     figure = draw(
         View(
             extent=(shift + [at - 0.5 for part in window for at in (part.start, part.stop)]).tolist(),
@@ -87,17 +91,11 @@ def preview(
             blobs=None if blobs is None else blobs.assign(y=blobs["y"] + top, x=blobs["x"] + left),
             pixel_size=store.placement.pixel_size,
             unit=store.placement.unit,
-            title=os.path.basename(result.path)
-            + (
-                ""
-                if found is None
-                else f": {found:,} {'blobs' if store.manifest['feature'] == 'blobs' else 'curves'}"
-            )
-            + "".join(f", {axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)),
+            title=", ".join(title),
         )
     )
     if location:
-        save_figure(figure, str(location))
+        save_figure(figure, str(location), _signature(result.path))
     return figure
 
 
@@ -107,9 +105,24 @@ def check_picture_path(path: PathLike, overwrite: bool, inputs: list[str | None]
     return check_output_file(path, overwrite, inputs)
 
 
-def save_figure(figure: Figure, location: str) -> None:
+def is_preview_of(path: PathLike, result: PathLike) -> bool:
+    """Whether a file is an earlier preview of this result, which the result's own run may redraw."""
+    try:
+        with PngImageFile(path) as picture:
+            return picture.info.get("Comment") == _signature(redact(normalise(result)))
+    except (OSError, SyntaxError):
+        return False
+
+
+def _signature(result_path: str) -> str:
+    return f"symfd-dask preview {hashlib.sha256(os.fsencode(result_path)).hexdigest()[:16]}"
+
+
+def save_figure(figure: Figure, location: str, comment: str | None = None) -> None:
+    kind = location.rpartition(".")[2].lower()
+    labels = {"metadata": {"Comment": comment}} if kind == "png" else {}
     with output_file(location) as partial:
-        figure.savefig(partial, format=location.rpartition(".")[2].lower(), bbox_inches="tight")
+        figure.savefig(partial, format=kind, bbox_inches="tight", **labels)
 
 
 def _window(store: Store, region: Region | None) -> Window:
@@ -194,5 +207,5 @@ def _background(store: Store, source: Any, plane: tuple[int, ...], window: Windo
     except InputError as error:
         if source is not None:
             raise
-        warnings.warn(f"Drawing without the source; give it with --source. {error}", stacklevel=3)
+        warnings.warn(f"Drawing without the source; give it with --source or source=. {error}", stacklevel=3)
         return None

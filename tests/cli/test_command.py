@@ -45,7 +45,10 @@ def test_a_run_its_summary_and_what_follows(symfd, slide, out, tmp_path):
     first = symfd(*words, "--preview", tmp_path / "a.png")
     assert all(part in first.out for part in ("curves, total length", "median width", " um)", str(out)))
     assert "2/2" in first.err
-    summary = json.loads(symfd(*words, "--json").out)
+    drawn = (tmp_path / "a.png").read_bytes()
+    summary = json.loads(symfd(*words, "--json", "--threshold=0.4", "--preview", tmp_path / "a.png").out)
+    assert (tmp_path / "a.png").read_bytes() != drawn
+    assert "exists" in symfd("ridges", slide, tmp_path / "other", "--preview", tmp_path / "a.png", code=2).err
     assert [summary[f"tiles_{state}"] for state in ("total", "computed", "reused", "skipped")] == [2, 0, 2, 0]
     assert all(part in symfd("info", out).out for part in ("complete", "max_width = 6.0", "slide.tif"))
     assert all(part in symfd("info", slide).out for part in ("1100 × 530", "0.5 × 0.5 micrometer"))

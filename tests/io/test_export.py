@@ -149,3 +149,46 @@ def test_exports_replace_nothing_unasked_and_never_the_source(undisturbed, slide
     sfd.export(undisturbed, tmp_path / "a.csv", overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
     assert (tmp_path / "a.csv").read_text().startswith("curve,")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "nodata", "options"),
+    [
+        ("f4", float(np.finfo("f4").min), {"sparse_ok": True}),
+        ("f4", np.nan, {"compress": "lerc"}),
+        ("f4", np.nan, {"compress": "lerc_zstd"}),
+        ("u1", 0, {"photometric": "palette"}),
+    ],
+)
+def test_gdals_other_spellings_of_missing(tmp_path, dtype, nodata, options):
+    valid = np.add(*np.indices((64, 64))) > 70
+    image = np.where(valid, 200, nodata).astype(dtype)
+    path = write_geotiff(
+        tmp_path / "a.tif", image, nodata=nodata, tiled=True, blockxsize=16, blockysize=16, **options
+    )
+    np.testing.assert_array_equal(np.isnan(sfd.open_image(path).data), ~valid)
+
+
+@pytest.mark.parametrize(
+    ("crs", "version", "size"), [(2263, "1.0", 0.6096), (2263, "1.1", None), (32618, "1.1", 2)]
+)
+def test_feet_are_not_taken_for_metres(tmp_path, crs, version, size):
+    path = write_geotiff(tmp_path / "a.tif", texture((20, 20)), crs=f"EPSG:{crs}", geotiff_version=version)
+    assert sfd.open_image(path).pixel_size == (size and pytest.approx((size, size)))
+
+
+def test_uneven_overviews_are_levels_that_span_the_image(tmp_path):
+    path = write_geotiff(tmp_path / "a.tif", texture((701, 903)))
+    with rasterio.open(path, "r+") as file:
+        file.build_overviews([2, 3, 16])
+    for level in (1, 2, 3):
+        with rasterio.open(path, overview_level=level - 1) as file:
+            assert sfd.open_image(path, level=level).pixel_size == pytest.approx(file.res[::-1])
+
+
+def test_a_mask_is_an_input_too_and_planes_reach_qupath(tmp_path, out):
+    tifffile.imwrite(tmp_path / "mask.tif", np.ones((4, 5), np.uint8))
+    result = sfd.run(np.stack([discs((40, 50), [(20, 30)], 8)] * 2), out, BRIGHT_BLOBS, mask=tmp_path / "mask.tif")
+    with pytest.raises(sfd.InputError, match="is an input"):
+        sfd.export(result, tmp_path / "mask.tif", overwrite=True)
+    assert [blob["geometry"]["plane"]["z"] for blob in features(result, tmp_path / "a.geojson")] == [0, 1]

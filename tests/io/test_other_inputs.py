@@ -168,3 +168,15 @@ def test_colour_deconvolution_recovers_each_stain():
         np.testing.assert_allclose(pixels(stained, channel=name), amounts[..., index], atol=0.03)
     with pytest.raises(sfd.InputError, match="eosin"):
         sfd.open_image(GREY, channel="eosin")
+
+
+def test_a_declared_scale_that_the_shapes_contradict(tmp_path):
+    write_ome_zarr(tmp_path, texture((1, 1, 1, 60, 90)), "0.4")
+    attributes = tmp_path / ".zattrs"
+    attributes.write_text(attributes.read_text().replace("1500", "1000"))
+    assert sfd.open_image(tmp_path, level=1).pixel_size == (1.5, 1.5)
+
+
+def test_masked_integers_and_a_trailing_single_channel():
+    np.testing.assert_array_equal(pixels(np.ma.masked_less(GREY, 99)), np.where(GREY < 99, np.nan, GREY))
+    np.testing.assert_array_equal(pixels(GREY[..., None]), GREY)

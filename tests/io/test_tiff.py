@@ -303,3 +303,28 @@ def test_a_header_without_an_image(path):
     path.write_bytes(struct.pack("<2sHI", b"II", 42, 0))
     with pytest.raises(sfd.InputError, match="damaged"):
         sfd.open_image(path)
+
+
+def test_channels_on_pages_of_a_plain_tiff(path):
+    tifffile.imwrite(path, np.moveaxis(COLOUR, -1, 0), photometric="minisblack", metadata={"axes": "CYX"})
+    np.testing.assert_array_equal(pixels(path.as_uri(), channel=2), COLOUR[..., 2])
+    with pytest.raises(sfd.InputError, match="3 channels"):
+        sfd.open_image(path)
+    tifffile.imwrite(path, texture((20, 30, 5)), metadata={"axes": "YXC"})
+    with pytest.raises(sfd.InputError, match="y and x last"):
+        sfd.open_image(path)
+
+
+def test_each_page_has_its_own_palette(path):
+    frames = [Image.fromarray(COLOUR[..., order]).quantize(16) for order in ([0, 1, 2], [2, 0, 0])]
+    frames[0].save(path, save_all=True, append_images=frames[1:])
+    np.testing.assert_array_equal(
+        pixels(path, channel="red"), [np.asarray(one.convert("RGB"))[..., 0] for one in frames]
+    )
+
+
+def test_further_images_are_not_passed_over_in_silence(path):
+    for _ in range(2):
+        tifffile.imwrite(path, GREY, append=True)
+    with pytest.warns(UserWarning, match="--series"):
+        sfd.open_image(path)

@@ -22,7 +22,7 @@ def guess_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
     """Names for an array that gives none: the last two are the image, unless it looks like RGB."""
     if len(shape) < 2:
         raise InputError(f"An image needs two axes or more, but this one has shape {shape}.")
-    if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 4:
+    if len(shape) == 3 and shape[2] in (1, 3, 4) and min(shape[:2]) > 4:
         return ("y", "x", "c")
     return (*(f"axis_{index}" for index in range(len(shape) - 2)), "y", "x")
 
@@ -44,6 +44,7 @@ def array_series(array: Any, axes: tuple[str, ...] | None = None, name: str = ""
         channels=RGB if colour else ("",) * count,
         colour=colour,
         alpha=3 if colour and count == 4 else None,
+        nodata=math.nan if isinstance(getattr(array, "_meta", array), np.ma.MaskedArray) else None,
     )
 
 

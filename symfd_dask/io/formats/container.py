@@ -76,6 +76,11 @@ class Container:
         """A (channel, y, x) window that lies inside the level."""
         raise NotImplementedError
 
+    @property
+    def companions(self) -> list[str]:
+        """Other files that hold some of the pixels."""
+        return []
+
     def read_valid(self, series: int, level: int, rows: slice, columns: slice) -> np.ndarray:
         """Which pixels of a window of a masked series hold data."""
         raise NotImplementedError

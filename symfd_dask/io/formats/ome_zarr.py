@@ -97,8 +97,10 @@ def _multiscale(group: Any, attributes: dict[str, Any], name: str) -> _Found:
     levels = []
     for array, (level_scale, _) in zip(arrays, placed, strict=True):
         factors = tuple((level_scale / scale)[spatial].tolist())
-        if factors == (1, 1):
-            factors = downsample(*(tuple(item.shape[axis] for axis in spatial) for item in (first, array)))
+        full, own = (tuple(item.shape[axis] for axis in spatial) for item in (first, array))
+        # Old versions declare no scale, and converters may declare 2 for a level that is not.
+        if not np.allclose(np.divide(full, factors), own, rtol=0.02, atol=2):
+            factors = downsample(full, own)
         levels.append(array_level(array, axes, factors))
 
     units = [axis.get("unit") for axis in described]

@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import math
+import os
 import threading
 import weakref
 from collections.abc import Iterator
@@ -25,7 +26,7 @@ from symfd_dask.io.formats.container import (
     file_identity,
 )
 from symfd_dask.io.formats.resolution import orientation_warnings
-from symfd_dask.io.formats.tiff_metadata import read_metadata
+from symfd_dask.io.formats.tiff_metadata import nodata, read_metadata
 from symfd_dask.io.formats.tiff_segments import SegmentReader, is_cached, is_raw, missing_codec, segment_shape
 from symfd_dask.io.locations import is_url, redact, resolve
 
@@ -47,6 +48,11 @@ class TiffContainer(Container):
             check_size(redact(location), (tiff.pages.first.imagelength, tiff.pages.first.imagewidth))
             masks = [series for series in tiff.series if series.keyframe.subfiletype & _MASK]
             self._stored = [series for series in tiff.series if series not in masks] or masks
+            self._files = (
+                {page.parent.filehandle.path for page in self._stored[0] if page} if tiff.is_ome else set()
+            )
+            if tiff.is_geotiff:
+                _adopt_overviews(self._stored)
             self._masks = {level.shape: level.keyframe for mask in masks for level in mask.levels}
             self.series = [self._describe(tiff, number, series) for number, series in enumerate(self._stored)]
             self._check_complete(self._stored[0])
@@ -56,6 +62,11 @@ class TiffContainer(Container):
         in_colour = model not in (colour.MIN_IS_BLACK, colour.MIN_IS_WHITE)
         samples = page.samplesperpixel + {colour.PALETTE: 2, colour.CMYK: -1}.get(model, 0)
         sizes = _sizes(stored)
+        if "X" in stored.axes[:-1] and stored.shape[stored.axes.index("X")] != page.imagewidth:
+            raise InputError(
+                f"{redact(self._location)} has the axes {stored.axes}, so its pages are not (y, x) planes. "
+                "Save it with y and x last."
+            )
         # Samples are the channels, unless they are only grey and other pages hold the channels.
         by_pages = "c" in sizes and samples == 1
         if "c" in sizes and not by_pages:
@@ -65,16 +76,19 @@ class TiffContainer(Container):
 
         metadata = read_metadata(tiff, number, stored)
         names = metadata.pop("channels")
-        names = names[:count] if len(names) in (count, samples) else ("",) * count
+        names = names[:count] if len(names) == (count if by_pages else samples) else ("",) * count
         levels = []
         for level in stored.levels:
             key = level.keyframe
             shape = (*sizes.values(), *([] if by_pages else [samples]), key.imagelength, key.imagewidth)
             factors = downsample((page.imagelength, page.imagewidth), shape[-2:])
+            if metadata.get("georeference"):  # GDAL's overviews span the image exactly
+                factors = (page.imagelength / key.imagelength, page.imagewidth / key.imagewidth)
             chunk = (
                 (shape[-2], shape[-1]) if _needs_libtiff(key) else (1, 1) if is_raw(key) else segment_shape(key)
             )
             levels.append(Level(shape, chunk, factors, is_cached(key) or _needs_libtiff(key)))
+        keyed = model == colour.PALETTE and metadata["nodata"] is not None  # nodata is an index, not a colour
         dtype = np.dtype(np.uint8 if model == colour.PALETTE or page.dtype in (bool, None) else page.dtype)
         return Series(
             name=metadata.pop("name", stored.name),
@@ -85,7 +99,7 @@ class TiffContainer(Container):
             colour=in_colour,
             alpha=count if transparent else None,
             bits=8 if model == colour.PALETTE else int(np.max(page.bitspersample)),
-            masked=number == 0 and levels[0].shape[-2:] in self._masks,
+            masked=keyed or (number == 0 and levels[0].shape[-2:] in self._masks),
             warnings=orientation_warnings(page.tags.valueof("Orientation")),
             **(metadata | {"nodata": None} if model == colour.PALETTE else metadata),
         )
@@ -137,7 +151,11 @@ class TiffContainer(Container):
             start = stored.dataoffset + number * key.nbytes
             window = self._segments.read_contiguous(key, start, samples, rows, columns)
         else:
-            window = self._segments.read(self._page(stored, number), depth, samples, rows, columns)
+            page = self._page(stored, number)
+            window = self._segments.read(page, depth, samples, rows, columns)
+            if model == colour.PALETTE:  # each page has its own
+                with self._segments.file_lock:
+                    key = page.aspage()
         return colour.convert(key, model, window, channels)
 
     def _page(self, stored: Any, number: int) -> Any:
@@ -157,11 +175,31 @@ class TiffContainer(Container):
         return np.asarray(picture.convert("RGB"))
 
     def read_valid(self, series: int, level: int, rows: slice, columns: slice) -> np.ndarray:
+        key = self._stored[series].levels[level].keyframe
+        if colour.shown_as(key) == colour.PALETTE and (index := nodata(self._stored[series].keyframe)) is not None:
+            return self._segments.read(key, 0, [0], rows, columns)[0] != index
         mask = self._masks.get(self.series[series].levels[level].shape[-2:])
         return np.ones((1, 1), bool) if mask is None else self._segments.read(mask, 0, [0], rows, columns)[0] > 0
 
     def identity(self) -> dict[str, Any]:
-        return file_identity(self._location)
+        others = {f"file {os.path.basename(path)}": file_identity(path) for path in self.companions}
+        return file_identity(self._location) | others
+
+    @property
+    def companions(self) -> list[str]:
+        own = os.path.realpath(self._location)
+        return [] if is_url(self._location) else sorted(set(map(os.path.realpath, self._files)) - {own})
+
+
+def _adopt_overviews(stored: list[Any]) -> None:
+    """Make every reduced image a level of the first; tifffile does so only for factors up to 4."""
+    first = stored[0]
+    overviews = [series for series in stored[1:] if series.keyframe.is_reduced and series.axes == first.axes]
+    first.levels[1:] = sorted(
+        [*first.levels[1:], *(level for series in overviews for level in series.levels)],
+        key=lambda level: -level.size,
+    )
+    stored[:] = [series for series in stored if series not in overviews]
 
 
 def _sizes(stored: Any) -> dict[str, int]:

@@ -15,7 +15,7 @@ _INCH, _UNIT_NAMES = 2, {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 def read_metadata(tiff: Any, number: int, series: Any) -> dict[str, Any]:
     """The `Series` fields that a file's descriptions and tags give."""
     page = series.keyframe
-    found: dict[str, Any] = {"nodata": _nodata(page), "channels": _gdal_names(page)}
+    found: dict[str, Any] = {"nodata": nodata(page), "channels": _gdal_names(page)}
     if georeference := Georeference.from_tags(page.tags):
         size = georeference.pixel_size
         return found | {"georeference": georeference, "pixel_size": size, "unit": size and "meter"}
@@ -94,7 +94,7 @@ def _gdal_names(page: Any) -> tuple[str, ...]:
     return tuple(names.get(str(sample), "") for sample in range(page.samplesperpixel))
 
 
-def _nodata(page: Any) -> float | None:
+def nodata(page: Any) -> float | None:
     try:
         return float(page.tags.valueof(_GDAL_NODATA).replace(",", "."))
     except (AttributeError, ValueError):

@@ -12,10 +12,12 @@ import tifffile
 
 from symfd_dask.errors import InputError
 from symfd_dask.io.formats.container import damaged
+from symfd_dask.io.formats.tiff_metadata import nodata
 from symfd_dask.io.locations import redact
 
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
 _MIN_CACHE_BYTES = 64 * 2**20
+_LERC = 34887
 _BULK_BYTES = 16 * 2**20
 
 
@@ -129,7 +131,15 @@ class SegmentReader:
             raise missing_codec(self._location, key) from None
         except (ValueError, RuntimeError, tifffile.TiffFileError) as error:
             raise damaged(self._location, f"segment {index}: {error}") from None
-        return np.broadcast_to(np.array(key.nodata, key.dtype), shape) if segment is None else segment
+        if segment is None:
+            # tifffile takes 0 for a nodata value that a float32 holds only after rounding.
+            fill = nodata(key) if key.dtype.kind == "f" else None
+            return np.broadcast_to(np.array(key.nodata if fill is None else fill).astype(key.dtype), shape)
+        if key.compression == _LERC and key.dtype.kind == "f":  # it stores NaN as a mask, which tifffile drops
+            _, valid = imagecodecs.lerc_decode(content, masks=True)
+            if valid is not None:
+                return np.where(valid.reshape(*segment.shape[:3], -1), segment, np.nan)
+        return segment
 
     def _read_rows(self, page: Any, offsets: np.ndarray, columns: slice) -> np.ndarray:
         """(y, x, sample) from the offsets of uncompressed rows."""
