@@ -30,6 +30,13 @@ class Tile:
     def shape(self) -> tuple[int, int]:
         return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
 
+    def pieces(self, side: int) -> "Iterator[Tile]":
+        rows, columns = (
+            [slice(start, min(start + side, part.stop)) for start in range(part.start, part.stop, side)]
+            for part in self.window
+        )
+        return (Tile(self.index, self.plane, row, column) for row in rows for column in columns)
+
     def __str__(self) -> str:
         where = f"{self.rows.start}:{self.rows.stop},{self.columns.start}:{self.columns.stop}"
         return f"tile {self.index} (region {where}{f' of plane {self.plane}' if self.plane else ''})"

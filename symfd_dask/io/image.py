@@ -46,6 +46,11 @@ class _Source:
         return vars(self) | ({"_container": None} if self.location else {})
 
     @property
+    def locations(self) -> list[str]:
+        """Every file and store that holds some of the pixels."""
+        return [*filter(None, [self.location]), *self.container.companions]
+
+    @property
     def container(self) -> Container:
         return self._container or shared_container(str(self.location), self.opening)
 
@@ -73,7 +78,13 @@ class Image:
     @cached_property
     def data(self) -> da.Array:
         """The pixels, as a lazy (..., y, x) array. Missing pixels are NaN."""
-        where = (self._source.opening, self.series, self.level, self._channel, self._placement.offset, self.shape)
+        # The same file gives the same name, so that a run on these pixels can be resumed.
+        source = (
+            (self._source.location, self._source.container.identity())
+            if self._source.location
+            else self._source.opening
+        )
+        where = (source, self.series, self.level, self._channel, self._placement.offset, self.shape)
         return da.from_array(
             _Windows(replace(self)),
             chunks=(*[1] * (len(self.shape) - 2), _CHUNK, _CHUNK),
@@ -171,6 +182,10 @@ class _Windows:
     def __init__(self, image: Image) -> None:
         self._image, self.shape, self.dtype, self.ndim = image, image.shape, image.dtype, len(image.shape)
 
+    @property
+    def locations(self) -> list[str]:
+        return self._image._source.locations
+
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         index = (*index, *[slice(None)] * (self.ndim - len(index)))
         spans = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
@@ -225,9 +240,8 @@ def open_image(
     level = check.integer("level", level, -count, count - 1, also=f", as {name} has {count}") % count
 
     *planes, height, width = layout.shape(level)
-    chunk = layout.levels[level].chunk
     check_pixels((*planes, height, width), layout.dtype)
-    check_size(name, layout.shape(level), math.prod(chunk) * layout.dtype.itemsize)
+    check_size(name, layout.shape(level), layout.levels[level].chunk_values * layout.dtype.itemsize)
     rows, columns = parse_region(region, (height, width))
     # Formats that always have five axes pad with axes of one plane; an array's own axes stay.
     kept = {axis: size for axis, size in zip(layout.plane_axes, planes, strict=True) if size > 1 or "axis" in axis}

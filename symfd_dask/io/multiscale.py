@@ -29,7 +29,7 @@ def set_attributes(group: Any, ome: dict[str, Any], **others: Any) -> None:
     else:
         ome = ome | {key: ome[key] | {"version": "0.4"} for key in ("omero", "image-label") if key in ome}
         ome |= {"multiscales": [ome["multiscales"][0] | {"version": "0.4"}]} if "multiscales" in ome else {}
-    group.attrs.put(ome | others)
+    group.attrs.put(dict(group.attrs) | ome | others)
 
 
 @dataclass(frozen=True)

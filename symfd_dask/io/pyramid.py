@@ -1,7 +1,5 @@
 """Reduced levels that keep thin features: of each 2 × 2 pixels, the strongest survives whole."""
 
-import itertools
-
 import numpy as np
 
 from symfd_dask.compiled import kernel
@@ -15,14 +13,12 @@ _PIECE = 512  # of the reduced level; bounds the memory of one read
 def reduce_tile(pyramid: Multiscale, level: int, tile: Tile) -> None:
     """Write one tile of a level from the stored level above it."""
     reduced = None
-    starts = (range(part.start, part.stop, _PIECE) for part in tile.window)
-    for top, left in itertools.product(*starts):
-        piece = slice(top, min(top + _PIECE, tile.rows.stop)), slice(left, min(left + _PIECE, tile.columns.stop))
-        rows, columns = (slice(2 * part.start, 2 * part.stop) for part in piece)
+    for piece in tile.pieces(_PIECE):
+        rows, columns = (slice(2 * part.start, 2 * part.stop) for part in piece.window)
         halved = halve(pyramid.read(level - 1, tile.plane, (rows, columns)))
         if reduced is None:
             reduced = np.empty((len(halved), *tile.shape), halved.dtype)
-        reduced[:, *within(piece, tile.window)] = halved
+        reduced[:, *within(piece.window, tile.window)] = halved
     if reduced is not None:
         pyramid.write(level, tile, reduced)
 

@@ -21,7 +21,9 @@ from symfd_dask.io.pyramid import METHOD
 FORMAT_VERSION = 1
 WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
 _ROOT_FILES = (".zattrs", "zarr.json", ".zgroup", ".zmetadata")
-_OBJECT_FOLDERS = ("labels", "objects")
+_LABELS = ("centres", "filled")
+_OBJECT_FOLDERS = (*(f"labels/{name}" for name in _LABELS), "objects/points", "objects/curves")
+_LEVELS = tuple(map(str, range(14)))  # enough for the largest image
 _COLOURS = {"measure": "FFFFFF", "orientation": "00FFFF", "width": "FFFF00", "height": "FF00FF"}
 
 
@@ -48,8 +50,17 @@ def read_manifest(location: str) -> dict[str, Any] | None:
 
 def erase(folder: Folder) -> None:
     """Remove what a run wrote, the manifest first. Locks and the user's own files stay."""
-    for name in (*_ROOT_FILES, *_OBJECT_FOLDERS, *filter(str.isdecimal, folder.names()), f"{WORK}/progress"):
+    for name in (*_ROOT_FILES, *(name for name in folder.names() if name in _LEVELS), f"{WORK}/progress"):
         folder.remove(name)
+    erase_objects(folder)
+
+
+def erase_objects(folder: Folder) -> None:
+    for name in _OBJECT_FOLDERS:
+        folder.remove(name)
+    for parent in ("labels", "objects"):
+        if set(folder.names(parent)) <= set(_ROOT_FILES):
+            folder.remove(parent)
 
 
 class Store:
@@ -72,7 +83,7 @@ class Store:
 
     @cached_property
     def labels(self) -> dict[str, Multiscale]:
-        names = ("centres", "filled") if "width" in self.map_names else ("centres",)
+        names = _LABELS if "width" in self.map_names else _LABELS[:1]
         return {name: self._pyramid(f"labels/{name}/", 1, self.manifest["objects"]["tile"]) for name in names}
 
     def _pyramid(self, path: str, channels: int, tile: int) -> Multiscale:
@@ -87,23 +98,21 @@ class Store:
         self.save()
 
     def create_labels(self, numbered: bool) -> None:
-        set_attributes(self._group("labels"), {"labels": list(self.labels)})
+        group = self._group("labels")
+        theirs = [name for name in group.attrs.get("ome", group.attrs).get("labels", []) if name not in _LABELS]
+        set_attributes(group, {"labels": [*self.labels, *theirs]})
         for name, pyramid in self.labels.items():
             pyramid.create(np.uint32 if numbered else np.uint8, 0)
             described = pyramid.metadata(name, METHOD) | {"image-label": {"source": {"image": "../../"}}}
             set_attributes(self._group(f"labels/{name}"), described)
         self._group("objects")
 
-    def erase_objects(self) -> None:
-        for name in _OBJECT_FOLDERS:
-            self.folder.remove(name)
-
     def tidy(self) -> None:
         """Remove the marks of a finished run, and the half-written files of any that was killed."""
         if not self.folder.exists(f"{WORK}/progress"):
             return
         if not is_url(self.location):
-            for name in (*_OBJECT_FOLDERS, *map(str, range(self.maps.levels))):
+            for name in (*_OBJECT_FOLDERS, *_LEVELS):
                 for path in Path(self.location, name).rglob("*.partial"):
                     path.unlink(missing_ok=True)
         self.folder.remove(f"{WORK}/progress")

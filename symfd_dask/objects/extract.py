@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import getitem
 from typing import Any
 
 import dask
@@ -14,11 +15,13 @@ from symfd_dask.measures.block import check_pixels
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.painting import Discs, paint
-from symfd_dask.objects.pixels import Pixels
+from symfd_dask.objects.seams import Fragments, Unfinished, join
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.stages import Part, greatest_margin, join_row, scan_tile
-from symfd_dask.objects.tables import Tables, empty_tables, to_frame
+from symfd_dask.objects.stages import Part, Scan, finish_batch, greatest_margin, scan_tile
+from symfd_dask.objects.tables import Tables, concatenated, empty_tables, to_frame
 from symfd_dask.tiling import Tiling, Window, within
+
+_Open = tuple[Fragments, dict[int, Unfinished]]  # and the pixels that they stand for, by tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,16 +137,16 @@ def _connect(blocks: dict[str, list[Any]], tiling: Tiling, settings: Settings, c
     context = _Context(tiling, settings)
     masks = [call(context.threshold, index, block) for index, block in enumerate(blocks["measure"])]
     discs, seam_discs, points, curves = [], [], [], []
-    unfinished, counts = None, (0, 0, 0)
+    still_open, counts = None, (0, 0, 0)
     for first in range(0, len(tiling), tiling.across):
-        parts = []
+        scans = []
         for index in range(first, first + tiling.across):
-            near = [
-                [masks[other] for other in row] for row in tiling.near(tiling[index], greatest_margin(settings))
-            ]
-            parts.append(call(context.scan, index, near, [block[index] for block in blocks.values()]))
-        seams = call(context.join, first, [call(getattr, part, "unfinished") for part in parts], unfinished)
-        unfinished = call(getattr, seams, "unfinished")
+            near = tiling.near(tiling[index], greatest_margin(settings))
+            own = [block[index] for block in blocks.values()]
+            scans.append(call(context.scan, index, [[masks[other] for other in row] for row in near], own))
+        joined = call(context.join, first, [call(getitem, scan, slice(1, None)) for scan in scans], still_open)
+        parts, seams = [call(getitem, scan, 0) for scan in scans], call(getitem, joined, 0)
+        still_open = call(getitem, joined, 1)
         discs += [call(getattr, part, "discs") for part in parts]
         seam_discs.append(call(getattr, seams, "discs"))
         for part in (*parts, seams):
@@ -172,7 +175,7 @@ class _Context:
     def threshold(self, index: int, measure: np.ndarray) -> np.ndarray:
         return measure.reshape(self.tiling[index].shape) > self.settings.threshold
 
-    def scan(self, index: int, masks: list[list[np.ndarray]], blocks: list[np.ndarray]) -> Part:
+    def scan(self, index: int, masks: list[list[np.ndarray]], blocks: list[np.ndarray]) -> Scan:
         tile, side = self.tiling[index], self.tiling.side
         rows, columns = self.tiling.grown(tile, greatest_margin(self.settings))
         held = slice(rows.start // side * side, None), slice(columns.start // side * side, None)
@@ -183,8 +186,17 @@ class _Context:
 
         return scan_tile(self.tiling, tile, self.settings, read_mask, lambda name: own[name].reshape(tile.shape))
 
-    def join(self, first: int, unfinished: list[Pixels], earlier: Pixels | None) -> Part:
-        return join_row([*unfinished, earlier or Pixels.none()], self.settings, self.tiling[first].plane)
+    def join(
+        self, first: int, row: list[tuple[Unfinished, Fragments]], earlier: _Open | None
+    ) -> tuple[Part, _Open]:
+        fragments, held = earlier or (Fragments.none(), {})
+        held = held | {index: unfinished for index, (unfinished, _) in enumerate(row, first)}
+        batches, fragments = join([fragments, *(summary for _, summary in row)])
+        parts = [
+            finish_batch(batch, held.__getitem__, self.settings, self.tiling[first].plane) for batch in batches
+        ]
+        seams = Part(concatenated([part.tables for part in parts]), Discs.joined([part.discs for part in parts]))
+        return seams, (fragments, {index: held[index] for index in set(fragments.tiles.tolist())})
 
     def paint(self, index: int, near: list[Discs]) -> np.ndarray:
         tile = self.tiling[index]

@@ -35,11 +35,6 @@ class Pixels(NamedTuple):
     def take(self, indices: np.ndarray) -> "Pixels":
         return Pixels(*(column.take(indices, 0) for column in self))
 
-    def split(self) -> "tuple[Pixels, Pixels]":
-        """The pixels of complete objects, and those of objects that go on elsewhere."""
-        unfinished = _unfinished(self.keys, self.links)
-        return self.take(np.flatnonzero(~unfinished)), self.take(np.flatnonzero(unfinished))
-
 
 @helper
 def find(keys: np.ndarray, index: int, bit: int) -> int:
@@ -92,11 +87,3 @@ def first_pixels(linked: np.ndarray) -> np.ndarray:
     for index in range(len(linked)):
         parents[index] = parents[parents[index]]
     return parents
-
-
-def _unfinished(keys: np.ndarray, links: np.ndarray) -> np.ndarray:
-    linked = neighbours(keys, links)
-    objects = first_pixels(linked)
-    dangling = np.zeros(len(keys), bool)
-    dangling[objects[np.packbits(linked.reshape(-1) >= 0, bitorder="little") != links]] = True
-    return dangling[objects]

@@ -1,10 +1,9 @@
 """The steps of extraction, which the in-memory, lazy and stored drivers all share.
 
 1. `scan_tile` finishes the objects that lie inside one tile, and sets the rest aside.
-2. `join_row` takes those of one row of tiles, with what earlier rows left unfinished.
+2. `seams.join` takes the loose ends of one row of tiles, with those that earlier rows left open, and
+   `finish_batch` tabulates the objects that this completes.
 3. Ids count through each row's tiles and then its seams, and `painting.paint` draws the masks.
-
-Memory thus follows the image's width and its longest object, but not its area.
 """
 
 from collections.abc import Callable
@@ -16,17 +15,23 @@ from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects import linking, thinning
 from symfd_dask.objects.painting import Discs
 from symfd_dask.objects.pixels import ROW, Pixels
+from symfd_dask.objects.seams import Fragments, Unfinished, gather, split_at_seams
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import Tables, tabulate
 from symfd_dask.tiling import Tile, Tiling, Window, within
 
 
 class Part(NamedTuple):
-    """What a tile, or a row's seams, contribute."""
+    """What a tile, or a batch of objects on seams, contributes."""
 
     tables: Tables
     discs: Discs
-    unfinished: Pixels
+
+
+class Scan(NamedTuple):
+    part: Part
+    unfinished: Unfinished
+    fragments: Fragments
 
 
 def greatest_margin(settings: Settings) -> int:
@@ -40,7 +45,7 @@ def scan_tile(
     settings: Settings,
     read_mask: Callable[[Window], np.ndarray],
     read_map: Callable[[str], np.ndarray],
-) -> Part:
+) -> Scan:
     """`read_mask` gives the thresholded measure in any window, and `read_map` the tile's own maps."""
     states, window = _settled_states(tiling, tile, settings, read_mask)
     own = within(tile.window, window)
@@ -56,20 +61,21 @@ def scan_tile(
         values[:, MAP_NAMES.index(name)] = read_map(name)[rows, columns]
     rows, columns = rows + tile.rows.start, columns + tile.columns.start
 
-    complete, unfinished = Pixels(rows * ROW + columns, *links, values).split()
+    complete, unfinished, fragments = split_at_seams(Pixels(rows * ROW + columns, *links, values), tile.index)
     tables = tabulate(complete, settings, tile.plane)
     if settings.curves:
         discs = Discs(rows.astype(np.float64), columns.astype(np.float64), values[:, 2] / 2)
     else:
         discs = _blob_discs(tables)
-    return Part(tables, discs, unfinished)
+    return Scan(Part(tables, discs), unfinished, fragments)
 
 
-def join_row(unfinished: list[Pixels], settings: Settings, plane: tuple[int, ...]) -> Part:
-    complete, still_unfinished = Pixels.merged(unfinished).split()
-    tables = tabulate(complete, settings, plane)
+def finish_batch(
+    batch: np.ndarray, load: Callable[[int], Unfinished], settings: Settings, plane: tuple[int, ...]
+) -> Part:
+    tables = tabulate(gather(batch, load), settings, plane)
     nothing = Discs(np.empty(0), np.empty(0), np.empty(0, np.float32))  # each tile paints its own curve pixels
-    return Part(tables, nothing if settings.curves else _blob_discs(tables), still_unfinished)
+    return Part(tables, nothing if settings.curves else _blob_discs(tables))
 
 
 def _blob_discs(tables: Tables) -> Discs:

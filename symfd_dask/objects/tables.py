@@ -72,6 +72,12 @@ def renumbered(table: Columns, earlier_objects: int) -> Columns:
     return table | {identifier: np.where(table[identifier] > 0, table[identifier] + earlier_objects, 0)}
 
 
+def concatenated(parts: list[Tables]) -> Tables:
+    earlier = np.cumsum([0, *(part.objects for part in parts)])
+    tables = ([renumbered(part[which], at) for part, at in zip(parts, earlier, strict=False)] for which in (0, 1))
+    return Tables(*({name: np.concatenate([one[name] for one in same]) for name in same[0]} for same in tables))
+
+
 def to_frame(table: Columns, earlier_objects: int = 0, earlier_rows: int = 0) -> pd.DataFrame:
     columns = {
         name: pd.Categorical.from_codes(values, KINDS) if name.endswith("kind") else values

@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from symfd_dask.io.tables import TABLES, read_parts, write_part
 from symfd_dask.objects.painting import Discs, paint
 from symfd_dask.objects.pixels import Pixels
+from symfd_dask.objects.seams import Fragments, Unfinished, join
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.stages import Part, join_row, scan_tile
+from symfd_dask.objects.stages import Part, finish_batch, scan_tile
 from symfd_dask.objects.tables import empty_tables, to_frame
 from symfd_dask.pipeline.stages import Job, Stages
 from symfd_dask.tiling import Tile, Tiling, Window, within
@@ -48,11 +50,15 @@ def _load(job: Job, name: str) -> dict[str, np.ndarray]:
     return {str(column): np.load(buffer) for column in np.load(buffer)}
 
 
-def _save_part(job: Job, name: str, part: Part) -> None:
-    for table, columns, rows in zip(TABLES, part.tables, part.tables.rows, strict=True):
-        if rows:
-            _save(job, f"{name}.{table}", columns)
-    _save(job, f"{name}.discs", part.discs._asdict())
+def _load_unfinished(job: Job, index: int) -> Unfinished:
+    columns = _load(job, f"{index}.unfinished")
+    numbers = columns.pop("numbers")
+    return Unfinished(Pixels(**columns), numbers)
+
+
+def _write_table(job: Job, which: int, columns: dict[str, np.ndarray], starts: np.ndarray) -> None:
+    """`starts` counts what comes before it, as `_counts` does."""
+    write_part(job.store.folder, TABLES[which], to_frame(columns, starts[0]), int(starts[1 + which]))
 
 
 def _counts(part: Part) -> np.ndarray:
@@ -75,45 +81,49 @@ def _scan(job: Job, index: int) -> None:
             held[name] if name in held else maps.read(0, tile.plane, tile.window, settings.map_names.index(name))
         )
 
-    part = scan_tile(tiling, tile, settings, read_mask, read_map)
-    _save_part(job, str(index), part)
-    _save(job, f"{index}.unfinished", part.unfinished._asdict() | {"counts": _counts(part)})
+    part, unfinished, fragments = scan_tile(tiling, tile, settings, read_mask, read_map)
+    for table, columns, rows in zip(TABLES, part.tables, part.tables.rows, strict=True):
+        if rows:
+            _save(job, f"{index}.{table}", columns)
+    _save(job, f"{index}.discs", part.discs._asdict())
+    _save(job, f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
+    _save(job, f"{index}.fragments", fragments._asdict() | {"counts": _counts(part)})
 
 
 def _join(job: Job) -> None:
-    """Join the seams row by row, and record where each part's ids and rows start."""
+    """Write the objects on seams, row by row, and record where each tile's ids and rows start."""
     tiling, settings = _context(job)
     folder, mark = job.store.folder, f"{job.progress}/seams.json"
     if folder.exists(mark):
         return
-    carried, totals, reaches = Pixels.none(), np.zeros(3, np.int64), []
+    still_open, totals, reaches = Fragments.none(), np.zeros(3, np.int64), []
     for row, first in enumerate(range(0, len(tiling), tiling.across)):
-        unfinished = [_load(job, f"{index}.unfinished") for index in range(first, first + tiling.across)]
-        counts = [columns.pop("counts") for columns in unfinished]
-        seams = join_row([carried, *(Pixels(**columns) for columns in unfinished)], settings, tiling[first].plane)
-        _save_part(job, f"seams-{row}", seams)
-        starts = np.cumsum([totals, *counts, _counts(seams)], 0)
+        job.check_current()
+        summaries = [_load(job, f"{index}.fragments") for index in range(first, first + tiling.across)]
+        starts = np.cumsum([totals, *(columns.pop("counts") for columns in summaries)], 0)
         _save(job, f"starts-{row}", {"starts": starts})
-        carried, totals = seams.unfinished, starts[-1]
-        if len(seams.discs.y):
-            reaches.append([row, float(seams.discs.y.min()), float(seams.discs.y.max())])
-    job.check_current()
-    for table, empty, rows in zip(TABLES, empty_tables(settings), totals[1:], strict=True):
-        if not rows:  # so that even an empty table has its columns
-            write_part(folder, table, to_frame(empty), 0)
+        batches, still_open = join([still_open, *(Fragments(**columns) for columns in summaries)])
+        totals, discs = starts[-1], []
+        for batch in batches:
+            part = finish_batch(batch, partial(_load_unfinished, job), settings, tiling[first].plane)
+            for which in np.flatnonzero(part.tables.rows).tolist():
+                _write_table(job, which, part.tables[which], totals)
+            totals = totals + _counts(part)
+            discs.append(part.discs)
+        if len((blobs := Discs.joined(discs)).y):
+            _save(job, f"seams-{row}.discs", blobs._asdict())
+            reaches.append([row, float(blobs.y.min()), float(blobs.y.max())])
+    for which in np.flatnonzero(totals[1:] == 0).tolist():  # so that even an empty table has its columns
+        _write_table(job, which, empty_tables(settings)[which], totals)
     folder.write(mark, json.dumps(reaches).encode())
 
 
 def _finish(job: Job, index: int) -> None:
     tiling, settings = _context(job)
     tile, (row, column) = tiling[index], divmod(index, tiling.across)
-    starts = _load(job, f"starts-{row}")["starts"]
-    parts = [(str(index), column)] + [(f"seams-{row}", tiling.across)] * (column == tiling.across - 1)
-    for name, position in parts:
-        for which, table in enumerate(TABLES, 1):
-            if starts[position + 1, which] > starts[position, which]:
-                frame = to_frame(_load(job, f"{name}.{table}"), starts[position, 0])
-                write_part(job.store.folder, table, frame, int(starts[position, which]))
+    before, after = _load(job, f"starts-{row}")["starts"][column : column + 2]
+    for which in np.flatnonzero(after[1:] > before[1:]).tolist():
+        _write_table(job, which, _load(job, f"{index}.{TABLES[which]}"), before)
     masks = paint(tile, _discs_near(job, tile), settings.max_radius)
     for pyramid, mask in zip(job.store.labels.values(), masks, strict=False):
         pyramid.write(0, tile, mask[None])

@@ -38,13 +38,16 @@ def stored_tissue(job: Job) -> np.ndarray:
     return mask
 
 
-def measure_tile(job: Job, index: int) -> str:
-    tile = job.store.maps.tiling(0)[index]
-    stack = _measure(job, tile)
-    job.check_current()
-    # Chunks that are never written read as NaN, which is right for every map but the measure.
-    job.store.maps.write(0, tile, np.zeros((1, *tile.shape), np.float32) if stack is None else stack)
-    return SKIPPED if stack is None else COMPUTED
+def measure_tile(job: Job, index: int, side: int) -> str:
+    """`side` is less than the tile's if the run was resumed with too little memory for whole tiles."""
+    tile, outcome = job.store.maps.tiling(0)[index], SKIPPED
+    for piece in tile.pieces(side):
+        stack = _measure(job, piece)
+        job.check_current()
+        # Chunks that are never written read as NaN, which is right for every map but the measure.
+        job.store.maps.write(0, piece, np.zeros((1, *piece.shape), np.float32) if stack is None else stack)
+        outcome = outcome if stack is None else COMPUTED
+    return outcome
 
 
 def _measure(job: Job, tile: Tile) -> np.ndarray | None:

@@ -27,8 +27,9 @@ class ImageMask:
 
     def __init__(self, source: Any, placement: Placement) -> None:
         opened = source if isinstance(source, Image) else open_image(source, channel=0)
-        self._image = opened._with_channel("luminance") if opened._layout.colour else opened
-        self._placement, self.location = placement, opened._source.location
+        own_colour = opened._layout.colour and opened is not source
+        self._image = opened._with_channel("luminance") if own_colour else opened
+        self._placement, self.locations = placement, opened._source.locations
         *planes, height, width = opened.shape
         full_height, full_width = placement.full_shape
         if math.prod(planes) > 1:
@@ -41,7 +42,7 @@ class ImageMask:
             )
 
     def record(self) -> dict[str, Any]:
-        return {"kind": "image", **self._image._source.container.identity()}
+        return {"kind": "image"} | {key: value for key, value in self._image._record().items() if key != "path"}
 
     def inside(self, window: Window) -> np.ndarray:
         pairs = zip(self._image.shape[-2:], self._placement.full_shape, strict=True)
@@ -63,7 +64,7 @@ class PolygonMask:
     """Polygons in full-resolution pixels or, over a GeoTIFF, in its map coordinates."""
 
     def __init__(self, location: str, placement: Placement) -> None:
-        self._placement, self.location = placement, location
+        self._placement, self.locations = placement, [location]
         polygons = read_polygons(location)
         readings = [polygons]
         if geo := placement.georeference:

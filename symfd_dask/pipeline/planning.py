@@ -11,6 +11,7 @@ from symfd_dask.measures.block import cell_size
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.footprint import footprint
 from symfd_dask.objects.settings import TILE as OBJECT_TILE
+from symfd_dask.objects.thinning import MAX_STEPS
 from symfd_dask.pipeline.resources import available_cores, available_memory
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import format_bytes, parse_bytes
@@ -20,6 +21,7 @@ MAX_TILES = 4_000_000
 _PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
 _LATER_STAGE_BYTES = 130 * OBJECT_TILE**2  # a task of the pyramid or the objects, on dense structure
 _SEAM_BYTES_PER_COLUMN = 1500
+_CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
 _DEFAULT_SHARE = 0.8  # of the machine's memory
 _FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
 
@@ -71,6 +73,7 @@ def make_plan(
     engine: str,
     stored_maps: int,
     tile: int | None,
+    stored_tile: int | None,
     workers: int | None,
     memory: int | str | None,
     client: Any,
@@ -87,6 +90,8 @@ def make_plan(
         if tile is None
         else [check.integer("tile", tile, MIN_TILE, MAX_TILE)]
     )
+    if stored_tile:  # a resumed run may work through its tiles in pieces of whole chunks
+        tiles, tile = [stored_tile, *(side for side in (2048, 1024, 512) if stored_tile % side == 0)], None
 
     # More workers help more than a larger tile does.
     options = [(side, count) for count in counts for side in tiles]
@@ -142,18 +147,23 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
     cell, layout = cell_size(detector, engine), image._layout
     rows, columns = (min(side + (2 * cell if side % cell else 0), size) for size in image.shape[-2:])
     window = (rows + 2 * detector.halo) * (columns + 2 * detector.halo)
-    stored_bytes = layout.dtype.itemsize * max(len(layout.channels), 1)
     level = layout.levels[image.level]
+    touched = math.prod(
+        -(-(size + 2 * detector.halo) // side) + 1 for size, side in zip((rows, columns), level.chunk, strict=True)
+    )
     decoding = (
-        0 if level.cached else 2 * math.prod(level.chunk) * stored_bytes * (1 if level.chunk == (1, 1) else 2)
+        0 if level.cached else 2 * min(touched, _CONCURRENT_CHUNKS) * level.chunk_values * layout.dtype.itemsize
     )
     reading = (
         window * (3 * layout.dtype.itemsize * len(image._channel.samples) + 5 * image.dtype.itemsize) + decoding
     )
     mapping = reading + 3 * 4 * len(detector.map_names) * rows * columns  # the maps, and their chunks as encoded
 
+    margin = MAX_STEPS + float(getattr(detector._parts[0], "min_length", 0))
+    tracing = 12 * math.prod(min(OBJECT_TILE + 2 * int(margin), size) for size in image.shape[-2:])
+
     bank = footprint(detector, engine)
-    tasks = workers * (bank.each_thread + max(mapping, _LATER_STAGE_BYTES))
+    tasks = workers * (bank.each_thread + max(mapping, tracing, _LATER_STAGE_BYTES))
     seams = _SEAM_BYTES_PER_COLUMN * image.shape[-1]
     return (
         _PROCESS_BYTES
@@ -185,6 +195,8 @@ def _too_large(
         remedies += ["save the image as a tiled TIFF"] * (
             _cache_bytes(image, 2 * detector.halo + 256) > budget / 4
         )
+    remedies += ["lower --min-length"] * (float(getattr(detector._parts[0], "min_length", 0)) > 1000)
+    remedies += ["store the image in smaller chunks"] * (image._layout.levels[image.level].chunk_values > 2**24)
     remedies += ["use fewer --workers"] * (workers > 1)
     if footprint(detector, engine).least > budget / 10 or len(remedies) == 1:
         remedies += ["use a coarser --level with a smaller --max-width"]

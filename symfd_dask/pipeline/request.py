@@ -50,21 +50,23 @@ class Request:
     @property
     def inputs(self) -> list[str]:
         """The locations that the run reads."""
-        source = self.image._source
-        found = [
-            source.location or source.container.root,
-            *source.container.companions,
-            self.mask and self.mask.location,
-        ]
-        return [location for location in found if location]
+        return [*self.image._source.locations, *(self.mask.locations if self.mask else [])]
 
-    def plan(self, tile: int | None, workers: int | None, memory: int | str | None, client: Any) -> Plan:
+    def plan(
+        self,
+        tile: int | None,
+        workers: int | None,
+        memory: int | str | None,
+        client: Any,
+        stored_tile: int | None = None,
+    ) -> Plan:
         return make_plan(
             self.image,
             self.detector,
             engine=self.options["engine"],
             stored_maps=len(self.options["maps"]),
             tile=tile,
+            stored_tile=stored_tile,
             workers=workers,
             memory=memory,
             client=client,

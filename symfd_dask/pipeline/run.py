@@ -15,7 +15,7 @@ from symfd_dask.io.claim import check_output, claim
 from symfd_dask.io.locations import Folder, PathLike, is_url, normalise, redact
 from symfd_dask.io.region import Region
 from symfd_dask.io.result import Result
-from symfd_dask.io.store import WORK, Store, erase, read_manifest
+from symfd_dask.io.store import WORK, Store, erase, erase_objects, read_manifest
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects import settings as object_settings
@@ -141,10 +141,10 @@ def run(
         earlier = None if overwrite else read_manifest(location)
         if earlier and tile not in (None, earlier["tile"]):
             warnings.warn(f"Keeping the tile of {earlier['tile']} that the result was started with.", stacklevel=2)
-        chosen = request.plan(earlier["tile"] if earlier else tile, workers, memory, cluster)
+        chosen = request.plan(tile, workers, memory, cluster, earlier["tile"] if earlier else None)
         scheduler = ClusterScheduler(cluster) if cluster else LocalScheduler(chosen.workers)
         resolved = _resolve_contrast(request, scheduler)
-        wanted = new_manifest(request, resolved, chosen.tile, int(zarr_format))
+        wanted = new_manifest(request, resolved, earlier["tile"] if earlier else chosen.tile, int(zarr_format))
         setting_up = stack.enter_context(claim(location, share))
         stack.callback(scheduler.close)  # running tasks end before the output is let go
         try:
@@ -153,7 +153,7 @@ def run(
                 if not share:
                     settings = _prepare_objects(store, resolved, objects)
             job = Job(store, resolved, request.image, request.mask)
-            tiles = _make_maps(job, scheduler, share, progress)
+            tiles = _make_maps(job, scheduler, share, chosen.tile, progress)
             mapped = time.perf_counter()
             if not share and settings:
                 _make_objects(job, settings, scheduler, progress)
@@ -228,7 +228,7 @@ def _prepare_objects(store: Store, detector: Detector, wanted: bool) -> Settings
         return None if state["complete"] else settings
     # In this order, a kill at any point leaves no stale objects that pass for current ones.
     store.save(objects={"id": None, "complete": False} if wanted else None)
-    store.erase_objects()
+    erase_objects(store.folder)
     if not wanted:
         return None
     store.folder.remove(f"{WORK}/progress/{identifier}")
@@ -238,9 +238,11 @@ def _prepare_objects(store: Store, detector: Detector, wanted: bool) -> Settings
     return settings
 
 
-def _make_maps(job: Job, scheduler: Scheduler, share: tuple[int, int] | None, progress: bool) -> Counter[Any]:
+def _make_maps(
+    job: Job, scheduler: Scheduler, share: tuple[int, int] | None, piece: int, progress: bool
+) -> Counter[Any]:
     assert job.image
-    store, tiling = job.store, job.store.maps.tiling(0)
+    store, tiling, source = job.store, job.store.maps.tiling(0), job.image._source
     indices: Sequence[int] = range(len(tiling))
     if share:
         # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
@@ -253,7 +255,9 @@ def _make_maps(job: Job, scheduler: Scheduler, share: tuple[int, int] | None, pr
         tissue = scheduler.call("finding the tissue", stored_tissue)
         job = Job(store, job.detector, job.image, ImageMask(tissue, store.placement))
     stages = Stages(job, scheduler, progress)
-    tiles = stages.run("maps", measure_tile, indices, tiling.describe)
+    tiles = stages.run("maps", measure_tile, indices, tiling.describe, piece)
+    if source.location and source.container.identity() != store.manifest["source"]["identity"]:
+        raise RunError(f"{redact(source.location)} changed during the run. Start again with --overwrite.")
     if not share:
         stages.build_pyramid()
         store.save(maps_complete=True, **scheduler.call("the display range", _coarsest_statistics))

@@ -45,7 +45,10 @@ def test_scenes_are_seeded_and_their_truth_is_what_the_detectors_find(kind):
         assert result.false_positives == 0
         assert result.width_error < 0.5
     else:
-        scene, detector = ev.make_scene(kind), sfd.Edges() if scene.feature == "edges" else sfd.Ridges()
+        scene, detector = (
+            ev.make_scene(kind),
+            sfd.Edges() if scene.feature == "edges" else sfd.Ridges(polarity="bright"),
+        )
         result = ev.score(sfd.extract(sfd.detect(scene.image, detector)), scene.truth)
         assert result.fom > 0.88
         assert result.orientation_error < (1.8 if kind.startswith("simple") else 5)

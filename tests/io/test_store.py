@@ -110,9 +110,17 @@ def test_nothing_but_a_result_is_overwritten(tmp_path, out):
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
     sfd.run(source, out, RIDGES)
-    (out / "notes.txt").write_text("mine")
+    mine = [out / name for name in ("notes.txt", "2024/notes.txt", "objects/notes.csv", "labels/drawn/0/0.0")]
+    for path in mine:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
+    zarr.open(out).attrs["reviewed"] = True
+    zarr.open(out / "labels").attrs["labels"] += ["drawn"]
+    sfd.run(source, out, RIDGES.replace(threshold=0.3))
+    assert zarr.open(out).attrs["reviewed"]
+    assert zarr.open(out / "labels").attrs["labels"] == ["centres", "filled", "drawn"]
     assert sfd.run(source, out, EDGES, overwrite=True, zarr_format=3).maps.width is None
-    assert (out / "notes.txt").read_text() == "mine"
+    assert [path.read_text() for path in mine] == ["mine"] * 4
 
 
 def test_what_is_no_result_or_too_new_is_refused(undisturbed, tmp_path, out):

@@ -15,7 +15,7 @@ from skimage.morphology import thin
 from support import BLOBS, RIDGES, assert_same_objects, texture
 
 import symfd_dask as sfd
-from symfd_dask.objects import settings
+from symfd_dask.objects import seams, settings, stages
 
 
 def maps_of(mask, detector):
@@ -146,5 +146,16 @@ def test_lazy_objects_equal_eager_ones_with_the_same_ids(detector, side, chunks,
 @pytest.mark.parametrize("detector", [RIDGES, BLOBS], ids=["curves", "blobs"])
 def test_stored_objects_equal_those_in_memory(detector, out, monkeypatch):
     monkeypatch.setattr(settings, "TILE", 48)
+    monkeypatch.setattr(seams, "BATCH_PIXELS", 150)
     image = texture((2, 110, 130))
     assert_same_objects(sfd.run(image, out, detector).objects, sfd.extract(sfd.detect(image, detector)))
+
+
+def test_curves_as_long_as_the_image_are_tabulated_in_bounded_batches(out, monkeypatch):
+    monkeypatch.setattr(settings, "TILE", 64)
+    monkeypatch.setattr(seams, "BATCH_PIXELS", 1000)
+    stripes = np.tile(np.arange(256) % 16 // 5 == 1, (400, 1)) * 100
+    with mock.patch.object(stages, "tabulate", side_effect=stages.tabulate) as tabulate:
+        curves = sfd.run(stripes, out, RIDGES.replace(polarity="bright")).objects.curves.compute()
+    assert (curves["points"] > 390).tolist() == [True] * 16
+    assert max(len(call.args[0].keys) for call in tabulate.call_args_list) < 1000 + 400

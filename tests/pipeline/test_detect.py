@@ -54,7 +54,7 @@ def test_the_cells_leave_no_seams(detector, engine):
 
 def test_a_halo_wider_than_a_cell():
     detector, image = (
-        sfd.Edges(min_width=150, max_width=150, orientations=2, min_contrast=0.01),
+        sfd.Edges(min_width=190, max_width=190, orientations=2, min_contrast=0.01),
         texture((40, 1400)),
     )
     assert detector.halo > 512

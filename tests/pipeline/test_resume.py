@@ -10,9 +10,12 @@ import sys
 import time
 from pathlib import Path
 
+import dask.array as da
+import numpy as np
 import pytest
 import tifffile
-from support import RIDGES, assert_same_objects, assert_same_result, command, run_python, texture
+import zarr
+from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, command, run_python, texture
 
 import symfd_dask as sfd
 from symfd_dask.io.claim import claim
@@ -212,6 +215,40 @@ def test_a_changed_source_is_refused_but_a_moved_one_is_not(tmp_path, out):
     tifffile.imwrite(tmp_path / "b.tif", image)
     with pytest.raises(sfd.InputError, match="source has changed"):
         sfd.run(tmp_path / "b.tif", out, RIDGES)
+
+
+def test_the_store_behind_a_dask_array_is_guarded_too(tmp_path, out):
+    array = zarr.create_array(tmp_path / "a.zarr", data=texture((60, 60)))
+    result = sfd.run(da.from_zarr(tmp_path / "a.zarr") + 1, out, RIDGES)
+    with pytest.raises(sfd.InputError, match="overlaps"):
+        sfd.run(result.maps.measure, out, RIDGES, overwrite=True)
+    assert sfd.run(da.from_zarr(tmp_path / "a.zarr") + 1, out, RIDGES).summary["tiles_reused"] == 1
+    array[:] = texture((60, 60), 1)
+    with pytest.raises(sfd.InputError, match="source has changed"):
+        sfd.run(da.from_zarr(tmp_path / "a.zarr") + 1, out, RIDGES)
+
+
+def test_an_opened_images_data_resumes_and_another_mask_channel_does_not(slide, out):
+    masks = np.ones((20, 20, 3), np.uint8)
+    for reused in (0, 1):
+        mask = sfd.open_image(masks, channel=0)
+        assert (
+            sfd.run(sfd.open_image(slide, region=":40,:40").data, out, RIDGES, mask=mask).summary["tiles_reused"]
+            == reused
+        )
+    with pytest.raises(sfd.InputError, match="mask"):
+        sfd.run(sfd.open_image(slide, region=":40,:40").data, out, RIDGES, mask=sfd.open_image(masks, channel=1))
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_resuming_with_too_little_memory_for_the_stored_tile(out, zarr_format):
+    image = np.zeros((2100, 4200), np.uint8)
+    image[1000:1100, 2000:2100] = texture((100, 100))
+    options = {"objects": False, "workers": 1, "zarr_format": zarr_format}
+    roomy = sfd.run(image, out, RIDGES, tile=4096, part="1/2", **options).summary["projected_memory"]
+    result = sfd.run(image, out, RIDGES, memory=roomy - 10**8, **options)
+    assert (result.summary["tiles_reused"], result.summary["tiles_computed"]) == (1, 1)
+    assert_same_maps(result.maps, sfd.detect(image, RIDGES))
 
 
 def test_new_object_settings_reuse_the_maps(out):

@@ -29,7 +29,10 @@ def guess_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
 
 def array_level(array: Any, axes: tuple[str, ...], downsample: tuple[float, float] = (1.0, 1.0)) -> Level:
     chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None) or (1,) * len(axes)
-    return Level(tuple(array.shape), (chunks[axes.index("y")], chunks[axes.index("x")]), downsample)
+    height, width = (chunks[axes.index(axis)] for axis in "yx")
+    return Level(
+        tuple(array.shape), (height, width), downsample, depth=math.prod(chunks) // max(height * width, 1)
+    )
 
 
 def array_series(array: Any, axes: tuple[str, ...] | None = None, name: str = "") -> Series:
@@ -53,8 +56,10 @@ class ArrayContainer(Container):
 
     def __init__(self, series: list[Series], arrays: list[list[Any]]) -> None:
         self.series, self.arrays = series, arrays
-        if arrays[0] and (root := getattr(getattr(arrays[0][0], "store", None), "root", None)):
-            self.root = os.path.abspath(f"{root}/{arrays[0][0].path}")
+
+    @property
+    def companions(self) -> list[str]:
+        return _stores_behind(self.arrays[0][0]) if self.arrays[0] else []
 
     def read(
         self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice
@@ -69,15 +74,32 @@ class ArrayContainer(Container):
 
     def identity(self) -> dict[str, Any]:
         array = self.arrays[0][0]
+        folders = [folder_identity(path) for path in self.companions if os.path.isdir(path)]
         if hasattr(array, "dask"):
-            return {"dask_name": array.name}
-        if self.root:
-            return folder_identity(self.root)
+            return {"dask_name": array.name, "stores": folders}
+        if folders:
+            return folders[0]
         digest = hashlib.sha256()
         step = getattr(array, "chunks", None) or (max(2**24 // math.prod(array.shape[1:]), 1),)
         for start in range(0, array.shape[0], step[0]):
             digest.update(np.ascontiguousarray(np.ma.filled(array[start : start + step[0]])).data)
         return {"checksum": digest.hexdigest()[:32]}
+
+
+def _stores_behind(array: Any) -> list[str]:
+    """The paths that a zarr array, a memory map or an opened image reads, also from within a Dask graph."""
+    if hasattr(array, "dask"):
+        # Dask keeps what `from_array` was given as a layer of one value.
+        layers = (layer for name, layer in array.dask.layers.items() if name.startswith("original-"))
+        originals = (getattr(value, "value", value) for layer in layers for value in layer.values())
+        return sorted({path for original in originals for path in _stores_behind(original)})
+    store = getattr(array, "store", None)
+    on_disk = "file" in getattr(getattr(store, "fs", None), "protocol", ())  # as Dask opens a path
+    if root := getattr(store, "path" if on_disk else "root", None):
+        return [os.path.abspath(f"{root}/{array.path}")]
+    if isinstance(array, np.memmap) and array.filename:
+        return [os.fspath(array.filename)]
+    return getattr(array, "locations", [])
 
 
 def _compute(window: Any) -> np.ndarray:

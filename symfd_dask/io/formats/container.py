@@ -28,6 +28,11 @@ class Level:
     chunk: tuple[int, int]  # the (y, x) size of what decodes in one piece
     downsample: tuple[float, float] = (1.0, 1.0)
     cached: bool = False  # whether whole rows of chunks are kept decoded between reads
+    depth: int = 1  # planes and channels in a chunk
+
+    @property
+    def chunk_values(self) -> int:
+        return math.prod(self.chunk) * self.depth
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,6 @@ class Series:
 
 class Container:
     series: list[Series]
-    root: str | None = None  # the folder of an array that was handed over already open
 
     def read(
         self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice
@@ -78,7 +82,7 @@ class Container:
 
     @property
     def companions(self) -> list[str]:
-        """Other files that hold some of the pixels."""
+        """Where the pixels lie, besides the location that was opened."""
         return []
 
     def read_valid(self, series: int, level: int, rows: slice, columns: slice) -> np.ndarray:

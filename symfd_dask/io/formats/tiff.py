@@ -87,7 +87,7 @@ class TiffContainer(Container):
             chunk = (
                 (shape[-2], shape[-1]) if _needs_libtiff(key) else (1, 1) if is_raw(key) else segment_shape(key)
             )
-            levels.append(Level(shape, chunk, factors, is_cached(key) or _needs_libtiff(key)))
+            levels.append(Level(shape, chunk, factors, is_cached(key) or _needs_libtiff(key), key.shaped[-1]))
         keyed = model == colour.PALETTE and metadata["nodata"] is not None  # nodata is an index, not a colour
         dtype = np.dtype(np.uint8 if model == colour.PALETTE or page.dtype in (bool, None) else page.dtype)
         return Series(
