@@ -14,7 +14,7 @@ from benchmarks.images import samples, tiled, write_tiled_tiff
 from benchmarks.measuring import Measurement, compare
 from benchmarks.report import machine, table
 
-SIDE, FILE_SIDE = 1536, 6144
+SIDE, FILE_SIDE = 1536, 4096
 PAPER_RIDGES = sfd.Ridges(
     wavelet="gauss2", max_width=10, min_width=3.149, length=15, orientations=16, scales_per_octave=6,
     scale_offset=1, min_contrast=20, threshold=0.2, alpha=0.2, polarity="bright",
@@ -100,7 +100,7 @@ def _rows(image_name: str, results: dict[str, Measurement], side: int) -> list[l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--only", choices=("ridges", "blobs", "edges", "files"))
     options = parser.parse_args()
     machine("scikit-image", "diplib", "phasepack", "dask", "zarr")

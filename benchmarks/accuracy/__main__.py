@@ -16,7 +16,9 @@ def main() -> None:
     )
     parser.add_argument("--scenes", nargs="*", choices=SCENES, default=SCENES, help="only these kinds of scene")
     parser.add_argument("--method", help="only the method of this name")
-    parser.add_argument("--trials", type=int, default=48, help="of tuning, for each method, scene and noise level")
+    parser.add_argument(
+        "--trials", type=int, default=48, help="of tuning, for each method and condition; half for blobs"
+    )
     parser.add_argument("--workers", type=int, default=available_cores())
     options = parser.parse_args()
     machine("scikit-image", "phasepack", "ridge-detector")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy.methods import OURS, Method
+from benchmarks.accuracy.methods import Method
 from symfd_dask.evaluation import Features, Scene, Score, score
 
 _FALSE_BLOB_COST = 5  # in true ones: the paper keeps false positives close to zero
@@ -16,14 +16,11 @@ def judge(found: Features, scene: Scene) -> Score:
     return score(found, scene.truth, radius=6 if scene.feature == "blobs" else 3)
 
 
-def _merit(result: Score, feature: str, method: Method) -> float:
-    if feature != "blobs":
-        # We alone pay for our angles and widths, which can only lower our figure of merit.
-        errors = np.nan_to_num(result.orientation_error / 100) + np.nan_to_num(result.width_error / 20)
-        return result.fom - errors * (method.name == OURS)
-    return (
-        result.true_positives - _FALSE_BLOB_COST * result.false_positives - np.nan_to_num(result.width_error) / 10
-    )
+def _merit(result: Score, feature: str, precise: bool) -> float:
+    width_error = np.nan_to_num(result.width_error)
+    if feature == "blobs":
+        return result.true_positives - _FALSE_BLOB_COST * result.false_positives - width_error / 10
+    return result.fom - precise * (np.nan_to_num(result.orientation_error) / 100 + width_error / 20)
 
 
 def apply(method: Method, values: dict[str, Any], image: np.ndarray) -> Features:
@@ -31,8 +28,11 @@ def apply(method: Method, values: dict[str, Any], image: np.ndarray) -> Features
     return method.finish(response, **{name: values[name] for name in method.cheap})
 
 
-def tune(method: Method, scenes: list[Scene], trials: int) -> dict[str, Any]:
-    """Climb one parameter at a time, and jump when stuck, until the trials are spent."""
+def tune(method: Method, scenes: list[Scene], trials: int, precise: bool = False) -> dict[str, Any]:
+    """Climb one parameter at a time, and jump when stuck, until the trials are spent.
+
+    With `precise`, errors of angle and width count too, which can only lower the figure of merit.
+    """
     choices = method.cheap | method.costly
     tried: dict[tuple[Any, ...], float] = {}
 
@@ -47,7 +47,7 @@ def tune(method: Method, scenes: list[Scene], trials: int) -> dict[str, Any]:
             pairs = zip(responses(*(values[name] for name in method.costly)), scenes, strict=True)
             tried[key] = np.mean(
                 [
-                    _merit(judge(method.finish(each, **cheap), scene), scene.feature, method)
+                    _merit(judge(method.finish(each, **cheap), scene), scene.feature, precise)
                     for each, scene in pairs
                 ]
             )
