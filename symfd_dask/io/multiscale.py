@@ -55,6 +55,10 @@ class Multiscale:
         shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
         return Tiling(shape, _BLOCK if level else self.tile)
 
+    def chunk(self, level: int) -> int:
+        tile = self.tiling(level).side
+        return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)
+
     @property
     def stored_axes(self) -> dict[str, tuple[int, ...]]:
         """The plane axes that make up t and z; OME-Zarr has room for no others."""
@@ -82,7 +86,7 @@ class Multiscale:
         planes = {name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.stored_axes.items()}
         for level in range(self.levels):
             tiling = self.tiling(level)
-            side = next((side for side in (_CHUNK, _CHUNK // 2) if tiling.side % side == 0), tiling.side)
+            side = self.chunk(level)
             options: dict[str, Any] = {
                 "compressors": numcodecs.Blosc(**_COMPRESSION, shuffle=numcodecs.Blosc.NOSHUFFLE),
                 "chunk_key_encoding": {"name": "v2", "separator": "/"},

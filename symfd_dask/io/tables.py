@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from symfd_dask.io.locations import Folder
 from symfd_dask.objects.curves import KINDS
+from symfd_dask.tiling import Window
 
 TABLES = ("points", "curves")
 
@@ -39,6 +40,21 @@ def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.Da
 
 def read_parts(folder: Folder, table: str, only: list[str] | None = None) -> Iterator[pd.DataFrame]:
     return (read_part(name, folder, only) for name in part_names(folder, table))
+
+
+def read_points_near(folder: Folder, window: Window, only: list[str] | None) -> Iterator[pd.DataFrame]:
+    """The first part of the points, for its columns, and every other whose statistics put it near a window."""
+    for number, name in enumerate(part_names(folder, "points")):
+        with folder.filesystem.open(folder.path(name), "rb") as file:
+            metadata = pq.read_metadata(file)
+        columns = [metadata.schema.names.index(axis) for axis in "yx"]
+        groups = (metadata.row_group(index) for index in range(metadata.num_row_groups))
+        bounds = ([group.column(column).statistics for column in columns] for group in groups)
+        if not number or any(
+            all(own.min < part.stop and own.max > part.start - 1 for own, part in zip(both, window, strict=True))
+            for both in bounds
+        ):
+            yield read_part(name, folder, only)
 
 
 def lazy_table(folder: Folder, table: str) -> Any:

@@ -9,14 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from symfd_dask.errors import InputError, RunError
+from symfd_dask.errors import InputError
 from symfd_dask.io.formats.opening import is_zarr
 from symfd_dask.io.locations import Folder, PathLike, is_url, normalise, overlaps, redact, resolve
 from symfd_dask.io.store import WORK, read_manifest
 from symfd_dask.io.text import spreadsheet_safe
 from symfd_dask.measures.detectors import Detector
+from symfd_dask.pipeline.planning import check_resources
 from symfd_dask.pipeline.request import check_writing
-from symfd_dask.pipeline.run import connected, run
+from symfd_dask.pipeline.run import run
+from symfd_dask.pipeline.schedulers import connected
 
 SUMMARY = "summary.csv"
 _SUFFIXES = (
@@ -107,6 +109,7 @@ def run_batch(
     """
     sources, folder = find_inputs(inputs), Folder(normalise(output))
     check_writing(options.get("part"), options.get("overwrite", False), options.get("zarr_format", 2))
+    check_resources(options.get("tile"), options.get("workers"), options.get("memory"))
     _check_folder(folder, sources)
     rows = []
     with connected(options.pop("client", None)) as client:
@@ -118,7 +121,7 @@ def run_batch(
                 result = run(source, f"{folder.location}/{name}", detector, client=client, **options)
                 row |= {key: result.summary.get(key) for key in _FIGURES}
                 row["status"] = "ok" if result.complete else "partial"
-            except (InputError, RunError, OSError, MemoryError) as error:
+            except Exception as error:  # whatever is wrong with one image must not cost the others
                 row |= {"status": "failed", "error": redact(str(error) or type(error).__name__)}
             rows.append(row)
     summary = pd.DataFrame(rows, columns=_COLUMNS).astype(_FIGURES)

@@ -41,7 +41,8 @@ def stored_tissue(job: Job) -> np.ndarray:
 def measure_tile(job: Job, index: int, side: int) -> str:
     """`side` is less than the tile's if the run was resumed with too little memory for whole tiles."""
     tile, outcome = job.store.maps.tiling(0)[index], SKIPPED
-    for piece in tile.pieces(side):
+    # Parts that start together may have planned for another tile than the one that was stored.
+    for piece in tile.pieces(side) if side % job.store.maps.chunk(0) == 0 else [tile]:
         stack = _measure(job, piece)
         job.check_current()
         # Chunks that are never written read as NaN, which is right for every map but the measure.
@@ -82,3 +83,15 @@ def _whole_cells(tile: Tile, cell: int, shape: tuple[int, ...]) -> Window:
         for part, size in zip(tile.window, shape, strict=True)
     )
     return rows, columns
+
+
+def coarsest_statistics(job: Job) -> dict[str, float]:
+    """The coarsest level keeps the strongest pixels, so it gives the peak and a range for display."""
+    maps, names = job.store.maps, job.store.map_names
+    tiling, peak, tallest = maps.tiling(maps.levels - 1), 0.0, 0.0
+    for tile in tiling:
+        stack = maps.read(maps.levels - 1, tile.plane, tile.window)
+        peak = max(peak, float(stack[0].max()))
+        if "height" in names and stack[0].any():
+            tallest = max(tallest, float(np.nanquantile(np.abs(stack[names.index("height")]), 0.99)))
+    return {"peak_measure": peak, "display_height": tallest if np.isfinite(tallest) else 0.0}

@@ -66,6 +66,14 @@ class Plan:
         ])  # fmt: skip
 
 
+def check_resources(tile: Any, workers: Any, memory: Any) -> tuple[int | None, int | None, int | None]:
+    return (
+        None if tile is None else check.integer("tile", tile, MIN_TILE, MAX_TILE),
+        None if workers is None else check.integer("workers", workers, 1, 4096),
+        None if memory is None else max(parse_bytes(memory), 1),
+    )
+
+
 def make_plan(
     image: Image,
     detector: Detector,
@@ -78,18 +86,12 @@ def make_plan(
     memory: int | str | None,
     client: Any,
 ) -> Plan:
-    budget = int(_DEFAULT_SHARE * available_memory()) if memory is None else parse_bytes(memory)
-    budget = min(budget, available_memory())
-    counts = (
-        list(range(available_cores(), 0, -1)) if workers is None else [check.integer("workers", workers, 1, 4096)]
-    )
+    tile, workers, asked = check_resources(tile, workers, memory)
+    budget = min(asked or int(_DEFAULT_SHARE * available_memory()), available_memory())
+    counts = [workers] if workers else list(range(available_cores(), 0, -1))
     if client is not None:
-        budget, counts = _tightest_worker(client, memory)
-    tiles = (
-        _tiles_by_preference(image, detector, engine)
-        if tile is None
-        else [check.integer("tile", tile, MIN_TILE, MAX_TILE)]
-    )
+        budget, counts = _tightest_worker(client, asked or available_memory())
+    tiles = [tile] if tile else _tiles_by_preference(image, detector, engine)
     if stored_tile:  # a resumed run may work through its tiles in pieces of whole chunks
         tiles, tile = [stored_tile, *(side for side in (2048, 1024, 512) if stored_tile % side == 0)], None
 
@@ -114,10 +116,9 @@ def make_plan(
     )
 
 
-def _tightest_worker(client: Any, memory: int | str | None) -> tuple[int, list[int]]:
+def _tightest_worker(client: Any, unlimited: int) -> tuple[int, list[int]]:
     """The memory limit and threads of the cluster worker with the least memory to a thread."""
     workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
-    unlimited = available_memory() if memory is None else parse_bytes(memory)
     sizes = [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers]
     limit, threads = min(sizes or [(unlimited, 1)], key=lambda size: size[0] / size[1])
     return limit, [threads]

@@ -4,33 +4,35 @@ import contextlib
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from symfd_dask.errors import InputError, RunError
+from symfd_dask.errors import RunError
 from symfd_dask.io.claim import check_output, claim
-from symfd_dask.io.locations import Folder, PathLike, is_url, normalise, redact
+from symfd_dask.io.locations import PathLike, normalise, redact
 from symfd_dask.io.region import Region
 from symfd_dask.io.result import Result
-from symfd_dask.io.store import WORK, Store, erase, erase_objects, read_manifest
+from symfd_dask.io.store import read_manifest
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.diagnosis import explain_nothing_found
 from symfd_dask.pipeline.extraction import extract_objects
-from symfd_dask.pipeline.manifest import check_same_run, fingerprint, new_manifest, run_id
-from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED, estimate_contrast, measure_tile, stored_tissue
+from symfd_dask.pipeline.manifest import new_manifest
+from symfd_dask.pipeline.mapping import (
+    COMPUTED,
+    SKIPPED,
+    coarsest_statistics,
+    estimate_contrast,
+    measure_tile,
+    stored_tissue,
+)
 from symfd_dask.pipeline.masks import TISSUE, ImageMask
 from symfd_dask.pipeline.planning import Plan
+from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request, check_writing
-from symfd_dask.pipeline.schedulers import ClusterScheduler, LocalScheduler, Scheduler
+from symfd_dask.pipeline.schedulers import ClusterScheduler, LocalScheduler, Scheduler, connected
 from symfd_dask.pipeline.stages import REUSED, Job, Stages
-
-_CONNECT_TIMEOUT = 15  # seconds
 
 
 def plan(
@@ -149,9 +151,9 @@ def run(
         stack.callback(scheduler.close)  # running tasks end before the output is let go
         try:
             with setting_up:
-                store = _open_store(location, wanted, overwrite, may_change=not share)
+                store = open_store(location, wanted, overwrite, may_change=not share)
                 if not share:
-                    settings = _prepare_objects(store, resolved, objects)
+                    settings = prepare_objects(store, resolved, objects)
             job = Job(store, resolved, request.image, request.mask)
             tiles = _make_maps(job, scheduler, share, chosen.tile, progress)
             mapped = time.perf_counter()
@@ -175,67 +177,11 @@ def run(
     return Result(store, summary)
 
 
-@contextlib.contextmanager
-def connected(client: Any) -> Iterator[Any]:
-    """The client itself, or one for a scheduler's address that is closed afterwards."""
-    if not isinstance(client, str):
-        if client is not None and not hasattr(client, "scheduler_info"):
-            raise InputError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
-        yield client
-        return
-    from distributed import Client
-
-    try:
-        own = Client(client, timeout=_CONNECT_TIMEOUT, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(redact(f"Cannot reach a Dask scheduler at {client}: {error}")) from None
-    with own:
-        yield own
-
-
 def _resolve_contrast(request: Request, scheduler: Scheduler) -> Detector:
     if not needs_estimate(request.detector):
         return request.detector
     scheduler.begin(request.image)
     return scheduler.call("the sample of tiles for min_contrast", estimate_contrast, request.detector)
-
-
-def _open_store(location: str, wanted: dict[str, Any], overwrite: bool, may_change: bool) -> Store:
-    stored = None if overwrite else read_manifest(location)
-    if stored:
-        check_same_run(stored, wanted, location)
-        # The objects' settings and the source's path may differ; they are saved with the objects' state.
-        return Store(
-            location, stored | {key: wanted[key] for key in ("parameters", "source", "inputs") if may_change}
-        )
-    store = Store(location, wanted | {"run_id": run_id(wanted)})
-    if may_change or not is_url(location):  # without locks, a part might erase what another has begun
-        erase(Folder(location))
-    store.create()
-    return store
-
-
-def _prepare_objects(store: Store, detector: Detector, wanted: bool) -> Settings | None:
-    """Record which objects the result is to have, and return their settings if they are yet to be made."""
-    settings = Settings.for_detector(
-        detector, store.map_names, store.placement.plane_axes, store.placement.pixel_size, store.placement.unit
-    )
-    identifier = fingerprint([store.manifest["run_id"], asdict(settings)])
-    state = store.manifest["objects"]
-    if state and state["id"] == identifier and (state["complete"] or wanted):
-        if store.manifest != read_manifest(store.location):
-            store.save()
-        return None if state["complete"] else settings
-    # In this order, a kill at any point leaves no stale objects that pass for current ones.
-    store.save(objects={"id": None, "complete": False} if wanted else None)
-    erase_objects(store.folder)
-    if not wanted:
-        return None
-    store.folder.remove(f"{WORK}/progress/{identifier}")
-    state = {"id": identifier, "complete": False, "tile": object_settings.TILE}
-    Store(store.location, store.manifest | {"objects": state}).create_labels(numbered=not settings.curves)
-    store.save(objects=state)
-    return settings
 
 
 def _make_maps(
@@ -260,20 +206,8 @@ def _make_maps(
         raise RunError(f"{redact(source.location)} changed during the run. Start again with --overwrite.")
     if not share:
         stages.build_pyramid()
-        store.save(maps_complete=True, **scheduler.call("the display range", _coarsest_statistics))
+        store.save(maps_complete=True, **scheduler.call("the display range", coarsest_statistics))
     return tiles
-
-
-def _coarsest_statistics(job: Job) -> dict[str, float]:
-    """The coarsest level keeps the strongest pixels, so it gives the peak and a range for display."""
-    maps, names = job.store.maps, job.store.map_names
-    tiling, peak, tallest = maps.tiling(maps.levels - 1), 0.0, 0.0
-    for tile in tiling:
-        stack = maps.read(maps.levels - 1, tile.plane, tile.window)
-        peak = max(peak, float(stack[0].max()))
-        if "height" in names and stack[0].any():
-            tallest = max(tallest, float(np.nanquantile(np.abs(stack[names.index("height")]), 0.99)))
-    return {"peak_measure": peak, "display_height": tallest if np.isfinite(tallest) else 0.0}
 
 
 def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:

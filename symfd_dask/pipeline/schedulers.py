@@ -4,6 +4,7 @@ Every task is `function(job, *arguments)`. The job travels to each worker once, 
 values come back.
 """
 
+import contextlib
 import itertools
 import queue
 import time
@@ -18,6 +19,7 @@ from symfd_dask.io.locations import redact
 
 RETRY_DELAYS = (0.1, 0.5, 2.0)  # seconds
 _TASKS_PER_THREAD = 3
+_CONNECT_TIMEOUT = 15  # seconds
 _POLL = 0.5  # seconds; also keeps the wait open to signals on every platform
 
 
@@ -134,6 +136,24 @@ class ClusterScheduler(Scheduler):
             raise
         except Exception as error:  # the task killed its workers, or the scheduler has gone
             raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error
+
+
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """The client itself, or one for a scheduler's address that is closed afterwards."""
+    if not isinstance(client, str):
+        if client is not None and not hasattr(client, "scheduler_info"):
+            raise InputError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
+        yield client
+        return
+    from distributed import Client
+
+    try:
+        own = Client(client, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(redact(f"Cannot reach a Dask scheduler at {client}: {error}")) from None
+    with own:
+        yield own
 
 
 class _Parcel:

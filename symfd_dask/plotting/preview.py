@@ -20,7 +20,7 @@ from symfd_dask.io.overview import overview
 from symfd_dask.io.region import Region, parse_region
 from symfd_dask.io.result import Result, open_result
 from symfd_dask.io.store import Store
-from symfd_dask.io.tables import read_parts
+from symfd_dask.io.tables import read_points_near
 from symfd_dask.plotting.overlays import DPI, PANEL_INCHES, Layer, View, choose_panels, draw, points_layer
 from symfd_dask.tiling import Window
 
@@ -162,7 +162,7 @@ def _points(
     store: Store, plane: tuple[int, ...], window: Window, only: list[str] | None
 ) -> Iterator[pd.DataFrame]:
     axes = store.placement.plane_axes
-    for frame in read_parts(store.folder, "points", only and [*axes, "y", "x", *only]):
+    for frame in read_points_near(store.folder, window, only and [*axes, "y", "x", *only]):
         inside = (frame[list(axes)] == plane).all(axis=1)
         for name, part in zip("yx", window, strict=True):
             inside &= frame[name].between(part.start - 0.5, part.stop - 0.5)

@@ -143,6 +143,14 @@ def test_parts_fill_one_result_at_the_same_time(slide, undisturbed, out):
     assert_same_result(out, undisturbed)
 
 
+def test_a_part_that_planned_before_the_store_existed_follows_its_tile(out, monkeypatch):
+    image = texture((600, 300))
+    sfd.run(image, out, RIDGES, tile=512, part="1/2")
+    monkeypatch.setattr("symfd_dask.pipeline.run.read_manifest", lambda _: None)
+    sfd.run(image, out, RIDGES, tile=200, part="2/2")
+    assert_same_maps(sfd.run(image, out, RIDGES).maps, sfd.detect(image, RIDGES))
+
+
 @pytest.mark.parametrize(("holder", "part"), [(None, None), (None, "1/2"), ((1, 2), None), ((1, 2), "1/2")])
 def test_a_second_run_on_a_busy_output_is_refused(out, holder, part):
     with claim(str(out), holder) as setting_up:

@@ -69,3 +69,9 @@ def test_molecules(detector, count):
     assert len(figure.axes) == count
     kernel = figure.axes[0].images[0].get_array()
     assert kernel[len(kernel) // 2, len(kernel) // 2] == kernel.max() > 0
+
+
+def test_a_region_far_from_the_first_tile_shows_all_of_its_curves(undisturbed):
+    axes = panels(sfd.plotting.preview(undisturbed, region="1000:1100,0:100", show="curvature"))["curvature"]
+    points = sfd.open_result(undisturbed).objects.points.compute().dropna(subset="curvature")
+    assert axes.images[-1].get_array().count() == ((points["y"] >= 1000) & (points["x"] < 100)).sum() > 100

@@ -37,7 +37,7 @@ def prepare(bank: Bank, cell: int) -> list[_Filters]:
         return _prepare(bank, cell)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _prepare(bank: Bank, cell: int) -> list[_Filters]:
     filters = []
     for family in bank.families:
