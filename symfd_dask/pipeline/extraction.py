@@ -41,7 +41,7 @@ def _save(job: Job, name: str, columns: dict[str, np.ndarray]) -> None:
     np.save(buffer, list(columns))
     for column in columns.values():
         np.save(buffer, column)
-    job.store.folder.write(f"{job.progress}/parts/{name}", buffer.getbuffer())
+    job.store.folder.write(f"{job.progress}/parts/{name}", buffer.getvalue())
 
 
 def _load(job: Job, name: str) -> dict[str, np.ndarray]:

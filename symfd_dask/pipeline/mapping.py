@@ -34,7 +34,7 @@ def stored_tissue(job: Job) -> np.ndarray:
         return np.load(io.BytesIO(content))
     mask, buffer = find_tissue(job.image), io.BytesIO()
     np.save(buffer, mask)
-    job.store.folder.write(name, buffer.getbuffer())
+    job.store.folder.write(name, buffer.getvalue())
     return mask
 
 
