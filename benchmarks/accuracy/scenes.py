@@ -19,7 +19,6 @@ from symfd_dask.evaluation import NOISE_LEVELS, Features, Scene, Score, make_sce
 
 TUNING_SEEDS, REPORTED_SEEDS = (100, 101, 102, 103), (0, 1, 2)
 UNTUNED = f"{OURS}, only widths given"
-LIKE_THE_PAPER = f"{OURS}, tuned on the image itself, as the paper was"
 # The paper's own figures for SymFD, at the three noise levels.
 _PAPER = {
     "simple-edges": ("0.91, 1.79°", "0.89, 3.19°", "0.72, 4.46°"),
@@ -96,9 +95,6 @@ def _evaluate(kind: str, noise: str, only: str | None, trials: int, data: Path |
             outcomes[f"{UNTUNED}, and the polarity"] = outcome(
                 {}, partial(_find, plain.replace(polarity="bright"))
             )
-        if paper:
-            own = tune(method, [paper], trials)
-            outcomes[LIKE_THE_PAPER] = outcome(own, partial(apply, method, own))
     return outcomes
 
 
@@ -126,7 +122,7 @@ def report(kinds: list[str], only: str | None, trials: int, data: Path | None, w
             data is not None and kind in _PAPER_IMAGES
         )
         for where, title, paper in sets:
-            names = [name for name in results[kind, "none"] if name != LIKE_THE_PAPER or where != "generated"]
+            names = list(results[kind, "none"])
             rows = [
                 [name, *(_cell(results[kind, noise][name], where, kind) for noise in NOISE_LEVELS)]
                 for name in names

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from symfd_dask.io.locations import Folder
-from symfd_dask.objects.curves import KINDS
+from symfd_dask.objects.pixels import KINDS
 from symfd_dask.tiling import Window
 
 TABLES = ("points", "curves")

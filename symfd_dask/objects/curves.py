@@ -3,35 +3,43 @@
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
-from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, neighbours
+from symfd_dask.objects.pixels import (
+    END_KIND,
+    JUNCTION_KIND,
+    LINE_KIND,
+    LOOP_KIND,
+    NO_ANCHOR,
+    ROW,
+    Pixels,
+    neighbours,
+)
 
 Columns = dict[str, np.ndarray]
-KINDS = ("line", "end", "junction", "loop")
-_LINE, _END, _JUNCTION, _LOOP = range(4)
 _SMOOTHING = 3  # pixels to each side; a pixel chain's own length is up to 8 % too long
 _CURVATURE_REACH = 5  # pixels to each side
 
 
 def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) -> tuple[Columns, Columns]:
-    """(points, curves) of complete curves, numbered from 1. Junction pixels come last, in curve 0.
+    """(points, curves) of complete curves, numbered from 1. Junctions and spurs come last, in curve 0.
 
     `signed` says whether heights keep their sign along a curve; an edge's flips where its angle wraps.
     """
-    order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links), pixels.junction)
+    order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
     traced = bounds[-1]
     first, last = order[bounds[:-1]], order[bounds[1:] - 1]
     # A single pixel between two junctions holds both anchors.
     anchors = np.stack([pixels.anchors[first, 0], pixels.anchors[last, (first == last).astype(int)]], 1)
     free_ends = np.stack([pixels.keys[first], pixels.keys[np.where(loops, first, last)]], 1)
     ends = np.where(anchors == NO_ANCHOR, free_ends, anchors)
-    end_kinds = np.where(anchors == NO_ANCHOR, np.where(loops, _LOOP, _END)[:, None], _JUNCTION).astype(np.int8)
+    end_kinds = np.where(
+        anchors == NO_ANCHOR, np.where(loops, LOOP_KIND, END_KIND)[:, None], JUNCTION_KIND
+    ).astype(np.int8)
 
     keys, values = pixels.keys[order], pixels.values.take(order, 0)
     lengths, curvature = _geometry(keys, values[:, 1].copy(), bounds, loops, anchors, *pixel_size)
     counts = np.diff(bounds)
-    kinds = np.full(len(keys), _LINE, np.int8)
-    kinds[traced:] = _JUNCTION
-    kinds[bounds[:-1][end_kinds[:, 0] == _END]] = kinds[bounds[1:][end_kinds[:, 1] == _END] - 1] = _END
+    kinds = pixels.kinds[order]
+    kinds[bounds[:-1][end_kinds[:, 0] == END_KIND]] = kinds[bounds[1:][end_kinds[:, 1] == END_KIND] - 1] = END_KIND
     ids = np.arange(1, len(counts) + 1)
     points = {
         "curve": np.concatenate([np.repeat(ids, counts), np.zeros(len(keys) - traced, np.int64)]),
@@ -56,7 +64,7 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
         "height": mean_by_curve(points["height"] if signed else np.abs(points["height"]), counts),
         "curvature": mean_by_curve(curvature, counts),
         "tortuosity": np.maximum(lengths[:, 0] / np.where(chord > 0, chord, np.nan), 1),
-        "closed": loops | ((chord == 0) & (end_kinds[:, 0] == _JUNCTION)),
+        "closed": loops | ((chord == 0) & (end_kinds[:, 0] == JUNCTION_KIND)),
         "start_y": start_y,
         "start_x": start_x,
         "start_kind": end_kinds[:, 0],
@@ -78,11 +86,11 @@ def mean_by_curve(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _walk(linked: np.ndarray, junction: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pixels in curve order, where each curve starts in that order, and which are loops."""
     count = len(linked)
     order, bounds = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
-    loops, seen = np.zeros(count, np.bool_), junction.copy()
+    loops, seen = np.zeros(count, np.bool_), aside.copy()
     placed = curves = 0
     for looping in range(2):  # chains from their first end; whatever is left then is a loop
         for start in range(count):
@@ -105,7 +113,7 @@ def _walk(linked: np.ndarray, junction: np.ndarray) -> tuple[np.ndarray, np.ndar
             loops[curves], bounds[curves + 1] = looping, placed
             curves += 1
     for index in range(count):
-        if junction[index]:
+        if aside[index]:
             order[placed] = index
             placed += 1
     return order, bounds[: curves + 1], loops[:curves]

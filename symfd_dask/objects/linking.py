@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
-from symfd_dask.objects.pixels import NO_ANCHOR, ROW
-from symfd_dask.objects.thinning import flat_steps
+from symfd_dask.objects.pixels import JUNCTION_KIND, NO_ANCHOR, ROW, SPUR_KIND
+from symfd_dask.objects.thinning import ON, flat_steps
 
+SPUR = 4  # a state besides those of thinning; like OFF, its lowest bit is clear
 _CLUSTER_STEPS = 3  # junction pixels this many links apart are one junction
 REACH = _CLUSTER_STEPS + 2  # how far from a pixel its links and anchors look
 
@@ -21,11 +22,11 @@ def _curve_links() -> np.ndarray:
 
 
 def link_blobs(states: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(links, junction, anchors) of pixels, given as flat indices into `states`."""
+    """(links, kinds, anchors) of pixels, given as flat indices into `states`."""
     flat, links = states.reshape(-1), np.zeros(len(pixels), np.uint8)
     for bit, step in enumerate(flat_steps(states)):
         links |= flat[pixels + step] << bit
-    return links, np.zeros(len(pixels), bool), np.full((len(pixels), 2), NO_ANCHOR)
+    return links, np.zeros(len(pixels), np.int8), np.full((len(pixels), 2), NO_ANCHOR)
 
 
 def link_curves(states: np.ndarray, pixels: np.ndarray, corner: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -33,12 +34,45 @@ def link_curves(states: np.ndarray, pixels: np.ndarray, corner: int) -> tuple[np
     return _link_curves(states.reshape(-1), flat_steps(states), _curve_links(), pixels, states.shape[1], corner)
 
 
+def set_spurs_aside(states: np.ndarray, longest: int) -> None:
+    """Mark branches of up to `longest` pixels between a free end and a junction, so that links ignore them.
+
+    Thinning leaves such spurs at blunt ends and bumps, where they would cut one line into several.
+    """
+    _mark_spurs(states.reshape(-1), flat_steps(states), _curve_links(), np.flatnonzero(states == ON), longest)
+
+
+@kernel
+def _mark_spurs(
+    states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixels: np.ndarray, longest: int
+) -> None:
+    spurs, count = np.empty(len(pixels) + longest, np.int64), 0
+    for end in pixels:
+        pixel, onward = end, _links(states, steps, table, end)
+        if not onward or onward & (onward - 1):
+            continue
+        for length in range(longest):
+            spurs[count + length], bit = pixel, 0
+            while not onward >> bit & 1:
+                bit += 1
+            pixel += steps[bit]
+            links = _links(states, steps, table, pixel)
+            if _is_junction(links):
+                count += length + 1
+                break
+            onward = links & ~(1 << (bit + 4) % 8)
+            if not onward:
+                break
+    for index in range(count):  # only now, so that no spur's fate depends on another's
+        states[spurs[index]] = SPUR
+
+
 @helper
 def _links(states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixel: int) -> int:
     code = 0
     for bit in range(8):
         code |= (states[np.uint64(pixel + steps[bit])] & 1) << bit
-    return table[code]
+    return np.int64(table[code]).item()
 
 
 @helper
@@ -51,13 +85,13 @@ def _is_junction(links: int) -> bool:
 def _link_curves(
     states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixels: np.ndarray, width: int, corner: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    links, junction = np.zeros(len(pixels), np.uint8), np.zeros(len(pixels), np.bool_)
+    links, kinds = np.zeros(len(pixels), np.uint8), np.zeros(len(pixels), np.int8)
     anchors = np.full((len(pixels), 2), NO_ANCHOR, np.int64)
     cluster = np.empty((2 * _CLUSTER_STEPS + 1) ** 2, np.int64)
     for index, pixel in enumerate(pixels):
         own, anchored = _links(states, steps, table, pixel), 0
-        if _is_junction(own):
-            junction[index] = True
+        if states[pixel] == SPUR or _is_junction(own):
+            kinds[index] = SPUR_KIND if states[pixel] == SPUR else JUNCTION_KIND
             continue
         for bit in range(8):
             if not own >> bit & 1:
@@ -69,7 +103,7 @@ def _link_curves(
                 anchored += 1
             else:
                 links[index] |= 1 << bit
-    return links, junction, anchors
+    return links, kinds, anchors
 
 
 @helper

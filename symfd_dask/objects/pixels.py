@@ -13,18 +13,20 @@ from symfd_dask.objects.thinning import COLUMN_STEPS, ROW_STEPS
 ROW = 2**24  # a pixel's key is row * ROW + column
 KEY_STEPS = ROW_STEPS * ROW + COLUMN_STEPS
 NO_ANCHOR = -1
+KINDS = ("line", "end", "junction", "loop", "spur")
+LINE_KIND, END_KIND, JUNCTION_KIND, LOOP_KIND, SPUR_KIND = range(5)
 
 
 class Pixels(NamedTuple):
     keys: np.ndarray
     links: np.ndarray  # bit k: the neighbour at KEY_STEPS[k] is part of the same object
-    junction: np.ndarray  # whether three or more curves meet here
+    kinds: np.ndarray  # LINE_KIND, unless it is a junction or spur and so part of no curve
     anchors: np.ndarray  # (n, 2): keys of the junctions at which a curve's end pixel stops
     values: np.ndarray  # (n, 4): the maps in the order of MAP_NAMES
 
     @classmethod
     def none(cls) -> "Pixels":
-        shapes = ((0, np.int64), (0, np.uint8), (0, bool), ((0, 2), np.int64), ((0, 4), np.float32))
+        shapes = ((0, np.int64), (0, np.uint8), (0, np.int8), ((0, 2), np.int64), ((0, 4), np.float32))
         return cls(*(np.empty(*shape) for shape in shapes))
 
     @classmethod

@@ -9,6 +9,7 @@ from symfd_dask.measures.maps import Maps
 
 # Objects have a grid of their own, so that their ids and order depend on no chunking.
 TILE = 1024
+_MAX_SPUR = 16  # pixels
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Settings:
     map_names: tuple[str, ...]
     threshold: float
     min_length: float
+    longest_spur: int
     separate: bool
     max_radius: int  # of a painted feature
     plane_axes: tuple[str, ...]
@@ -46,6 +48,7 @@ class Settings:
             map_names=map_names,
             threshold=first.threshold,
             min_length=float(getattr(first, "min_length", 0)),
+            longest_spur=min(int(float(first.max_width) / 2) + 1, _MAX_SPUR),
             separate=isinstance(first, Blobs) and first._separates,
             max_radius=int(max(float(part.max_width) for part in detector._parts) / 2) + 2,
             plane_axes=plane_axes,

@@ -36,7 +36,12 @@ class Scan(NamedTuple):
 
 def greatest_margin(settings: Settings) -> int:
     """How far beyond a tile `scan_tile` may ever look."""
-    return thinning.MAX_STEPS + int(settings.min_length) + linking.REACH + 4 if settings.curves else 1
+    return thinning.MAX_STEPS + int(settings.min_length) + _reach(settings) + 4 if settings.curves else 1
+
+
+def _reach(settings: Settings) -> int:
+    """How far beyond a tile the thinned pixels must be sure."""
+    return linking.REACH + settings.longest_spur + 2
 
 
 def scan_tile(
@@ -53,6 +58,7 @@ def scan_tile(
     rows, columns = np.divmod(flat, tile.shape[1])
     in_states = (rows + own[0].start) * states.shape[1] + columns + own[1].start
     if settings.curves:
+        linking.set_spurs_aside(states, settings.longest_spur)
         links = linking.link_curves(states, in_states, window[0].start * ROW + window[1].start)
     else:
         links = linking.link_blobs(states, in_states)
@@ -88,7 +94,7 @@ def _settled_states(
 ) -> tuple[np.ndarray, Window]:
     """The tile's final pixels, from the smallest margin that leaves none unsure, and their window."""
     limit = greatest_margin(settings)
-    margin = 32 + min(int(settings.min_length), 96)
+    margin = 48 + min(int(settings.min_length), 96)
     while True:
         rows, columns = tiling.grown(tile, min(margin, limit))
         mask = np.ascontiguousarray(read_mask((rows, columns)))
@@ -98,7 +104,7 @@ def _settled_states(
         height, width = tiling.shape[-2:]
         states = thinning.thin(mask, (rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width))
         thinning.drop_short(states, settings.min_length)
-        needed = states[within(tiling.grown(tile, linking.REACH), bordered)]
+        needed = states[within(tiling.grown(tile, _reach(settings)), bordered)]
         if needed.max() < thinning.UNSURE or margin >= limit:
             return states, bordered
         margin *= 3

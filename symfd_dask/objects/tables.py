@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from symfd_dask.objects.blobs import locate_blobs
-from symfd_dask.objects.curves import KINDS, Columns, mean_by_curve, trace_curves
-from symfd_dask.objects.pixels import Pixels
+from symfd_dask.objects.curves import Columns, mean_by_curve, trace_curves
+from symfd_dask.objects.pixels import KINDS, Pixels
 from symfd_dask.objects.settings import Settings
 from symfd_dask.units import symbol
 

@@ -82,6 +82,25 @@ def test_straight_lengths_have_no_staircase_bias(angle):
     assert curve.curvature == 0
 
 
+@pytest.mark.parametrize("angle", [0, 0.4, 1.1])
+def test_a_bar_with_blunt_ends_is_one_curve(angle):
+    bar = 100 * step(4 - np.abs(across(121, angle))) * step(40 - np.abs(across(121, angle + np.pi / 2)))
+    objects = sfd.extract(sfd.detect(bar, sfd.Ridges(polarity="bright")))
+    assert objects.curves["length"].tolist() == [pytest.approx(80, abs=6)]
+    assert len(objects.points) == objects.mask.sum()
+
+
+@pytest.mark.parametrize(("branch", "curves", "spur_pixels"), [(4, 1, 4), (12, 3, 0)])
+def test_a_spur_does_not_split_a_curve_but_a_branch_does(branch, curves, spur_pixels):
+    measure = np.zeros((30, 60), np.float32)
+    measure[5, 5:55] = measure[6 : 6 + branch, 30] = 1
+    objects = sfd.extract(sfd.Maps(measure))
+    assert (len(objects.curves), (objects.points["kind"] == "spur").sum()) == (
+        curves,
+        pytest.approx(spur_pixels, abs=1),
+    )
+
+
 def test_the_filled_mask_has_the_features_width():
     bar = np.abs(across(81, 0)) < 3
     np.testing.assert_array_equal(sfd.extract(sfd.detect(100 * bar, LINES)).filled[:, 10:-10], bar[:, 10:-10])

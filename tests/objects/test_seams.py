@@ -43,7 +43,7 @@ def without_ids(objects):
         )
     names = (points["y"] * 10_000 + points["x"]).groupby(points["curve"]).first()
     points, curves = (table.assign(curve=table["curve"].map(names)) for table in (points, curves))
-    points["curve"] = points["curve"].where(points["kind"] != "junction", points["y"] * 10_000 + points["x"])
+    points["curve"] = points["curve"].where(objects.points["curve"] > 0, points["y"] * 10_000 + points["x"])
     return dataclasses.replace(
         objects,
         points=points.sort_values("curve", kind="stable", ignore_index=True),
