@@ -30,6 +30,10 @@ class Tile:
     def shape(self) -> tuple[int, int]:
         return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
 
+    def halved(self) -> "Tile":
+        rows, columns = (slice(part.start // 2, -(-part.stop // 2)) for part in self.window)
+        return Tile(self.index, self.plane, rows, columns)
+
     def pieces(self, side: int) -> "Iterator[Tile]":
         rows, columns = (
             [slice(start, min(start + side, part.stop)) for start in range(part.start, part.stop, side)]

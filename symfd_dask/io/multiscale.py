@@ -55,6 +55,11 @@ class Multiscale:
         shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
         return Tiling(shape, _BLOCK if level else self.tile)
 
+    @property
+    def tiles_own_level_1(self) -> bool:
+        """Whether a halved tile is whole files of level 1, which the tile's own task can then write."""
+        return self.levels > 1 and self.zarr_format == 2 and self.tile % (2 * _CHUNK) == 0
+
     def chunk(self, level: int) -> int:
         tile = self.tiling(level).side
         return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from symfd_dask.io.image import Image
+from symfd_dask.io.pyramid import halve, reduce_tile
 from symfd_dask.measures.block import cell_size, is_blank
 from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
 from symfd_dask.measures.detectors import Detector
@@ -40,14 +41,22 @@ def stored_tissue(job: Job) -> np.ndarray:
 
 def measure_tile(job: Job, index: int, side: int) -> str:
     """`side` is less than the tile's if the run was resumed with too little memory for whole tiles."""
-    tile, outcome = job.store.maps.tiling(0)[index], SKIPPED
+    maps, outcome = job.store.maps, SKIPPED
+    tile = maps.tiling(0)[index]
     # Parts that start together may have planned for another tile than the one that was stored.
-    for piece in tile.pieces(side) if side % job.store.maps.chunk(0) == 0 else [tile]:
+    pieces = list(tile.pieces(side)) if side % maps.chunk(0) == 0 else [tile]
+    for piece in pieces:
         stack = _measure(job, piece)
+        if stack is None:  # chunks that are never written read as NaN, which is right for the other maps
+            stack = np.zeros((1, *piece.shape), np.float32)
+        else:
+            outcome = COMPUTED
         job.check_current()
-        # Chunks that are never written read as NaN, which is right for every map but the measure.
-        job.store.maps.write(0, piece, np.zeros((1, *piece.shape), np.float32) if stack is None else stack)
-        outcome = outcome if stack is None else COMPUTED
+        maps.write(0, piece, stack)
+    if maps.tiles_own_level_1 and len(pieces) == 1:  # which saves reading the largest level back
+        maps.write(1, tile.halved(), halve(np.ascontiguousarray(stack)))
+    elif maps.tiles_own_level_1:
+        reduce_tile(maps, 1, tile.halved())
     return outcome
 
 

@@ -87,7 +87,7 @@ class Stages:
 
     def build_pyramid(self, label: str | None = None) -> None:
         pyramid = self.job.store.labels[label] if label else self.job.store.maps
-        for level in range(1, pyramid.levels):
+        for level in range(1 + (not label and pyramid.tiles_own_level_1), pyramid.levels):
             tiling = pyramid.tiling(level)
             stage = f"{label or 'maps'} level {level}"
             self.run(stage, _reduce, range(len(tiling)), tiling.describe, label, level)

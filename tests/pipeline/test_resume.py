@@ -257,6 +257,8 @@ def test_resuming_with_too_little_memory_for_the_stored_tile(out, zarr_format):
     result = sfd.run(image, out, RIDGES, memory=roomy - 10**8, **options)
     assert (result.summary["tiles_reused"], result.summary["tiles_computed"]) == (1, 1)
     assert_same_maps(result.maps, sfd.detect(image, RIDGES))
+    coarse, fine = (result.maps_at(level).measure.compute() for level in (1, 0))
+    np.testing.assert_array_equal(coarse, fine.reshape(1050, 2, 2100, 2).max((1, 3)))
 
 
 def test_new_object_settings_reuse_the_maps(out):

@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
-from support import BLOBS, RIDGES, assert_same_maps, assert_same_objects, discs, texture
+from support import BLOBS, RIDGES, assert_same_maps, assert_same_objects, assert_same_result, discs, texture
 
 import symfd_dask as sfd
 
@@ -37,6 +37,11 @@ def test_any_tile_and_boundary(out, tile, boundary, zarr_format):
     )
     assert_same_maps(result.maps, sfd.detect(image, detector, boundary=boundary))
     assert result.objects is None
+
+
+def test_the_pyramid_is_the_same_when_tiles_write_its_first_level(slide, undisturbed, out):
+    sfd.run(slide, out, RIDGES, tile=1024)
+    assert_same_result(out, undisturbed)
 
 
 def test_blank_tiles_are_skipped_without_changing_anything(out):
