@@ -41,10 +41,13 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int) -> None:
     for size in (512, tenth, side):
         write_tiled_tiff(folder / f"{size}.tif", sample, size)
     _run(folder / "512.tif", 2)  # compiles the kernels, if they are not cached
+    # One and two workers take turns, so that a slow spell of the machine does not decide their ratio.
+    turns = [(workers, _run(folder / f"{tenth}.tif", workers)) for workers in (1, 2, 2, 1)]
     runs = {
-        (size, workers): _run(folder / f"{size}.tif", workers)
-        for size, workers in ((tenth, 1), (tenth, 2), (side, 2))
+        (tenth, count): min((run for workers, run in turns if workers == count), key=lambda run: run["wall"])
+        for count in (1, 2)
     }
+    runs[side, 2] = _run(folder / f"{side}.tif", 2)
     for (size, workers), run in runs.items():
         figures = [f"{run['wall']:.0f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
         sizes = [f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory", "stored")]

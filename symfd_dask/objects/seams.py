@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from symfd_dask.objects.pixels import KEY_STEPS, Pixels, first_pixels, neighbours
 
-BATCH_PIXELS = 200_000  # complete objects are tabulated about this many pixels at a time
+BATCH_PIXELS = 40_000  # complete objects are tabulated about this many pixels at a time
 
 
 class Fragments(NamedTuple):
