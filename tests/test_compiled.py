@@ -1,4 +1,6 @@
 import os
+import shutil
+from pathlib import Path
 
 from support import run_python
 
@@ -6,16 +8,38 @@ from symfd_dask import compiled
 
 PROBE = """
 import numpy
-from symfd_dask.io.pyramid import halve
+from symfd_dask.objects.pixels import first_pixels
 
-halve(numpy.ones((1, 2, 2)))
-print(sum(halve.stats.cache_hits.values()))
+print(first_pixels(numpy.full((2, 8), 0, numpy.int32)).sum(), sum(first_pixels.stats.cache_hits.values()))
+"""
+IMPORTED_HELPER = """
+from symfd_dask.compiled import kernel
+from symfd_dask.measures.fast import simd
+
+@kernel
+def lanes():
+    return simd.BLOCK
+
+print(lanes(), sum(lanes.stats.cache_hits.values()))
 """
 
 
-def test_kernels_are_cached_between_runs(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert [run_python(PROBE, env=environment).stdout for _ in range(2)] == ["0\n", "1\n"]
+def test_kernels_are_cached_for_each_cpu(tmp_path):
+    native = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    other = native | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "+sse2"}
+    printed = [run_python(PROBE, env=environment).stdout for environment in (native, other, native)]
+    assert printed == ["0 0\n", "0 0\n", "0 1\n"]
+    assert len(list(tmp_path.rglob("*first_pixels*"))) == 2
+
+
+def test_a_change_to_an_imported_file_compiles_the_kernel_again(tmp_path):
+    package = tmp_path / "symfd_dask"
+    shutil.copytree(Path(compiled.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "probe.py").write_text(IMPORTED_HELPER)
+    printed = [run_python("import symfd_dask.probe", cwd=tmp_path).stdout for _ in range(2)]
+    simd = package / "measures" / "fast" / "simd.py"
+    simd.write_text(simd.read_text("utf-8").replace("LANES = 8", "LANES = 16"), "utf-8")
+    assert [*printed, run_python("import symfd_dask.probe", cwd=tmp_path).stdout] == ["16 0\n", "16 1\n", "32 0\n"]
 
 
 def test_kernels_work_where_nothing_is_writable(monkeypatch):

@@ -332,6 +332,15 @@ class Blobs(_SizedDetector):
             return 1
         return math.gcd(2 * self.orientations // self.symmetry, self.orientations)
 
+    @property
+    def _twin_step(self) -> int:
+        """The step to a direction that always ties with θ* but is not equivalent to it; else 0.
+
+        A square molecule is the same after a quarter turn, so rounding alone would choose between the two.
+        """
+        square = self.length == "auto" or math.isclose(float(self.length), float(self.max_width), rel_tol=1e-5)
+        return self.orientations // 2 % self._symmetry_step if square and self.orientations % 2 == 0 else 0
+
 
 @dataclass(frozen=True, init=False)
 class Strongest:

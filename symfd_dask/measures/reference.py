@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.detectors import Blobs, SingleDetector
 from symfd_dask.measures.fits import DISC_FORGIVEN, DISC_PENALTIES, POLARITY_SIGNS, RIM_REACH, ROUNDING_FLOOR, Fits
 from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank, Family
 from symfd_dask.molecules.support import kernels
@@ -45,9 +45,10 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
         if bank.kind == "ridge":  # RM (section 3.3)
             measure = (evidence - _opposition(window, bank, best) - faintest) / expected
         elif bank.kind == "tensor":  # BM (section 3.4)
-            measure = (
-                _tensor_evidence(window, bank, best, getattr(detector, "_symmetry_step", 1)) - faintest
-            ) / expected
+            assert isinstance(detector, Blobs)
+            tied = {0, detector._twin_step}  # of two best directions, the one that fits the shape counts
+            fits = [_tensor_evidence(window, bank, best, turn, detector._symmetry_step) for turn in tied]
+            measure = (np.max(fits, 0) - faintest) / expected
         else:
             measure = _disc_measure(window, bank, evidence, faintest, expected)
             scale = _rim_scale(window, bank, np.sign(height), scale)
@@ -104,10 +105,10 @@ def _disc_measure(
     return measure
 
 
-def _tensor_evidence(window: np.ndarray, bank: Bank, best: _Best, symmetry_step: int) -> np.ndarray:
-    """The first two sums of BM's numerator (section 3.4)."""
+def _tensor_evidence(window: np.ndarray, bank: Bank, best: _Best, turn: int, symmetry_step: int) -> np.ndarray:
+    """The first two sums of BM's numerator (section 3.4), `turn` directions past θ*."""
     directions = np.arange(len(bank.primary.directions))[:, None, None]
-    equivalent = (directions - best.direction) % symmetry_step == 0  # the paper's Θ̃(y)
+    equivalent = (directions - best.direction - turn) % symmetry_step == 0  # the paper's Θ̃(y)
     total = np.zeros(best.scale.shape)
     for even in _by_scale(window, bank, bank.primary):
         total += np.min(np.sign(best.coefficient) * even, 0, where=equivalent, initial=np.inf)

@@ -51,6 +51,16 @@ def test_the_fast_engine_agrees_with_numpy(detector):
         assert filters.basis.rank <= _rank_bound(family)
 
 
+@pytest.mark.parametrize(("symmetry", "orientations"), [(2, 8), (3, 6), (3, 12), (6, 12)])
+@pytest.mark.parametrize("name", ["fast", "numpy"])
+def test_rounding_does_not_choose_between_a_square_molecules_two_best_directions(symmetry, orientations, name):
+    detector = BLOBS.replace(generator="tensor", symmetry=symmetry, orientations=orientations, min_contrast=2)
+    jitter = np.random.default_rng(0).normal(0, 1e-4, IMAGE.shape)
+    plain = sfd.detect(IMAGE, detector, engine=name).measure
+    assert_close(sfd.detect(IMAGE + jitter, detector, engine=name).measure, plain)
+    assert_close(sfd.detect(IMAGE.T, detector, engine=name).measure.T, plain)
+
+
 @given(st.integers(2, 700))
 def test_the_fft_equals_numpys(at_least):
     size = fft.cheapest_size(at_least)

@@ -81,8 +81,8 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) ->
         if bank.kind == "disc":
             opposing.oppose_discs(responses, filters.mix, *penalty, filters.table(), candidates, count)
         elif bank.kind == "tensor":
-            step = rules.symmetry_step
-            opposing.oppose_tensors(responses, filters.mix, step, filters.table(), candidates, count)
+            steps = rules.symmetry_step, getattr(detector, "_twin_step", 0)
+            opposing.oppose_tensors(responses, filters.mix, *steps, filters.table(), candidates, count)
         else:
             opposing.oppose_curves(responses, filters.by_direction, candidates, count)
         count = opposing.keep_positive(candidates, count)

@@ -58,23 +58,28 @@ def oppose_tensors(
     responses: np.ndarray,
     mix: Mixer,
     symmetry_step: int,
+    twin_step: int,
     table: np.ndarray,
     candidates: np.ndarray,
     count: int,
 ) -> None:
-    """Subtract Σ_j max_θ |c(j, θ)| over the directions that are equivalent to θ*."""
+    """Subtract Σ_j max_θ |c(j, θ)| over the directions that are equivalent to θ*, or to its twin if less."""
     current = -1
     for index in range(count):
         position = int(candidates[index, POSITION])
         if position // BLOCK != current:
             current = position // BLOCK
             fill_table(responses, current, mix, table)
-        first = int(candidates[index, DIRECTION]) % symmetry_step
-        for scale in range(mix.scales):
-            start, strongest = scale * mix.directions * BLOCK + position % BLOCK, np.float32(0)
-            for direction in range(first, mix.directions, symmetry_step):
-                strongest = max(strongest, abs(element(table, start + direction * BLOCK)))
-            candidates[index, EVIDENCE] -= strongest
+        best, least = int(candidates[index, DIRECTION]), np.float32(np.inf)
+        for twin in range(2 if twin_step else 1):
+            first, opposition = (best + twin * twin_step) % symmetry_step, np.float32(0)
+            for scale in range(mix.scales):
+                start, strongest = scale * mix.directions * BLOCK + position % BLOCK, np.float32(0)
+                for direction in range(first, mix.directions, symmetry_step):
+                    strongest = max(strongest, abs(element(table, start + direction * BLOCK)))
+                opposition += strongest
+            least = min(least, opposition)
+        candidates[index, EVIDENCE] -= least
 
 
 @kernel
