@@ -110,7 +110,7 @@ def scheduler_cost(tasks: int = 3000) -> None:
 
     options = {"n_workers": 2, "threads_per_worker": 4, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        scheduler = ClusterScheduler(client)
+        scheduler = ClusterScheduler(client, 4)
         scheduler.begin(sfd.Ridges())
         list(scheduler.map(str, _nothing, range(100)))
         started, busy = time.perf_counter(), time.process_time()

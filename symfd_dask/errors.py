@@ -16,6 +16,10 @@ class IncompleteResultError(InputError):
     """A result whose run has not finished."""
 
 
+def install_hint(extra: str) -> str:
+    return f'Install the {extra} extra: pip install "symfd-dask[{extra}]".'
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known word nearest to `word`, or else all of them."""
     options = list(known)

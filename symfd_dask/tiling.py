@@ -95,6 +95,12 @@ class Tiling:
         return [[first + row * self.across + column for column in columns] for row in rows]
 
 
+def overlap(first: Window, second: Window) -> Window:
+    """What two windows share; a slice of it stops at or before its start if that is nothing."""
+    rows, columns = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+    return rows, columns
+
+
 def within(inner: Window, outer: Window) -> Window:
     """`inner` as an index into the pixels of `outer`."""
     rows, columns = (

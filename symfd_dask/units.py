@@ -6,7 +6,7 @@ import unicodedata
 
 from symfd_dask.errors import InputError
 
-MICROMETRE = "micrometer"
+MICROMETRE, METRE, SECOND = "micrometer", "meter", "second"
 
 _MICROMETRES = {
     name: size
@@ -21,19 +21,50 @@ _MICROMETRES = {
         1e9: "km kilometer",
         25400.0: "in inch inches",
         304800.0: "ft foot feet",
+        1e5: "dm decimeter",
     }.items()
     for name in names.split()
 }
-_SYMBOLS = {MICROMETRE: "um", "meter": "m", "foot": "ft"}
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*?)?\s*")
+_SECONDS = {
+    name: size
+    for size, names in {
+        1e-9: "ns nanosecond",
+        1e-6: "us μs usec microsecond",
+        1e-3: "ms msec millisecond",
+        1.0: "s sec second",
+        60.0: "min minute",
+        3600.0: "h hr hour",
+        86400.0: "d day",
+    }.items()
+    for name in names.split()
+}
+_SYMBOLS = {MICROMETRE: "um", METRE: "m", "foot": "ft"}
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*?)?\s*")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def micrometres_per(unit: str | None) -> float | None:
     """Micrometres in one `unit`, or None if it is not a length."""
+    return _look_up(unit, _MICROMETRES)
+
+
+def seconds_per(unit: str | None) -> float | None:
+    return _look_up(unit, _SECONDS)
+
+
+def _look_up(unit: str | None, sizes: dict[str, float]) -> float | None:
     # ImageJ writes the micro sign as the literal text \u00B5.
     text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), unit or "")
     text = unicodedata.normalize("NFKC", text).strip().lower().replace("metre", "meter")
-    return _MICROMETRES.get(text) or (_MICROMETRES.get(text.removesuffix("s")) if len(text) > 3 else None)
+    return sizes.get(text) or (sizes.get(text.removesuffix("s")) if len(text) > 3 else None)
+
+
+def parse_number(text: str, field: str) -> float:
+    """A number with a decimal point or comma. Raises ValueError if it is none."""
+    if _THOUSANDS.fullmatch(text := text.strip()):
+        readings = f"{text.replace(',', '')} or {text.replace(',', '.')}"
+        raise InputError(f"{field} is {text}, which could be {readings}. Write one of those.")
+    return float(text.replace(",", "."))
 
 
 def symbol(unit: str) -> str:
@@ -45,9 +76,9 @@ def parse_length(text: str, field: str) -> tuple[float, bool]:
     """Read "4", "4px" or "5um" as (number, is physical); a physical length is in micrometres."""
     match = _QUANTITY.fullmatch(text)
     if match and (match[2] or "px").lower() in ("px", "pixel", "pixels"):
-        return float(match[1]), False
+        return parse_number(match[1], field), False
     if match and (size := micrometres_per(match[2])):
-        return float(match[1]) * size, True
+        return parse_number(match[1], field) * size, True
     raise InputError(f"{field} must be a number of pixels or a length such as '5um', not {text!r}.")
 
 
@@ -55,10 +86,10 @@ def parse_bytes(size: int | str, field: str = "memory") -> int:
     """Read a byte count such as 2_000_000_000, "2GB" or "1.5 GiB"."""
     match = _QUANTITY.fullmatch(str(size))
     unit = re.fullmatch(r"(?:([kmgt])(i)?)?b?", (match[2] or "").lower()) if match else None
-    if not match or not unit or not 0 < float(match[1]) < math.inf:
+    if not match or not unit or not 0 < (count := parse_number(match[1], field)) < math.inf:
         raise InputError(f"{field} must be a size such as '2GB', not {size!r}.")
     power = " kmgt".index(unit[1] or " ")
-    return int(float(match[1]) * (1024 if unit[2] else 1000) ** power)
+    return int(count * (1024 if unit[2] else 1000) ** power)
 
 
 def format_bytes(count: float) -> str:

@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, settings
 from support import RIDGES, texture
 
 import symfd_dask as sfd
-from symfd_dask.pipeline import schedulers
+from symfd_dask.io import retries
 
 settings.register_profile(
     "seeded",
@@ -40,4 +40,4 @@ def out(tmp_path):
 
 @pytest.fixture
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(schedulers, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(retries, "RETRY_DELAYS", (0, 0, 0))

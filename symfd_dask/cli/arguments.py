@@ -2,12 +2,13 @@
 
 import argparse
 import dataclasses
+import re
+import sys
 from typing import Any, NoReturn
 
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError, suggestion
 from symfd_dask.measures.detectors import FEATURES
-from symfd_dask.measures.validation import from_text
 
 _PURPOSES = {
     "edges": "find edges, with their orientation and height",
@@ -33,7 +34,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     for feature, purpose in _PURPOSES.items():
         _add_detection(commands.add_parser(feature, help=purpose, description=purpose.capitalize() + "."), feature)
     _add_others(commands)
-    options, unknown = parser.parse_known_args(arguments)
+    options, unknown = parser.parse_known_args(_in_lower_case(sys.argv[1:] if arguments is None else arguments))
     if unknown:
         command = commands.choices[options.command]
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
@@ -43,6 +44,15 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
             f"'symfd {options.command}' has no flag {flag}. {suggestion(flag, command._option_string_actions)}"
         )
     return options
+
+
+def _in_lower_case(words: list[str]) -> list[str]:
+    """The command's name and the flags, but not their values."""
+    end = words.index("--") if "--" in words else len(words)
+    flags = [
+        re.sub(r"^--[\w-]+(?==|$)", lambda flag: flag[0].lower().replace("_", "-"), word) for word in words[1:end]
+    ]
+    return [word.lower() for word in words[: min(end, 1)]] + flags + words[end:]
 
 
 def field_names(feature: str) -> list[str]:
@@ -61,9 +71,9 @@ def _add_detection(parser: Any, feature: str) -> None:
     add("--config", metavar="FILE", help="a TOML file, or a .mat file of the MATLAB toolbox")
     for field in dataclasses.fields(FEATURES[feature]):
         if field.name in field_names(feature):
-            switch = {"nargs": "?", "const": True} if field.name in ("drop_end_scales", "separate") else {}
+            switch = {"nargs": "?", "const": "true"} if field.name in ("drop_end_scales", "separate") else {}
             add(
-                f"--{field.name.replace('_', '-')}", type=from_text, default=argparse.SUPPRESS,
+                f"--{field.name.replace('_', '-')}", default=argparse.SUPPRESS,
                 metavar="true|false" if switch else "X",
                 help=f"{field.metadata['help']} (default: {field.default})", **switch,
             )  # fmt: skip
@@ -74,7 +84,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         metavar="C",
         help="index or name; for colour also luminance (default), hematoxylin, eosin, dab",
     )
-    add("--series", metavar="S", help="which image of the file, by index or name (default: 0)")
+    add("--series", metavar="S", help="which image of the file, by index, name or well (default: the main one)")
     add("--level", type=int, metavar="L", help="which level of its pyramid (default: 0, the finest)")
     add("--region", metavar=_REGION, help="a crop, in that level's pixels")
     add(
@@ -89,7 +99,7 @@ def _add_detection(parser: Any, feature: str) -> None:
 
     add = parser.add_argument_group("work").add_argument
     add("--workers", type=int, metavar="N", help="threads (default: every core that memory allows)")
-    add("--memory", metavar="SIZE", help="budget of the whole local run, such as 2GB")
+    add("--memory", metavar="SIZE", help="budget of the whole local run, such as 2GB; or of a worker yet to start")
     add(
         "--tile",
         type=int,
@@ -132,7 +142,7 @@ def _add_others(commands: Any) -> None:
     add("file", metavar="FILE.png")
     add("--region", metavar=_REGION, help="show this part, in full detail if it is small")
     add("--show", metavar="NAMES", help="some of measure,orientation,width,height,curvature (default: all)")
-    add("--plane", type=from_text, metavar="I[,J]", help="which plane of a stack (default: the middle one)")
+    add("--plane", metavar="I[,J]", help="which plane of a stack (default: the middle one)")
     add("--source", metavar="PATH", help="the source, if it has moved")
     add("--molecules", action="store_true", help="draw the detector's molecules instead")
     add("--overwrite", action="store_true", help="replace an existing file")
@@ -140,7 +150,12 @@ def _add_others(commands: Any) -> None:
     add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet or GeoJSON")
     add("result", metavar="RESULT")
     add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet or .geojson")
-    add("--table", choices=("curves", "points"), help="for CSV and Parquet (default: a row for each object)")
+    add(
+        "--table",
+        type=str.lower,
+        choices=("curves", "points"),
+        help="for CSV and Parquet (default: a row for each object)",
+    )
     add("--outlines", action="store_true", help="for GeoJSON: blobs as circles rather than points")
     add("--overwrite", action="store_true", help="replace an existing file")
 

@@ -12,8 +12,10 @@ from symfd_dask.cli import messages
 from symfd_dask.cli.arguments import field_names
 from symfd_dask.errors import InputError
 from symfd_dask.io.locations import normalise, redact
+from symfd_dask.io.text import terminal_safe
 from symfd_dask.measures.detectors import FEATURES, Detector, to_parameters
-from symfd_dask.pipeline.config import build_detector
+from symfd_dask.measures.validation import from_text
+from symfd_dask.pipeline.config import CONFIG_VERSION, build_detector
 
 _PLANNED = (
     "series", "level", "channel", "region", "pixel_size", "mask", "maps", "tile", "workers", "memory",
@@ -22,9 +24,11 @@ _PLANNED = (
 
 
 def _detect(options: Namespace) -> int:
-    given = {name: getattr(options, name) for name in ("preset", *field_names(options.command)) if name in options}
-    detector = build_detector(options.command, options.config, given)
-    from symfd_dask.pipeline.batch import is_batch
+    given = {
+        name: from_text(getattr(options, name), name) for name in field_names(options.command) if name in options
+    }
+    detector = build_detector(options.command, options.config, given | {"preset": options.preset})
+    from symfd_dask.io.listing import is_batch
 
     planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
     batch = len(options.inputs) > 1 or is_batch(options.inputs[0])
@@ -42,15 +46,15 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
 
     plans: list[dict[str, Any]] = []
     lines = []
-    for source in find_inputs(options.inputs):
-        lines += [redact(source)] * batch
+    for source in find_inputs(options.inputs).images:
+        lines += [messages.place(source)] * batch
         try:
             plan = sfd.plan(source, detector, **planned)
         except InputError as error:
             if not batch:
                 raise
             plans.append({"input": redact(source), "error": str(error)})
-            lines.append(f"Error     {error}")
+            lines.append(terminal_safe(f"Error     {error}"))
             continue
         untouched = dict.fromkeys(("tiles_computed", "tiles_reused", "tiles_skipped"), 0)
         plans.append({"input": redact(source), **dataclasses.asdict(plan), **untouched})
@@ -71,7 +75,7 @@ def _run_one(options: Namespace, detector: Detector, planned: dict[str, Any]) ->
     result = sfd.run(source, options.output, detector, **planned)
     if options.preview:
         sfd.plotting.preview(result, options.preview, source=source, overwrite=redraw)
-    picture = f"\nPicture: {redact(options.preview)}" if options.preview else ""
+    picture = f"\nPicture: {messages.place(options.preview)}" if options.preview else ""
     print(json.dumps(result.summary) if options.json else messages.run_summary(result.summary) + picture)
     return 0
 
@@ -80,14 +84,25 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
     table = sfd.run_batch(options.inputs, options.output, detector, **planned)
     failed = table[table["status"] == "failed"]
     for source, error in zip(failed["input"], failed["error"], strict=True):
-        print(f"symfd: error: {source}: {error}", file=sys.stderr)
+        print(terminal_safe(f"symfd: error: {source}: {error}"), file=sys.stderr)
     output = redact(normalise(options.output))
     if options.json:
         totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}
         results = json.loads(table.to_json(orient="records"))
-        print(json.dumps({"output": output, "failed": len(failed), **totals, "results": results}))
+        print(
+            json.dumps(
+                {
+                    "output": output,
+                    "failed": len(failed),
+                    **totals,
+                    "left_out": table.attrs["left_out"],
+                    "results": results,
+                }
+            )
+        )
     else:
-        print(f"{len(table) - len(failed)} of {len(table)} images done, {len(failed)} failed.\nResults: {output}")
+        print(f"{len(table) - len(failed)} of {len(table)} images done, {len(failed)} failed.")
+        print(f"Results: {messages.place(output)}")
     return int(len(failed) > 0)
 
 
@@ -105,9 +120,10 @@ def _preview(options: Namespace) -> int:
         location = check_picture_path(options.file, options.overwrite, result._store.inputs)
         save_figure(sfd.plotting.plot_molecules(result.detector), location)
     else:
-        chosen = {name: getattr(options, name) for name in ("region", "plane", "show", "source", "overwrite")}
+        chosen = {name: getattr(options, name) for name in ("region", "show", "source", "overwrite")}
+        chosen["plane"] = options.plane and from_text(options.plane, "plane")
         sfd.plotting.preview(options.result, options.file, **chosen)
-    print(f"Picture: {redact(options.file)}")
+    print(f"Picture: {messages.place(options.file)}")
     return 0
 
 
@@ -115,13 +131,14 @@ def _export(options: Namespace) -> int:
     sfd.export(
         options.result, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite
     )
-    print(f"Exported: {redact(options.file)}")
+    print(f"Exported: {messages.place(options.file)}")
     return 0
 
 
 def _presets(options: Namespace) -> int:
     if options.name:
         detector = sfd.preset(options.name)
+        print(f"format_version = {CONFIG_VERSION}")
         print(messages.as_toml(detector.feature, to_parameters(detector)))
     else:
         for name, purpose in sfd.presets().items():

@@ -6,8 +6,9 @@ import os
 import tifffile
 
 import symfd_dask as sfd
-from symfd_dask.cli.messages import run_summary
-from symfd_dask.io.locations import Folder, normalise
+from symfd_dask.cli.messages import place, run_summary
+from symfd_dask.io.files import Folder
+from symfd_dask.io.locations import normalise
 from symfd_dask.io.output_file import check_output_file
 
 _PIXELS_PER_CENTIMETRE = 20_000  # half a micrometre each
@@ -32,6 +33,6 @@ def run_demo(folder_name: str, overwrite: bool) -> str:
     result = sfd.run(sample, output, detector, overwrite=overwrite, progress=True)
     sfd.plotting.preview(result, picture, overwrite=overwrite)
     return (
-        f"{run_summary(result.summary)}\nPicture: {picture}\n\nThe same for an image of yours:\n"
+        f"{run_summary(result.summary)}\nPicture: {place(picture)}\n\nThe same for an image of yours:\n"
         "  symfd ridges IMAGE out.ome.zarr --min-width 3 --max-width 10 --polarity bright --preview out.png"
     )

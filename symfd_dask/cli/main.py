@@ -29,7 +29,7 @@ def main(arguments: list[str] | None = None) -> int:
     except InputError as error:
         return _fail(str(error), MISTAKE)
     except RunError as error:
-        return _fail(f"{error}\nWhat is finished is kept; run the same command again to continue.", FAILURE)
+        return _fail(str(error), FAILURE, "What is finished is kept; run the same command again to continue.")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILURE
@@ -58,12 +58,17 @@ def _unwind(number: int, _: FrameType | None) -> None:
     sys.exit(128 + number)
 
 
-def _fail(message: str, code: int) -> int:
-    from symfd_dask.io.locations import redact
-
-    print(f"symfd: error: {redact(message)}", file=sys.stderr)
+def _fail(message: str, code: int, *advice: str) -> int:
+    print(f"symfd: error: {_shown(message)}", *advice, sep="\n", file=sys.stderr)
     return code
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"symfd: warning: {message}", file=sys.stderr)
+    print(f"symfd: warning: {_shown(str(message))}", file=sys.stderr)
+
+
+def _shown(message: str) -> str:
+    from symfd_dask.io.locations import redact
+    from symfd_dask.io.text import terminal_safe
+
+    return terminal_safe(redact(message))

@@ -4,7 +4,13 @@ import json
 import math
 from typing import Any
 
+from symfd_dask.io.locations import redact
+from symfd_dask.io.text import terminal_safe
 from symfd_dask.units import symbol
+
+
+def place(location: str) -> str:
+    return terminal_safe(redact(location))
 
 
 def run_summary(summary: dict[str, Any]) -> str:
@@ -16,7 +22,7 @@ def run_summary(summary: dict[str, Any]) -> str:
     lines.append(f"min_contrast was {summary['min_contrast']:g}.")
     if not summary["complete"]:
         lines.append("This part is done. Once all parts are, run the command without --part to finish the result.")
-    return "\n".join([*lines, f"Result: {summary['output']}"])
+    return "\n".join([*lines, f"Result: {place(summary['output'])}"])
 
 
 def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
@@ -33,10 +39,7 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
 
 def description(described: dict[str, Any]) -> str:
     lines = _result_lines(described) if described["kind"] == "result" else _image_lines(described)
-    # Names come from the file, and must not steer the terminal.
-    return "\n".join(
-        "".join(char if char.isprintable() else " " for char in line) for line in [described["path"], *lines]
-    )
+    return "\n".join(map(terminal_safe, [described["path"], *lines]))
 
 
 def _size(sizes: Any) -> str:
@@ -44,7 +47,14 @@ def _size(sizes: Any) -> str:
 
 
 def _pixel_size(described: dict[str, Any]) -> str:
-    return f"{_size(described['pixel_size'])} {described['unit']}" if described["pixel_size"] else "unknown"
+    if not described["pixel_size"]:
+        return "unknown"
+    source = described["pixel_size_source"]
+    return f"{_size(described['pixel_size'])} {described['unit']}" + f", from {source}" * bool(source)
+
+
+def _steps(steps: dict[str, Any]) -> list[str]:
+    return [f"  {f'{axis} step':<12}{step:.7g} {unit or ''}".rstrip() for axis, (step, unit) in steps.items()]
 
 
 def _image_lines(described: dict[str, Any]) -> list[str]:
@@ -53,10 +63,16 @@ def _image_lines(described: dict[str, Any]) -> list[str]:
         channels = ", ".join(f"{index} {name}".strip() for index, name in enumerate(series["channels"]))
         channels = channels if len(series["channels"]) > 1 else "one"
         lines += [
-            f"Series {number} {series['name']}".rstrip(),
+            "Series "
+            + " ".join(dict.fromkeys(filter(None, [str(number), series["path"], series["name"]])))
+            + " (the default)" * (len(described["series"]) > 1 and number == described["default_series"]),
             f"  axes        {', '.join(series['axes'])}; {series['dtype']}",
             f"  channels    {channels}{'; also luminance, hematoxylin, eosin, dab' * series['colour']}",
-            f"  pixel size  {_pixel_size(series)}" + (f"; EPSG:{series['epsg']}" if series["epsg"] else ""),
+            f"  pixel size  {_pixel_size(series)}",
+            *_steps(series["steps"]),
+            *[f"  system      {series['crs']}"] * bool(series["crs"]),
+            *(f"  read as     {note}" for note in series["reading"]),
+            *(f"  warning     {doubt}" for doubt in series["warnings"]),
         ]
         for index, level in enumerate(series["levels"]):
             lines.append(
@@ -75,8 +91,11 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
         f"  source      {source['path'] or 'an array'}",
         f"  read as     series {source['series']}, level {source['level']}, channel {source['channel'] or 0}, "
         f"region {','.join(f'{start}:{stop}' for start, stop in source['region'])}",
+        f"  mask        {described['mask'] or 'none'}",
         f"  shape       {_size(source['shape'])}",
         f"  pixel size  {_pixel_size(described)}",
+        *_steps(described["steps"]),
+        *[f"  system      {described['crs']}"] * bool(described["crs"]),
         f"  maps        {', '.join(described['options']['maps'])}",
     ]
     if figures := described["objects"]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from symfd_dask.io.locations import Folder
-from symfd_dask.tiling import Window, within
+from symfd_dask.io.files import Folder
+from symfd_dask.tiling import Window, overlap, within
 
 
 class ChunkFiles:
@@ -27,10 +27,7 @@ class ChunkFiles:
         side = self._side
         for at in itertools.product(*(range(part.start // side, -(-part.stop // side)) for part in window)):
             whole = slice(at[0] * side, (at[0] + 1) * side), slice(at[1] * side, (at[1] + 1) * side)
-            rows, columns = (
-                slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(whole, window, strict=True)
-            )
-            shared = rows, columns
+            shared = overlap(whole, window)
             yield self._metadata.encode_chunk_key((*leading, *at)), within(shared, window), within(shared, whole)
 
     def read(self, leading: tuple[int, ...], window: Window, out: np.ndarray) -> None:

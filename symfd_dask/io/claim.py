@@ -1,20 +1,30 @@
 """Taking an output for one run: what may be written over, and by whom at a time.
 
-Locks are the operating system's, so a killed run leaves none behind. Object stores have no locks;
-there every task checks, before it writes, that the result is still its own run's.
+Locks are the operating system's, so a killed run leaves none behind. Object stores and some
+network file systems have none; there every task checks, before it writes, that the result is still its own run's.
 """
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 
 import filelock
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.locations import Folder, is_url, overlaps, redact
+from symfd_dask.io.files import Folder
+from symfd_dask.io.locations import is_url, overlaps, redact
 from symfd_dask.io.store import WORK, read_manifest
 
 _WHOLE = "run"
+_NO_LOCKS = {
+    errno.ENOSYS,
+    errno.ENOLCK,
+    errno.EOPNOTSUPP,
+    errno.ENOTSUP,
+    errno.EINVAL,
+    524,
+}  # the last is Linux' ENOTSUPP
 
 
 def check_output(location: str, inputs: list[str]) -> None:
@@ -37,20 +47,34 @@ def check_output(location: str, inputs: list[str]) -> None:
 
 
 @contextlib.contextmanager
-def claim(location: str, part: tuple[int, int] | None) -> Iterator[contextlib.ExitStack]:
+def claim(location: str, part: tuple[int, int] | None) -> Iterator[tuple[contextlib.ExitStack, bool]]:
     """Hold the output for a whole run, or for one part of it.
 
-    Close the stack that this yields once the store exists: until then, other parts wait.
+    Yields a stack, and whether anything is locked. Close the stack once the store exists: until then,
+    other parts wait.
     """
     with contextlib.ExitStack() as running, contextlib.ExitStack() as setting_up:
         try:
-            if is_url(location):
-                Folder(location).write(f"{WORK}/claimed")
-            else:
+            Folder(location).write(f"{WORK}/claimed")
+            if locked := not is_url(location) and _has_locks(os.path.join(location, WORK, "claimed")):
                 _lock(os.path.join(location, WORK), part, running, setting_up)
         except OSError as error:
             raise InputError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from None
-        yield setting_up
+        yield setting_up, locked
+
+
+def _has_locks(path: str) -> bool:
+    """Where there are none, filelock would fail, or use marker files that a killed job leaves behind."""
+    if os.name != "posix":
+        return True
+    import fcntl
+
+    with open(path, "a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in _NO_LOCKS
+    return True
 
 
 def _lock(
@@ -59,7 +83,6 @@ def _lock(
     def lock(name: str, timeout: float = 0) -> filelock.BaseFileLock:
         return filelock.FileLock(os.path.join(folder, f"{name}.lock"), timeout=timeout)
 
-    os.makedirs(folder, exist_ok=True)
     setting_up.enter_context(lock("setup", timeout=-1))
     # A whole run excludes every other; a part excludes only a whole run and its own twin.
     parts = [name.removesuffix(".lock") for name in os.listdir(folder) if name.startswith("part-")]

@@ -1,16 +1,19 @@
 """A result's maps as a tiled, pyramidal OME-TIFF or GeoTIFF, streamed from the store."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tifffile
 
+from symfd_dask.errors import install_hint
+from symfd_dask.io import projections
 from symfd_dask.io.georeference import Georeference
 from symfd_dask.io.store import Store
 from symfd_dask.tiling import Tiling
-from symfd_dask.units import micrometres_per
+from symfd_dask.units import micrometres_per, seconds_per
 
 _TILE = 512
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
@@ -36,7 +39,7 @@ def _tiles(store: Store, level: int) -> Iterator[np.ndarray]:
 
 
 def _stored_planes(store: Store) -> list[tuple[int, ...]]:
-    order = [axis for axes in store.maps.stored_axes.values() for axis in axes]
+    order = [axis for axes in store.placement.folded_axes.values() for axis in axes]
     return sorted(np.ndindex(store.shape[:-2]), key=lambda plane: [plane[axis] for axis in order])
 
 
@@ -46,15 +49,17 @@ def _writer(store: Store, path: str, ome: bool) -> Any:
 
 
 def write_ome_tiff(store: Store, path: str) -> None:
-    place, axes = store.placement, store.maps.stored_axes
+    place, axes = store.placement, store.placement.folded_axes
     planes = [math.prod(store.shape[axis] for axis in axes.get(name, ())) for name in "tz"]
     metadata: dict[str, Any] = {"axes": "TZCYX", "Channel": {"Name": list(store.map_names)}}
     if place.pixel_size:
         micrometres = np.multiply(place.pixel_size, micrometres_per(place.unit) or 1).tolist()
         metadata |= {"PhysicalSizeY": micrometres[0], "PhysicalSizeX": micrometres[1]}
-    step, unit = place.plane_steps.get("z", (1.0, None))
-    if size := micrometres_per(unit):
-        metadata["PhysicalSizeZ"] = step * size
+    for name, key, per_unit in (("z", "PhysicalSizeZ", micrometres_per), ("t", "TimeIncrement", seconds_per)):
+        if [place.plane_axes[at] for at in axes.get(name, ())] == [name] and (
+            size := per_unit(place.axis(name).unit)
+        ):
+            metadata[key] = abs(place.axis(name).step) * size
     with _writer(store, path, ome=True) as tiff:
         for level in range(store.maps.levels):
             shape = (*planes, len(store.map_names), *store.maps.tiling(level).shape[-2:])
@@ -67,9 +72,12 @@ def write_geotiff(store: Store, path: str, georeference: Georeference) -> None:
     items = (
         f'<Item name="DESCRIPTION" sample="{at}" role="description">{name}</Item>' for at, name in enumerate(names)
     )
+    keyed = projections.with_keys(georeference)
+    if georeference.wkt and not keyed.keys:
+        warnings.warn(f"The GeoTIFF does not name its coordinate system. {install_hint('formats')}", stacklevel=3)
     nodata = (_GDAL_NODATA, "s", 0, "nan", True)
     tags = [
-        *georeference.to_tags(),
+        *keyed.to_tags(),
         (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True),
     ]
     with _writer(store, path, ome=False) as tiff:

@@ -1,33 +1,26 @@
-"""Where a GeoTIFF's pixels lie on the map."""
+"""Where an image's pixels lie on the map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from symfd_dask.units import micrometres_per
-
 _PIXEL_SCALE, _TIEPOINT, _TRANSFORMATION = 33550, 33922, 34264
 _KEYS, _DOUBLES, _TEXT = 34735, 34736, 34737
 _MODEL_TYPE, _RASTER_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _LINEAR_UNITS = 1024, 1025, 2048, 3072, 3076
-_PROJECTED, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 32767
-_METRE = 9001
-# GeoTIFF 1.1 leaves the unit to the EPSG code. These are UTM zones, and common world and national grids.
-_METRIC_SYSTEMS = (
-    range(32601, 32662), range(32701, 32762), range(25828, 25839), range(26901, 26924), range(28348, 28359),
-    (2056, 2154, 2193, 3031, 3035, 3395, 3413, 3577, 3857, 5070, 6933, 27700, 28992),
-)  # fmt: skip
-_UNITS = {_METRE: "m", 9002: "ft", 9003: "ft", 9036: "km"}  # a survey foot is 2 ppm longer
+_GEOGRAPHIC, _PIXEL_IS_POINT, _USER_DEFINED = 2, 2, 32767
+_METRES = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937, 9036: 1000.0}
 
 
 @dataclass(frozen=True)
 class Georeference:
-    """The affine map from pixel corners to the map, and the GeoTIFF keys that name its system."""
+    """The affine map from pixel corners to the map, and its system: as GeoTIFF keys, or as text."""
 
     transform: tuple[float, ...]  # (a, b, c, d, e, f): X = a x + b y + c, Y = d x + e y + f
-    keys: tuple[int, ...]
-    doubles: tuple[float, ...]
-    text: str
+    keys: tuple[int, ...] = ()
+    doubles: tuple[float, ...] = ()
+    text: str = ""
+    wkt: str = ""  # from a file that has no keys, or a sidecar that overrides them
 
     @classmethod
     def from_tags(cls, tags: Any) -> "Georeference | None":
@@ -38,15 +31,31 @@ class Georeference:
         if len(matrix) == 16:
             a, b, _, c, d, e, _, f = matrix[:8]
         elif len(scale) >= 2 and len(tie) >= 6:
-            a, b, c, d, e, f = scale[0], 0, tie[3] - tie[0] * scale[0], 0, -scale[1], tie[4] + tie[1] * scale[1]
+            a, e = scale[0], -abs(scale[1])  # as in GDAL: programs that write a negative scale mean north up
+            b, c, d, f = 0, tie[3] - tie[0] * a, 0, tie[4] - tie[1] * e
         else:
+            return None
+        if not a * e - b * d:
             return None
         found = cls((a, b, c, d, e, f), tuple(numbers(_KEYS)), tuple(numbers(_DOUBLES)), tags.valueof(_TEXT, ""))
         return found.moved((-0.5, -0.5), (1, 1)) if found._key(_RASTER_TYPE) == _PIXEL_IS_POINT else found
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Georeference":
-        return cls(tuple(values["transform"]), tuple(values["keys"]), tuple(values["doubles"]), values["text"])
+        transform, keys, doubles = (tuple(values[name]) for name in ("transform", "keys", "doubles"))
+        return cls(transform, keys, doubles, values["text"], values.get("wkt", ""))
+
+    @staticmethod
+    def doubts(tags: Any) -> tuple[str, ...]:
+        """Warnings about tags that place an image in a way that is not followed."""
+        scale = np.ravel(tags.valueof(_PIXEL_SCALE, ()))
+        if len(scale) >= 2 and scale[1] < 0:
+            return ("The GeoTIFF's pixel scale is negative. As in GDAL and QGIS, it is taken to mean north up.",)
+        if _TIEPOINT in tags and not Georeference.from_tags(tags):
+            return (
+                "The GeoTIFF is placed by control points, which are not applied. Warp it with gdalwarp first.",
+            )
+        return ()
 
     def to_tags(self) -> list[tuple[Any, ...]]:
         """tifffile's `extratags`."""
@@ -64,33 +73,35 @@ class Georeference:
         """The same map for pixels `step` times as large that start at `corner`, both as (y, x)."""
         a, b, _, d, e, _ = self.transform
         x, y = self.to_map(*corner)
-        transform = (a * step[1], b * step[0], x, d * step[1], e * step[0], y)
-        return Georeference(transform, self.keys, self.doubles, self.text)
+        return replace(self, transform=(a * step[1], b * step[0], x, d * step[1], e * step[0], y))
 
     def to_map(self, y: Any, x: Any) -> tuple[Any, Any]:
         """(X, Y) of pixel coordinates in which the first pixel's corner is (0, 0)."""
         a, b, c, d, e, f = self.transform
         return a * x + b * y + c, d * x + e * y + f
 
-    def to_pixels(self, points: np.ndarray) -> np.ndarray:
-        """(x, y) rows from (X, Y) rows."""
-        matrix = np.reshape(self.transform, (2, 3))
-        return np.linalg.solve(matrix[:, :2], (points - matrix[:, 2]).T).T
+    def to_pixels(self, map_x: Any, map_y: Any) -> tuple[Any, Any]:
+        """The inverse of `to_map`: (y, x)."""
+        a, b, c, d, e, f = self.transform
+        east, north, determinant = map_x - c, map_y - f, a * e - b * d
+        return (a * north - d * east) / determinant, (e * east - b * north) / determinant
+
+    @property
+    def steps(self) -> tuple[float, float]:
+        """A pixel's (y, x) size in the map's own unit."""
+        a, b, _, d, e, _ = self.transform
+        return float(np.hypot(b, e)), float(np.hypot(a, d))
 
     @property
     def epsg(self) -> int | None:
-        code = self._key(_PROJECTED_CRS if self._key(_MODEL_TYPE) == _PROJECTED else _GEOGRAPHIC_CRS)
-        return None if code == _USER_DEFINED else code
+        """The code that the keys give."""
+        code = self._key(_GEOGRAPHIC_CRS if self._key(_MODEL_TYPE) == _GEOGRAPHIC else _PROJECTED_CRS)
+        return None if code == _USER_DEFINED or self.wkt else code or None
 
     @property
-    def pixel_size(self) -> tuple[float, float] | None:
-        """(y, x) in metres; degrees are not a length."""
-        implied = _METRE if any(self.epsg in codes for codes in _METRIC_SYSTEMS) else 0
-        micrometres = micrometres_per(_UNITS.get(self._key(_LINEAR_UNITS) or implied))
-        if self._key(_MODEL_TYPE) != _PROJECTED or micrometres is None:
-            return None
-        a, b, _, d, e, _ = self.transform
-        return float(np.hypot(b, e)) * (micrometres / 1e6), float(np.hypot(a, d)) * (micrometres / 1e6)
+    def metres_per_unit(self) -> float | None:
+        """As far as the keys say; GeoTIFF 1.1 leaves it to the code."""
+        return None if self._key(_MODEL_TYPE) == _GEOGRAPHIC else _METRES.get(self._key(_LINEAR_UNITS) or 0)
 
     def _key(self, key: int) -> int | None:
         entries = zip(self.keys[4::4], self.keys[7::4], strict=False)

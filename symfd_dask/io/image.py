@@ -12,16 +12,16 @@ import dask.array as da
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.channels import Channel, choose_channel
-from symfd_dask.io.formats.arrays import ArrayContainer, array_series
+from symfd_dask.io.channels import ANY, Channel, choose_channel
+from symfd_dask.io.formats.arrays import GivenArray
 from symfd_dask.io.formats.container import Container, Series, check_size
 from symfd_dask.io.formats.opening import open_container, shared_container
 from symfd_dask.io.locations import normalise, redact
-from symfd_dask.io.placement import Placement
+from symfd_dask.io.pixel_size import PixelSize, file_size, given_size
+from symfd_dask.io.placement import Axis, Placement
 from symfd_dask.io.region import Region, parse_region
 from symfd_dask.measures import validation as check
 from symfd_dask.measures.block import check_pixels
-from symfd_dask.units import MICROMETRE, micrometres_per, parse_length
 
 _CHUNK = 2048
 _SQUARE_TOLERANCE = 0.01
@@ -40,7 +40,7 @@ class _Source:
             array = source.data if hasattr(source, "dims") else source  # xarray
             array = array if hasattr(array, "shape") and hasattr(array, "dtype") else np.asarray(array)
             check_pixels(array.shape, np.dtype(array.dtype))
-            self._container = ArrayContainer([array_series(array)], [[array]])
+            self._container = GivenArray(array)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"_container": None} if self.location else {})
@@ -71,6 +71,7 @@ class Image:
     level: int
     _source: _Source = field(repr=False)
     _layout: Series = field(repr=False)
+    _as_opened: Series = field(repr=False)
     _channel: Channel = field(repr=False)
     _placement: Placement = field(repr=False)
     _channel_was_chosen: bool = field(repr=False)
@@ -84,7 +85,15 @@ class Image:
             if self._source.location
             else self._source.opening
         )
-        where = (source, self.series, self.level, self._channel, self._placement.offset, self.shape)
+        where: tuple[Any, ...] = (
+            source,
+            self.series,
+            self.level,
+            self._channel,
+            self._placement.offset,
+            self.shape,
+        )
+        where += self._layout.reading
         return da.from_array(
             _Windows(replace(self)),
             chunks=(*[1] * (len(self.shape) - 2), _CHUNK, _CHUNK),
@@ -96,7 +105,7 @@ class Image:
     @property
     def dtype(self) -> np.dtype:
         """The stored type, or a float type where channels are mixed or pixels may be missing."""
-        layout, dtype = self._layout, self._channel.dtype(self._layout.dtype)
+        layout, dtype = self._layout, self._channel.dtype(self._layout.shown_dtype)
         has_holes = layout.nodata is not None or layout.alpha is not None or layout.masked
         return np.result_type(dtype, np.float32) if has_holes else dtype
 
@@ -122,29 +131,50 @@ class Image:
 
     def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
         layout, container = self._layout, self._source.container
-        rows, columns = (
-            slice(part.start + offset, part.stop + offset)
-            for part, offset in zip((rows, columns), self._placement.offset, strict=True)
-        )
+        if not container.series[self.series].reads_like(self._as_opened):
+            raise InputError(
+                f"{redact(str(self._source.location))} reads differently on this worker. Workers need the same "
+                "version and extras of symfd-dask, and the same files beside the image."
+            )
+        top, left = self._placement.offset
+        window = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
         positions = dict(zip(self.plane_axes, plane, strict=True))
-        stored_plane = tuple(positions.get(axis, 0) for axis in layout.plane_axes)
-        wanted = [*self._channel.samples, *([] if layout.alpha is None else [layout.alpha])]
-        stored = container.read(self.series, self.level, stored_plane, wanted, rows, columns)
-        samples = stored[: len(self._channel.samples)]
+        place = self.series, self.level, tuple(positions.get(axis, 0) for axis in layout.plane_axes)
+        wanted = layout.stored_samples(self._channel.samples)
+        alpha = [] if layout.alpha is None else layout.stored_samples([layout.alpha])
+        stored = container.read(*place, wanted + alpha, window)
+        samples = stored[: len(wanted)]
 
-        missing: Any = np.False_
+        missing: Any = stored[-1] == 0 if alpha else np.False_
         if layout.nodata is not None:
             with np.errstate(over="ignore"):
                 nodata = samples.dtype.type(layout.nodata) if samples.dtype.kind == "f" else layout.nodata
-            missing = (samples == nodata).all(0)
-        if layout.alpha is not None:
-            missing = missing | (stored[-1] == 0)
+            missing = missing | (samples == nodata).all(0)
         if layout.masked:
-            missing = missing | ~container.read_valid(self.series, self.level, rows, columns)
+            missing = missing | ~container.read_valid(*place, wanted, window)
+        if layout.display == "palette" and wanted[0] == 0:
+            samples = container.palette(self.series, place[2])[list(self._channel.samples)].take(
+                samples[0], 1, mode="clip"
+            )
+        elif layout.display == "inverted" and wanted == [0]:
+            samples = _inverted(samples, layout.bits)
         with np.errstate(invalid="ignore", over="ignore"):
             pixels = self._channel.combine(samples)
         pixels = pixels.astype(self.dtype, copy=False)
         return np.where(missing, np.nan, pixels) if missing.any() else pixels
+
+    def _as_mask(self) -> "Image":
+        """The stored values, whatever their display; of the chosen channel, or else of any."""
+        layout = self._layout
+        if layout.display == "palette":
+            alpha = layout.alpha and layout.stored_samples([layout.alpha])[0]
+            layout = replace(layout, channels=("",), colour=False, alpha=alpha)
+        layout, count = replace(layout, display="plain"), len(layout.channels)
+        if count > 1:
+            channel = self._channel if self._channel_was_chosen else Channel(ANY, tuple(range(count)))
+        else:
+            channel = Channel(None, (0,))
+        return replace(self, _layout=layout, _channel=channel)
 
     def _with_channel(self, choice: int | str) -> "Image":
         return replace(self, _channel=choose_channel(self._layout, choice))
@@ -171,9 +201,16 @@ class Image:
             "channel": self.channel,
             "region": [[top, top + self.shape[-2]], [left, left + self.shape[-1]]],
             "shape": list(self.shape),
-            "dtype": self._layout.dtype.name,
+            "dtype": self._layout.shown_dtype.name,
+            "reading": list(self._layout.reading),
             "identity": self._source.container.identity(),
         }
+
+
+def _inverted(values: np.ndarray, bits: int | None) -> np.ndarray:
+    if values.dtype.kind == "u":
+        return 2 ** (bits or 8 * values.itemsize) - 1 - values
+    return ~values if values.dtype.kind == "i" else -values
 
 
 class _Windows:
@@ -216,7 +253,7 @@ def open_image(
     source : path, URL, or NumPy, Dask or zarr array
         An array's last two axes are the image, except that (M, N, 3) and (M, N, 4) are colour.
     series : int or str, optional
-        Which image of the file, by index or name. The default is the first.
+        Which image of the file, by index or name. The default is the first or, of a slide, its scan.
     level : int
         Which level of its pyramid; 0 is the finest, and -1 the coarsest.
     channel : int or str, optional
@@ -232,10 +269,27 @@ def open_image(
     >>> open_image(np.zeros((600, 800, 3)), channel="green", region="0:100,0:200").shape
     (100, 200)
     """
-    opened = _Source(source)
-    name = redact(opened.location or "The array")
-    number = _choose_series(opened.container.series, series or 0, name)
-    layout = opened.container.series[number]
+    return _opened(_Source(source), series, level, channel, region, pixel_size)
+
+
+def open_mask_image(source: Any) -> Image:
+    """An image whose pixels are not zero where a mask's stored values are not."""
+    if isinstance(source, Image):
+        return source._as_mask()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(not square|on the ground|pyproj|pixel size)")
+        return replace(_opened(_Source(source), None, 0, 0, None, None), _channel_was_chosen=False)._as_mask()
+
+
+def _opened(
+    opened: _Source, series: Any, level: Any, channel: Any, region: Region | None, pixel_size: Any
+) -> Image:
+    name, container = redact(opened.location or "The array"), opened.container
+    number = container.main if series is None else _choose_series(container.series, series, name)
+    layout = container.series[number]
+    check_size(name, layout.shape(0))
+    if layout.problem:
+        raise InputError(f"{name} {layout.problem}")
     count = len(layout.levels)
     level = check.integer("level", level, -count, count - 1, also=f", as {name} has {count}") % count
 
@@ -245,60 +299,71 @@ def open_image(
     rows, columns = parse_region(region, (height, width))
     # Formats that always have five axes pad with axes of one plane; an array's own axes stay.
     kept = {axis: size for axis, size in zip(layout.plane_axes, planes, strict=True) if size > 1 or "axis" in axis}
-    size, unit = (layout.pixel_size, layout.unit) if pixel_size is None else _given_size(pixel_size, layout.unit)
+    factors = layout.levels[level].downsample
+    size = file_size(
+        layout, *((part.start * by, part.stop * by) for part, by in zip((rows, columns), factors, strict=True))
+    )
+    size = size if pixel_size is None else given_size(pixel_size, size)
     full_height, full_width = layout.shape(0)[-2:]
+    coordinates = layout.coordinates | layout.levels[level].coordinates
     placement = Placement(
         full_shape=(full_height, full_width),
-        downsample=layout.levels[level].downsample,
+        downsample=factors,
         offset=(rows.start, columns.start),
-        full_pixel_size=size,
-        unit=unit,
-        origin=layout.origin,
+        full_pixel_size=size.sides,
+        unit=size.unit,
+        size_source=size.source,
         plane_axes=tuple(kept),
-        plane_steps={axis: step for axis, step in layout.plane_steps.items() if axis in kept},
+        coordinates={axis: coordinates[axis] for axis in kept if axis in coordinates}
+        | _own_frame(coordinates, None if pixel_size is None else size),
         georeference=layout.georeference,
     )
-    twins = sum(other.shape(0) == layout.shape(0) for other in opened.container.series)
-    if series is None and twins > 1:
-        warnings.warn(
-            f"{name} holds {twins} images of this size; reading the first. Choose with --series.", stacklevel=2
+    doubts = [*layout.warnings, size.warning, _passed_over(container, name) if series is None else None]
+    if size.sides and not math.isclose(*size.sides, rel_tol=_SQUARE_TOLERANCE):
+        doubts.append(
+            f"The pixels are not square ({size.sides[0]:.4g} × {size.sides[1]:.4g} {size.unit}). Detection and "
+            "angles treat them as square; the tables' physical columns do not."
         )
-    for message in layout.warnings:
-        warnings.warn(message, stacklevel=2)
-    if size and not math.isclose(*size, rel_tol=_SQUARE_TOLERANCE):
-        warnings.warn(
-            f"The pixels are not square ({size[0]:.4g} × {size[1]:.4g} {unit}). Detection and angles treat them "
-            "as square; the tables' physical columns do not.",
-            stacklevel=2,
-        )
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt if name in doubt or not opened.location else f"{name}: {doubt}", stacklevel=3)
     shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
-    return Image(
-        shape, number, level, opened, layout, choose_channel(layout, channel), placement, channel is not None
-    )
+    chosen = choose_channel(layout, channel)
+    return Image(shape, number, level, opened, layout, layout, chosen, placement, channel is not None)
+
+
+def _own_frame(coordinates: dict[str, Axis], given: PixelSize | None) -> dict[str, Axis]:
+    """The source's y and x, if it has its own. A given size stretches them about their origin."""
+    frame = {axis: coordinates[axis] for axis in "yx" if axis in coordinates}
+    if not (frame and given and given.sides):
+        return frame
+    return {
+        name: Axis(math.copysign(side, axis.step), axis.start * side / abs(axis.step), given.unit)
+        for (name, axis), side in zip(frame.items(), given.sides, strict=True)
+    }
+
+
+def _passed_over(container: Container, name: str) -> str | None:
+    """A warning if other series may matter as much as the one that is read unasked."""
+    main = container.series[container.main]
+    area = math.prod(main.shape(0)[-2:])
+    others = [other for other in container.series if other is not main and not other.is_aside]
+    rivals = [other for other in others if other.name or math.prod(other.shape(0)[-2:]) >= area / 2]
+    if main.whole or not rivals:
+        return None
+    return f"{name} holds {len(rivals) + 1} images; reading series {container.main} only. Choose with --series."
 
 
 def _choose_series(all_series: list[Series], choice: int | str, name: str) -> int:
-    wanted, names = str(choice).strip().lower(), [series.name.lower() for series in all_series]
-    if wanted.isdecimal() and int(wanted) < len(names):
+    wanted = str(choice).strip().lower()
+    if wanted.isdecimal() and int(wanted) < len(all_series):
         return int(wanted)
-    if wanted in names:
-        return names.index(wanted)
-    options = ", ".join(f"{index} {series.name}".strip() for index, series in enumerate(all_series[:20]))
+    for names in ([series.path.lower() for series in all_series], [series.name.lower() for series in all_series]):
+        # A well's name, as "A/2" or "A2", stands for its first field.
+        wells = [path.rpartition("/")[0] for path in names]
+        for spelled in (names, wells, [well.replace("/", "") for well in wells]):
+            if wanted and wanted in spelled:
+                return spelled.index(wanted)
+    options = ", ".join(
+        f"{index} {series.path or series.name}".strip() for index, series in enumerate(all_series[:20])
+    )
     raise InputError(f"{name} has no series {choice!r}. Choose from: {options}.")
-
-
-def _given_size(given: Any, file_unit: str | None) -> tuple[tuple[float, float], str]:
-    parts = given.split(",") if isinstance(given, str) else np.ravel(np.array(given, object)).tolist()
-    if len(parts) not in (1, 2):
-        raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}.")
-    unit = file_unit or MICROMETRE
-    per_unit = micrometres_per(unit) or 1
-
-    def in_unit(part: Any) -> float:
-        value = check.from_text(part) if isinstance(part, str) else part
-        if isinstance(value, str):
-            size, physical = parse_length(value, "pixel_size")
-            value = size / per_unit if physical else value
-        return check.number("pixel_size", value, 1e-12, also=" or a length such as '0.25um'")
-
-    return (in_unit(parts[0]), in_unit(parts[-1])), unit

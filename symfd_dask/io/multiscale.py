@@ -12,13 +12,15 @@ import zarr.codecs
 import zarr.storage
 
 from symfd_dask.io.chunks import ChunkFiles
-from symfd_dask.io.locations import Folder, zarr_store
-from symfd_dask.io.placement import Placement
+from symfd_dask.io.files import Folder, accessing, zarr_store
+from symfd_dask.io.placement import Axis, Placement
+from symfd_dask.io.stored_array import StoredArray
 from symfd_dask.tiling import Tile, Tiling, Window
 
 _CHUNK = 512
 _BLOCK = 1024  # what one task writes of a reduced level
 _SMALLEST = 256  # levels stop once the image is no larger
+_AXIS_TYPES = {"t": "time", "c": "channel"}
 _COMPRESSION = {"cname": "lz4", "clevel": 5}
 
 
@@ -64,31 +66,17 @@ class Multiscale:
         tile = self.tiling(level).side
         return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)
 
-    @property
-    def stored_axes(self) -> dict[str, tuple[int, ...]]:
-        """The plane axes that make up t and z; OME-Zarr has room for no others."""
-        names = self.placement.plane_axes
-        if names in ((), ("t",)):
-            return {"t": (0,)} if names else {}
-        depth = names.index("z") if "z" in names else 0 if names[-1] == "t" else len(names) - 1
-        rest = tuple(axis for axis in range(len(names)) if axis != depth)
-        return ({"t": rest} if rest else {}) | {"z": (depth,)}
-
     def _along_axes(self, planes: dict[str, Any], channel: Any, y: Any, x: Any) -> tuple[Any, ...]:
         parts = planes | {"c": channel, "y": y, "x": x}
         return tuple(parts[axis] for axis in "tczyx" if axis in parts)
 
-    def stored_plane(self, plane: tuple[int, ...]) -> dict[str, int]:
-        return {
-            name: int(np.ravel_multi_index([plane[axis] for axis in axes], [self.shape[axis] for axis in axes]))
-            for name, axes in self.stored_axes.items()
-        }
-
     def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
-        return self._along_axes(self.stored_plane(plane), channel, *window)
+        return self._along_axes(self.placement.folded_plane(plane, self.shape), channel, *window)
 
     def create(self, dtype: Any, fill_value: float) -> None:
-        planes = {name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.stored_axes.items()}
+        planes = {
+            name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.placement.folded_axes.items()
+        }
         for level in range(self.levels):
             tiling = self.tiling(level)
             side = self.chunk(level)
@@ -118,26 +106,23 @@ class Multiscale:
 
     def metadata(self, name: str, method: str) -> dict[str, Any]:
         """The "multiscales" attribute."""
-        placement, planes, steps = self.placement, {}, {}
-        for stored, axes in self.stored_axes.items():
-            step, unit = placement.plane_steps.get(placement.plane_axes[axes[0]], (1.0, None))
-            steps[stored] = step if len(axes) == 1 else 1.0
-            planes[stored] = {"name": stored, "type": "time" if stored == "t" else "space"}
-            planes[stored] |= {"unit": unit} if unit and len(axes) == 1 else {}
-        unit_entry = {"unit": placement.unit} if placement.unit else {}
-        y, x = ({"name": axis, "type": "space"} | unit_entry for axis in "yx")
+        place = self.placement
+        planes = {
+            stored: place.axis(place.plane_axes[axes[0]]) if len(axes) == 1 else Axis()
+            for stored, axes in place.folded_axes.items()
+        }
         datasets = []
         for level in range(self.levels):
-            scale, translation = placement.scale_and_translation(2**level)
+            axes = self._along_axes(planes, Axis(), place.axis("y", 2**level), place.axis("x", 2**level))
             transformations = [
-                {"type": "scale", "scale": self._along_axes(steps, 1.0, *scale)},
-                {
-                    "type": "translation",
-                    "translation": self._along_axes(dict.fromkeys(steps, 0.0), 0.0, *translation),
-                },
+                {"type": "scale", "scale": [axis.step for axis in axes]},
+                {"type": "translation", "translation": [axis.start for axis in axes]},
             ]
             datasets.append({"path": str(level), "coordinateTransformations": transformations})
-        described = self._along_axes(planes, {"name": "c", "type": "channel"}, y, x)
+        described = [
+            {"name": letter, "type": _AXIS_TYPES.get(letter, "space")} | ({"unit": axis.unit} if axis.unit else {})
+            for letter, axis in zip(self._along_axes({name: name for name in planes}, *"cyx"), axes, strict=True)
+        ]
         return {"multiscales": [{"name": name, "axes": described, "datasets": datasets, "type": method}]}
 
     @cached_property
@@ -146,9 +131,11 @@ class Multiscale:
 
     def _array(self, level: int, writing: bool = False) -> Any:
         if (level, writing) not in self._opened:
-            store = zarr_store(f"{self.location}/{self.path}{level}", read_only=not writing)
-            mode = "r+" if writing else "r"
-            self._opened[level, writing] = zarr.open_array(store, mode=mode, zarr_format=self.zarr_format)
+            location, mode = f"{self.location}/{self.path}{level}", "r+" if writing else "r"
+            store = zarr_store(location, read_only=not writing)
+            self._opened[level, writing] = accessing(
+                location, zarr.open_array, store, mode=mode, zarr_format=self.zarr_format
+            )
         return self._opened[level, writing]
 
     def _files(self, level: int) -> ChunkFiles:
@@ -157,7 +144,8 @@ class Multiscale:
     def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
         """One channel of a window, cut to the image; or all of them, stacked."""
         if self.zarr_format == 3:
-            return self._array(level)[self._index(plane, slice(None) if channel is None else channel, window)]
+            place = self._index(plane, slice(None) if channel is None else channel, window)
+            return accessing(self.location, self._array(level).__getitem__, place)
         files, channels = self._files(level), range(self.channels) if channel is None else [channel]
         rows, columns = (
             slice(*part.indices(size)[:2]) for part, size in zip(window, files.shape[-2:], strict=True)
@@ -170,7 +158,8 @@ class Multiscale:
     def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:
         """Write the first channels of one tile of `tiling(level)`."""
         if self.zarr_format == 3:
-            self._array(level, writing=True)[self._index(tile.plane, slice(len(pixels)), tile.window)] = pixels
+            place = self._index(tile.plane, slice(len(pixels)), tile.window)
+            accessing(self.location, self._array(level, writing=True).__setitem__, place, pixels)
             return
         files = self._files(level)
         for channel, values in enumerate(pixels):
@@ -180,11 +169,11 @@ class Multiscale:
         """One channel as a (planes..., y, x) Dask array."""
         import dask.array as da
 
-        array, tiling = self._array(level), self.tiling(level)
+        array, tiling = StoredArray(self._array(level), f"{self.location}/{self.path}{level}"), self.tiling(level)
         side = tiling.side * -(-_BLOCK // tiling.side)
-        whole = dict.fromkeys(self.stored_axes, slice(None))
-        stored = da.from_array(array, chunks=(*[1] * (array.ndim - 2), side, side), name=False)
-        order = [axis for axes in self.stored_axes.values() for axis in axes]
+        whole = dict.fromkeys(self.placement.folded_axes, slice(None))
+        stored = da.from_array(array, chunks=(*[1] * (array.ndim - 2), side, side), name=False, meta=array.meta)
+        order = [axis for axes in self.placement.folded_axes.values() for axis in axes]
         planes = stored[self._along_axes(whole, channel, slice(None), slice(None))]
         planes = planes.reshape(*(self.shape[axis] for axis in order), *tiling.shape[-2:])
         return planes.transpose(*np.argsort(order).tolist(), -2, -1)

@@ -7,7 +7,8 @@ import uuid
 from collections.abc import Iterable, Iterator
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.locations import PathLike, is_url, normalise, overlaps, redact, resolve
+from symfd_dask.io.files import resolve
+from symfd_dask.io.locations import PathLike, is_url, normalise, overlaps, redact
 
 
 def check_output_file(path: PathLike, overwrite: bool, inputs: Iterable[str | None]) -> str:

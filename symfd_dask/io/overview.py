@@ -20,8 +20,12 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
         [place.to_full(at - 0.5, axis) for at in (part.start, part.stop)] for axis, part in enumerate(window)
     ]
     longest = max(stop - start for start, stop in corners)
-    levels = image._layout.levels
-    usable = [index for index, level in enumerate(levels) if longest / level.downsample[0] >= side / 2]
+    layout, levels = image._layout, image._layout.levels
+    usable = [
+        index
+        for index, level in enumerate(levels)
+        if longest / level.downsample[0] >= side / 2 and layout.shape(index)[:-2] == layout.shape(image.level)[:-2]
+    ]
     source = image._whole_level(max([image.level, *usable]))
     factors = source._placement.downsample
     bounds = [

@@ -14,7 +14,7 @@ def parse_region(region: Region | None, shape: tuple[int, ...]) -> tuple[slice, 
     problem = InputError(f"region must be Y0:Y1,X0:X1 in pixels, such as 0:512,1024:2048, not {region!r}.")
     bounds: list[Any] = [None] * 4
     if isinstance(region, str):
-        match = re.fullmatch(r"(\d*):(\d*),(\d*):(\d*)", "".join(region.split()))
+        match = re.fullmatch(r"(\d*):(\d*),(\d*):(\d*)", "".join(region.split()).strip("[]()").replace(";", ","))
         if not match:
             raise problem
         bounds = [int(bound) if bound else None for bound in match.groups()]

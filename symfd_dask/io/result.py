@@ -4,7 +4,8 @@ from functools import cached_property
 from typing import Any
 
 from symfd_dask.errors import IncompleteResultError, InputError
-from symfd_dask.io.locations import Folder, PathLike, normalise, redact
+from symfd_dask.io.files import Folder
+from symfd_dask.io.locations import PathLike, normalise, redact
 from symfd_dask.io.store import WORK, Store, read_manifest
 from symfd_dask.io.tables import TABLES, lazy_table
 from symfd_dask.measures import validation as check

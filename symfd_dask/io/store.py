@@ -13,12 +13,13 @@ import numpy as np
 import zarr
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.locations import Folder, is_url, redact, zarr_store
+from symfd_dask.io.files import Folder, accessing, zarr_store
+from symfd_dask.io.locations import is_single_link, is_url, redact
+from symfd_dask.io.migrations import FORMAT_VERSION, migrated
 from symfd_dask.io.multiscale import Multiscale, set_attributes
 from symfd_dask.io.placement import Placement
 from symfd_dask.io.pyramid import METHOD
 
-FORMAT_VERSION = 1
 WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
 _ROOT_FILES = (".zattrs", "zarr.json", ".zgroup", ".zmetadata")
 _LABELS = ("centres", "filled")
@@ -29,7 +30,7 @@ _COLOURS = {"measure": "FFFFFF", "orientation": "00FFFF", "width": "FFFF00", "he
 
 def read_manifest(location: str) -> dict[str, Any] | None:
     """The manifest, or None if the location is not a result."""
-    if is_url(location) and "?" in location:  # a signed link to a single file
+    if is_single_link(location):
         return None
     folder = Folder(location)
     for name in _ROOT_FILES[:2]:
@@ -44,7 +45,7 @@ def read_manifest(location: str) -> dict[str, Any] | None:
                     f"{redact(location)} has format version {version}, and this release reads up to "
                     f"{FORMAT_VERSION}. Upgrade symfd-dask."
                 )
-            return manifest
+            return migrated(manifest)
     return None
 
 
@@ -91,7 +92,11 @@ class Store:
 
     def _group(self, path: str = "") -> Any:
         store = zarr_store(f"{self.location}/{path}".rstrip("/"), read_only=False)
-        return zarr.open_group(store, mode="a", zarr_format=self.zarr_format, use_consolidated=False)
+        options = {"mode": "a", "zarr_format": self.zarr_format, "use_consolidated": False}
+        return accessing(self.location, zarr.open_group, store, **options)
+
+    def _describe(self, group: Any, ome: dict[str, Any], **others: Any) -> None:
+        accessing(self.location, set_attributes, group, ome, **others)
 
     def create(self) -> None:
         self.maps.create(np.float32, math.nan)
@@ -100,11 +105,11 @@ class Store:
     def create_labels(self, numbered: bool) -> None:
         group = self._group("labels")
         theirs = [name for name in group.attrs.get("ome", group.attrs).get("labels", []) if name not in _LABELS]
-        set_attributes(group, {"labels": [*self.labels, *theirs]})
+        self._describe(group, {"labels": [*self.labels, *theirs]})
         for name, pyramid in self.labels.items():
             pyramid.create(np.uint32 if numbered else np.uint8, 0)
             described = pyramid.metadata(name, METHOD) | {"image-label": {"source": {"image": "../../"}}}
-            set_attributes(self._group(f"labels/{name}"), described)
+            self._describe(self._group(f"labels/{name}"), described)
         self._group("objects")
 
     def tidy(self) -> None:
@@ -119,10 +124,10 @@ class Store:
 
     def save(self, **changes: Any) -> None:
         """Update the manifest, in one atomic write."""
-        self.manifest = self.manifest | changes
+        self.manifest = self.manifest | changes | {"format_version": FORMAT_VERSION}
         vars(self).pop("labels", None)
         described = self.maps.metadata(self.manifest["feature"], METHOD) | {"omero": self._display()}
-        set_attributes(self._group(), described, symfd=self.manifest)
+        self._describe(self._group(), described, symfd=self.manifest)
 
     def _display(self) -> dict[str, Any]:
         parts, tallest = self.manifest["parameters"], self.manifest.get("display_height") or 1.0

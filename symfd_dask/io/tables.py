@@ -1,6 +1,7 @@
 """A result's tables: folders of Parquet files, each named after the number of its first row."""
 
 import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,11 +9,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from symfd_dask.io.locations import Folder
+from symfd_dask.errors import InputError
+from symfd_dask.io.files import Folder
+from symfd_dask.io.locations import is_web, redact
 from symfd_dask.objects.pixels import KINDS
 from symfd_dask.tiling import Window
 
 TABLES = ("points", "curves")
+_PART = re.compile(r"part-\d+\.parquet")
 
 
 def write_part(folder: Folder, table: str, frame: pd.DataFrame, first_row: int) -> None:
@@ -20,11 +24,29 @@ def write_part(folder: Folder, table: str, frame: pd.DataFrame, first_row: int) 
     kinds = [name for name in frame if name.endswith("kind")]
     columns = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
     pq.write_table(columns, content, compression="snappy", use_dictionary=kinds)
-    folder.write(f"objects/{table}/part-{first_row:013d}.parquet", content.getvalue())
+    folder.write(_part_name(table, first_row), content.getvalue())
 
 
 def part_names(folder: Folder, table: str) -> list[str]:
-    return [f"objects/{table}/{name}" for name in folder.names(f"objects/{table}") if name.endswith(".parquet")]
+    if is_web(folder.location):  # a server need not list them, but each part's length gives the next one's name
+        names, first_row = [], 0
+        while folder.exists(name := _part_name(table, first_row)) and name not in names:
+            names.append(name)
+            with folder.filesystem.open(folder.path(name), "rb") as file:
+                first_row += pq.read_metadata(file).num_rows
+    else:
+        names = [f"objects/{table}/{name}" for name in folder.names(f"objects/{table}") if _PART.fullmatch(name)]
+    if names[:1] != [_part_name(table, 0)]:
+        raise _incomplete(folder, table)
+    return names
+
+
+def _part_name(table: str, first_row: int) -> str:
+    return f"objects/{table}/part-{first_row:013d}.parquet"
+
+
+def _incomplete(folder: Folder, table: str) -> InputError:
+    return InputError(f"{redact(folder.location)} lacks some files of its {table} table. Copy it again, whole.")
 
 
 def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.DataFrame:
@@ -39,7 +61,13 @@ def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.Da
 
 
 def read_parts(folder: Folder, table: str, only: list[str] | None = None) -> Iterator[pd.DataFrame]:
-    return (read_part(name, folder, only) for name in part_names(folder, table))
+    rows = 0
+    for name in part_names(folder, table):
+        if name != _part_name(table, rows):
+            raise _incomplete(folder, table)
+        frame = read_part(name, folder, only)
+        rows += len(frame)
+        yield frame
 
 
 def read_points_near(folder: Folder, window: Window, only: list[str] | None) -> Iterator[pd.DataFrame]:

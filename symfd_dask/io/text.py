@@ -1,11 +1,14 @@
-"""Text files as editors save them, and text that must stay text in a spreadsheet."""
+"""Text files as editors save them, and text that must stay text in a spreadsheet or terminal."""
 
 import codecs
+import unicodedata
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.locations import redact, resolve
+from symfd_dask.io.files import resolve
+from symfd_dask.io.locations import redact
 from symfd_dask.units import format_bytes
 
+_CONTROLS = ("Cc", "Cf", "Cs", "Zl", "Zp")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,6 +25,8 @@ def read_small_file(location: str, limit: int) -> bytes:
         return filesystem.cat_file(path)
     except FileNotFoundError:
         raise InputError(f"{redact(location)} does not exist.") from None
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"Cannot read {redact(location)}: {error.strerror or error}.") from None
 
@@ -44,6 +49,11 @@ def _decode_line(line: bytes) -> str:
     except UnicodeDecodeError:
         # Of the values that matter, only the micro sign is not ASCII, and Windows code pages agree on it.
         return line.decode("cp1252", "replace")
+
+
+def terminal_safe(text: str) -> str:
+    """One line in which control characters are spelled out, so that no name can steer a terminal."""
+    return "".join(ascii(char)[1:-1] if unicodedata.category(char) in _CONTROLS else char for char in text)
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -57,6 +57,11 @@ class SingleDetector:
     channel: str | int | None = _option(None, "channel to use if the input has colour")
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).copy().items():
+            if (
+                isinstance(value, str) and name != "channel" and value.strip()[:1].isalpha()
+            ):  # a word, not a length
+                object.__setattr__(self, name, value.strip().lower())
         for name, value in self._checked().items():
             object.__setattr__(self, name, value)
         self._check_width_order()

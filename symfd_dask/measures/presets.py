@@ -72,8 +72,9 @@ def preset(name: str) -> Detector:
     >>> preset("retina").replace(max_width=8).polarity
     'dark'
     """
+    name = str(name).strip().lower().replace("_", "-")
     if name not in _PRESETS:
-        raise InputError(f"There is no preset {name!r}. {suggestion(str(name), _PRESETS)}")
+        raise InputError(f"There is no preset {name!r}. {suggestion(name, _PRESETS)}")
     return _PRESETS[name][1]
 
 

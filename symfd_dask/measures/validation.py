@@ -2,24 +2,29 @@
 
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.units import parse_length
+from symfd_dask.units import parse_length, parse_number
+
+_LISTS = ("search_scales", "plane")  # in any other field a comma is a decimal one
 
 
-def from_text(text: str) -> Any:
+def from_text(text: str, field: str) -> Any:
     """The value that a flag or a quoted setting spells, yet to be checked."""
     text = text.strip().lower()
-    for convert in (int, float, lambda text: tuple(map(int, text.split(",")))):
-        try:
-            return convert(text)
-        except ValueError:
-            continue
-    return {"true": True, "false": False, "none": None}.get(text, text)
+    try:
+        if field in _LISTS and re.fullmatch(r"[\[(]?\s*\d+(\s*[,;]\s*\d+)+\s*[\])]?", text):
+            return tuple(map(int, re.findall(r"\d+", text)))
+        return int(text) if text.lstrip("+-").isdecimal() else parse_number(text, field)
+    except InputError:
+        raise
+    except ValueError:
+        return {"true": True, "false": False, "none": None}.get(text, text)
 
 
 def number(field: str, value: Any, low: float, high: float = math.inf, also: str = "") -> float:
@@ -40,9 +45,10 @@ def integer(field: str, value: Any, low: int, high: float = math.inf, also: str 
 
 
 def choice(field: str, value: Any, options: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in options:
+    """One of some lower-case words, in any letter case."""
+    if not isinstance(value, str) or value.strip().lower() not in options:
         raise InputError(f"{field} must be one of {', '.join(map(repr, options))}, not {value!r}.")
-    return value
+    return value.strip().lower()
 
 
 def flag(field: str, value: Any) -> bool:

@@ -140,7 +140,7 @@ def _geometry(
         smoothing = _SMOOTHING
         if loops[curve]:
             before = after = _SMOOTHING + _CURVATURE_REACH
-            smoothing = min(_SMOOTHING, count // 12)  # smoothing shrinks a small loop
+            smoothing = _loop_smoothing(count)
         total = before + count + after
         for vertex in range(total):
             index = vertex - before
@@ -172,6 +172,25 @@ def _geometry(
                 _slope(along, turned, max(vertex - reach, low), min(vertex + reach, high))
             )
     return lengths, curvature
+
+
+@kernel
+def smooth_line(vertices: np.ndarray, loop: bool) -> np.ndarray:
+    """The (n, 2) line whose length is a curve's, from its pixels and junctions. A loop's is closed."""
+    count = len(vertices)
+    margin = _loop_smoothing(count) if loop else 0
+    line = np.empty((count + loop, 2))
+    for axis in range(2):
+        values = vertices[:, axis][np.arange(-margin, len(line) + margin) % count]
+        for vertex in range(len(line)):
+            reach = margin if loop else min(_SMOOTHING, vertex, count - 1 - vertex)
+            line[vertex, axis] = _smoothed(values, margin + vertex, reach)
+    return line
+
+
+@helper
+def _loop_smoothing(count: int) -> int:
+    return min(_SMOOTHING, count // 12)  # smoothing shrinks a small loop
 
 
 @helper

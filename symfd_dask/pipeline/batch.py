@@ -1,8 +1,8 @@
 """Many inputs, one result each, and a table of how they went."""
 
-import glob
 import os
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -10,10 +10,12 @@ from typing import Any
 import pandas as pd
 
 from symfd_dask.errors import InputError
+from symfd_dask.io.files import Folder
 from symfd_dask.io.formats.opening import is_zarr
-from symfd_dask.io.locations import Folder, PathLike, is_url, normalise, overlaps, redact, resolve
+from symfd_dask.io.listing import SUFFIXES, Listing, list_images
+from symfd_dask.io.locations import PathLike, normalise, overlaps, redact
 from symfd_dask.io.store import WORK, read_manifest
-from symfd_dask.io.text import spreadsheet_safe
+from symfd_dask.io.text import spreadsheet_safe, terminal_safe
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.planning import check_resources
 from symfd_dask.pipeline.request import check_writing
@@ -21,10 +23,6 @@ from symfd_dask.pipeline.run import run
 from symfd_dask.pipeline.schedulers import connected
 
 SUMMARY = "summary.csv"
-_SUFFIXES = (
-    ".ome.tif", ".ome.tiff", ".ome.zarr", ".ome.btf", ".tif", ".tiff", ".btf", ".tf2", ".tf8", ".svs", ".ndpi",
-    ".qptiff", ".scn", ".zarr", ".png", ".jpg", ".jpeg", ".bmp", ".npy",
-)  # fmt: skip
 _FIGURES = {
     "objects": "Int64", "total_length": float, "median_width": float, "min_contrast": float,
     "tiles_total": "Int64", "tiles_computed": "Int64", "tiles_reused": "Int64", "tiles_skipped": "Int64",
@@ -33,44 +31,17 @@ _FIGURES = {
 _COLUMNS = ["input", "output", "status", *_FIGURES, "error"]
 
 
-def is_batch(source: PathLike) -> bool:
-    """Whether a path is a folder of images or a pattern, rather than one image."""
-    location = normalise(source)
-    if location.startswith(("http://", "https://")):
-        return False
-    try:
-        filesystem, path = resolve(location)
-        if filesystem.exists(path):
-            return filesystem.isdir(path) and not is_zarr(location)
-    except OSError:
-        return False  # opening it will say why
-    return glob.has_magic(location)
+def find_inputs(sources: PathLike | Iterable[PathLike]) -> Listing:
+    """The images that some paths, folders and patterns name, with a warning of what is left out."""
+    listing = list_images([sources] if isinstance(sources, str | os.PathLike) else sources, _is_ours)
+    if listing.left_out:
+        warnings.warn(listing.describe_left_out(), stacklevel=3)
+    return listing
 
 
-def find_inputs(sources: PathLike | Iterable[PathLike]) -> list[str]:
-    """The images that some paths, folders and patterns name. Results among them are passed over."""
-    found: list[str] = []
-    for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
-        location = normalise(source)
-        if not is_batch(location):
-            found.append(location)
-            continue
-        folder = Folder(location)
-        if folder.exists():
-            names = [name for name in folder.names() if name.lower().endswith(_SUFFIXES) and name[0] != "."]
-            matches = [f"{location}/{name}" for name in names]
-        elif is_url(location):
-            prefix = location.removesuffix(folder.path())  # the protocol, with any credentials
-            matches = [prefix + match for match in folder.filesystem.glob(folder.path())]
-        else:
-            matches = glob.glob(location, recursive=True)
-        images = [match for match in sorted(matches) if not is_batch(match) and not read_manifest(match)]
-        if not images:
-            raise InputError(f"No images were found in {redact(location)}.")
-        found += images
-    if not found:
-        raise InputError("No inputs were given.")
-    return list(dict.fromkeys(found))
+def _is_ours(location: str) -> bool:
+    """Results among the inputs are passed over."""
+    return location.endswith(f"/{SUMMARY}") or (is_zarr(location) and read_manifest(location) is not None)
 
 
 def result_names(inputs: list[str]) -> list[str]:
@@ -78,7 +49,7 @@ def result_names(inputs: list[str]) -> list[str]:
     paths = [redact(source).replace(os.sep, "/").split("/") for source in inputs]
 
     def stem(name: str) -> str:
-        return next((name[: -len(suffix)] for suffix in _SUFFIXES if name.lower().endswith(suffix)), name)
+        return next((name[: -len(suffix)] for suffix in SUFFIXES if name.lower().endswith(suffix)), name)
 
     names = [stem(path[-1]) for path in paths]
     for depth in range(1, max(map(len, paths)) + 1):
@@ -105,9 +76,11 @@ def run_batch(
     Returns
     -------
     DataFrame
-        The summary: a row for each input, whose `status` is "ok", "partial" or "failed".
+        The summary: a row for each input, whose `status` is "ok", "partial" or "failed". Its
+        `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
-    sources, folder = find_inputs(inputs), Folder(normalise(output))
+    listing, folder = find_inputs(inputs), Folder(normalise(output))
+    sources = listing.images
     check_writing(options.get("part"), options.get("overwrite", False), options.get("zarr_format", 2))
     check_resources(options.get("tile"), options.get("workers"), options.get("memory"))
     _check_folder(folder, sources)
@@ -115,7 +88,7 @@ def run_batch(
     with connected(options.pop("client", None)) as client:
         for number, (source, name) in enumerate(zip(sources, result_names(sources), strict=True), 1):
             if options.get("progress"):
-                print(f"[{number}/{len(sources)}] {redact(source)}", file=sys.stderr)
+                print(f"[{number}/{len(sources)}] {terminal_safe(redact(source))}", file=sys.stderr)
             row: dict[str, Any] = {"input": redact(source), "output": name}
             try:
                 result = run(source, f"{folder.location}/{name}", detector, client=client, **options)
@@ -130,6 +103,7 @@ def run_batch(
             _FIGURES
         )
         folder.write(SUMMARY, safe.to_csv(index=False).encode("utf-8", "backslashreplace"))
+    summary.attrs["left_out"] = {redact(path): reason for path, reason in listing.left_out.items()}
     return summary
 
 

@@ -1,5 +1,6 @@
 """Detectors from configuration files: TOML, or the MATLAB toolbox's .mat."""
 
+import re
 import tomllib
 from typing import Any
 
@@ -12,6 +13,10 @@ from symfd_dask.measures.presets import preset
 from symfd_dask.pipeline.toolbox_config import read_toolbox_config
 
 MAX_CONFIG_BYTES = 10**6
+CONFIG_VERSION = 1
+# tomllib's memory grows with the square of a dotted key's length.
+_LONG_DOTTED_KEY = re.compile(r"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){16}""")
+_DECIMAL_COMMA = re.compile(r"^([ \t]*+[\w-]++[ \t]*+=[ \t]*+)(-?\d++,\d++)(?=[ \t]*(?:#|$))", re.MULTILINE)
 
 
 def load_config(path: PathLike, feature: str | None = None) -> Detector:
@@ -43,20 +48,26 @@ def build_detector(feature: str | None, config: PathLike | None, overrides: dict
 
 
 def _read_toml(content: bytes) -> dict[str, Any]:
-    # Editors that prettify put in no-break spaces.
+    text = decode_text(content).replace("\u00a0", " ")  # editors that prettify put in no-break spaces
+    if _LONG_DOTTED_KEY.search(text):
+        raise InputError("It has a key of more than 16 dotted parts; no setting has any.")
     try:
-        return tomllib.loads(decode_text(content).replace("\u00a0", " "))
+        return tomllib.loads(_DECIMAL_COMMA.sub(r'\1"\2"', text))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(f"It is not valid TOML: {error}.") from None
 
 
 def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[str, Any]) -> Detector:
     shared, overrides = _plain(stored), dict(overrides)
+    if check.integer("format_version", shared.pop("format_version", 1), 1) > CONFIG_VERSION:
+        raise InputError(
+            f"Its format_version is past {CONFIG_VERSION}, the last that this release reads. Upgrade symfd-dask."
+        )
     tables, named = shared.pop("detectors", [{}]), shared.pop("feature", None)
     preset_name = shared.pop("preset", None)
     preset_name = overrides.pop("preset", None) or preset_name
     base = None if preset_name is None else preset(str(preset_name))
-    features = [item for item in (feature, named, base and base.feature) if item is not None]
+    features = [str(item).lower() for item in (feature, named, base and base.feature) if item is not None]
     if not features:
         raise InputError('No feature is named; add a line such as feature = "ridges".')
     chosen = check.choice("feature", features[0], tuple(FEATURES))
@@ -73,10 +84,11 @@ def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[st
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
     """Keys and quoted values may be spelled as flags are."""
+    names = (key.strip().lower().replace("-", "_") for key in values)
     plain = {
-        key.strip().replace("-", "_"): check.from_text(value) if isinstance(value, str) else value
-        for key, value in values.items()
+        name: check.from_text(value, name) if isinstance(value, str) else value
+        for name, value in zip(names, values.values(), strict=True)
     }
     if len(plain) < len(values):
-        raise InputError("A key is given twice, once with hyphens and once with underscores.")
+        raise InputError("A key is given twice, in two spellings.")
     return plain

@@ -1,10 +1,14 @@
 """What a path holds: an input's series, or a result's parameters and state."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from symfd_dask.io import projections
 from symfd_dask.io.formats.container import Series, check_size
-from symfd_dask.io.formats.opening import open_container
+from symfd_dask.io.formats.opening import is_zarr, open_container
 from symfd_dask.io.locations import PathLike, normalise, redact
+from symfd_dask.io.pixel_size import file_size
+from symfd_dask.io.placement import Axis
 from symfd_dask.io.result import Result
 from symfd_dask.io.store import WORK, Store, read_manifest
 
@@ -12,27 +16,40 @@ from symfd_dask.io.store import WORK, Store, read_manifest
 def describe(path: PathLike) -> dict[str, Any]:
     """Describe an image or a result, finished or not, in JSON values. `symfd info` prints this."""
     location = normalise(path)
-    if manifest := read_manifest(location):
+    if is_zarr(location) and (manifest := read_manifest(location)):
         return _describe_result(Store(location, manifest))
-    all_series = open_container(location).series
-    check_size(redact(location), all_series[0].shape(0))
+    container = open_container(location)
+    check_size(redact(location), container.series[container.main].shape(0))
     return {
         "kind": "image",
         "path": redact(location),
-        "series": [_describe_series(series) for series in all_series],
+        "default_series": container.main,
+        "series": [_describe_series(series) for series in container.series],
     }
 
 
 def _describe_series(series: Series) -> dict[str, Any]:
+    height, width = series.shape(0)[-2:]
+    size = file_size(series, (0, height), (0, width))
+    coordinates = series.coordinates | series.levels[0].coordinates
+    stacked = [axis for axis, count in zip(series.plane_axes, series.shape(0), strict=False) if count > 1]
     return {
         "name": series.name,
+        "path": series.path,
         "axes": [*series.plane_axes, "y", "x"],
-        "dtype": series.dtype.name,
+        "dtype": series.shown_dtype.name,
         "channels": list(series.channels or [""]),
         "colour": series.colour,
-        "pixel_size": series.pixel_size and list(series.pixel_size),
-        "unit": series.unit,
-        "epsg": series.georeference and series.georeference.epsg,
+        "pixel_size": size.sides and list(size.sides),
+        "unit": size.unit,
+        "pixel_size_source": size.source,
+        "steps": _steps(coordinates, stacked),
+        "epsg": series.georeference and projections.epsg_of(series.georeference),
+        "crs": series.georeference and projections.name_of(series.georeference, short=True),
+        "reading": list(series.reading),
+        "warnings": list(
+            filter(None, [series.problem and f"It {series.problem}", *series.warnings, size.warning])
+        ),
         "levels": [
             {"shape": list(series.shape(index)), "downsample": level.downsample[1]}
             for index, level in enumerate(series.levels)
@@ -40,10 +57,15 @@ def _describe_series(series: Series) -> dict[str, Any]:
     }
 
 
+def _steps(coordinates: dict[str, Axis], axes: Sequence[str]) -> dict[str, list[Any]]:
+    return {name: [coordinates[name].step, coordinates[name].unit] for name in axes if name in coordinates}
+
+
 def _describe_result(store: Store) -> dict[str, Any]:
     manifest, result = store.manifest, Result(store)
     total = len(store.maps.tiling(0))
-    marks = store.folder.names(f"{WORK}/progress/{manifest['run_id']}/maps")
+    place, mask = store.placement, manifest["options"]["mask"]
+    marks = [] if manifest["maps_complete"] else store.folder.names(f"{WORK}/progress/{manifest['run_id']}/maps")
     recorded = ("feature", "format_version", "package_version", "source", "parameters", "options", "tile")
     return {
         "kind": "result",
@@ -53,5 +75,9 @@ def _describe_result(store: Store) -> dict[str, Any]:
         "tiles_done": total if manifest["maps_complete"] else sum(map(str.isdecimal, marks)),
         "pixel_size": store.placement.pixel_size and list(store.placement.pixel_size),
         "unit": store.placement.unit,
+        "pixel_size_source": place.size_source,
+        "steps": _steps(place.coordinates, place.plane_axes),
+        "crs": place.georeference and projections.name_of(place.georeference, short=True),
+        "mask": manifest["mask_path"] or (mask["kind"] if isinstance(mask, dict) else mask),
         "objects": (manifest["objects"] or {}).get("summary"),
     } | {key: manifest[key] for key in recorded}

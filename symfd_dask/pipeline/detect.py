@@ -9,6 +9,7 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.io.image import Image
+from symfd_dask.io.stored_array import anchored
 from symfd_dask.measures import validation as check
 from symfd_dask.measures.block import ENGINES, cell_size, check_pixels, measure_block
 from symfd_dask.measures.contrast import WholeImage, needs_estimate, resolve_contrast, sample_windows
@@ -50,8 +51,7 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     >>> round(float(maps.width[32, 32]))
     5
     """
-    check.choice("boundary", boundary, BOUNDARIES)
-    check.choice("engine", engine, ENGINES)
+    boundary, engine = check.choice("boundary", boundary, BOUNDARIES), check.choice("engine", engine, ENGINES)
     require_detector(detector)
     geometry: dict[str, Any] = {}
     if isinstance(image, Image):
@@ -83,10 +83,10 @@ def _as_array(image: Any) -> Any:
     if hasattr(image, "dims"):  # xarray
         image = image.data
     if isinstance(image, da.Array):
-        return image
+        return anchored(image)
     if getattr(image, "chunks", None):  # zarr, HDF5 and their like
         check_pixels(image.shape, np.dtype(image.dtype))
-        return da.from_array(image, chunks=image.chunks)
+        return anchored(da.from_array(image, chunks=image.chunks))
     return without_mask(image)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError
 from symfd_dask.io.locations import redact
-from symfd_dask.io.store import FORMAT_VERSION
+from symfd_dask.io.migrations import FORMAT_VERSION
 from symfd_dask.measures.detectors import Detector, to_parameters
 from symfd_dask.pipeline.request import Request
 
@@ -25,6 +25,8 @@ def new_manifest(request: Request, detector: Detector, tile: int, zarr_format: i
         "parameters": to_parameters(detector),
         "options": request.options,
         "inputs": [redact(location) for location in request.inputs],
+        "mask_path": redact(request.mask.locations[0]) if request.mask and request.mask.locations else None,
+        "corrections": _corrections(detector),
         "source": image._record(),
         "placement": asdict(image._placement),
         "tile": tile,
@@ -33,6 +35,11 @@ def new_manifest(request: Request, detector: Detector, tile: int, zarr_format: i
         "objects": None,
     }
     return json.loads(json.dumps(manifest))
+
+
+def _corrections(detector: Detector) -> list[str]:
+    """Those to the method that change this detector's maps, so that earlier tiles are not mixed with them."""
+    return ["tied directions"] * any(getattr(part, "_twin_step", 0) for part in detector._parts)
 
 
 def fingerprint(value: Any) -> str:
@@ -50,7 +57,9 @@ def _deciding(manifest: dict[str, Any]) -> dict[str, Any]:
     values = {"feature": manifest["feature"], "number of detectors": len(parts)}
     values |= {f"the source's {key}": item for key, item in source["identity"].items()}
     values |= {key: source[key] for key in ("series", "level", "channel", "region", "shape", "dtype")}
-    values |= {"pixel size": manifest["placement"]["full_pixel_size"], "zarr_format": manifest["zarr_format"]}
+    size = manifest["placement"]["full_pixel_size"]
+    values |= {"pixel size": size and [float(f"{side:.9g}") for side in size], "reading": source["reading"]}
+    values |= {key: manifest[key] for key in ("corrections", "zarr_format")}
     for number, part in enumerate(parts):
         prefix = f"detector {number + 1}'s " if number else ""
         values |= {prefix + key: item for key, item in part.items() if key not in OBJECT_FIELDS + _AS_GIVEN}
@@ -66,6 +75,8 @@ def check_same_run(stored: dict[str, Any], wanted: dict[str, Any], location: str
         changed = ["feature"]
     source_changed = any(key.startswith("the source's") for key in changed)
     cause = "was made from another source, or its source has changed" if source_changed else "has other parameters"
+    if not source_changed and {"reading", "dtype", "corrections"} & set(changed):
+        cause = "was started with its source read, or measured, differently"
     differences = "; ".join(f"{key} was {before.get(key)} and is now {now.get(key)}" for key in changed[:6])
     raise InputError(
         f"{redact(location)} {cause}: {differences}. Choose another output, or start again with --overwrite."

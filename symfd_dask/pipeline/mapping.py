@@ -66,7 +66,7 @@ def _measure(job: Job, tile: Tile) -> np.ndarray | None:
     detector, options, shape = job.detector, job.store.manifest["options"], job.image.shape[-2:]
     cells = _whole_cells(tile, cell_size(detector, options["engine"]), shape)
     own = within(tile.window, cells)
-    wanted = job.mask.inside(cells) if job.mask else None
+    wanted = job.mask.inside(tile.plane, cells) if job.mask else None
     if wanted is not None and not wanted[own].any():
         return None
     window = tuple(slice(part.start - detector.halo, part.stop + detector.halo) for part in cells)

@@ -12,6 +12,7 @@ from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.footprint import footprint
 from symfd_dask.objects.settings import TILE as OBJECT_TILE
 from symfd_dask.objects.thinning import MAX_STEPS
+from symfd_dask.pipeline.cluster import tightest_worker
 from symfd_dask.pipeline.resources import available_cores, available_memory
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import format_bytes, parse_bytes
@@ -20,9 +21,10 @@ MIN_TILE, MAX_TILE = 16, 16384
 MAX_TILES = 4_000_000
 _PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
 _LATER_STAGE_BYTES = 130 * OBJECT_TILE**2  # a task of the pyramid or the objects, on dense structure
-_SEAM_BYTES_PER_COLUMN = 1500
+_SEAM_BYTES_PER_COLUMN, _SEAM_BATCH_BYTES = 1500, 60 * 10**6
 _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
 _DEFAULT_SHARE = 0.8  # of the machine's memory
+_WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
 _FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
 
 
@@ -38,7 +40,7 @@ class Plan:
     overlap_overhead : float
         Pixels read for each pixel of the image, less one.
     workers : int
-        Threads: of this process, or of each cluster worker.
+        Tasks at a time: in this process, or in each cluster worker.
     projected_memory, memory_budget : int
         Bytes for that process: an upper estimate of its peak, and what it may use.
     estimated_output : int
@@ -85,12 +87,16 @@ def make_plan(
     workers: int | None,
     memory: int | str | None,
     client: Any,
+    patience: float | None,
 ) -> Plan:
     tile, workers, asked = check_resources(tile, workers, memory)
     budget = min(asked or int(_DEFAULT_SHARE * available_memory()), available_memory())
     counts = [workers] if workers else list(range(available_cores(), 0, -1))
+    has = format_bytes(budget)
     if client is not None:
-        budget, counts = _tightest_worker(client, asked or available_memory())
+        limit, threads = tightest_worker(client, asked, workers, patience)
+        budget, counts = int(_WORKER_SHARE * limit), list(range(threads, 0, -1))
+        has = f"{format_bytes(limit)} on a worker, which pauses at {format_bytes(budget)}"
     tiles = [tile] if tile else _tiles_by_preference(image, detector, engine)
     if stored_tile:  # a resumed run may work through its tiles in pieces of whole chunks
         tiles, tile = [stored_tile, *(side for side in (2048, 1024, 512) if stored_tile % side == 0)], None
@@ -100,7 +106,7 @@ def make_plan(
     projected = {option: _project(image, detector, engine, *option) for option in options}
     fitting = [option for option in options if projected[option] <= budget]
     if not fitting:
-        raise _too_large(image, detector, engine, min(projected.values()), budget, tile, min(counts))
+        raise _too_large(image, detector, engine, min(projected.values()), budget, has, tile, min(counts))
     side, count = fitting[0]
     tiling = Tiling(image.shape, side)
     if len(tiling) > MAX_TILES:
@@ -114,14 +120,6 @@ def make_plan(
     return Plan(
         image.shape, side, len(tiling), detector.halo, read - 1, count, projected[side, count], budget, int(output)
     )
-
-
-def _tightest_worker(client: Any, unlimited: int) -> tuple[int, list[int]]:
-    """The memory limit and threads of the cluster worker with the least memory to a thread."""
-    workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
-    sizes = [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers]
-    limit, threads = min(sizes or [(unlimited, 1)], key=lambda size: size[0] / size[1])
-    return limit, [threads]
 
 
 def _tiles_by_preference(image: Image, detector: Detector, engine: str) -> list[int]:
@@ -165,14 +163,13 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
 
     bank = footprint(detector, engine)
     tasks = workers * (bank.each_thread + max(mapping, tracing, _LATER_STAGE_BYTES))
-    seams = _SEAM_BYTES_PER_COLUMN * image.shape[-1]
+    seams = bank.each_thread + _SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1]  # one task, alone
     return (
         _PROCESS_BYTES
         + _cache_bytes(image, rows + 2 * detector.halo)
         + bank.shared
         + bank.building
-        + tasks
-        + seams
+        + max(tasks, seams + (workers - 1) * bank.each_thread)
     )
 
 
@@ -188,9 +185,16 @@ def _cache_bytes(image: Image, rows: int) -> int:
 
 
 def _too_large(
-    image: Image, detector: Detector, engine: str, needed: int, budget: int, tile: int | None, workers: int
+    image: Image,
+    detector: Detector,
+    engine: str,
+    needed: int,
+    budget: int,
+    has: str,
+    tile: int | None,
+    workers: int,
 ) -> InputError:
-    remedies = ["raise --memory"]
+    remedies = ["give the workers more memory" if "worker" in has else "raise --memory, or the job's own limit"]
     if budget > _PROCESS_BYTES + _LATER_STAGE_BYTES:
         remedies += ["use a smaller --tile"] * bool(tile and tile > 512)
         remedies += ["save the image as a tiled TIFF"] * (
@@ -203,5 +207,5 @@ def _too_large(
         remedies += ["use a coarser --level with a smaller --max-width"]
     return InputError(
         f"The run needs about {format_bytes(needed)} of memory with {workers} worker{'s' * (workers > 1)}, "
-        f"but has {format_bytes(budget)}. To make it fit: {'; or '.join(remedies)}."
+        f"but has {has}. To make it fit: {'; or '.join(remedies)}."
     )

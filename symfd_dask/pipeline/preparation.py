@@ -3,24 +3,24 @@
 from dataclasses import asdict
 from typing import Any
 
-from symfd_dask.io.locations import Folder, is_url
+from symfd_dask.io.files import Folder
 from symfd_dask.io.store import WORK, Store, erase, erase_objects, read_manifest
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.manifest import check_same_run, fingerprint, run_id
 
+# What may differ in the same run, such as the objects' settings. It is saved with the objects' state.
+_FOLLOWING = ("parameters", "source", "inputs", "mask_path", "placement")
 
-def open_store(location: str, wanted: dict[str, Any], overwrite: bool, may_change: bool) -> Store:
+
+def open_store(location: str, wanted: dict[str, Any], overwrite: bool, may_change: bool, locked: bool) -> Store:
     stored = None if overwrite else read_manifest(location)
     if stored:
         check_same_run(stored, wanted, location)
-        # The objects' settings and the source's path may differ; they are saved with the objects' state.
-        return Store(
-            location, stored | {key: wanted[key] for key in ("parameters", "source", "inputs") if may_change}
-        )
+        return Store(location, stored | {key: wanted[key] for key in _FOLLOWING if may_change})
     store = Store(location, wanted | {"run_id": run_id(wanted)})
-    if may_change or not is_url(location):  # without locks, a part might erase what another has begun
+    if may_change or locked:  # without locks, a part might erase what another has begun
         erase(Folder(location))
     store.create()
     return store

@@ -7,10 +7,10 @@ from typing import Any
 
 from symfd_dask.errors import InputError
 from symfd_dask.io.image import Image, open_image
+from symfd_dask.io.masks import TISSUE, Mask, means_tissue, open_mask
 from symfd_dask.measures import validation as check
 from symfd_dask.measures.block import ENGINES
 from symfd_dask.measures.detectors import Detector, require_detector
-from symfd_dask.pipeline.masks import TISSUE, Mask, open_mask
 from symfd_dask.pipeline.padding import BOUNDARIES
 from symfd_dask.pipeline.planning import Plan, make_plan
 
@@ -37,8 +37,8 @@ class Request:
         if detector._parts[0].support is None:
             raise InputError("support=None is for in-memory images only: use detect, or a finite support.")
         image = _open(source, detector, {name: value for name, value in opening.items() if value is not None})
-        tissue = isinstance(mask, str) and mask == TISSUE
-        opened = None if mask is None or tissue else open_mask(mask, image._placement)
+        tissue = means_tissue(mask)
+        opened = None if mask is None or tissue else open_mask(mask, image)
         options = {
             "boundary": check.choice("boundary", boundary, BOUNDARIES),
             "engine": check.choice("engine", engine, ENGINES),
@@ -59,6 +59,7 @@ class Request:
         memory: int | str | None,
         client: Any,
         stored_tile: int | None = None,
+        patience: float | None = None,
     ) -> Plan:
         return make_plan(
             self.image,
@@ -70,6 +71,7 @@ class Request:
             workers=workers,
             memory=memory,
             client=client,
+            patience=patience,
         )
 
 

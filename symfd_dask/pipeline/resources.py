@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use: the machine's, within cgroup and SLURM limits."""
+"""The cores and memory that this process may use: the machine's, within cgroup, SLURM and ulimit limits."""
 
 import contextlib
 import math
@@ -10,6 +10,7 @@ import psutil
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+_RESERVED_BY_LIBRARIES, _RESERVED_BY_THREAD = 300 * 10**6, 80 * 10**6  # a thread has a stack and an arena
 
 
 def available_cores() -> int:
@@ -28,7 +29,25 @@ def available_memory() -> int:
     limits += [megabytes * available_cores() << 20 for megabytes in _slurm("SLURM_MEM_PER_CPU")]
     for folder in _cgroups("memory"):
         limits += _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
-    return min(limits)
+    return min(limits + _address_space())
+
+
+def _address_space() -> list[int]:
+    """What `ulimit -v` and `-d` leave for memory in use, since they also count what is only reserved."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = (
+        (process.rlimit(kind)[0], size)
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
+    )
+    to_come = _RESERVED_BY_LIBRARIES + _RESERVED_BY_THREAD * available_cores()
+    return [
+        max(limit - max(size - used.rss, 0) - to_come, 1)
+        for limit, size in limits
+        if limit != psutil.RLIM_INFINITY
+    ]
 
 
 def _slurm(name: str) -> list[int]:
@@ -43,7 +62,9 @@ def _cgroups(controller: str) -> Iterator[Path]:
             _, controllers, group = line.split(":", 2)
             if not controllers or controller in controllers.split(","):  # version 2 or version 1
                 relative = Path(group.lstrip("/"))
-                yield from (CGROUP_ROOT / controllers / part for part in (relative, *relative.parents))
+                # A shared mount may list its controllers in another order, but each one's name links to it.
+                for mount in {controllers, controller if controllers else ""}:
+                    yield from (CGROUP_ROOT / mount / part for part in (relative, *relative.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:

@@ -9,7 +9,9 @@ from typing import Any
 
 from symfd_dask.errors import RunError
 from symfd_dask.io.claim import check_output, claim
+from symfd_dask.io.image_mask import ImageMask
 from symfd_dask.io.locations import PathLike, normalise, redact
+from symfd_dask.io.masks import TISSUE
 from symfd_dask.io.region import Region
 from symfd_dask.io.result import Result
 from symfd_dask.io.store import read_manifest
@@ -27,12 +29,13 @@ from symfd_dask.pipeline.mapping import (
     measure_tile,
     stored_tissue,
 )
-from symfd_dask.pipeline.masks import TISSUE, ImageMask
 from symfd_dask.pipeline.planning import Plan
 from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request, check_writing
 from symfd_dask.pipeline.schedulers import ClusterScheduler, LocalScheduler, Scheduler, connected
 from symfd_dask.pipeline.stages import REUSED, Job, Stages
+
+_PLAN_PATIENCE = 15  # seconds that a plan alone waits for a cluster's first worker
 
 
 def plan(
@@ -64,7 +67,7 @@ def plan(
     opening = {"series": series, "level": level, "channel": channel, "region": region, "pixel_size": pixel_size}
     request = Request.of(source, detector, opening, mask, maps, boundary, engine)
     with connected(client) as cluster:
-        return request.plan(tile, workers, memory, cluster)
+        return request.plan(tile, workers, memory, cluster, patience=_PLAN_PATIENCE)
 
 
 def run(
@@ -111,7 +114,8 @@ def run(
     tile, workers : int, optional
         Chosen to fit `memory` by default. Neither changes the result.
     memory : int or str, optional
-        The budget of this process, such as "2GB". The default is 80 % of what the machine allows.
+        The budget of this process, such as "2GB". The default is 80 % of what the machine allows. On a
+        cluster it stands for the limit of a worker that has none, or has not started.
     boundary, engine
         As for `detect`.
     objects : bool
@@ -144,14 +148,14 @@ def run(
         if earlier and tile not in (None, earlier["tile"]):
             warnings.warn(f"Keeping the tile of {earlier['tile']} that the result was started with.", stacklevel=2)
         chosen = request.plan(tile, workers, memory, cluster, earlier["tile"] if earlier else None)
-        scheduler = ClusterScheduler(cluster) if cluster else LocalScheduler(chosen.workers)
+        scheduler = ClusterScheduler(cluster, chosen.workers) if cluster else LocalScheduler(chosen.workers)
         resolved = _resolve_contrast(request, scheduler)
         wanted = new_manifest(request, resolved, earlier["tile"] if earlier else chosen.tile, int(zarr_format))
-        setting_up = stack.enter_context(claim(location, share))
+        setting_up, locked = stack.enter_context(claim(location, share))
         stack.callback(scheduler.close)  # running tasks end before the output is let go
         try:
             with setting_up:
-                store = open_store(location, wanted, overwrite, may_change=not share)
+                store = open_store(location, wanted, overwrite, may_change=not share, locked=locked)
                 if not share:
                     settings = prepare_objects(store, resolved, objects)
             job = Job(store, resolved, request.image, request.mask)
@@ -199,7 +203,7 @@ def _make_maps(
     if store.manifest["options"]["mask"] == TISSUE:
         scheduler.begin(job)
         tissue = scheduler.call("finding the tissue", stored_tissue)
-        job = Job(store, job.detector, job.image, ImageMask(tissue, store.placement))
+        job = Job(store, job.detector, job.image, ImageMask(tissue, store.placement, store.shape))
     stages = Stages(job, scheduler, progress)
     tiles = stages.run("maps", measure_tile, indices, tiling.describe, piece)
     if source.location and source.container.identity() != store.manifest["source"]["identity"]:

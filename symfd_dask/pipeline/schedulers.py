@@ -16,8 +16,9 @@ import cloudpickle
 
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.io.locations import redact
+from symfd_dask.io.retries import retrying
+from symfd_dask.pipeline.cluster import taking_turns
 
-RETRY_DELAYS = (0.1, 0.5, 2.0)  # seconds
 _TASKS_PER_THREAD = 3
 _CONNECT_TIMEOUT = 15  # seconds
 _POLL = 0.5  # seconds; also keeps the wait open to signals on every platform
@@ -25,16 +26,13 @@ _POLL = 0.5  # seconds; also keeps the wait open to signals on every platform
 
 def attempt(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function, retrying passing faults. One that lasts becomes a RunError about `what`."""
-    for delay in (*RETRY_DELAYS, None):
-        try:
-            return function(*arguments)
-        except RunError:
-            raise
-        except Exception as error:
-            if delay is None or isinstance(error, InputError | MemoryError):
-                reason = str(error) or type(error).__name__
-                raise RunError(redact(f"The run failed at {what}: {reason}")) from error
-            time.sleep(delay)
+    final = RunError | InputError | MemoryError
+    try:
+        return retrying(lambda: function(*arguments), lambda error: not isinstance(error, final))
+    except RunError:
+        raise
+    except Exception as error:
+        raise RunError(redact(f"The run failed at {what}: {str(error) or type(error).__name__}")) from error
 
 
 class Scheduler:
@@ -106,12 +104,12 @@ class LocalScheduler(Scheduler):
 
 
 class ClusterScheduler(Scheduler):
-    def __init__(self, client: Any) -> None:
-        self._client, self._counted = client, (0.0, 1)
+    def __init__(self, client: Any, tasks_per_worker: int) -> None:
+        self._client, self._tasks_per_worker, self._counted = client, tasks_per_worker, (0.0, 1)
 
     def begin(self, job: Any) -> None:
         # A task rather than scattered data, so that the job outlives the workers that hold it.
-        self.job = self._client.submit(_unpack, cloudpickle.dumps(job), pure=False)
+        self.job = self._client.submit(_unpack, cloudpickle.dumps(job), self._tasks_per_worker, pure=False)
 
     def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
         future = self._submit(what, function, *arguments)
@@ -159,13 +157,14 @@ def connected(client: Any) -> Iterator[Any]:
 class _Parcel:
     """Hides the job's contents from Dask, which would otherwise look for collections in it."""
 
-    def __init__(self, job: Any) -> None:
-        self.job = job
+    def __init__(self, job: Any, tasks_per_worker: int) -> None:
+        self.job, self.tasks_per_worker = job, tasks_per_worker
 
 
-def _unpack(content: bytes) -> _Parcel:
-    return _Parcel(cloudpickle.loads(content))
+def _unpack(content: bytes, tasks_per_worker: int) -> _Parcel:
+    return _Parcel(cloudpickle.loads(content), tasks_per_worker)
 
 
 def _run_remotely(what: str, function: Callable[..., Any], parcel: _Parcel, *arguments: Any) -> Any:
-    return attempt(what, function, parcel.job, *arguments)
+    with taking_turns(parcel.tasks_per_worker):
+        return attempt(what, function, parcel.job, *arguments)

@@ -10,11 +10,11 @@ from tqdm import tqdm
 
 from symfd_dask.errors import RunError
 from symfd_dask.io.image import Image
+from symfd_dask.io.masks import Mask
 from symfd_dask.io.pyramid import reduce_tile
 from symfd_dask.io.store import WORK, Store, read_manifest
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.settings import Settings
-from symfd_dask.pipeline.masks import Mask
 from symfd_dask.pipeline.schedulers import Scheduler
 
 REUSED = "reused"

@@ -27,6 +27,7 @@ _RENAMED = {
     "scalesUsedForMostSignificantSearch": "search_scales",
     "scalesUsedForPivotSearch": "search_scales",
 }
+_MAX_VALUES = 1000
 _POLARITIES = {0: "both", 1: "bright", -1: "dark"}
 _SCALE_WORDS = {"all": "all", "highest": "finest", "lowest": "coarsest"}
 
@@ -36,6 +37,12 @@ def read_toolbox_config(content: bytes) -> dict[str, Any]:
     import scipy.io
 
     try:
+        # A compressed file can be far smaller than its arrays.
+        if any(
+            math.prod(shape) > _MAX_VALUES or kind in ("cell", "struct")
+            for _, shape, kind in scipy.io.whosmat(io.BytesIO(content))
+        ):
+            raise ValueError("it holds data, not the toolbox's parameters")
         stored = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
     except NotImplementedError:
         raise InputError("MATLAB's version 7.3 files cannot be read; save it again with -v7.") from None

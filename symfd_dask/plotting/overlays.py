@@ -55,7 +55,7 @@ class View:
 
 
 def choose_panels(show: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
-    if show is None or show == "all":
+    if show is None or str(show).strip().lower() == "all":
         return list(available)
     names = show.replace(",", " ").split() if isinstance(show, str) else list(show)
     return [check.choice("Each of show", name, available) for name in names or [""]]

@@ -19,8 +19,8 @@ from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_r
 
 import symfd_dask as sfd
 from symfd_dask.io.claim import claim
+from symfd_dask.io.files import Folder
 from symfd_dask.io.image import Image
-from symfd_dask.io.locations import Folder
 
 FLAGS = [
     "--min-width=3",
@@ -42,7 +42,7 @@ sys.exit(main())
 KILL_AT_A_WRITE = """
 import os, re, signal, sys
 from symfd_dask.cli.main import main
-from symfd_dask.io.locations import Folder
+from symfd_dask.io.files import Folder
 
 write = Folder.write
 
@@ -153,7 +153,7 @@ def test_a_part_that_planned_before_the_store_existed_follows_its_tile(out, monk
 
 @pytest.mark.parametrize(("holder", "part"), [(None, None), (None, "1/2"), ((1, 2), None), ((1, 2), "1/2")])
 def test_a_second_run_on_a_busy_output_is_refused(out, holder, part):
-    with claim(str(out), holder) as setting_up:
+    with claim(str(out), holder) as (setting_up, _):
         setting_up.close()
         with pytest.raises(sfd.InputError, match="Another run"):
             sfd.run(texture((30, 30)), out, RIDGES, part=part, overwrite=part is None)

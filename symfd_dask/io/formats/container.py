@@ -1,25 +1,30 @@
 """What every reader offers: series of levels, read a window at a time."""
 
-import hashlib
+import contextlib
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.io.formats.identity import file_identity, files_identity
 from symfd_dask.io.georeference import Georeference
-from symfd_dask.io.locations import redact, resolve
+from symfd_dask.io.locations import redact
+from symfd_dask.io.placement import Axis
+from symfd_dask.io.remote import raising_failed_reads
+from symfd_dask.io.retries import is_disk_hiccup
+from symfd_dask.tiling import Window
 from symfd_dask.units import format_bytes
 
 MAX_SIDE = 2_000_000
 MAX_PLANES = 1_000_000
 MAX_PIXELS = 10**12
+MAX_CHUNKS, MAX_TINY_CHUNKS, TINY_CHUNK = 10**9, 10**6, 256  # the last in values
 MAX_DECODED_BYTES = 4 * 10**9  # of a strip, tile, chunk or whole picture that decodes in one piece
+_ASIDES = ("label", "macro", "thumbnail", "overview", "map")
 RGB = ("red", "green", "blue")
-
-_HASHED_WHOLE = 64 * 2**20
-_HASHED_ENDS = 2**20
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Level:
     downsample: tuple[float, float] = (1.0, 1.0)
     cached: bool = False  # whether whole rows of chunks are kept decoded between reads
     depth: int = 1  # planes and channels in a chunk
+    coordinates: dict[str, Axis] = field(default_factory=dict)  # of planes, where they are not the series' own
 
     @property
     def chunk_values(self) -> int:
@@ -45,20 +51,49 @@ class Series:
     dtype: np.dtype
     channels: tuple[str, ...] = ()
     colour: bool = False  # whether the first three channels are red, green and blue
+    path: str = ""  # within the container, such as a plate's "A/2/0"; it names the series too
     alpha: int | None = None  # the index of a sample after `channels` that is transparency
     bits: int | None = None
-    nodata: float | None = None
+    # How stored values are shown. A palette's one stored sample gives three channels.
+    display: Literal["plain", "inverted", "palette"] = "plain"
+    nodata: float | None = None  # a stored value
     masked: bool = False  # whether `Container.read_valid` applies
-    pixel_size: tuple[float, float] | None = None
-    unit: str | None = None
-    origin: tuple[float, float] = (0.0, 0.0)  # the first pixel's centre, in `unit`
-    plane_steps: dict[str, tuple[float, str | None]] = field(default_factory=dict)  # by axis
+    pixel_size: tuple[float, float] | None = None  # in micrometres; a map's follows from its georeference
+    size_source: str | None = None
+    coordinates: dict[str, Axis] = field(default_factory=dict)  # y and x only if the format gives them an origin
     georeference: Georeference | None = None
+    # What decides the pixels besides the file's bytes. A result is resumed only if this is the same,
+    # so a correction to a reader adds an entry for the files that it changes.
+    reading: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    whole: bool = False  # whether it takes in the container's other images of its size
+    problem: str | None = None  # why this series cannot be read, though others may
 
     @property
     def plane_axes(self) -> tuple[str, ...]:
         return tuple(axis for axis in self.axes if axis not in ("c", "y", "x"))
+
+    @property
+    def shown_dtype(self) -> np.dtype:
+        return np.dtype(np.uint8) if self.display == "palette" else self.dtype
+
+    @property
+    def is_aside(self) -> bool:
+        """Whether it only accompanies a slide."""
+        return self.name.lower().removesuffix(" image") in _ASIDES
+
+    def stored_samples(self, channels: Sequence[int]) -> list[int]:
+        """The samples that hold some channels."""
+        return (
+            sorted({max(channel - 2, 0) for channel in channels}) if self.display == "palette" else list(channels)
+        )
+
+    def reads_like(self, other: "Series") -> bool:
+        return (self.levels[0].shape, self.dtype, self.reading) == (
+            other.levels[0].shape,
+            other.dtype,
+            other.reading,
+        )
 
     def shape(self, level: int) -> tuple[int, ...]:
         """(planes..., y, x)."""
@@ -72,12 +107,14 @@ class Series:
 
 
 class Container:
+    location: str
     series: list[Series]
+    main = 0  # the series that is read unless another is chosen
 
     def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
     ) -> np.ndarray:
-        """A (channel, y, x) window that lies inside the level."""
+        """A (channel, y, x) window of stored values that lies inside the level."""
         raise NotImplementedError
 
     @property
@@ -85,13 +122,24 @@ class Container:
         """Where the pixels lie, besides the location that was opened."""
         return []
 
-    def read_valid(self, series: int, level: int, rows: slice, columns: slice) -> np.ndarray:
+    @property
+    def members(self) -> list[str]:
+        """The files that hold the main series and no other image."""
+        return self.companions
+
+    def read_valid(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
         """Which pixels of a window of a masked series hold data."""
+        raise NotImplementedError
+
+    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+        """The (3, N) colours of a series that is shown by a palette."""
         raise NotImplementedError
 
     def identity(self) -> dict[str, Any]:
         """JSON values that change when the pixels do."""
-        raise NotImplementedError
+        return file_identity(self.location) | files_identity(self.companions)
 
 
 def check_size(name: str, shape: tuple[int, ...], chunk_bytes: int = 0) -> None:
@@ -108,8 +156,33 @@ def check_size(name: str, shape: tuple[int, ...], chunk_bytes: int = 0) -> None:
         )
 
 
+def chunks_problem(shape: tuple[int, ...], chunks: tuple[int, ...]) -> str | None:
+    """Why a store is in too many pieces to be read in any useful time, if it is."""
+    count = math.prod(-(-size // max(side, 1)) for size, side in zip(shape, chunks, strict=True))
+    if count <= (MAX_TINY_CHUNKS if math.prod(chunks) < TINY_CHUNK else MAX_CHUNKS):
+        return None
+    return (
+        f"has {count:,} chunks of {' × '.join(map(str, chunks))}. The limit is {MAX_CHUNKS:,}, or "
+        f"{MAX_TINY_CHUNKS:,} if they hold under {TINY_CHUNK} values. Save it in larger chunks."
+    )
+
+
 def damaged(location: str, detail: object) -> InputError:
     return InputError(redact(f"{location} is truncated or damaged ({detail}). Copy or save it again."))
+
+
+@contextlib.contextmanager
+def parsing(location: str) -> Iterator[None]:
+    """Report whatever a format's library raises as damage, unless it is a failure to read at all."""
+    with raising_failed_reads():
+        try:
+            yield
+        except (InputError, FileNotFoundError, PermissionError, MemoryError):
+            raise
+        except Exception as error:  # a broken file can fail anywhere in a parser
+            if is_disk_hiccup(error):
+                raise
+            raise damaged(location, str(error).rstrip(".") or type(error).__name__) from None
 
 
 def downsample(full: tuple[int, ...], reduced: tuple[int, ...]) -> tuple[float, float]:
@@ -120,20 +193,3 @@ def downsample(full: tuple[int, ...], reduced: tuple[int, ...]) -> tuple[float, 
         if all(abs(size / whole - small) < 1 for size, small in pairs):
             return float(whole), float(whole)
     return full[0] / reduced[0], full[1] / reduced[1]
-
-
-def file_identity(location: str) -> dict[str, Any]:
-    """A small file's checksum; a large one's ends and modification time."""
-    filesystem, path = resolve(location)
-    info = filesystem.info(path)
-    size, digest = info["size"], hashlib.sha256()
-    whole = size <= _HASHED_WHOLE
-    for start, stop in [(0, size)] if whole else [(0, _HASHED_ENDS), (size - _HASHED_ENDS, size)]:
-        digest.update(filesystem.cat_file(path, start=start, end=stop))
-    return {"size": size, "checksum": digest.hexdigest()[:32]} | ({} if whole else {"modified": stamp(info)})
-
-
-def stamp(info: dict[str, Any]) -> str:
-    """The version of a file, from its fsspec listing."""
-    keys = ("ETag", "etag", "mtime", "LastModified", "updated", "created")
-    return next((str(info[key]) for key in keys if key in info), "")

@@ -1,6 +1,7 @@
 """Zarr stores: OME-Zarr 0.1 to 0.5, its plate and bioformats2raw layouts, and plain arrays."""
 
 import itertools
+import json
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,129 +11,128 @@ import numpy as np
 import zarr
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.formats.arrays import ArrayContainer, array_level, array_series, folder_identity, guess_axes
-from symfd_dask.io.formats.container import RGB, Series, damaged, downsample
-from symfd_dask.io.formats.resolution import in_micrometres
-from symfd_dask.io.locations import redact, zarr_store
-from symfd_dask.units import MICROMETRE
+from symfd_dask.io.files import Folder, accessing, beside, zarr_store
+from symfd_dask.io.formats.arrays import ArrayContainer, array_series
+from symfd_dask.io.formats.container import Series, damaged
+from symfd_dask.io.formats.identity import store_identity
+from symfd_dask.io.formats.ngff import axis_names, describe_multiscale
+from symfd_dask.io.locations import is_web, redact
+from symfd_dask.io.stored_array import StoredArray
+from symfd_dask.tiling import Window
 
-_Found = tuple[Series, list[Any]]
-_AXIS_TYPES = {"channel": "c", "time": "t"}
-_RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
-_UNNAMED = re.compile(r"(channel)?[\s_:\d]*|r|g|b|red|green|blue", re.IGNORECASE)
+_Found = tuple[Series, list[StoredArray]]
 
 
 class ZarrContainer(ArrayContainer):
     def __init__(self, location: str) -> None:
-        self._location = location
+        self.location, self._unwritten = location, list[str]()
         try:
-            found = list(_find_series(zarr.open(zarr_store(location, read_only=True), mode="r"), ""))
+            root = accessing(location, zarr.open, zarr_store(location, read_only=True), mode="r")
+            found = list(self._find_series(root, ""))
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, IndexError) as error:
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
             if "codec" in f"{type(error).__name__} {error}".lower():
                 raise InputError(f"{redact(location)} needs a codec that is not installed: {error}") from None
             raise damaged(location, f"{type(error).__name__}: {error}") from None
         if not found:
             raise InputError(f"{redact(location)} is a zarr group that holds no image.")
-        super().__init__([series for series, _ in found], [arrays for _, arrays in found])
+        doubts = (f"These are listed but were never written: {', '.join(self._unwritten)}.",) * bool(
+            self._unwritten
+        )
+        all_series = [replace(series, warnings=series.warnings + doubts) for series, _ in found]
+        super().__init__(all_series, [arrays for _, arrays in found])
 
     def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
     ) -> np.ndarray:
         try:
-            return super().read(series, level, plane, channels, rows, columns)
+            return super().read(series, level, plane, channels, window)
+        except InputError:
+            raise
         except (ValueError, RuntimeError) as error:  # what the codecs raise
-            raise damaged(self._location, error) from None
+            raise damaged(self.location, error) from None
 
     def identity(self) -> dict[str, Any]:
-        return folder_identity(f"{self._location}/{self.arrays[0][0].path}")
+        return store_identity(self.arrays[0][0].location, self.arrays[0][0].array)
+
+    def _member(self, group: Any, name: str) -> Any:
+        return accessing(self.location, group.get, name)
+
+    def _find_series(self, node: Any, path: str) -> Iterator[_Found]:
+        attributes = dict(node.attrs)
+        attributes |= attributes.get("ome", {})
+        if isinstance(node, zarr.Array):
+            if node.ndim >= 2 or not path:
+                array = self._stored(node, False)
+                yield _noting_nesting(_plain_series(array, path), node, array), [array]
+        elif "multiscales" in attributes:
+            image = attributes["multiscales"][0]
+            nodes = [self._member(node, dataset["path"]) for dataset in image["datasets"]]
+            if any(item is None for item in nodes):
+                raise damaged(self.location, f"a level of {path or 'its pyramid'} is missing")
+            arrays = [self._stored(item, str(image.get("version")) != "0.1") for item in nodes]
+            yield _noting_nesting(describe_multiscale(arrays, attributes, path), nodes[0], arrays[0]), arrays
+        else:
+            for key in self._children(node, attributes):
+                child, inner = self._member(node, key), f"{path}/{key}".lstrip("/")
+                self._unwritten += [inner] * (child is None)
+                yield from () if child is None else self._find_series(child, inner)
+
+    def _children(self, group: Any, attributes: dict[str, Any]) -> list[str]:
+        if listed := attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images"):
+            return [entry["path"] for entry in listed]
+        if "bioformats2raw.layout" in attributes:
+            index = dict(getattr(self._member(group, "OME"), "attrs", {}))
+            numbers = map(str, itertools.count())
+            return (index | index.get("ome", {})).get("series") or list(
+                itertools.takewhile(lambda key: self._member(group, key) is not None, numbers)
+            )
+        if is_web(self.location) and not group.metadata.consolidated_metadata:
+            try:
+                names = sorted(group.keys())
+            except Exception:  # whatever a server answers that lists no folders
+                names = []
+            if not names:
+                raise InputError(
+                    f"{redact(self.location)} is a zarr group that does not name its images, and the server does "
+                    "not list them. Give the URL of an array in it."
+                )
+            return names
+        return accessing(self.location, lambda: sorted(group.keys()))
+
+    def _stored(self, array: Any, nested_by_default: bool) -> StoredArray:
+        location = f"{self.location}/{array.path}".rstrip("/")
+        if _is_nested_unsaid(array, location, nested_by_default):
+            array = zarr.Array(zarr.AsyncArray(replace(array.metadata, dimension_separator="/"), array.store_path))
+        return StoredArray(array, location)
 
 
-def _find_series(node: Any, name: str) -> Iterator[_Found]:
-    attributes = dict(node.attrs)
-    attributes |= attributes.get("ome", {})
-    if isinstance(node, zarr.Array):
-        if node.ndim >= 2 or not name:
-            yield array_series(node, _declared_axes(node), name), [node]
-    elif "multiscales" in attributes:
-        yield _multiscale(node, attributes, name)
-    elif "bioformats2raw.layout" in attributes and "plate" not in attributes:
-        for number in itertools.takewhile(lambda key: key in node, map(str, itertools.count())):
-            yield from _find_series(node[number], number)
-    else:
-        listed = attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images")
-        for key in [entry["path"] for entry in listed] if listed else sorted(node.keys()):
-            yield from _find_series(node[key], f"{name}/{key}".lstrip("/"))
+def _is_nested_unsaid(array: Any, location: str, by_default: bool) -> bool:
+    """Whether chunks lie in folders although .zarray does not say so, as before it had a key for that."""
+    if getattr(array.metadata, "dimension_separator", None) != "." or array.ndim < 2:
+        return False
+    if beside(location, ["/" + ".".join("0" * array.ndim)], any_case=False):
+        return False
+    if not is_web(location):
+        return any(name.isdecimal() for name in Folder(location).names())
+    if beside(location, ["/0" * array.ndim]):
+        return True
+    return by_default and "dimension_separator" not in json.loads(Folder(location).read(".zarray") or b"{}")
 
 
-def _declared_axes(array: Any) -> tuple[str, ...] | None:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    axes = _axis_names([{"name": str(name)} for name in names])
-    return axes if len(axes) == array.ndim and {"y", "x"} <= set(axes) else None
-
-
-def _axis_names(axes: list[dict[str, str]]) -> tuple[str, ...]:
-    names = [_AXIS_TYPES.get(axis.get("type", ""), axis["name"].lower()) for axis in axes]
-    return tuple("c" if name in ("channel", "band") else name for name in names)
-
-
-def _multiscale(group: Any, attributes: dict[str, Any], name: str) -> _Found:
-    image = attributes["multiscales"][0]
-    arrays = [group[dataset["path"]] for dataset in image["datasets"]]
-    first = arrays[0]
-    # Versions 0.1 and 0.2 name no axes, and 0.3 gives only their names.
-    declared = image.get("axes") or ("tczyx" if first.ndim == 5 else guess_axes(first.shape))
-    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in declared]
-    axes = _axis_names(described)
-    if not {"y", "x"} <= set(axes):
-        axes = (*axes[:-2], "y", "x")
-    spatial = [axes.index("y"), axes.index("x")]
-
-    shared = image.get("coordinateTransformations", [])
-    placed = [
-        _placement(item.get("coordinateTransformations", []) + shared, first.ndim) for item in image["datasets"]
-    ]
-    scale, translation = placed[0]
-    levels = []
-    for array, (level_scale, _) in zip(arrays, placed, strict=True):
-        factors = tuple((level_scale / scale)[spatial].tolist())
-        full, own = (tuple(item.shape[axis] for axis in spatial) for item in (first, array))
-        # Old versions declare no scale, and converters may declare 2 for a level that is not.
-        if not np.allclose(np.divide(full, factors), own, rtol=0.02, atol=2):
-            factors = downsample(full, own)
-        levels.append(array_level(array, axes, factors))
-
-    units = [axis.get("unit") for axis in described]
-    pixel_size = in_micrometres(scale[spatial].tolist(), [units[axis] for axis in spatial])
-    origin = (translation / scale)[spatial] * (pixel_size or 1)
-    series = replace(
-        array_series(first, axes, image.get("name") or name),
-        levels=tuple(levels),
-        pixel_size=pixel_size,
-        unit=MICROMETRE if pixel_size else None,
-        origin=tuple(origin.tolist()),
-        plane_steps={axis: (float(scale[i]), units[i]) for i, axis in enumerate(axes) if axis in ("t", "z")},
+def _noting_nesting(series: Series, opened: Any, stored: StoredArray) -> Series:
+    return (
+        series if stored.array is opened else replace(series, reading=(*series.reading, "chunks lie in folders"))
     )
-    return _with_channels(series, attributes.get("omero", {}).get("channels", [])), arrays
 
 
-def _placement(transformations: list[dict[str, Any]], ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    scale, translation = np.ones(ndim), np.zeros(ndim)
-    for step in transformations:
-        factor = np.array(step.get("scale", 1), float)
-        factor = np.where(factor > 0, factor, 1)
-        scale, translation = scale * factor, translation * factor + step.get("translation", 0)
-    return scale, translation
-
-
-def _with_channels(series: Series, channels: list[dict[str, Any]]) -> Series:
-    if len(channels) != len(series.channels):
-        return series
-    names = tuple(str(channel.get("label") or "") for channel in channels)
-    # The format has no flag for RGB: converters write three unnamed 8-bit channels in those colours.
-    colours = [str(channel.get("color", "")).upper().lstrip("#") for channel in channels]
-    unnamed = series.dtype == np.uint8 and all(_UNNAMED.fullmatch(name) for name in names)
-    if (colours == _RGB_COLOURS and unnamed) or tuple(name.lower() for name in names) == RGB:
-        return replace(series, channels=RGB, colour=True)
-    return replace(series, channels=names, colour=False, alpha=None)
+def _plain_series(stored: StoredArray, name: str) -> Series:
+    array = stored.array
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    axes = axis_names([{"name": str(name)} for name in names])
+    series = array_series(stored, axes if len(axes) == array.ndim and {"y", "x"} <= set(axes) else None, name)
+    for key in ("_FillValue", "missing_value", "nodata"):  # as xarray and GDAL's users write it
+        if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", str(value := array.attrs.get(key))):
+            return replace(series, nodata=float(value), reading=(f"{key} {value} is missing",))
+    return series

@@ -1,46 +1,41 @@
 """PNG, JPEG and BMP. These cannot be read by windows, so each process decodes them once."""
 
 import threading
-from dataclasses import replace
 from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
+from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
+from symfd_dask.io.files import open_file
 from symfd_dask.io.formats.arrays import ArrayContainer
-from symfd_dask.io.formats.container import RGB, Level, Series, check_size, damaged, file_identity
-from symfd_dask.io.formats.resolution import from_dots_per_inch, orientation_warnings
-from symfd_dask.io.locations import redact, resolve
-from symfd_dask.units import MICROMETRE
+from symfd_dask.io.formats.container import RGB, Level, Series, check_size, damaged, parsing
+from symfd_dask.io.formats.resolution import DPI_TAG, from_dots_per_inch, orientation_warnings
+from symfd_dask.io.locations import redact
+from symfd_dask.tiling import Window
 
 # Opened directly, because PIL.Image.open applies a size limit of its own, far below ours.
-OPENERS = {
-    b"\x89PNG": PngImagePlugin.PngImageFile,
-    b"\xff\xd8\xff": JpegImagePlugin.JpegImageFile,
+_OPENERS: dict[bytes, Any] = {
+    b"\x89P": PngImagePlugin.PngImageFile,
+    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
 }
-_ORIENTATION = 274
 _MAX_PIXELS_PER_BYTE = 10_000  # deflate packs at most 1032 bytes, or 8256 one-bit pixels, into a byte
 _PNG_DEPTH_AND_TYPE = slice(24, 26)
 _ENDINGS = {"PNG": b"IEND", "JPEG": b"\xff\xd9"}
 
 
 class PictureContainer(ArrayContainer):
-    def __init__(self, location: str, opener: Any) -> None:
-        self._location, self._opener, self._lock = location, opener, threading.Lock()
-        filesystem, path = resolve(location)
-        with filesystem.open(path, "rb") as file:
+    def __init__(self, location: str) -> None:
+        self.location, self._lock = location, threading.Lock()
+        with open_file(location) as file, parsing(location):
             header = file.read(32)
+            self._opener, size = _OPENERS[header[:2]], file.seek(0, 2)
             file.seek(0)
-            try:
-                picture = opener(file)
-            except (OSError, SyntaxError, ValueError) as error:
-                raise damaged(location, error) from None
+            picture = self._opener(file)
             series = self._describe(picture, header)
-            size = filesystem.size(path)
             file.seek(max(size - 4096, 0))
-            ending = _ENDINGS.get(picture.format)
+            ending = _ENDINGS.get(str(picture.format))
             looks_whole = ending in file.read() if ending else size >= int.from_bytes(header[2:6], "little")
         shape = series.levels[0].shape
         check_size(redact(location), shape[:2], int(np.prod(shape, dtype=float)) * series.dtype.itemsize)
@@ -48,19 +43,25 @@ class PictureContainer(ArrayContainer):
             raise damaged(location, f"too short for its declared size of {shape[0]} × {shape[1]}")
         super().__init__([series], [[]])
         if not looks_whole:  # only decoding tells a cut file from one with something appended
-            self.read(0, 0, (), [0], slice(0, 1), slice(0, 1))
+            self.read(0, 0, (), [0], (slice(0, 1), slice(0, 1)))
 
     def _describe(self, picture: Any, header: bytes) -> Series:
         depth, kind = header[_PNG_DEPTH_AND_TYPE] if picture.format == "PNG" else (8, 0)
         self._deep = depth == 16  # which Pillow would cut to 8 bits, in colour
         colour = bool(kind & 2) if self._deep else picture.mode not in ("1", "L", "LA")
-        alpha = picture.has_transparency_data
+        alpha, indexed = picture.has_transparency_data, picture.mode == "P"
         self._mode = "1" if picture.mode == "1" and not alpha else ("RGB" if colour else "L") + "A" * alpha
-        channels = RGB if colour else ("",)
-        size = (picture.height, picture.width)
-        pixel_size = from_dots_per_inch(picture.info.get("dpi", (0, 0))[::-1])
-        exif = picture.getexif() if picture.format == "JPEG" else {}
-        series = Series(
+        if indexed:
+            self._mode, (layout, entries) = "P", picture.palette.getdata()
+            table = np.frombuffer(entries, np.uint8).reshape(-1, len(layout.partition(";")[0])).T
+            self._palette = table[[layout.index(letter) for letter in "RGB"]]
+        channels, size = RGB if colour else ("",), (picture.height, picture.width)
+        # Pillow's own way to a PNG's Exif data decodes the pixels first.
+        exif = Image.Image.getexif(picture)
+        photograph = ExifTags.Base.FocalLength in exif.get_ifd(ExifTags.IFD.Exif)
+        pixel_size = None if photograph else from_dots_per_inch(picture.info.get("dpi", (0, 0))[::-1])
+        frames = getattr(picture, "n_frames", 1)
+        return Series(
             "",
             ("y", "x", "c"),
             (Level((*size, len(channels) + alpha), size, cached=True),),
@@ -68,29 +69,30 @@ class PictureContainer(ArrayContainer):
             channels,
             colour,
             alpha=len(channels) if alpha else None,
-            warnings=orientation_warnings(exif.get(_ORIENTATION)),
+            display="palette" if indexed else "plain",
+            pixel_size=pixel_size,
+            size_source=pixel_size and DPI_TAG,
+            warnings=orientation_warnings(exif.get(ExifTags.Base.Orientation))
+            + (f"Only the first of the picture's {frames} frames is read.",) * (frames > 1),
         )
-        return replace(series, pixel_size=pixel_size, unit=MICROMETRE) if pixel_size else series
 
     def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], rows: slice, columns: slice
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
     ) -> np.ndarray:
         with self._lock:
             if not self.arrays[0]:
                 self.arrays[0].append(np.atleast_3d(self._decode()))
-        return super().read(series, level, plane, channels, rows, columns)
+        return super().read(series, level, plane, channels, window)
+
+    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+        return self._palette
 
     def _decode(self) -> np.ndarray:
-        filesystem, path = resolve(self._location)
-        with filesystem.open(path, "rb") as file:
-            try:
-                if self._deep:
-                    return imagecodecs.png_decode(file.read())
-                picture = self._opener(file)
-                pixels = np.asarray(picture if picture.mode == self._mode else picture.convert(self._mode))
-            except (OSError, SyntaxError, ValueError, RuntimeError) as error:
-                raise damaged(self._location, error) from None
+        with open_file(self.location) as file, parsing(self.location):
+            if self._deep:
+                return imagecodecs.png_decode(file.read())
+            picture = self._opener(file)
+            pixels = np.asarray(picture if picture.mode == self._mode else picture.convert(self._mode))
+            if self._mode == "P" and picture.has_transparency_data:
+                pixels = np.dstack([pixels, picture.convert("RGBA").getchannel("A")])
         return pixels.astype(np.uint8, copy=False)
-
-    def identity(self) -> dict[str, Any]:
-        return file_identity(self._location)

@@ -1,59 +1,82 @@
-"""From a TIFF's stored samples to the picture that a viewer shows."""
+"""A TIFF's colour models, and CMYK and YCbCr as RGB."""
 
+import struct
 from typing import Any
 
 import numpy as np
 
-MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
-_JPEG = (6, 7, 33003, 33005, 33007, 34892)  # codecs that hand back RGB themselves
+MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, MASK, CMYK, YCBCR = range(7)
+JPEG_2000 = (33003, 33004, 33005, 34712)
+_JPEG = (6, 7, 33007, 34892)  # codecs that hand back RGB themselves
+_APERIO_YCBCR = 33003
 _YCBCR_COEFFICIENTS, _REFERENCE_BLACK_WHITE = 529, 532
+_SAMPLES = {MIN_IS_WHITE: 1, RGB: 3, YCBCR: 3, CMYK: 4}
 
 
-def shown_as(page: Any) -> int:
-    """The photometric interpretation that the decoded samples need."""
+def colour_model(page: Any, first_segment: bytes = b"") -> int:
+    """The photometric interpretation of the decoded samples. JPEG 2000 needs the start of a segment."""
     if page.photometric == PALETTE:
         return MIN_IS_BLACK if page.colormap is None or _is_display_table(page) else PALETTE
+    if page.samplesperpixel < _SAMPLES.get(page.photometric, 2**16):
+        return MIN_IS_BLACK
+    if page.compression in JPEG_2000 and page.photometric in (RGB, YCBCR) and page.planarconfig == 1:
+        # Other programs borrow Aperio's number for plain RGB.
+        aperio = page.compression == _APERIO_YCBCR and page.parent.is_svs
+        return YCBCR if (aperio or page.photometric == YCBCR) and not _decodes_to_rgb(first_segment) else RGB
     if page.photometric == YCBCR and page.compression in _JPEG and page.planarconfig == 1:
         return RGB
-    needed = {MIN_IS_WHITE: 1, RGB: 3, YCBCR: 3, CMYK: 4}.get(page.photometric)
-    return page.photometric if needed and page.samplesperpixel >= needed else MIN_IS_BLACK
+    return page.photometric
+
+
+def model_warnings(page: Any) -> tuple[str, ...]:
+    if page.photometric in range(7):
+        return ()
+    name = getattr(page.photometric, "name", page.photometric)
+    return (f"The colour model {name} is not converted: the channels are its stored samples.",)
+
+
+def _decodes_to_rgb(segment: bytes) -> bool:
+    """Whether the decoder converts: for subsampled chroma, a colour transform, or a box that names sYCC."""
+    start = segment.find(b"\xff\x4f\xff\x51")
+    style = segment.find(b"\xff\x52", start + 4 + int.from_bytes(segment[start + 4 : start + 6]))
+    if start < 0 or style < 0:
+        return True
+    sampling = struct.unpack_from("xBBxBBxBB", segment, start + 42)  # ISO 15444-1, tables A.9 and A.12
+    return max(sampling) > 1 or segment[style + 8] == 1 or b"colr\1\0\0\0\0\0\x12" in segment[:start]
 
 
 def _is_display_table(page: Any) -> bool:
     """Whether the colour table merely tints intensities, as in microscopy."""
-    if page.parent.is_ome:
+    if page.parent.is_ome or page.parent.is_lsm or page.parent.is_stk:
         return True
     # ImageJ stores both kinds. Its display tables are smooth, and indexed colours are not.
-    return bool(page.parent.is_imagej and np.abs(np.diff(page.colormap.astype(float))).mean() < 4000)
+    return bool(page.parent.pages.first.is_imagej and np.abs(np.diff(page.colormap.astype(float))).mean() < 4000)
+
+
+def palette(page: Any) -> np.ndarray:
+    return (page.colormap >> 8 if page.colormap.max() > 255 else page.colormap).astype(np.uint8)
 
 
 def stored_samples(model: int, channels: list[int]) -> list[int]:
     """The samples that `convert` needs for some channels; those past the colours come last."""
-    colours = {PALETTE: 1, YCBCR: 3, CMYK: 4}.get(model)
-    if colours is None:
+    if model not in (YCBCR, CMYK):
         return channels
-    return [*range(colours), *(channel - 3 + colours for channel in channels if channel >= 3)]
+    return [*range(_SAMPLES[model]), *(channel - 3 + _SAMPLES[model] for channel in channels if channel >= 3)]
 
 
 def convert(page: Any, model: int, stored: np.ndarray, channels: list[int]) -> np.ndarray:
-    white = 2**page.bitspersample - 1 if stored.dtype.kind in "bu" else None
     stored = stored.astype(np.uint8) if stored.dtype == bool else stored
-    if model == MIN_IS_WHITE and 0 in channels:
-        grey = stored[channels.index(0)]
-        grey[:] = white - grey if white else ~grey if grey.dtype.kind == "i" else -grey
-    if model == PALETTE:
-        table = page.colormap >> 8 if page.colormap.max() > 255 else page.colormap
-        colours, rest = table.astype(np.uint8).take(stored[0], axis=1, mode="clip"), stored[1:]
-    elif model == CMYK:
-        light = 1 - stored[:4] / np.float32(white or 1)
-        colours, rest = light[:3] * light[3] * (white or 1), stored[4:]
-    elif model == YCBCR:
-        colours, rest = _from_ycbcr(page, stored[:3].astype(np.float32), white or 255), stored[3:]
-    else:
+    if model not in (YCBCR, CMYK):
         return stored
-    if model != PALETTE and white:
-        colours = colours.round().clip(0, white).astype(stored.dtype)
-    extras = iter(rest)
+    white = 2**page.bitspersample - 1 if stored.dtype.kind == "u" else None
+    values = stored[: _SAMPLES[model]].astype(np.result_type(stored.dtype, np.float32))
+    if model == CMYK:
+        light = 1 - values / (white or 1)
+        colours = light[:3] * light[3] * (white or 1)
+    else:
+        colours = _from_ycbcr(page, values, white or 255)
+    colours = (colours.round().clip(0, white) if white else colours).astype(stored.dtype)
+    extras = iter(stored[_SAMPLES[model] :])
     return np.stack([colours[channel] if channel < 3 else next(extras) for channel in channels])
 
 

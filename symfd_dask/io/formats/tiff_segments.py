@@ -1,9 +1,8 @@
 """Windows of one TIFF page, from only the tiles, strips or rows that they touch."""
 
 import itertools
+import math
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
 from typing import Any
 
 import imagecodecs
@@ -11,12 +10,13 @@ import numpy as np
 import tifffile
 
 from symfd_dask.errors import InputError
+from symfd_dask.io.formats.cache import DecodedCache
 from symfd_dask.io.formats.container import damaged
-from symfd_dask.io.formats.tiff_metadata import nodata
+from symfd_dask.io.formats.tiff_colour import JPEG_2000
 from symfd_dask.io.locations import redact
+from symfd_dask.tiling import Window
 
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
-_MIN_CACHE_BYTES = 64 * 2**20
 _LERC = 34887
 _BULK_BYTES = 16 * 2**20
 
@@ -41,6 +41,34 @@ def is_cached(page: Any) -> bool:
     return not is_raw(page) and (not page.is_tiled or width > 2048 or height * width > _LARGE_TILE)
 
 
+def has_absent_segments(page: Any) -> bool:
+    """Scanners and GDAL leave out blank tiles, and give them no offset or no length."""
+    needed = math.prod(page.keyframe.chunked)
+    return not (all(page.dataoffsets[:needed]) and all(page.databytecounts[:needed]))
+
+
+def present_pixels(page: Any, depth: int, sample: int, window: Window) -> np.ndarray:
+    """Which pixels of a window lie in segments that were written."""
+    key = page.keyframe
+    (rows, row_of), (columns, column_of) = (
+        np.unique(np.arange(part.start, part.stop) // side, return_inverse=True)
+        for part, side in zip(window, segment_shape(key), strict=True)
+    )
+    layer = _layer(key, depth, min(sample, key.shaped[0] - 1))
+    indices = ([_segment_index(key, layer, row, column) for column in columns] for row in rows)
+    present = [[bool(page.dataoffsets[at] and page.databytecounts[at]) for at in row] for row in indices]
+    return np.array(present)[row_of].take(column_of, 1)
+
+
+def _layer(key: Any, depth: int, separate_sample: int) -> int:
+    return separate_sample * -(-key.imagedepth // key.tiledepth) + depth // key.tiledepth
+
+
+def _segment_index(key: Any, layer: int, row: Any, column: Any) -> Any:
+    height, width = segment_shape(key)
+    return (layer * -(-key.imagelength // height) + row) * -(-key.imagewidth // width) + column
+
+
 def missing_codec(location: str, page: Any) -> InputError:
     return InputError(
         f"{redact(location)} uses the compression {getattr(page.compression, 'name', page.compression)}, for "
@@ -51,90 +79,88 @@ def missing_codec(location: str, page: Any) -> InputError:
 class SegmentReader:
     def __init__(self, location: str) -> None:
         self._location = location
-        self.file_lock, self._cache_lock = threading.Lock(), threading.Lock()
-        self._cache: OrderedDict[Hashable, np.ndarray] = OrderedDict()
-        self._cached_bytes, self._capacity = 0, _MIN_CACHE_BYTES
+        self.file_lock, self.cache = threading.Lock(), DecodedCache()
 
-    def read(self, page: Any, depth: int, samples: list[int], rows: slice, columns: slice) -> np.ndarray:
-        """A (sample, y, x) window of a page or frame, as stored."""
+    def read(self, page: Any, depth: int, samples: list[int], window: Window, sparse: bool) -> np.ndarray:
+        """A (sample, y, x) window of a page or frame, as stored. If it may be `sparse`, what is absent is 0."""
         key = page.keyframe
-        window = np.empty((len(samples), rows.stop - rows.start, columns.stop - columns.start), key.dtype)
-        layers = -(-key.imagedepth // key.tiledepth)
-        layer, depth = divmod(depth, key.tiledepth)
+        pixels = np.zeros((len(samples), *(part.stop - part.start for part in window)), key.dtype)
         if key.shaped[0] == 1:
-            self._fill(window, page, layer, depth, samples, rows, columns)
+            self._fill(pixels, page, _layer(key, depth, 0), depth % key.tiledepth, samples, window, sparse)
         else:  # planar
-            for part, sample in zip(window, samples, strict=True):
-                self._fill(part[None], page, sample * layers + layer, depth, [0], rows, columns)
-        return window
+            for part, sample in zip(pixels, samples, strict=True):
+                self._fill(
+                    part[None], page, _layer(key, depth, sample), depth % key.tiledepth, [0], window, sparse
+                )
+        return pixels
 
-    def read_contiguous(self, key: Any, start: int, samples: list[int], rows: slice, columns: slice) -> np.ndarray:
+    def read_contiguous(self, key: Any, start: int, samples: list[int], window: Window) -> np.ndarray:
         """The same for an uncompressed page that has only an offset, as in a large ImageJ stack."""
-        offsets = start + np.arange(rows.start, rows.stop) * _row_bytes(key)
-        return np.moveaxis(self._read_rows(key, offsets, columns)[..., samples], -1, 0)
+        offsets = start + np.arange(window[0].start, window[0].stop) * _row_bytes(key)
+        if key.shaped[0] == 1:
+            return np.moveaxis(self._read_rows(key, offsets, window[1])[..., samples], -1, 0)
+        step = key.imagelength * _row_bytes(key)
+        return np.stack([self._read_rows(key, offsets + sample * step, window[1])[..., 0] for sample in samples])
+
+    def start_of_first(self, page: Any) -> bytes:
+        written = (
+            (at, count) for at, count in zip(page.dataoffsets, page.databytecounts, strict=False) if at and count
+        )
+        offset, count = next(written, (0, 0))
+        return self._read_bytes(page, offset, min(count, 2**16))
 
     def _fill(
         self,
-        window: np.ndarray,
+        pixels: np.ndarray,
         page: Any,
         layer: int,
         depth: int,
         samples: list[int],
-        rows: slice,
-        columns: slice,
+        window: Window,
+        sparse: bool,
     ) -> None:
-        key = page.keyframe
+        key, (rows, columns) = page.keyframe, window
         height, width = segment_shape(key)
-        down, across = -(-key.imagelength // height), -(-key.imagewidth // width)
         if is_raw(key):
             strip, row = np.divmod(np.arange(rows.start, rows.stop), height)
-            starts = np.array([page.dataoffsets[layer * down + index] for index in strip], np.int64)
-            if starts.all():  # a sparse file gives absent strips no offset
-                pixels = self._read_rows(page, starts + row * _row_bytes(key), columns)
-                window[:] = np.moveaxis(pixels[..., samples], -1, 0)
+            indices = _segment_index(key, layer, strip, 0).tolist()
+            starts = np.array([page.databytecounts[at] and page.dataoffsets[at] for at in indices], np.int64)
+            if starts.all():
+                found = self._read_rows(page, starts + row * _row_bytes(key), columns)
+                pixels[:] = np.moveaxis(found[..., samples], -1, 0)
                 return
         tops = range(rows.start // height * height, rows.stop, height)
         lefts = range(columns.start // width * width, columns.stop, width)
         # Room for two bands of segments: threads are often on two rows of tiles at once.
         band = len(tops) * height * key.imagewidth * key.samplesperpixel * key.dtype.itemsize
         for top, left in itertools.product(tops, lefts):
-            index = (layer * down + top // height) * across + left // width
+            index = _segment_index(key, layer, top // height, left // width)
+            if not (page.dataoffsets[index] and page.databytecounts[index]):
+                if not sparse:
+                    raise damaged(self._location, f"segment {index} of page {page.index} is absent")
+                continue
             if is_cached(key):
                 name = (page.parent.filename, page.dataoffsets[index], key.offset, index)
-                segment = self.remember(name, 2 * band, self._decode, page, index)
+                segment = self.cache.get(name, self._decode, page, index, room=2 * band)
             else:
                 segment = self._decode(page, index)
             y0, y1 = max(top, rows.start), min(top + height, rows.stop)
             x0, x1 = max(left, columns.start), min(left + width, columns.stop)
-            for target, sample in zip(window, samples, strict=True):
+            for target, sample in zip(pixels, samples, strict=True):
                 part = segment[depth, y0 - top : y1 - top, x0 - left : x1 - left, sample]
                 target[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start] = part
 
-    def remember(self, name: Hashable, capacity: int, decode: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
-        """`decode(*args)`, kept in a cache of at least `capacity` bytes."""
-        with self._cache_lock:  # held while decoding, so that no two threads decode one strip
-            self._capacity = max(self._capacity, capacity)
-            if name not in self._cache:
-                self._cache[name] = decode(*args)
-                self._cached_bytes += self._cache[name].nbytes
-                while self._cached_bytes > self._capacity and len(self._cache) > 1:
-                    self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
-            self._cache.move_to_end(name)
-            return self._cache[name]
-
     def _decode(self, page: Any, index: int) -> np.ndarray:
         key, offset, count = page.keyframe, page.dataoffsets[index], page.databytecounts[index]
-        content = self._read_bytes(page, offset, count) if offset and count else None
+        content = self._read_bytes(page, offset, count)
         try:
-            segment, _, shape = key.decode(content, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)
+            if key.compression in JPEG_2000 and key.is_subsampled:  # tifffile refuses what the codec undoes
+                return np.atleast_3d(imagecodecs.jpeg2k_decode(content))[None]
+            segment, *_ = key.decode(content, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)
         except ImportError:  # a codec that was left out of this build of imagecodecs
             raise missing_codec(self._location, key) from None
         except (ValueError, RuntimeError, tifffile.TiffFileError) as error:
             raise damaged(self._location, f"segment {index}: {error}") from None
-        if segment is None:
-            # tifffile takes 0 for a nodata value that a float32 holds only after rounding.
-            fill = nodata(key) if key.dtype.kind == "f" else None
-            return np.broadcast_to(np.array(key.nodata if fill is None else fill).astype(key.dtype), shape)
         if key.compression == _LERC and key.dtype.kind == "f":  # it stores NaN as a mask, which tifffile drops
             _, valid = imagecodecs.lerc_decode(content, masks=True)
             if valid is not None:

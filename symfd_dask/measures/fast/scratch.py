@@ -10,6 +10,11 @@ _CACHE_LINE = 64
 _local = threading.local()
 
 
+def release() -> None:
+    """Free this thread's arrays."""
+    vars(_local).clear()
+
+
 def scratch(name: str, shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
     """An aligned, uninitialised array that is valid until this thread asks for `name` again."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -1,0 +1,28 @@
+"""Trying again after a fault that may pass."""
+
+import errno
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+Value = TypeVar("Value")
+
+RETRY_DELAYS = (0.1, 0.5, 2.0)  # seconds
+_LONGEST_WAIT = 20.0  # whatever a server asks for
+_PASSING = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT}
+
+
+def retrying(function: Callable[[], Value], may_pass: Callable[[Exception], bool]) -> Value:
+    for delay in RETRY_DELAYS:
+        try:
+            return function()
+        except Exception as error:
+            if not may_pass(error):
+                raise
+            time.sleep(max(delay, min(getattr(error, "retry_after", 0), _LONGEST_WAIT)))
+    return function()
+
+
+def is_disk_hiccup(error: Exception) -> bool:
+    """What a network file system raises while its server is away."""
+    return isinstance(error, OSError) and error.errno in _PASSING

@@ -1,0 +1,90 @@
+"""A cluster's workers: how much memory they have, and keeping their tasks within it."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.fast import scratch
+from symfd_dask.pipeline.resources import available_memory
+
+_QUIET_WAIT = 3  # seconds
+
+
+def tightest_worker(
+    client: Any, memory: int | None, threads: int | None, patience: float | None
+) -> tuple[int, int]:
+    """The memory limit and threads of the worker with the least memory.
+
+    Until one has started, the cluster's own settings or else `memory` and `threads` tell. If nothing
+    does, this waits for a worker: for `patience` seconds, or without end.
+    """
+    workers = _running(client) or _specified(getattr(client, "cluster", None))
+    if not workers and not memory:
+        _wait_for_a_worker(client, patience)
+        workers = _running(client)
+    sizes = [(limit or memory or available_memory(), count) for limit, count in workers or [(0, threads or 1)]]
+    return min(sizes)
+
+
+def _running(client: Any) -> list[tuple[int, int]]:
+    workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
+    return [(worker["memory_limit"], worker["nthreads"]) for worker in workers]
+
+
+def _specified(cluster: Any) -> list[tuple[int, int]]:
+    """From the options that a LocalCluster or a dask-jobqueue cluster starts its workers with."""
+    from dask.utils import parse_bytes
+    from distributed.deploy.utils import nprocesses_nthreads
+
+    options = (getattr(cluster, "new_spec", None) or {}).get("options", {})
+    if options.get("memory") and options.get("cores"):  # for a whole job
+        processes = options.get("processes") or nprocesses_nthreads(options["cores"])[0]
+        return [(parse_bytes(options["memory"]) // processes, max(options["cores"] // processes, 1))]
+    limit = options.get("memory_limit")
+    if not limit or limit == "auto" or (isinstance(limit, float) and limit <= 1):
+        return []
+    return [(parse_bytes(limit), options.get("nthreads") or 1)]
+
+
+def _wait_for_a_worker(client: Any, patience: float | None) -> None:
+    from distributed import wait
+
+    task = client.submit(int, pure=False)  # an adaptive cluster starts a worker only for a task
+    try:
+        with contextlib.suppress(TimeoutError):
+            wait(task, _QUIET_WAIT)
+            return
+        warnings.warn(
+            "Waiting for the cluster's first worker, to learn its memory. --memory tells it.", stacklevel=2
+        )
+        wait(task, patience)
+    except TimeoutError:
+        raise InputError(
+            "The cluster has no worker yet, so its memory is not known. Give it with --memory."
+        ) from None
+    finally:
+        task.cancel()
+
+
+@contextlib.contextmanager
+def taking_turns(tasks: int) -> Iterator[None]:
+    """On a worker with more threads than its memory serves, let only some tasks run at a time."""
+    from distributed import get_worker
+
+    if get_worker().state.nthreads <= tasks:
+        yield
+        return
+    with _turns(tasks):
+        try:
+            yield
+        finally:
+            scratch.release()  # the next turn may be another thread's
+
+
+@cache
+def _turns(tasks: int) -> threading.Semaphore:
+    return threading.Semaphore(tasks)
