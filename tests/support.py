@@ -1,15 +1,18 @@
 """Images with known truth, and comparisons that several test files share."""
 
+import pickle
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
+import rasterio
 import zarr
 from scipy import ndimage
 
 import symfd_dask as sfd
 
+NORTH_UP = rasterio.Affine(2, 0, 500_000, 0, -2, 4_000_000)
 # Small banks keep the tests quick.
 RIDGES = sfd.Ridges(min_width=3, max_width=6, orientations=8, scales_per_octave=2, min_contrast=10)
 EDGES = sfd.Edges(min_width=4, max_width=8, orientations=8, min_contrast=10)
@@ -75,3 +78,52 @@ def command(*arguments):
 def run_python(code, *arguments, **options):
     words = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.run(words, capture_output=True, text=True, timeout=300, **options)
+
+
+def colours(shape):
+    return np.stack([texture(shape, seed) for seed in range(3)], -1)
+
+
+def pixels(source, **options):
+    """An image's pixels, after pickling, which must be the same through a window that lines up with nothing."""
+    data = pickle.loads(pickle.dumps(sfd.open_image(source, **options))).data
+    whole = data.compute(scheduler="synchronous")
+    assert whole.dtype == data.dtype
+    np.testing.assert_array_equal(data[..., 5:37, 7:50].compute(scheduler="synchronous"), whole[..., 5:37, 7:50])
+    return whole
+
+
+def rgb(source, **options):
+    return np.stack([pixels(source, channel=channel, **options) for channel in range(3)], -1)
+
+
+def write_geotiff(path, image, transform=NORTH_UP, crs="EPSG:32618", tags=(), mask=None, **options):
+    height, width = image.shape
+    with rasterio.open(path, "w", "GTiff", width, height, 1, crs, transform, image.dtype, **options) as file:
+        file.write(image, 1)
+        file.update_tags(**dict(tags))
+        if mask is not None:
+            file.write_mask(mask)
+    return path
+
+
+def write_ngff(path, image, axes, scale, translation=None, units=None, **described):
+    group = zarr.open_group(path, mode="w", zarr_format=2)
+    group.create_array("0", data=image, chunk_key_encoding={"name": "v2", "separator": "/"})
+    steps = [
+        {"type": "scale", "scale": scale},
+        {"type": "translation", "translation": translation or [0] * len(axes)},
+    ]
+    kinds = {"t": "time", "c": "channel"}
+    listed = [
+        {"name": name, "type": kinds.get(name, "space")} | ({"unit": unit} if unit else {})
+        for name, unit in zip(axes, units or [None] * len(axes), strict=True)
+    ]
+    datasets = [{"path": "0", "coordinateTransformations": steps}]
+    group.attrs["multiscales"] = [{"version": "0.4", "axes": listed, "datasets": datasets} | described]
+    return path
+
+
+def without_modules(*names):
+    """Code that makes some imports fail, as if they were not installed."""
+    return f"import sys; sys.modules.update(dict.fromkeys({names!r}))\n"

@@ -43,7 +43,7 @@ def _at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
 
 
 def _frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
-    return (_at_full_resolution(frame, store.placement) for frame in read_parts(store.folder, table))
+    return (_at_full_resolution(frame, store.placement) for frame in read_parts(store, table))
 
 
 def _system(store: Store, short: bool) -> str | None:

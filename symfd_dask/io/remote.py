@@ -49,13 +49,13 @@ def patiently(location: str, function: Callable[..., Value], *arguments: Any, **
             raise
         except Exception as error:
             if isinstance(error, OSError) or type(error).__module__.startswith(_NETWORK_LIBRARIES):
-                raise _explained(location, error) from None
+                raise explained(location, error) from None
             raise
 
     return retrying(once, lambda error: getattr(error, "passing", False))
 
 
-def _explained(location: str, error: Exception) -> RemoteError:
+def explained(location: str, error: Exception) -> RemoteError:
     kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
     if "CredentialsError" in kinds:
         return RemoteError(location, _NO_CREDENTIALS)

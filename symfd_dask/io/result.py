@@ -84,7 +84,7 @@ class Result:
         if self._store.manifest["objects"] is None:
             return None
         masks = {name: pyramid.lazy(0) > 0 for name, pyramid in self._store.labels.items()}
-        points, curves = (lazy_table(self._store.folder, table) for table in TABLES)
+        points, curves = (lazy_table(self._store, table) for table in TABLES)
         return Objects(masks["centres"], masks.get("filled"), points, curves)
 
     def _require_complete(self) -> None:

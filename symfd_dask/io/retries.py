@@ -19,8 +19,12 @@ def retrying(function: Callable[[], Value], may_pass: Callable[[Exception], bool
         except Exception as error:
             if not may_pass(error):
                 raise
-            time.sleep(max(delay, min(getattr(error, "retry_after", 0), _LONGEST_WAIT)))
+            time.sleep(wait_after(error, delay))
     return function()
+
+
+def wait_after(error: Exception, delay: float) -> float:
+    return max(delay, min(getattr(error, "retry_after", 0), _LONGEST_WAIT))
 
 
 def is_disk_hiccup(error: Exception) -> bool:

@@ -30,7 +30,10 @@ class StoredArray:
         return np.empty((0,) * self.ndim, self.dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        window, fill = accessing(self.location, self.array.__getitem__, index), self.array.fill_value or 0
+        try:
+            window, fill = accessing(self.location, self.array.__getitem__, index), self.array.fill_value or 0
+        except FileNotFoundError:  # zarr looks for the folder once, when it first reads
+            raise FileNotFoundError(unseen(self.location)) from None
         if np.any(window == fill if fill == fill else window != window):
             self._require_store()
         return window

@@ -1,12 +1,14 @@
 """Web servers as they are: some ignore ranges, some give no lengths, and few list folders."""
 
+import asyncio
 import re
 from typing import Any
 
 import aiohttp
 from fsspec.implementations.http import HTTPFileSystem
 
-from symfd_dask.io.remote import RemoteError
+from symfd_dask.io import retries
+from symfd_dask.io.remote import RemoteError, explained
 from symfd_dask.units import format_bytes
 
 MAX_WHOLE_BYTES = 256 * 10**6  # of a file that its server sends only whole
@@ -64,15 +66,24 @@ class WebFileSystem(HTTPFileSystem):
             return False
         return True
 
-    async def _cat_file(self, url: str, start: int | None = None, end: int | None = None, **options: Any) -> bytes:
-        if start is None and end is None:
+    async def _cat_whole(self, url: str, **options: Any) -> bytes:
+        """Zarr asks for many files at once, so each is retried alone."""
+        for delay in (*retries.RETRY_DELAYS, None):
             try:
                 return await super()._cat_file(url, **options)
-            except aiohttp.ClientResponseError as error:
-                # Zarr asks for every kind of metadata, and a bucket that is not listed forbids what it lacks.
-                if error.status == _FORBIDDEN and url.endswith(_ZARR_METADATA):
-                    raise FileNotFoundError(url) from None
-                raise
+            except (aiohttp.ClientError, TimeoutError) as error:
+                # It also asks for every kind of metadata, and a bucket that is not listed forbids what it lacks.
+                if getattr(error, "status", None) == _FORBIDDEN and url.endswith(_ZARR_METADATA):
+                    break
+                failure = explained(url, error)
+                if delay is None or not failure.passing:
+                    raise failure from None
+                await asyncio.sleep(retries.wait_after(failure, delay))
+        raise FileNotFoundError(url)
+
+    async def _cat_file(self, url: str, start: int | None = None, end: int | None = None, **options: Any) -> bytes:
+        if start is None and end is None:
+            return await self._cat_whole(url, **options)
         if start == end:
             return b""
         if (held := self._whole)[0] == url:

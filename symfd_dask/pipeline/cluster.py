@@ -51,17 +51,15 @@ def _specified(cluster: Any) -> list[tuple[int, int]]:
 
 
 def _wait_for_a_worker(client: Any, patience: float | None) -> None:
-    from distributed import wait
-
     task = client.submit(int, pure=False)  # an adaptive cluster starts a worker only for a task
     try:
         with contextlib.suppress(TimeoutError):
-            wait(task, _QUIET_WAIT)
+            task.result(_QUIET_WAIT)
             return
         warnings.warn(
             "Waiting for the cluster's first worker, to learn its memory. --memory tells it.", stacklevel=2
         )
-        wait(task, patience)
+        task.result(patience)
     except TimeoutError:
         raise InputError(
             "The cluster has no worker yet, so its memory is not known. Give it with --memory."

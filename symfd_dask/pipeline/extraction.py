@@ -150,7 +150,7 @@ def _summarise(job: Job) -> dict[str, Any]:
     _, settings = _context(job)
     columns = ["measure"] + ["width"] * settings.painted + ["length"] * settings.curves
     count, length, histogram = 0, 0.0, np.zeros(len(_WIDTH_BINS) + 1, np.int64)
-    for frame in read_parts(job.store.folder, "curves" if settings.curves else "points", columns):
+    for frame in read_parts(job.store, "curves" if settings.curves else "points", columns):
         count += len(frame)
         length += float(frame["length"].sum()) if settings.curves else 0
         if settings.painted:

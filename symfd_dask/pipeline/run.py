@@ -15,6 +15,7 @@ from symfd_dask.io.masks import TISSUE
 from symfd_dask.io.region import Region
 from symfd_dask.io.result import Result
 from symfd_dask.io.store import read_manifest
+from symfd_dask.io.tables import TABLES, part_names
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.settings import Settings
@@ -220,4 +221,5 @@ def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: 
     if not summary["objects"]:
         scheduler.begin(job)
         summary["hint"] = scheduler.call("looking for why nothing was found", explain_nothing_found)
-    store.save(objects=store.manifest["objects"] | {"complete": True, "summary": summary})
+    parts = {table: len(part_names(store, table)) for table in TABLES}
+    store.save(objects=store.manifest["objects"] | {"complete": True, "summary": summary, "parts": parts})

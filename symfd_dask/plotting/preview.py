@@ -162,7 +162,7 @@ def _points(
     store: Store, plane: tuple[int, ...], window: Window, only: list[str] | None
 ) -> Iterator[pd.DataFrame]:
     axes = store.placement.plane_axes
-    for frame in read_points_near(store.folder, window, only and [*axes, "y", "x", *only]):
+    for frame in read_points_near(store, window, only and [*axes, "y", "x", *only]):
         inside = (frame[list(axes)] == list(plane)).all(axis=1)
         for name, part in zip("yx", window, strict=True):
             inside &= frame[name].between(part.start - 0.5, part.stop - 0.5)

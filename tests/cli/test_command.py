@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shlex
 
 import pytest
 from support import RIDGES, run_python
@@ -35,9 +36,10 @@ finally:
 @pytest.mark.parametrize("kind", [sfd.Edges, sfd.Ridges, sfd.Blobs])
 def test_every_field_is_a_flag(kind):
     for field in dataclasses.fields(kind):
-        assert getattr(
-            parse([kind.feature, "in", "out", f"--{field.name.replace('_', '-')}", "3"]), field.name
-        ) in (3, "3")
+        assert (
+            getattr(parse([kind.feature, "in", "out", f"--{field.name.replace('_', '-')}", "3"]), field.name)
+            == "3"
+        )
 
 
 def test_a_run_its_summary_and_what_follows(symfd, slide, out, tmp_path):
@@ -83,6 +85,15 @@ def test_a_printed_preset_is_a_config(symfd, tmp_path, name):
     assert sfd.load_config(tmp_path / "a.toml") == sfd.preset(name)
 
 
+def test_values_as_people_type_them(symfd, slide, out):
+    typed = """--Max-Width 2,5UM --threshold=0,2 --pixel-size '0,5 um/px' --mask Tissue --maps Width --engine Fast
+    --boundary Reflect --memory '1,5 gb' --region '[0:60, 0:60]' --polarity Bright --search-scales 0,1"""
+    symfd("Ridges", slide, out, *shlex.split(typed))
+    found = sfd.open_result(out).detector
+    assert (found.max_width, found.threshold, found.polarity, found.search_scales) == (5, 0.2, "bright", (0, 1))
+    assert all(part in symfd("info", out).out for part in ("mask        tissue", "from --pixel-size"))
+
+
 def test_a_dry_run_writes_nothing(symfd, slide, out):
     printed = symfd("edges", slide, out, "--dry-run").out
     assert all(word in printed for word in ("Tiles", "Halo", "overlap", "Memory", "Output"))
@@ -96,6 +107,7 @@ def test_a_dry_run_writes_nothing(symfd, slide, out):
         (["--min-width=20"], "min_width"),
         (["--max-widht=3"], "--max-width"),
         (["--min-contrast=nan"], "min_contrast"),
+        (["--min-contrast=1,500"], "1500 or 1.500"),
         (["--tile=big"], "--tile"),
         (["--region=1,2,3,4"], "Y0:Y1,X0:X1"),
         (["--preset=colonies"], "is for blobs"),

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -7,22 +8,11 @@ import rasterio
 import rasterio.shutil
 import tifffile
 from rasterio.transform import Affine
-from support import BLOBS, EDGES, RIDGES, discs, texture
+from support import BLOBS, EDGES, NORTH_UP, RIDGES, discs, texture, write_geotiff
 
 import symfd_dask as sfd
 
-NORTH_UP = Affine(2, 0, 500_000, 0, -2, 4_000_000)
 BRIGHT_BLOBS = BLOBS.replace(polarity="bright")
-
-
-def write_geotiff(path, image, transform=NORTH_UP, crs="EPSG:32618", tags=(), mask=None, **options):
-    height, width = image.shape
-    with rasterio.open(path, "w", "GTiff", width, height, 1, crs, transform, image.dtype, **options) as file:
-        file.write(image, 1)
-        file.update_tags(**dict(tags))
-        if mask is not None:
-            file.write_mask(mask)
-    return path
 
 
 def features(result, path, **options):
@@ -92,11 +82,6 @@ def test_nodata_and_masks_make_no_edge(tmp_path, dtype, nodata):
     assert not sfd.detect(sfd.open_image(path), EDGES).measure.compute().any()
 
 
-def test_degrees_are_no_pixel_size(tmp_path):
-    path = write_geotiff(tmp_path / "a.tif", texture((20, 20)), Affine(0.01, 0, 8, 0, -0.01, 50), "EPSG:4326")
-    assert sfd.open_image(path).pixel_size is None
-
-
 @pytest.mark.parametrize("table", ["curves", "points"])
 def test_csv_and_parquet_hold_the_whole_table(undisturbed, tmp_path, table):
     stored = getattr(sfd.open_result(undisturbed).objects, table).compute()
@@ -113,13 +98,31 @@ def test_geojson_curves_are_unbroken_and_measured_as_qupath_expects(undisturbed,
     assert len(found) == len(curves) > 1000
     for feature, curve in zip(found, curves.itertuples(), strict=True):
         line = np.array(feature["geometry"]["coordinates"])
-        assert line[[0, -1]].tolist() == [
-            [curve.start_x + 0.5, curve.start_y + 0.5],
-            [curve.end_x + 0.5, curve.end_y + 0.5],
-        ]
-        assert np.abs(np.diff(line[1:-1], axis=0)).max(initial=1) == 1
+        ends = [[curve.start_x + 0.5, curve.start_y + 0.5], [curve.end_x + 0.5, curve.end_y + 0.5]]
+        assert line[[0, -1]].tolist() == ([line[0].tolist()] * 2 if curve.end_kind == "loop" else ends)
+        assert np.hypot(*np.diff(line, axis=0).T).sum() == pytest.approx(curve.length, abs=0.02)
         assert feature["properties"]["objectType"] == "detection"
         assert feature["properties"]["measurements"]["length_um"] == pytest.approx(curve.length / 2)
+
+
+def test_an_exported_loop_is_closed_and_as_long_as_the_table_says(tmp_path, out):
+    [loop] = features(sfd.run(discs((90, 90), [(45, 45)], 50), out, EDGES), tmp_path / "a.geojson")
+    line = np.array(loop["geometry"]["coordinates"])
+    assert line[0].tolist() == line[-1].tolist()
+    length = np.hypot(*np.diff(line, axis=0).T).sum()
+    assert length == pytest.approx(loop["properties"]["measurements"]["length"], rel=1e-4)
+    assert length == pytest.approx(50 * np.pi, rel=0.02)
+
+
+def test_a_desktops_files_are_no_part_of_a_table_but_a_lost_part_is_noticed(undisturbed, tmp_path, out):
+    shutil.copytree(undisturbed, out)
+    parts = sorted((out / "objects" / "curves").iterdir())
+    parts[0].with_name(f"._{parts[0].name}").write_bytes(bytes(4096))
+    sfd.export(out, tmp_path / "a.csv")
+    assert len(pd.read_csv(tmp_path / "a.csv")) == sfd.open_result(out).summary["objects"]
+    parts[-1].unlink()
+    with pytest.raises(sfd.InputError, match="lacks some files"):
+        sfd.export(out, tmp_path / "b.csv")
 
 
 def test_blob_outlines_and_empty_results(tmp_path, out):
@@ -167,14 +170,6 @@ def test_gdals_other_spellings_of_missing(tmp_path, dtype, nodata, options):
         tmp_path / "a.tif", image, nodata=nodata, tiled=True, blockxsize=16, blockysize=16, **options
     )
     np.testing.assert_array_equal(np.isnan(sfd.open_image(path).data), ~valid)
-
-
-@pytest.mark.parametrize(
-    ("crs", "version", "size"), [(2263, "1.0", 0.6096), (2263, "1.1", None), (32618, "1.1", 2)]
-)
-def test_feet_are_not_taken_for_metres(tmp_path, crs, version, size):
-    path = write_geotiff(tmp_path / "a.tif", texture((20, 20)), crs=f"EPSG:{crs}", geotiff_version=version)
-    assert sfd.open_image(path).pixel_size == (size and pytest.approx((size, size)))
 
 
 def test_uneven_overviews_are_levels_that_span_the_image(tmp_path):

@@ -1,6 +1,5 @@
 """Zarr, pictures, .npy and arrays."""
 
-import pickle
 import struct
 import zlib
 
@@ -10,16 +9,12 @@ import numpy as np
 import pytest
 import zarr
 from PIL import Image
-from support import RIDGES, assert_same_maps, texture
+from support import RIDGES, assert_same_maps, pixels, texture
 
 import symfd_dask as sfd
 
 GREY = texture((40, 50))
 COLOUR = np.stack([texture((40, 50), seed) for seed in range(3)], -1)
-
-
-def pixels(source, **options):
-    return pickle.loads(pickle.dumps(sfd.open_image(source, **options))).data.compute()
 
 
 def write_ome_zarr(path, stack, version, channels=()):

@@ -1,13 +1,15 @@
 """Input and output through a local stand-in for S3."""
 
+import os
 import uuid
 
 import fsspec
 import pytest
 import s3fs
+import tifffile
 import zarr
 from moto.server import ThreadedMotoServer
-from support import RIDGES, assert_same_maps, assert_same_objects, texture
+from support import RIDGES, assert_same_maps, assert_same_objects, run_python, texture
 
 import symfd_dask as sfd
 from symfd_dask.io.locations import redact
@@ -63,6 +65,36 @@ def test_zarr_input_batches_and_guards_on_s3(storage, bucket, tmp_path):
         sfd.run(texture((9, 9)), f"s3://{bucket}/in", RIDGES, overwrite=True)
     with pytest.raises(sfd.InputError, match=f"s3://{bucket}/none.tif does not exist"):
         sfd.open_image(f"s3://name:hunter2@{bucket}/none.tif")
+
+
+def test_brackets_are_part_of_a_name_and_touch_no_other_result(storage, bucket, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", texture((40, 50)))
+    storage.put_file(str(tmp_path / "a.tif"), f"{bucket}/Exp [1]/me@lab.tif")
+    assert sfd.run_batch(f"s3://{bucket}/Exp [1]/*.tif", tmp_path / "out", RIDGES)["status"].tolist() == ["ok"]
+    sfd.run(texture((40, 50)), f"s3://{bucket}/out1", RIDGES, zarr_format=3)
+    before = storage.find(f"{bucket}/out1")
+    for _ in range(2):
+        assert sfd.run(
+            0 * texture((40, 50)), f"s3://{bucket}/out[1]", RIDGES, zarr_format=3, overwrite=True
+        ).complete
+    assert storage.find(f"{bucket}/out1") == before
+
+
+def test_missing_credentials_are_named(storage, bucket, slide, tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")} | {
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ENDPOINT_URL": fsspec.config.conf["s3"]["endpoint_url"],
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "AWS_CONFIG_FILE": os.devnull,
+    }
+    code = "import sys; from symfd_dask.cli.main import main; print([main(w.split('|')) for w in sys.argv[1:]])"
+    words = [
+        f"info|s3://{bucket}/a.tif",
+        f"ridges|s3://{bucket}/a.tif|{tmp_path}/out",
+        f"ridges|{slide}|s3://{bucket}/out",
+    ]
+    done = run_python(code, *words, env=environment)
+    assert (done.stdout, done.stderr.count("no AWS credentials"), done.stderr.count("\n")) == ("[2, 2, 2]\n", 3, 3)
 
 
 @pytest.mark.parametrize("url", ["https://me:p@ss@example.org/a.tif", "https://example.org/a.tif?sig=x@y&k=1#z"])

@@ -13,6 +13,7 @@ from ome_zarr_models import open_ome_zarr
 from support import BLOBS, EDGES, RIDGES, assert_same_maps, discs, texture
 
 import symfd_dask as sfd
+from symfd_dask.io.migrations import FORMAT_VERSION
 
 
 @pytest.mark.parametrize(("zarr_format", "version"), [(2, "0.4"), (3, "0.5")])
@@ -135,12 +136,14 @@ def test_what_is_no_result_or_too_new_is_refused(undisturbed, tmp_path, out):
         sfd.open_result(out)
 
 
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", ["ridges.ome.zarr", "blobs.ome.zarr"])
-def test_results_of_format_version_1_open_whole(tmp_path, name):
+def test_results_of_every_format_version_open_whole(tmp_path, version, name):
     """A bar 5 wide in rows 14 to 18, stored as zarr 2; a disc 8 wide at (16, 20), stored as zarr 3."""
-    with zipfile.ZipFile(Path(__file__).parent / "fixtures" / "format-1.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parent / "fixtures" / f"format-{version}.zip") as archive:
         archive.extractall(tmp_path)
     result = sfd.open_result(tmp_path / name)
+    assert sfd.describe(tmp_path / name)["format_version"] == version
     maps, objects = result.maps.compute(), result.objects.compute()
     width = 5 if name.startswith("ridges") else 8
     assert (result.detector.min_contrast, maps.pixel_size, maps.measure.shape) == (10, (0.5, 0.5), (32, 40))

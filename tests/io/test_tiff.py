@@ -9,7 +9,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from support import RIDGES, run_python, texture
+from support import RIDGES, pixels, run_python, texture
 
 import symfd_dask as sfd
 from symfd_dask.io.formats.tiff_segments import SegmentReader
@@ -21,15 +21,6 @@ COLOUR = np.stack([texture((70, 90), seed) for seed in range(3)], -1)
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "image.tif"
-
-
-def pixels(path, **options):
-    """The image, after pickling, read through windows that line up with nothing."""
-    data = pickle.loads(pickle.dumps(sfd.open_image(path, **options))).data
-    whole = data.compute()
-    assert whole.dtype == data.dtype
-    np.testing.assert_array_equal(data[..., 11:37, 13:50].compute(), whole[..., 11:37, 13:50])
-    return whole
 
 
 @pytest.mark.parametrize(

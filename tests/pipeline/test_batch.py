@@ -1,11 +1,17 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from PIL import Image
 from support import RIDGES, assert_same_maps, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
 
 @pytest.fixture
@@ -39,6 +45,36 @@ def test_globs(folder, tmp_path):
     assert len(sfd.run_batch(tmp_path / "*" / "*.npy", tmp_path / "results", RIDGES)) == 2
     with pytest.raises(sfd.InputError, match="No images"):
         sfd.run_batch(tmp_path / "*.svs", tmp_path / "results", RIDGES)
+
+
+@pytest.mark.filterwarnings("always:Left out")
+def test_whatever_is_left_out_of_a_folder_is_listed(folder, tmp_path, capsys):
+    Image.fromarray(texture((40, 40))).save(folder / "b.jfif")
+    tifffile.imwrite(folder / "a.tif.msk", np.ones((40, 40), np.uint8))
+    (folder / "more").mkdir()
+    (folder / "._a.tif").write_bytes(bytes(99))
+    assert main(["ridges", str(folder), str(tmp_path / "results"), "--json", "--quiet"]) == 0
+    printed = capsys.readouterr()
+    summary = json.loads(printed.out)
+    assert [Path(row["input"]).name for row in summary["results"]] == ["=SUM(1).npy", "a.npy", "a.tif", "b.jfif"]
+    assert [Path(path).name for path in summary["left_out"]] == ["README.txt", "a.tif.msk", "more"]
+    assert all(name in printed.err for name in ("README.txt", "a.tif.msk", "more"))
+
+
+@pytest.mark.parametrize(("pattern", "count"), [("in [1]/*.npy", 2), ("in [1]/[a].*", 2), ("in*[1]/*.tif", 1)])
+def test_brackets_in_a_pattern_are_names_where_such_names_exist(folder, tmp_path, pattern, count):
+    assert len(sfd.run_batch(tmp_path / pattern, tmp_path / "results", RIDGES)) == count
+
+
+def test_names_do_not_steer_the_terminal(folder, tmp_path, capsys):
+    for name in ("red\x1b[31m.tif", "two\nlines\u202e.txt"):
+        (folder / name).write_text("no image")
+    output = tmp_path / "out\x1b[2J"
+    for words in ([folder, output], [folder, output, "--dry-run"], [folder / "a.tif", output / "one"]):
+        main(["ridges", *map(str, words)])
+    printed = "".join(capsys.readouterr())
+    assert "red\\x1b[31m.tif" in printed
+    assert not any(sign in printed for sign in ("\x1b[31m", "\x1b[2J", "two\n", "\u202e"))
 
 
 def test_a_users_own_files_are_safe(folder, tmp_path):

@@ -3,18 +3,26 @@
 import os
 import threading
 import time
+import zipfile
+from pathlib import Path
 from unittest import mock
 
 import dask.array as da
+import mrcfile
+import numpy as np
+import PIL.Image
 import psutil
 import pytest
+import tifffile
+import vendors
 from distributed import Client, LocalCluster
-from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, texture
+from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, colours, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
 from symfd_dask.io.image import Image
 from symfd_dask.io.multiscale import Multiscale
+from symfd_dask.pipeline.cluster import taking_turns
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +59,73 @@ def test_the_command_takes_an_address_and_respects_the_workers_memory(client, sl
     assert "has 2 GB" in capsys.readouterr().err
     assert main(words) == 0
     assert sfd.open_result(out).summary["objects"] > 0
+
+
+def test_every_format_runs_on_workers(client, tmp_path):
+    image, folder = colours((64, 64)), tmp_path / "in"
+    folder.mkdir()
+    vendors.write_mirax(folder / "a.mrxs", image, 32)
+    vendors.write_vms(folder / "b.vms", image)
+    vendors.write_dicom_level(folder / "c.dcm", image, 32, 0.5)
+    vendors.write_dicom_level(folder / "c2.dcm", image[::2, ::2], 32, 1, "DERIVED\\PRIMARY\\VOLUME\\RESAMPLED")
+    vendors.write_ventana(folder / "d.bif", image, 32, 8)
+    vendors.write_leica(folder / "e.scn", {(8, 8): image})
+    vendors.write_philips(folder / "f.tiff", image, 32)
+    vendors.write_nd2(folder / "g.nd2", image[None, None], ["Brightfield"])
+    vendors.write_lif(folder / "h.lif", {"photo": image})
+    vendors.write_video(folder / "i.mp4", np.stack([image] * 3), "libx264", "yuv420p")
+    mrcfile.write(folder / "j.map", image[..., 0].astype("f4"))
+    PIL.Image.fromarray(image).save(folder / "k.jp2")
+    with zipfile.ZipFile(Path(__file__).parents[1] / "io" / "fixtures" / "czi.zip") as archive:
+        archive.extract("colour-zstd1.czi", folder)
+    with pytest.warns(UserWarning, match="Left out"):
+        summary = sfd.run_batch(folder, tmp_path / "out", RIDGES, client=client, objects=False)
+    assert summary["status"].tolist() == ["ok"] * 12
+    for row in summary.itertuples():
+        assert_same_maps(
+            sfd.open_result(tmp_path / "out" / row.output).maps, sfd.detect(sfd.open_image(row.input), RIDGES)
+        )
+
+
+def test_a_worker_that_reads_the_source_differently_fails(client, tmp_path, out):
+    tifffile.imwrite(tmp_path / "a.tif", texture((40, 40)))
+    tifffile.imwrite(tmp_path / "a.tif.msk", np.ones((40, 40), np.uint8))
+    image = sfd.open_image(tmp_path / "a.tif")
+    (tmp_path / "a.tif.msk").unlink()
+    with pytest.raises(sfd.RunError, match="reads differently"):
+        sfd.run(image, out, RIDGES.replace(min_contrast="auto"), client=client)
+
+
+def test_the_plan_knows_the_memory_of_workers_that_have_not_started(monkeypatch):
+    monkeypatch.setattr("symfd_dask.pipeline.cluster._QUIET_WAIT", 0.01)
+    monkeypatch.setattr("symfd_dask.pipeline.run._PLAN_PATIENCE", 0.01)
+    options = {"threads_per_worker": 8, "memory_limit": "1.2GB", "host": "127.0.0.1", "dashboard_address": None}
+    large = da.zeros((70_000, 70_000), chunks=1024, dtype="u1")
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        early = sfd.plan(large, RIDGES, client=client)
+        assert early.projected_memory <= early.memory_budget == 960_000_000
+        assert early.workers < 8
+        assert sfd.plan(large, RIDGES, client=cluster.scheduler_address, memory="1.2GB", workers=8) == early
+        with pytest.raises(sfd.InputError, match="no worker yet"), pytest.warns(UserWarning, match="Waiting"):
+            sfd.plan(large, RIDGES, client=cluster.scheduler_address)
+        cluster.scale(1)
+        client.wait_for_workers(1)
+        assert sfd.plan(large, RIDGES, client=client) == early
+
+        def turn():
+            with taking_turns(2):
+                started = time.perf_counter()
+                time.sleep(0.05)
+                return started, time.perf_counter()
+
+        spans = client.gather([client.submit(turn, pure=False) for _ in range(8)])
+        assert max(sum(start <= at < stop for start, stop in spans) for at, _ in spans) <= 2
+
+
+def test_a_jobqueue_clusters_settings_tell_its_memory():
+    client = mock.Mock(**{"scheduler_info.return_value": {}})
+    client.cluster.new_spec = {"options": {"cores": 8, "processes": 2, "memory": "10GB"}}
+    assert sfd.plan(texture((9, 9)), RIDGES, client=client).memory_budget == 4 * 10**9
 
 
 def test_a_killed_worker_costs_only_time(client, slide, undisturbed, out):

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 import scipy.io
 
@@ -25,6 +28,28 @@ def test_quoted_numbers_capitals_and_a_stray_byte(tmp_path):
     assert sfd.load_config(tmp_path / "a.toml") == sfd.Blobs(min_contrast=12, min_width="1µm")
 
 
+def test_decimal_commas_and_any_letter_case(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        'Preset = "Retina"\nThreshold = 0,25 # ......................\nMax_Width = "7,5"'
+    )
+    assert sfd.load_config(tmp_path / "a.toml", "Ridges") == sfd.preset("RETINA").replace(
+        threshold=0.25, max_width=7.5
+    )
+    assert sfd.Blobs(polarity="Dark", wavelet="Gauss2", min_contrast="Auto") == sfd.Blobs(
+        polarity="dark", wavelet="gauss2"
+    )
+
+
+def test_a_config_of_format_version_1():
+    found = sfd.load_config(Path(__file__).parent / "fixtures" / "config-1.toml")
+    assert (found.feature, found.max_width, found.min_contrast, found.channel) == (
+        "blobs",
+        "10.5um",
+        0.15,
+        "hematoxylin",
+    )
+
+
 def test_presets_and_several_detectors(tmp_path):
     (tmp_path / "a.toml").write_text('preset = "retina"\nalpha = 1\n[[detectors]]\n[[detectors]]\nmax_width = 20')
     base = sfd.preset("retina").replace(alpha=1)
@@ -39,6 +64,10 @@ def test_presets_and_several_detectors(tmp_path):
         ('feature = "blobs"', "is for blobs, not ridges"),
         ("max_width = [3]", "max_width"),
         ("detectors = 3", "detectors"),
+        ("min_contrast = 1,000", "1000 or 1.000"),
+        ("format_version = 2", "Upgrade"),
+        pytest.param("a" + ".a" * 20_000 + "=1", "dotted", id="dots"),
+        pytest.param("b = {a" + ' . "a"' * 20_000 + "=1}", "dotted", id="quoted dots"),
         pytest.param("#" * 2_000_000, "limit", id="huge"),
     ],
 )
@@ -85,6 +114,9 @@ def test_the_toolboxs_rounding_of_scales_is_kept(tmp_path, widest, narrowest, pe
 def test_broken_toolbox_files(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", TOOLBOX | {"minContrst": 3})
     with pytest.raises(sfd.InputError, match="minContrast"):
+        sfd.load_config(tmp_path / "a.mat")
+    scipy.io.savemat(tmp_path / "a.mat", {"alpha": np.zeros(10**7)}, do_compression=True)
+    with pytest.raises(sfd.InputError, match="holds data"):
         sfd.load_config(tmp_path / "a.mat")
     (tmp_path / "a.mat").write_bytes(b"MATLAB 5.0")
     with pytest.raises(sfd.InputError, match="not a readable"):

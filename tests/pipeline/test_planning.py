@@ -1,8 +1,10 @@
+import sys
+
 import dask.array as da
 import pytest
 import tifffile
 import zarr
-from support import RIDGES, texture
+from support import RIDGES, run_python, texture
 
 import symfd_dask as sfd
 from symfd_dask.pipeline import resources
@@ -97,11 +99,30 @@ def cgroups(tmp_path, monkeypatch):
             "cpu,cpuacct/cpu.cfs_quota_us": "-1",
             "cpu,cpuacct/cpu.cfs_period_us": "100000",
         },
+        {
+            "membership": "4:cpuacct,cpu:/job\n3:memory:/job\n",
+            "memory/job/memory.limit_in_bytes": "900000000",
+            "cpu/job/cpu.cfs_quota_us": "300000",
+            "cpu/job/cpu.cfs_period_us": "100000",
+        },
     ],
 )
 def test_cgroup_limits(cgroups, files):
     cgroups(files)
     assert (resources.available_cores(), resources.available_memory()) == (3, 900_000_000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_ulimit_counts(limit):
+    code = f"""
+import resource, numpy, psutil, symfd_dask as sfd
+sfd.plan(numpy.zeros((9, 9)), sfd.Ridges())
+used = psutil.Process().memory_info()
+resource.setrlimit(resource.{limit}, [(used.vms if "AS" in "{limit}" else used.data) + 10**9] * 2)
+sfd.plan(numpy.zeros((9, 9)), sfd.Ridges(max_width=140))
+"""
+    assert "The run needs about" in run_python(code).stderr
 
 
 def test_slurm_limits(cgroups, monkeypatch):

@@ -160,6 +160,31 @@ def test_a_second_run_on_a_busy_output_is_refused(out, holder, part):
     assert sfd.run(texture((30, 30)), out, RIDGES).complete
 
 
+@posix_only
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_runs_and_resumes_past_a_killed_jobs_files(out, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    sfd.run(texture((30, 300)), out, RIDGES, tile=256, part="1/2")
+    for name in ("run", "setup", "part-1-of-2"):
+        (out / ".symfd" / f"{name}.lock").write_text("1\nanother-node\n")
+    assert sfd.run(texture((30, 300)), out, RIDGES).summary["tiles_reused"] == 1
+
+
+def test_opening_gets_past_a_disks_passing_fault(slide, monkeypatch, quick_retries):
+    faults, opening = [OSError(errno.ESTALE, "Stale file handle")] * 2, tifffile.TiffFile
+
+    def faulty(*arguments, **options):
+        if faults:
+            raise faults.pop()
+        return opening(*arguments, **options)
+
+    monkeypatch.setattr(tifffile, "TiffFile", faulty)
+    assert sfd.open_image(slide).shape == (1100, 530)
+
+
 def test_a_task_that_outlives_its_run_writes_nothing(out, monkeypatch):
     """As on an object store, where nothing is locked."""
     monkeypatch.setattr(sys.modules[claim.__module__], "_lock", lambda *_: None)

@@ -30,7 +30,11 @@ class Nd2Container(Container):
 
     def _describe(self) -> Series:
         sizes, attributes = self._file.sizes, self._file.attributes
-        described = self._file.metadata.channels or []
+        described, doubts = [], []
+        try:
+            described = self._file.metadata.channels or []
+        except (KeyError, ValueError, NameError):
+            doubts.append("Its channels' names and its pixel size cannot be read.")
         count, colour = attributes.componentCount, "S" in sizes
         names = tuple(channel.channel.name for channel in described)
         if colour:  # stored as blue, green, red
@@ -42,6 +46,9 @@ class Nd2Container(Container):
         plane = (attributes.heightPx, attributes.widthPx or 1)
         self._packed = self._file.is_legacy or attributes.compressionType is not None
         absent = sum(frame not in self._written for frame in range(min(self._frames, 10**6)))
+        doubts += [f"{absent} of its {self._frames} frames were never written, and count as missing."] * bool(
+            absent
+        )
         return Series(
             "",
             (*(_AXES.get(axis, f"axis_{at}") for at, axis in enumerate(self._loops)), "c", "y", "x"),
@@ -61,8 +68,7 @@ class Nd2Container(Container):
             pixel_size=size,
             size_source=size and "the ND2 metadata",
             coordinates=plane_steps(self._step("ZStackLoop"), "um", self._step("TimeLoop", "NETimeLoop"), "ms"),
-            warnings=(f"{absent} of its {self._frames} frames were never written, and count as missing.",)
-            * bool(absent),
+            warnings=tuple(doubts),
         )
 
     def _step(self, *kinds: str) -> float | None:

@@ -32,6 +32,9 @@ class VideoContainer(Container):
         self._decoding: Iterator[Any] = iter(())
         self._next = -1  # the frame that `_decoding` yields next
         with parsing(location):
+            header = self._file.read(8)
+            if header.startswith(b"RIFF") and int.from_bytes(header[4:], "little") > self._file.seek(0, 2):
+                raise damaged(location, "it is shorter than its header says")
             self._open()
             self._index()
             self.series = [self._describe(self._decoded(0))]

@@ -1,0 +1,47 @@
+"""Results that version 0.1.0 left half done: the first of two tiles, each beside its source."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import BLOBS, RIDGES
+
+import symfd_dask as sfd
+from symfd_dask.io.migrations import FORMAT_VERSION
+
+
+@pytest.fixture(autouse=True)
+def unpacked(tmp_path, monkeypatch):
+    with zipfile.ZipFile(Path(__file__).parent / "fixtures" / "unfinished-1.zip") as archive:
+        archive.extractall(tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "mask"), [("plain", None), ("colour-mask", "colour.png"), ("polygon", "a.geojson")]
+)
+def test_they_resume(name, mask):
+    result = sfd.run("plain.tif", f"{name}.zarr", RIDGES, mask=mask)
+    assert (result.summary["tiles_reused"], result.summary["tiles_computed"]) == (1, 1)
+    fresh = sfd.run("plain.tif", "fresh.zarr", RIDGES, mask=mask)
+    np.testing.assert_allclose(result.maps.measure, fresh.maps.measure, atol=1e-3)  # another CPU made the first
+    assert result.summary["objects"] == fresh.summary["objects"] > 0
+    assert sfd.describe(f"{name}.zarr")["format_version"] == FORMAT_VERSION
+
+
+@pytest.mark.parametrize("name", ["float64", "sparse", "sidecar", "inverted"])
+def test_a_source_that_is_now_read_differently_is_refused(name):
+    with pytest.raises(sfd.InputError, match=r"(read, or measured, differently|source has changed).*--overwrite"):
+        sfd.run(f"{name}.tif", f"{name}.zarr", RIDGES)
+
+
+@pytest.mark.parametrize(("name", "mask"), [("bool-mask", "bool.tif"), ("ignore", "ignore.geojson")])
+def test_so_is_a_mask(name, mask):
+    with pytest.raises(sfd.InputError, match="mask was"):
+        sfd.run("plain.tif", f"{name}.zarr", RIDGES, mask=mask)
+
+
+def test_so_is_a_corrected_measure():
+    with pytest.raises(sfd.InputError, match="tied directions"):
+        sfd.run("plain.tif", "tensor.zarr", BLOBS.replace(generator="tensor", symmetry=3, orientations=6))
