@@ -11,8 +11,6 @@ from support import RIDGES, assert_same_maps, texture
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:Left out")
-
 
 @pytest.fixture
 def folder(tmp_path):
@@ -47,7 +45,6 @@ def test_globs(folder, tmp_path):
         sfd.run_batch(tmp_path / "*.svs", tmp_path / "results", RIDGES)
 
 
-@pytest.mark.filterwarnings("always:Left out")
 def test_whatever_is_left_out_of_a_folder_is_listed(folder, tmp_path, capsys):
     Image.fromarray(texture((40, 40))).save(folder / "b.jfif")
     tifffile.imwrite(folder / "a.tif.msk", np.ones((40, 40), np.uint8))
