@@ -119,9 +119,12 @@ def _ring(points: Any) -> np.ndarray:
 def _plane(plane: Any, name: str) -> tuple[int, int] | None:
     if plane is None:
         return None
-    if not isinstance(plane, dict) or not all(str(plane.get(axis, 0)).strip().isdecimal() for axis in "tz"):
+    indices = (
+        [str(plane.get(axis, 0)).strip().removesuffix(".0") for axis in "tz"] if isinstance(plane, dict) else [""]
+    )
+    if not all(index.isdecimal() for index in indices):
         raise InputError(f"{name} has a plane whose z and t are not whole numbers: {plane!r}.")
-    return int(plane.get("t", 0)), int(plane.get("z", 0))
+    return int(indices[0]), int(indices[1])
 
 
 def _is_ignored(properties: dict[str, Any]) -> bool:
