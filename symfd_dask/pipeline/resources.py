@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
+import pyarrow as pa
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
-_RESERVED_BY_LIBRARIES, _RESERVED_BY_THREAD = 300 * 10**6, 80 * 10**6  # a thread has a stack and an arena
+_RESERVED_BY_LIBRARIES, _RESERVED_BY_THREAD = 400 * 10**6, 80 * 10**6  # a thread has a stack and an arena
+_RESERVED_BY_MIMALLOC = 2**30  # at Arrow's first allocation
 
 
 def available_cores() -> int:
@@ -43,6 +45,9 @@ def _address_space() -> list[int]:
         for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
     )
     to_come = _RESERVED_BY_LIBRARIES + _RESERVED_BY_THREAD * available_cores()
+    pool = pa.default_memory_pool()
+    if pool.backend_name == "mimalloc" and not pool.max_memory():
+        to_come += _RESERVED_BY_MIMALLOC
     return [
         max(limit - max(size - used.rss, 0) - to_come, 1)
         for limit, size in limits

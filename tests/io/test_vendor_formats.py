@@ -60,7 +60,7 @@ def test_a_dicom_slide_whose_level_is_no_whole_fraction(tmp_path):
 def test_ventanas_tiles_are_stitched_or_said_not_to_be(tmp_path):
     vendors.write_ventana(tmp_path / "a.bif", SCENE, 64, 16)
     np.testing.assert_array_equal(rgb(tmp_path / "a.bif"), SCENE[:112, :112])
-    assert sfd.open_image(tmp_path / "a.bif", series="label").shape == (32, 16)
+    assert sfd.open_image(tmp_path / "a.bif", series=1).shape == (32, 16)
     vendors.write_ventana(tmp_path / "row.bif", SCENE, 64, 16, rows=1)  # OpenSlide divides by its 0 upward joints
     with pytest.warns(UserWarning, match="unstitched"):
         assert sfd.open_image(tmp_path / "row.bif").pixel_size == (0.25, 0.25)

@@ -75,3 +75,11 @@ def test_uneven_times_get_a_warning_and_cut_files_an_error(tmp_path):
         path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
         with pytest.raises(sfd.InputError, match="truncated or damaged"):
             sfd.open_image(path)
+
+
+def test_a_title_that_is_not_utf8_does_no_harm(tmp_path):
+    write_video(path := tmp_path / "a.avi", FRAMES[:3], "rawvideo", "bgr24")
+    data = path.read_bytes()
+    assert b"Lavf" in data
+    path.write_bytes(data.replace(b"Lavf", b"\xb5\xff\xe9f"))
+    assert sfd.open_image(path).shape == (3, 48, 64)

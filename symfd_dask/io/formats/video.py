@@ -19,6 +19,8 @@ from symfd_dask.io.locations import redact
 from symfd_dask.tiling import Window
 
 _UNEVEN = 0.25  # of the usual step between frames
+# Cameras write titles that are not UTF-8. Newer PyAV forgives them unasked, and has dropped the argument.
+_LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if "metadata_errors" in str(av.open.__doc__) else {}
 
 
 class VideoContainer(Container):
@@ -41,7 +43,7 @@ class VideoContainer(Container):
 
     def _open(self) -> None:
         self._file.seek(0)
-        self._video = av.open(self._file, "r", metadata_errors="replace")
+        self._video = av.open(self._file, "r", **_LENIENT)
         if not self._video.streams.video:
             raise InputError(f"{redact(self.location)} holds no video.")
         self._stream = self._video.streams.best("video")
