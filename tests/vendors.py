@@ -272,14 +272,17 @@ def write_lif(path, images):
     )
 
 
-def write_video(path, frames, codec, pixel_format, times=None, **options):
-    """25 frames a second."""
+def write_video(path, frames, codec, pixel_format, times=None, rate=25, **options):
     with av.open(str(path), "w") as video:
-        stream = video.add_stream(codec, 25, {key: str(value) for key, value in options.items()})
+        stream = video.add_stream(codec, rate, {key: str(value) for key, value in options.items()})
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], pixel_format
         for at, pixels in zip(times or range(len(frames)), frames, strict=True):
-            kind = "rgb24" if pixels.ndim == 3 else {1: "gray", 2: "gray16le"}[pixels.itemsize]
+            kind = (
+                {3: "rgb24", 4: "rgba"}[pixels.shape[2]]
+                if pixels.ndim == 3
+                else {1: "gray", 2: "gray16le"}[pixels.itemsize]
+            )
             frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), kind)
-            frame.pts, frame.time_base = at, Fraction(1, 25)
+            frame.pts, frame.time_base = at, Fraction(1, rate)
             video.mux(stream.encode(frame))
         video.mux(stream.encode())

@@ -65,8 +65,10 @@ def choose_channel(series: Series, choice: int | str | None) -> Channel:
         return Channel((series.channels[index] or str(index)) if len(names) > 1 else None, (index,))
     if wanted == "luminance" and len(names) == 1:
         return Channel(None, (0,))
-    if wanted in ("luminance", *STAINS) and (series.colour or (len(names) == 3 and not any(names))):
-        return Channel(wanted, (0, 1, 2), white)
+    if wanted in ("luminance", *STAINS) and (
+        series.colour or set(RGB) <= set(names) or (len(names) == 3 and not any(names))
+    ):
+        return Channel(wanted, tuple(map(names.index, RGB)) if set(RGB) <= set(names) else (0, 1, 2), white)
     if wanted in RGB and len(names) == 3 and not any(names):  # unlabelled, but the caller knows
         return Channel(wanted, (RGB.index(wanted),))
 

@@ -105,9 +105,8 @@ class Image:
     @property
     def dtype(self) -> np.dtype:
         """The stored type, or a float type where channels are mixed or pixels may be missing."""
-        layout, dtype = self._layout, self._channel.dtype(self._layout.shown_dtype)
-        has_holes = layout.nodata is not None or layout.alpha is not None or layout.masked
-        return np.result_type(dtype, np.float32) if has_holes else dtype
+        dtype = self._channel.dtype(self._layout.shown_dtype)
+        return np.result_type(dtype, np.float32) if self._layout.has_holes else dtype
 
     @property
     def channel(self) -> str | None:
@@ -150,6 +149,9 @@ class Image:
             with np.errstate(over="ignore"):
                 nodata = samples.dtype.type(layout.nodata) if samples.dtype.kind == "f" else layout.nodata
             missing = missing | (samples == nodata).all(0)
+        if colour := layout.nodata_colour:
+            bands = container.read(*place, list(range(len(colour))), window)
+            missing = missing | (bands == np.reshape(colour, (-1, 1, 1))).all(0)
         if layout.masked:
             missing = missing | ~container.read_valid(*place, wanted, window)
         if layout.display == "palette" and wanted[0] == 0:
@@ -188,7 +190,8 @@ class Image:
     def _whole_level(self, level: int) -> "Image":
         """The same channel at another level, without the region."""
         planes, size = self.shape[:-2], self._layout.shape(level)[-2:]
-        placement = replace(self._placement, downsample=self._layout.levels[level].downsample, offset=(0, 0))
+        own = self._layout.levels[level]
+        placement = replace(self._placement, downsample=own.downsample, shift=own.shift, offset=(0, 0))
         return replace(self, shape=(*planes, *size), level=level, _placement=placement)
 
     def _record(self) -> dict[str, Any]:
@@ -309,6 +312,7 @@ def _opened(
     placement = Placement(
         full_shape=(full_height, full_width),
         downsample=factors,
+        shift=layout.levels[level].shift,
         offset=(rows.start, columns.start),
         full_pixel_size=size.sides,
         unit=size.unit,

@@ -20,7 +20,9 @@ SUFFIXES = (
     ".qptiff", ".scn", ".zarr", ".png", ".jpg", ".jpeg", ".bmp", ".npy", ".bif", ".mrxs", ".vms", ".dcm", ".nd2",
     ".czi", ".lif", ".mrc", ".jp2", ".avi", ".mp4", ".mov", ".companion.ome",
 )  # fmt: skip
-_SIDECAR = re.compile(r".*\.(msk|ovr|aux\.xml)", re.IGNORECASE | re.DOTALL)
+_SIDECAR = re.compile(
+    r".*\.(msk|ovr|aux\.xml|prj|wld|(?:tf|pg|jg|bp|j2|tiff?|png|jpe?g|bmp)w)", re.IGNORECASE | re.DOTALL
+)
 _SETS = (".vms", ".vmu", ".mrxs", ".companion.ome", ".ome.tif", ".ome.tiff", ".ome.btf", ".dcm")  # indexes first
 
 

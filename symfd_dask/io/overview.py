@@ -17,7 +17,8 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
     """
     place = image._placement
     corners = [
-        [place.to_full(at - 0.5, axis) for at in (part.start, part.stop)] for axis, part in enumerate(window)
+        [place.to_full(at - 0.5, axis) - place.shift for at in (part.start, part.stop)]
+        for axis, part in enumerate(window)
     ]
     longest = max(stop - start for start, stop in corners)
     layout, levels = image._layout, image._layout.levels
@@ -44,7 +45,9 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
         top, left = (part.start // step for part in own)
         small[top : top + means.shape[0], left : left + means.shape[1]] = means
     extent = [
-        at * factors[axis] / place.downsample[axis] - place.offset[axis] - 0.5
+        (at * factors[axis] + source._placement.shift - place.shift) / place.downsample[axis]
+        - place.offset[axis]
+        - 0.5
         for axis, (start, _) in enumerate(bounds)
         for at in (start, start + small.shape[axis] * step)
     ]

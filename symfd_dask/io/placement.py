@@ -22,6 +22,7 @@ class Placement:
 
     full_shape: tuple[int, int]
     downsample: tuple[float, float] = (1.0, 1.0)
+    shift: float = 0.0  # of the level's pixels from the blocks that they stand for, in full pixels
     offset: tuple[int, int] = (0, 0)  # the region's corner, in the level's pixels
     full_pixel_size: tuple[float, float] | None = None
     unit: str | None = None
@@ -47,7 +48,7 @@ class Placement:
 
     def to_full(self, index: Any, axis: int) -> Any:
         """A pixel index as a full-resolution coordinate in which the source's corner is 0."""
-        return (index + 0.5 + self.offset[axis]) * self.downsample[axis]
+        return (index + 0.5 + self.offset[axis]) * self.downsample[axis] + self.shift
 
     def centres(self, window: tuple[slice, slice]) -> list[np.ndarray]:
         """The same for the rows and the columns of a window."""

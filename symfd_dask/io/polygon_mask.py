@@ -109,10 +109,10 @@ def _touching(bounds: np.ndarray, top: float, bottom: float, left: float, right:
 
 def _in_pixels(drawing: Drawing, placement: Placement, name: str) -> list[Polygon]:
     """The polygons in full-resolution pixels, by the first reading of their coordinates that can be meant."""
+    shape = placement.full_shape
 
     def on_image(polygons: list[Polygon]) -> bool:
-        height, width = placement.full_shape
-        return bool(polygons and _touching(_bounds(polygons), 0, height, 0, width).any())
+        return bool(polygons and _touching(_bounds(polygons), 0, shape[0], 0, shape[1]).any())
 
     place, points = placement.georeference, np.concatenate([polygon.rings[0] for polygon in drawing.polygons])
     may_be_degrees = (np.abs(points) <= (360, 90)).all()
@@ -129,15 +129,17 @@ def _in_pixels(drawing: Drawing, placement: Placement, name: str) -> list[Polygo
             raise InputError(f"{missed} Coordinates must be in full-resolution pixels.")
         return drawing.polygons
     if system:
-        if not on_image(polygons := _from_map(drawing.polygons, system, place)):
+        if not on_image(polygons := _from_map(drawing.polygons, system, place, shape)):
             raise InputError(f"{missed} They were placed by their coordinate system, {system[:80]!r}.")
         return polygons
     if drawing.from_qupath and on_image(drawing.polygons):
         return drawing.polygons
-    if on_image(polygons := _from_map(drawing.polygons, None, place)):
+    if on_image(polygons := _from_map(drawing.polygons, None, place, shape)):
         return polygons
     can_be_degrees = may_be_degrees and projections.system_of(place) is not None
-    if can_be_degrees and on_image(polygons := _from_map(drawing.polygons, projections.LONGITUDE_LATITUDE, place)):
+    if can_be_degrees and on_image(
+        polygons := _from_map(drawing.polygons, projections.LONGITUDE_LATITUDE, place, shape)
+    ):
         return polygons
     drawn_on_pixels = (points % 0.5 == 0).all() and np.ptp(points, 0).min() >= _LEAST_PIXEL_SPAN
     if (drawn_on_pixels or not may_be_degrees) and on_image(drawing.polygons):
@@ -152,21 +154,34 @@ def _in_pixels(drawing: Drawing, placement: Placement, name: str) -> list[Polygo
     )
 
 
-def _from_map(polygons: list[Polygon], system: str | None, place: Georeference) -> list[Polygon]:
+def _from_map(
+    polygons: list[Polygon], system: str | None, place: Georeference, shape: tuple[int, int]
+) -> list[Polygon]:
     """`system` is None for the image's own. Polygons that have no place in that are left out."""
     systems = None
     if system and not (place.epsg and re.search(rf"EPSG\W.*\b{place.epsg}$", system, re.IGNORECASE)):
         systems = projections.parse_system(system), projections.require_system(place)
 
-    def placed(ring: np.ndarray) -> np.ndarray:
+    # A map's longitudes may run on past 180°, as from 0 to 360.
+    own = projections.system_of(place)
+    corners = place.to_map(np.array([0, 0, shape[0], shape[0]]), np.array([0, shape[1]] * 2))[0]
+    beyond = {360: corners.max() > 180, -360: corners.min() < -180}
+    turns = [0, *(turn for turn, needed in beyond.items() if needed and own is not None and own.is_geographic)]
+
+    def placed(ring: np.ndarray, turn: int) -> np.ndarray:
         x, y = ring.T
         if systems and systems[0] != systems[1]:
             x, y = _cut_up(ring).T
             x, y = projections.reproject(x, y, *systems)
         with np.errstate(invalid="ignore"):
-            return np.column_stack(place.to_pixels(x, y)[::-1])
+            return np.column_stack(place.to_pixels(x + turn, y)[::-1])
 
-    moved = (replace(polygon, rings=[placed(ring) for ring in polygon.rings]) for polygon in polygons)
+    moved = (
+        replace(polygon, rings=[placed(ring, turn) for ring in polygon.rings])
+        for polygon in polygons
+        for turn in turns
+        if not turn or (system or (np.abs(polygon.rings[0]) <= (360, 90)).all())
+    )
     return [polygon for polygon in moved if all(np.isfinite(ring).all() for ring in polygon.rings)]
 
 

@@ -38,6 +38,8 @@ def explain_nothing_found(job: Job) -> str:
     too_high = (
         f"min_contrast ({contrast:.3g}, in the image's own units) is the likely cause; lower --min-contrast."
     )
+    if not np.isfinite(sample).any():
+        return "Every pixel that was sampled is missing: transparent, nodata or NaN."
     if not spread(sample):
         return "The image is flat wherever it was sampled; check --channel, --region and --min-contrast."
     if spread(sample) <= contrast:

@@ -14,7 +14,7 @@ import pytest
 import tifffile
 import vendors
 from PIL import Image
-from support import EDGES, assert_same_maps, colours, pixels, texture, write_ngff
+from support import EDGES, assert_same_maps, colours, pixels, run_python, texture, write_ngff
 
 import symfd_dask as sfd
 from symfd_dask.io.locations import overlaps, redact
@@ -147,3 +147,16 @@ def test_an_at_sign_or_bracket_in_a_path_is_no_login(serve, tmp_path, out):
     assert sfd.describe(out)["source"]["path"] == url
     assert not overlaps("s3://in/team@example.org/x.zarr", "s3://out/team@example.org/x.zarr")
     assert redact("s3://KEY:12/se#cret@bucket/a@b#1.tif") == "s3://bucket/a@b#1.tif"
+
+
+def test_a_link_with_a_query_names_one_file(serve, tmp_path):
+    np.testing.assert_array_equal(pixels(serve() + "/a.tif?token=1"), GREY)
+    with pytest.raises(sfd.InputError, match="store of many files"):
+        sfd.open_image(serve() + "/a.zarr?token=1")
+
+
+def test_two_jpeg_2000_files_at_once_end_cleanly(serve, tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.jp2")
+    code = "import sys, symfd_dask as sfd; [i.data.compute() for i in [sfd.open_image(sys.argv[1]) for _ in 'ab']]"
+    finished = run_python(code, serve() + "/a.jp2")
+    assert (finished.returncode, finished.stderr) == (0, "")

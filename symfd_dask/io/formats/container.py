@@ -35,6 +35,7 @@ class Level:
     cached: bool = False  # whether whole rows of chunks are kept decoded between reads
     depth: int = 1  # planes and channels in a chunk
     coordinates: dict[str, Axis] = field(default_factory=dict)  # of planes, where they are not the series' own
+    shift: float = 0.0  # in full pixels, from the middle of the block that a pixel stands for to its centre
 
     @property
     def chunk_values(self) -> int:
@@ -50,13 +51,14 @@ class Series:
     levels: tuple[Level, ...]
     dtype: np.dtype
     channels: tuple[str, ...] = ()
-    colour: bool = False  # whether the first three channels are red, green and blue
+    colour: bool = False  # whether three channels are red, green and blue: the first, unless named so
     path: str = ""  # within the container, such as a plate's "A/2/0"; it names the series too
     alpha: int | None = None  # the index of a sample after `channels` that is transparency
     bits: int | None = None
     # How stored values are shown. A palette's one stored sample gives three channels.
     display: Literal["plain", "inverted", "palette"] = "plain"
     nodata: float | None = None  # a stored value
+    nodata_colour: tuple[float, ...] = ()  # the stored channels of a missing pixel, which must all match
     masked: bool = False  # whether `Container.read_valid` applies
     pixel_size: tuple[float, float] | None = None  # in micrometres; a map's follows from its georeference
     size_source: str | None = None
@@ -76,6 +78,10 @@ class Series:
     @property
     def shown_dtype(self) -> np.dtype:
         return np.dtype(np.uint8) if self.display == "palette" else self.dtype
+
+    @property
+    def has_holes(self) -> bool:
+        return self.nodata is not None or self.alpha is not None or bool(self.nodata_colour) or self.masked
 
     @property
     def is_aside(self) -> bool:

@@ -9,12 +9,14 @@ import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp
 
-from symfd_dask.io.files import open_file
-from symfd_dask.io.formats.container import RGB, Container, Level, Series, downsample, parsing
+from symfd_dask.errors import InputError
+from symfd_dask.io.files import resolve
+from symfd_dask.io.formats.container import RGB, Container, Level, Series, parsing
 from symfd_dask.io.formats.resolution import DPI_TAG, from_dots_per_inch
 from symfd_dask.io.georeference import Georeference
-from symfd_dask.io.locations import is_url
+from symfd_dask.io.locations import is_url, redact
 from symfd_dask.tiling import Window
+from symfd_dask.units import format_bytes
 
 # Sidecars are read as for every other format. A cache of its default size would take 5 % of the machine.
 _SETTINGS = {
@@ -23,29 +25,36 @@ _SETTINGS = {
     "GDAL_NUM_THREADS": "1",
     "GDAL_CACHEMAX": 64 * 2**20,
 }
-_NAME = "image.jp2"
+_MAX_REMOTE_BYTES = 256 * 10**6
 _DOTS_PER_INCH = {"2": 1.0, "3": 2.54}  # by TIFF's unit, in which GDAL reports the resolution box
+
+
+def _downloaded(location: str) -> rasterio.MemoryFile:
+    """GDAL can read through Python's files, but crashes on them in threads and at exit."""
+    filesystem, path = resolve(location)
+    if filesystem.info(path)["size"] > _MAX_REMOTE_BYTES:
+        raise InputError(
+            f"{redact(location)} is a JPEG 2000 file of over {format_bytes(_MAX_REMOTE_BYTES)}, which is read "
+            "only from a disk. Download it first."
+        )
+    return rasterio.MemoryFile(filesystem.cat_file(path), ext="jp2")
 
 
 class Jpeg2000Container(Container):
     def __init__(self, location: str) -> None:
         self.location, self._lock = location, threading.Lock()
+        self._copy = _downloaded(location) if is_url(location) else None
         with parsing(location):
             first = self._open()
             self._levels = [first, *(self._open(overview_level=at) for at in range(len(first.overviews(1))))]
             self.series = [self._describe(first)]
 
     def _open(self, **options: Any) -> Any:
-        remote = {"opener": self._open_remote} if is_url(self.location) else {}
+        path = self.location if self._copy is None else self._copy.name
         with rasterio.Env(**_SETTINGS), warnings.catch_warnings(action="ignore"):  # that it has no georeference
-            file = rasterio.open(_NAME if remote else self.location, driver="JP2OpenJPEG", **remote, **options)
+            file = rasterio.open(path, driver="JP2OpenJPEG", **options)
         weakref.finalize(self, file.close)
         return file
-
-    def _open_remote(self, name: str, mode: str = "rb") -> Any:
-        if name != _NAME:
-            raise FileNotFoundError(name)
-        return open_file(self.location)
 
     def _describe(self, file: Any) -> Series:
         kinds, tags = file.colorinterp, file.tags()
@@ -63,10 +72,11 @@ class Jpeg2000Container(Container):
             Level(
                 (count + transparent, *level.shape),
                 level.block_shapes[0],
-                downsample(file.shape, level.shape),
+                (2.0**number,) * 2,
                 depth=file.count,
+                shift=(1 - 2**number) / 2,  # a wavelet's sample lies on the first pixel that it stands for
             )
-            for level in self._levels
+            for number, level in enumerate(self._levels)
         )
         return Series(
             "",

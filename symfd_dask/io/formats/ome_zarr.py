@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,10 +11,11 @@ import zarr
 
 from symfd_dask.errors import InputError
 from symfd_dask.io.files import Folder, accessing, beside, zarr_store
-from symfd_dask.io.formats.arrays import ArrayContainer, array_series
+from symfd_dask.io.formats.arrays import ArrayContainer
 from symfd_dask.io.formats.container import Series, damaged
 from symfd_dask.io.formats.identity import store_identity
-from symfd_dask.io.formats.ngff import axis_names, describe_multiscale
+from symfd_dask.io.formats.ngff import describe_multiscale
+from symfd_dask.io.formats.plain_zarr import plain_series
 from symfd_dask.io.locations import is_web, redact
 from symfd_dask.io.stored_array import StoredArray
 from symfd_dask.tiling import Window
@@ -59,13 +59,13 @@ class ZarrContainer(ArrayContainer):
     def _member(self, group: Any, name: str) -> Any:
         return accessing(self.location, group.get, name)
 
-    def _find_series(self, node: Any, path: str) -> Iterator[_Found]:
+    def _find_series(self, node: Any, path: str, parent: Any = None) -> Iterator[_Found]:
         attributes = dict(node.attrs)
         attributes |= attributes.get("ome", {})
         if isinstance(node, zarr.Array):
             if node.ndim >= 2 or not path:
                 array = self._stored(node, False)
-                yield _noting_nesting(_plain_series(array, path), node, array), [array]
+                yield _noting_nesting(plain_series(array, path, parent), node, array), [array]
         elif "multiscales" in attributes:
             image = attributes["multiscales"][0]
             nodes = [self._member(node, dataset["path"]) for dataset in image["datasets"]]
@@ -77,7 +77,7 @@ class ZarrContainer(ArrayContainer):
             for key in self._children(node, attributes):
                 child, inner = self._member(node, key), f"{path}/{key}".lstrip("/")
                 self._unwritten += [inner] * (child is None)
-                yield from () if child is None else self._find_series(child, inner)
+                yield from () if child is None else self._find_series(child, inner, node)
 
     def _children(self, group: Any, attributes: dict[str, Any]) -> list[str]:
         if listed := attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images"):
@@ -125,14 +125,3 @@ def _noting_nesting(series: Series, opened: Any, stored: StoredArray) -> Series:
     return (
         series if stored.array is opened else replace(series, reading=(*series.reading, "chunks lie in folders"))
     )
-
-
-def _plain_series(stored: StoredArray, name: str) -> Series:
-    array = stored.array
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    axes = axis_names([{"name": str(name)} for name in names])
-    series = array_series(stored, axes if len(axes) == array.ndim and {"y", "x"} <= set(axes) else None, name)
-    for key in ("_FillValue", "missing_value", "nodata"):  # as xarray and GDAL's users write it
-        if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", str(value := array.attrs.get(key))):
-            return replace(series, nodata=float(value), reading=(f"{key} {value} is missing",))
-    return series

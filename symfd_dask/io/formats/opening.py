@@ -12,7 +12,7 @@ from symfd_dask.errors import InputError, install_hint
 from symfd_dask.io.files import beside, resolve
 from symfd_dask.io.formats.container import Container
 from symfd_dask.io.formats.sidecars import with_sidecars
-from symfd_dask.io.locations import is_url, is_web, redact
+from symfd_dask.io.locations import is_single_link, is_url, is_web, redact
 from symfd_dask.io.remote import RemoteError
 from symfd_dask.io.retries import Value, is_disk_hiccup, retrying
 from symfd_dask.io.stored_array import unseen
@@ -53,7 +53,7 @@ _FORMATS = (
 )
 _KNOWN = (
     "TIFF (with OME-TIFF, GeoTIFF and most slides), Zarr, OME-Zarr, PNG, JPEG, BMP, .npy, MIRAX, VMS, DICOM "
-    "slides, ND2, CZI, LIF, MRC, JPEG 2000, AVI, MP4 and MOV"
+    "slides, ND2, CZI, LIF, MRC, JPEG 2000, AVI, MP4, MOV and MKV"
 )
 _CONVERT = "Convert it to OME-Zarr or OME-TIFF, for example with bioformats2raw."
 # Their TIFF pages are only previews; the image itself is stored in the vendor's own way.
@@ -131,7 +131,10 @@ def _shared(location: str, opening: str) -> Container:
 
 
 def _open(location: str) -> Container:
-    found, name = identify(location), redact(location)
+    name = redact(location)
+    if is_single_link(location) and ".zarr/" in f"{name.lower()}/":
+        raise InputError(f"{name} is a store of many files, which a link with a query cannot name. Leave it out.")
+    found = identify(location)
     if what := next((what for suffix, what in _DISGUISED.items() if name.lower().endswith(suffix)), None):
         raise InputError(f"{name} cannot be read: it is {what}")
     if found is None:

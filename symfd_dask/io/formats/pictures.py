@@ -1,7 +1,10 @@
 """PNG, JPEG and BMP. These cannot be read by windows, so each process decodes them once."""
 
 import threading
-from typing import Any
+import zlib
+from dataclasses import replace
+from functools import cached_property
+from typing import IO, Any
 
 import imagecodecs
 import numpy as np
@@ -25,6 +28,16 @@ _PNG_DEPTH_AND_TYPE = slice(24, 26)
 _ENDINGS = {"PNG": b"IEND", "JPEG": b"\xff\xd9"}
 
 
+def _appended_mask(file: IO[bytes], size: int) -> int | None:
+    """Where the deflated mask starts that GDAL puts after a JPEG, followed by this number."""
+    file.seek(size - 4)
+    start = int.from_bytes(file.read(4), "little")
+    if not size / 2 <= start <= size - 4:
+        return None
+    file.seek(start - 2)
+    return start if file.read(3) == _ENDINGS["JPEG"] + b"x" else None
+
+
 class PictureContainer(ArrayContainer):
     def __init__(self, location: str) -> None:
         self.location, self._lock = location, threading.Lock()
@@ -34,9 +47,12 @@ class PictureContainer(ArrayContainer):
             file.seek(0)
             picture = self._opener(file)
             series = self._describe(picture, header)
-            file.seek(max(size - 4096, 0))
             ending = _ENDINGS.get(str(picture.format))
+            self._mask_start = _appended_mask(file, size) if picture.format == "JPEG" else None
+            file.seek(max(size - 4096, 0))
             looks_whole = ending in file.read() if ending else size >= int.from_bytes(header[2:6], "little")
+        if self._mask_start:
+            series = replace(series, masked=True, reading=("the appended mask says which pixels are missing",))
         shape = series.levels[0].shape
         check_size(redact(location), shape[:2], int(np.prod(shape, dtype=float)) * series.dtype.itemsize)
         if shape[0] * shape[1] > _MAX_PIXELS_PER_BYTE * size:
@@ -50,6 +66,7 @@ class PictureContainer(ArrayContainer):
         self._deep = depth == 16  # which Pillow would cut to 8 bits, in colour
         colour = bool(kind & 2) if self._deep else picture.mode not in ("1", "L", "LA")
         alpha, indexed = picture.has_transparency_data, picture.mode == "P"
+        self._keyed = kind == 0 and depth < 8 and alpha  # Pillow stretches the pixels, but not the clear value
         self._mode = "1" if picture.mode == "1" and not alpha else ("RGB" if colour else "L") + "A" * alpha
         if indexed:
             self._mode, (layout, entries) = "P", picture.palette.getdata()
@@ -69,6 +86,7 @@ class PictureContainer(ArrayContainer):
             channels,
             colour,
             alpha=len(channels) if alpha else None,
+            reading=("one grey is transparent",) * self._keyed,
             display="palette" if indexed else "plain",
             pixel_size=pixel_size,
             size_source=pixel_size and DPI_TAG,
@@ -84,12 +102,25 @@ class PictureContainer(ArrayContainer):
                 self.arrays[0].append(np.atleast_3d(self._decode()))
         return super().read(series, level, plane, channels, window)
 
+    def read_valid(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
+        return self._valid[window]
+
+    @cached_property
+    def _valid(self) -> np.ndarray:
+        height, width = self.series[0].shape(0)
+        with open_file(self.location) as file, parsing(self.location):
+            file.seek(self._mask_start or 0)
+            bits = np.frombuffer(zlib.decompressobj().decompress(file.read(), height * width // 8 + 1), np.uint8)
+            return np.unpackbits(bits, bitorder="little")[: height * width].reshape(height, width).view(bool)
+
     def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
         return self._palette
 
     def _decode(self) -> np.ndarray:
         with open_file(self.location) as file, parsing(self.location):
-            if self._deep:
+            if self._deep or self._keyed:
                 return imagecodecs.png_decode(file.read())
             picture = self._opener(file)
             pixels = np.asarray(picture if picture.mode == self._mode else picture.convert(self._mode))

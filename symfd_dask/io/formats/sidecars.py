@@ -12,7 +12,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.io.files import beside
 from symfd_dask.io.formats.container import Container, Series, parsing
 from symfd_dask.io.georeference import Georeference
-from symfd_dask.io.locations import redact
+from symfd_dask.io.locations import is_single_link, redact
 from symfd_dask.io.sampling import resample
 from symfd_dask.io.text import decode_text, read_small_file
 from symfd_dask.tiling import Window
@@ -24,6 +24,8 @@ _MAX_BYTES = 64 * 10**6  # an .aux.xml may hold histograms and attribute tables
 def with_sidecars(image: Container) -> Container:
     """The image with what its sidecars say of its main series, in GDAL's order of precedence."""
     location, series = image.location, image.series[image.main]
+    if is_single_link(location):
+        return image
     stem, _, suffix = location.rpartition(".") if "." in location.rpartition("/")[2] else (location, "", "")
     world_suffixes = [f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"]
     files = {"aux": beside(location, [".aux.xml"]), "mask": beside(location, [".msk"])}
@@ -68,7 +70,7 @@ def _with_auxiliary(series: Series, location: str) -> Series:
     with parsing(location):
         root = ElementTree.fromstring(_text(location))
         words = [item.text or "" for item in root.iterfind("PAMRasterBand/NoDataValue")]
-        words += root.findtext("Metadata/MDI[@key='NODATA_VALUES']", "").split()
+        colour = root.findtext("Metadata/MDI[@key='NODATA_VALUES']", "").split()
         values = np.unique([parse_number(word, "nodata") for word in words]).tolist()
     place = series.georeference
     if numbers := root.findtext("GeoTransform"):
@@ -78,6 +80,10 @@ def _with_auxiliary(series: Series, location: str) -> Series:
     if place and (system := root.findtext("SRS", "").strip()):
         place = Georeference(place.transform, wkt=system)
     series = replace(series, georeference=place)
+    if colour and len(colour) == len(series.channels) and series.display != "palette":
+        numbers_of_colour = tuple(parse_number(word, "nodata") for word in colour)
+        note = f"nodata is the colour {numbers_of_colour}, by the .aux.xml"
+        series = replace(series, nodata_colour=numbers_of_colour, reading=(*series.reading, note))
     if len(values) > 1:
         doubt = f"{redact(location)} gives the bands different nodata values, which are not applied."
         return replace(series, warnings=(*series.warnings, doubt))

@@ -14,7 +14,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.io.files import open_file
 from symfd_dask.io.formats import tiff_colour as colour
 from symfd_dask.io.formats.container import RGB, Container, Level, Series, damaged, downsample, parsing
-from symfd_dask.io.formats.tiff_metadata import read_metadata
+from symfd_dask.io.formats.tiff_metadata import read_metadata, with_band_colours
 from symfd_dask.io.formats.tiff_segments import (
     SegmentReader,
     has_absent_segments,
@@ -103,7 +103,7 @@ class TiffContainer(Container):
                 for level, own in zip(stored.levels, self._models[number], strict=True)
             ),
             dtype=np.dtype(np.uint8) if page.dtype is None or page.dtype.kind == "b" else page.dtype,
-            channels=(*RGB, *names[3:]) if in_colour else names,
+            channels=with_band_colours(page, names, in_colour),
             colour=in_colour,
             alpha=count if transparent else None,
             bits=8 if model == colour.PALETTE else int(np.max(page.bitspersample)),
@@ -119,6 +119,9 @@ class TiffContainer(Container):
         reading = {
             "absent tiles and planes are missing": self._sparse[number],
             "nodata is the value before inversion": series.display == "inverted" and series.nodata is not None,
+            "the colours are not in the usual order": set(RGB) <= set(series.channels)
+            and series.channels[:3] != RGB,
+            "one colour is nodata": series.nodata_colour,
             "JPEG 2000 holds YCbCr": page.compression in colour.JPEG_2000 and colour.YCBCR in self._models[number],
             "levels without a mask take the first one's": self._mask_of(number) is not None
             and any(level.shape[-2:] not in self._masks for level in series.levels),

@@ -8,7 +8,7 @@ import numpy as np
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, MASK, CMYK, YCBCR = range(7)
 JPEG_2000 = (33003, 33004, 33005, 34712)
 _JPEG = (6, 7, 33007, 34892)  # codecs that hand back RGB themselves
-_APERIO_YCBCR = 33003
+_APERIO_YCBCR, _JPEG_2000_LOSSY = 33003, 33004
 _YCBCR_COEFFICIENTS, _REFERENCE_BLACK_WHITE = 529, 532
 _SAMPLES = {MIN_IS_WHITE: 1, RGB: 3, YCBCR: 3, CMYK: 4}
 
@@ -20,6 +20,8 @@ def colour_model(page: Any, first_segment: bytes = b"") -> int:
     if page.samplesperpixel < _SAMPLES.get(page.photometric, 2**16):
         return MIN_IS_BLACK
     if page.compression in JPEG_2000 and page.photometric in (RGB, YCBCR) and page.planarconfig == 1:
+        if _is_from_libvips(page, first_segment):
+            return YCBCR
         # Other programs borrow Aperio's number for plain RGB.
         aperio = page.compression == _APERIO_YCBCR and page.parent.is_svs
         return YCBCR if (aperio or page.photometric == YCBCR) and not _decodes_to_rgb(first_segment) else RGB
@@ -33,6 +35,14 @@ def model_warnings(page: Any) -> tuple[str, ...]:
         return ()
     name = getattr(page.photometric, "name", page.photometric)
     return (f"The colour model {name} is not converted: the channels are its stored samples.",)
+
+
+def _is_from_libvips(page: Any, segment: bytes) -> bool:
+    """It stores three bands as YCbCr, whatever its tags say. Other writers name themselves."""
+    unsigned = not page.parent.pages.first.software and b"Created by OpenJPEG" in segment[:512]
+    return (
+        page.compression == _JPEG_2000_LOSSY and page.samplesperpixel == 3 and unsigned and not page.parent.is_svs
+    )
 
 
 def _decodes_to_rgb(segment: bytes) -> bool:

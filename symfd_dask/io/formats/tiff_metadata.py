@@ -4,10 +4,12 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
+from symfd_dask.io.formats.container import RGB
 from symfd_dask.io.formats.resolution import orientation_warnings
 from symfd_dask.io.formats.tiff_ome import OmeImage
 from symfd_dask.io.formats.tiff_sizes import Calibration, calibration
 from symfd_dask.io.georeference import Georeference
+from symfd_dask.units import parse_number
 
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 
@@ -27,6 +29,7 @@ def read_metadata(tiff: Any, series: Any, ome: OmeImage | None, is_scan: bool) -
         "name": ome.name if ome else series.name,
         "channels": ome.channels if ome else _channel_names(tiff, series),
         "nodata": nodata(page),
+        "nodata_colour": _nodata_colour(page),
         "georeference": Georeference.from_tags(page.tags),
         "pixel_size": size.pixel_size,
         "size_source": size.pixel_size and size.source,
@@ -58,6 +61,23 @@ def _gdal_items(page: Any, key: str, value: str) -> list[ElementTree.Element]:
     except ElementTree.ParseError:
         return []
     return [item for item in items if item.get(key) == value]
+
+
+def with_band_colours(page: Any, names: tuple[str, ...], in_colour: bool) -> tuple[str, ...]:
+    """The channels' names, with red, green and blue wherever GDAL declares them. A grey band keeps its own."""
+    said = {item.get("sample"): str(item.text).lower() for item in _gdal_items(page, "role", "colorinterp")}
+    usual = (*RGB, *names[3:]) if in_colour else names
+    declared = tuple(said.get(str(sample), name) for sample, name in enumerate(usual))
+    if not set(RGB) <= set(declared) or (any(names) and not in_colour):
+        return usual
+    return tuple(
+        colour if colour in RGB else name for colour, name in zip(declared, ("",) * 3 + usual[3:], strict=True)
+    )
+
+
+def _nodata_colour(page: Any) -> tuple[float, ...]:
+    words = " ".join(item.text or "" for item in _gdal_items(page, "name", "NODATA_VALUES")).split()
+    return tuple(parse_number(word, "nodata") for word in words) if len(words) == page.samplesperpixel else ()
 
 
 def nodata(page: Any) -> float | None:

@@ -17,7 +17,7 @@ from symfd_dask.io.locations import redact
 from symfd_dask.tiling import Window
 
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
-_LERC = 34887
+_JPEG, _LERC = 7, 34887
 _BULK_BYTES = 16 * 2**20
 
 
@@ -156,6 +156,8 @@ class SegmentReader:
         try:
             if key.compression in JPEG_2000 and key.is_subsampled:  # tifffile refuses what the codec undoes
                 return np.atleast_3d(imagecodecs.jpeg2k_decode(content))[None]
+            if key.compression == _JPEG and key.shaped[0] > 1:  # tifffile would ask a planar segment for colour
+                return np.atleast_3d(imagecodecs.jpeg_decode(content, tables=page.jpegtables))[None]
             segment, *_ = key.decode(content, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)
         except ImportError:  # a codec that was left out of this build of imagecodecs
             raise missing_codec(self._location, key) from None
