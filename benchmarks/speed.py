@@ -23,7 +23,7 @@ PAPER_RIDGES = sfd.Ridges(
 
 def _sigmas(detector: Any, width_per_sigma: float) -> np.ndarray:
     """The Gaussian scales that match each of a detector's widths."""
-    return detector._bank.width(np.arange(detector._bank.scales)) / width_per_sigma
+    return detector.bank.width(np.arange(detector.bank.scales)) / width_per_sigma
 
 
 def _detect(image: np.ndarray, detector: Any) -> None:

@@ -13,34 +13,34 @@ from symfd_dask.errors import IncompleteResultError, InputError, RunError
 
 if TYPE_CHECKING:
     from symfd_dask import evaluation, plotting
-    from symfd_dask.io.export import export
-    from symfd_dask.io.image import Image, open_image
-    from symfd_dask.io.result import Result, open_result
+    from symfd_dask.measures.config import load_config
     from symfd_dask.measures.detectors import Blobs, Edges, Ridges, Strongest
     from symfd_dask.measures.maps import Maps
     from symfd_dask.measures.presets import preset, presets
     from symfd_dask.measures.signal import edge_measure_1d
     from symfd_dask.objects.extract import Objects, extract
     from symfd_dask.pipeline.batch import run_batch
-    from symfd_dask.pipeline.config import load_config
-    from symfd_dask.pipeline.describe import describe
     from symfd_dask.pipeline.detect import detect
     from symfd_dask.pipeline.planning import Plan
     from symfd_dask.pipeline.run import plan, run
+    from symfd_dask.results.describe import describe
+    from symfd_dask.results.exports.export import export
+    from symfd_dask.results.result import Result, open_result
+    from symfd_dask.sources.image import Image, open_image
 
 # Names load on first use, so that `symfd --help` does not wait for Dask or numba.
 _HOMES = {
-    "io.export": ["export"],
-    "io.image": ["Image", "open_image"],
-    "io.result": ["Result", "open_result"],
+    "results.exports.export": ["export"],
+    "sources.image": ["Image", "open_image"],
+    "results.result": ["Result", "open_result"],
     "measures.detectors": ["Blobs", "Edges", "Ridges", "Strongest"],
     "measures.maps": ["Maps"],
     "measures.presets": ["preset", "presets"],
     "measures.signal": ["edge_measure_1d"],
     "objects.extract": ["Objects", "extract"],
     "pipeline.batch": ["run_batch"],
-    "pipeline.config": ["load_config"],
-    "pipeline.describe": ["describe"],
+    "measures.config": ["load_config"],
+    "results.describe": ["describe"],
     "pipeline.detect": ["detect"],
     "pipeline.planning": ["Plan"],
     "pipeline.run": ["plan", "run"],

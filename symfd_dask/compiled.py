@@ -89,7 +89,8 @@ def _read(source: Path) -> tuple[str, frozenset[Path]]:
     content, imported = source.read_bytes(), set()
     for module, names in _IMPORT.findall(content.decode()):
         base = Path(__file__).parent.joinpath(*module.split("."))
-        imported |= {base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names))}
+        inner = ["__init__", *re.findall(r"\w+", names)]
+        imported |= {base.with_suffix(".py"), *(base / f"{name}.py" for name in inner)}
     return _digest(content), frozenset(path for path in imported if path.is_file())
 
 

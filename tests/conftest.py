@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, settings
 from support import RIDGES, texture
 
 import symfd_dask as sfd
-from symfd_dask.io import retries
+from symfd_dask.storage import retries
 
 settings.register_profile(
     "seeded",

@@ -45,7 +45,7 @@ def _ours(kind: Any, **fixed: Any) -> Callable[..., Any]:
         automatic = resolve_contrast(
             detector, [image[window] for window in sample_windows(image.shape)], WholeImage(image)
         )
-        return sfd.detect(image, detector.replace(min_contrast=contrast * automatic._parts[0].min_contrast))
+        return sfd.detect(image, detector.replace(min_contrast=contrast * automatic.parts[0].min_contrast))
 
     return respond
 

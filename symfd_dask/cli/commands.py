@@ -11,11 +11,11 @@ import symfd_dask as sfd
 from symfd_dask.cli import messages
 from symfd_dask.cli.arguments import field_names
 from symfd_dask.errors import InputError
-from symfd_dask.io.locations import normalise, redact
-from symfd_dask.io.text import terminal_safe
+from symfd_dask.measures.config import CONFIG_VERSION, build_detector
 from symfd_dask.measures.detectors import FEATURES, Detector, to_parameters
-from symfd_dask.measures.validation import from_text
-from symfd_dask.pipeline.config import CONFIG_VERSION, build_detector
+from symfd_dask.storage.locations import normalise, redact
+from symfd_dask.storage.text import terminal_safe
+from symfd_dask.validation import from_text
 
 _PLANNED = (
     "series", "level", "channel", "region", "pixel_size", "mask", "maps", "tile", "workers", "memory",
@@ -28,7 +28,7 @@ def _detect(options: Namespace) -> int:
         name: from_text(getattr(options, name), name) for name in field_names(options.command) if name in options
     }
     detector = build_detector(options.command, options.config, given | {"preset": options.preset})
-    from symfd_dask.io.listing import is_batch
+    from symfd_dask.sources.listing import is_batch
 
     planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
     batch = len(options.inputs) > 1 or is_batch(options.inputs[0])
@@ -117,7 +117,7 @@ def _preview(options: Namespace) -> int:
 
     if options.molecules:
         result = sfd.open_result(options.result, allow_incomplete=True)
-        location = check_picture_path(options.file, options.overwrite, result._store.inputs)
+        location = check_picture_path(options.file, options.overwrite, result.store.inputs)
         save_figure(sfd.plotting.plot_molecules(result.detector), location)
     else:
         chosen = {name: getattr(options, name) for name in ("region", "show", "source", "overwrite")}

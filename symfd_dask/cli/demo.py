@@ -7,9 +7,9 @@ import tifffile
 
 import symfd_dask as sfd
 from symfd_dask.cli.messages import place, run_summary
-from symfd_dask.io.files import Folder
-from symfd_dask.io.locations import normalise
-from symfd_dask.io.output_file import check_output_file
+from symfd_dask.storage.files import Folder
+from symfd_dask.storage.locations import normalise
+from symfd_dask.storage.output_file import check_output_file
 
 _PIXELS_PER_CENTIMETRE = 20_000  # half a micrometre each
 

@@ -69,7 +69,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _shown(message: str) -> str:
-    from symfd_dask.io.locations import redact
-    from symfd_dask.io.text import terminal_safe
+    from symfd_dask.storage.locations import redact
+    from symfd_dask.storage.text import terminal_safe
 
     return terminal_safe(redact(message))

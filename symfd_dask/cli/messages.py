@@ -4,8 +4,8 @@ import json
 import math
 from typing import Any
 
-from symfd_dask.io.locations import redact
-from symfd_dask.io.text import terminal_safe
+from symfd_dask.storage.locations import redact
+from symfd_dask.storage.text import terminal_safe
 from symfd_dask.units import symbol
 
 

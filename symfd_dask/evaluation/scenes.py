@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from symfd_dask import validation as check
 from symfd_dask.evaluation import geometry
 from symfd_dask.evaluation.metrics import Features
 from symfd_dask.evaluation.noise import NOISE_LEVELS, add_noise
-from symfd_dask.measures import validation as check
 
 SCENES = ("simple-edges", "complex-edges", "simple-ridges", "complex-ridges", "large-blobs", "small-blobs")
 _PAPER_SIZE = 768

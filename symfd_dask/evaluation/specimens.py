@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from symfd_dask import validation as check
 from symfd_dask.evaluation import geometry
 from symfd_dask.evaluation.metrics import Features
 from symfd_dask.evaluation.scenes import Scene
-from symfd_dask.measures import validation as check
 
 
 def _photograph(

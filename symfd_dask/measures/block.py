@@ -10,7 +10,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from symfd_dask.errors import InputError
 from symfd_dask.measures import reference
 from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.fast import engine as fast
@@ -27,17 +26,6 @@ def cell_size(detector: Detector, engine: str) -> int:
     return 256 if engine == "fast" and detector.halo <= 128 else 512
 
 
-def check_pixels(shape: tuple[int, ...], dtype: np.dtype) -> None:
-    if len(shape) < 2:
-        raise InputError(f"An image needs two axes or more, but this one has shape {tuple(shape)}.")
-    if any(math.isnan(size) for size in shape):
-        raise InputError("The array's shape is unknown; call compute_chunk_sizes() on it first.")
-    if 0 in shape:
-        raise InputError(f"The image is empty: its shape is {tuple(shape)}.")
-    if dtype.kind not in "buif":
-        raise InputError(f"The image must hold real numbers, but its type is {dtype}.")
-
-
 def measure_block(
     block: np.ndarray, detector: Detector, engine: str, wanted: np.ndarray | None = None
 ) -> np.ndarray:
@@ -45,7 +33,7 @@ def measure_block(
 
     Every `min_contrast` must be a number. `wanted` limits the work to some of the interior.
     """
-    periodic = detector._parts[0].support is None
+    periodic = detector.parts[0].support is None
     halo = 0 if periodic else detector.halo
     height, width = (size - 2 * halo for size in block.shape)
     cell = max(height, width) if periodic else cell_size(detector, engine)
@@ -63,16 +51,16 @@ def measure_block(
 def is_blank(block: np.ndarray, detector: Detector) -> bool:
     """Whether the block's intensity range is too small to hold any feature."""
     if block.dtype.kind != "f":
-        return all(_too_faint(float(block.max()) - float(block.min()), part) for part in detector._parts)
+        return all(_too_faint(float(block.max()) - float(block.min()), part) for part in detector.parts)
     spread = float(np.fmax.reduce(block, None)) - float(np.fmin.reduce(block, None))
-    return math.isnan(spread) or all(_too_faint(spread, part) for part in detector._parts)
+    return math.isnan(spread) or all(_too_faint(spread, part) for part in detector.parts)
 
 
 def _too_faint(spread: float, detector: SingleDetector) -> bool:
     """No coefficient exceeds half the range times its L1 norm, and a positive measure needs a mean above β K."""
-    needed = float(detector.min_contrast) * detector._bank.least_mean_response
+    needed = float(detector.min_contrast) * detector.bank.least_mean_response
     # The norms are about 1, so they are worth computing only in a close case.
-    return not spread or (spread / 2 <= needed and spread / 2 * _mean_l1_norm(detector._bank) <= needed)
+    return not spread or (spread / 2 <= needed and spread / 2 * _mean_l1_norm(detector.bank) <= needed)
 
 
 @lru_cache(maxsize=64)
@@ -104,7 +92,7 @@ def _measure_cell(
         interior = valid[halo : halo + maps.shape[1], halo : halo + maps.shape[2]]
         allowed = interior if allowed is None else allowed & interior
     spread = high - low
-    parts = [part for part in detector._parts if not _too_faint(spread, part)]
+    parts = [part for part in detector.parts if not _too_faint(spread, part)]
     if not parts:
         return
 
@@ -114,7 +102,7 @@ def _measure_cell(
     unit /= spread
     unit = unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
     for part in parts:
-        bank, beta = part._bank, float(part.min_contrast) / spread
+        bank, beta = part.bank, float(part.min_contrast) / spread
         spare = halo - bank.halo
         own = unit[spare : unit.shape[0] - spare, spare : unit.shape[1] - spare]
         if engine == "fast":

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from symfd_dask.arrays import without_mask
 from symfd_dask.measures.detectors import Detector, SingleDetector, combine
-from symfd_dask.measures.maps import without_mask
 from symfd_dask.molecules.bank import Bank
 
 _PATCH = 64
@@ -25,7 +25,7 @@ CONTRAST_SHARES = {"edge": 0.05, "ridge": 0.11, "tensor": 0.08, "disc": 0.13}
 
 
 def needs_estimate(detector: Detector) -> bool:
-    return any(part.min_contrast == "auto" for part in detector._parts)
+    return any(part.min_contrast == "auto" for part in detector.parts)
 
 
 def sample_windows(shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
@@ -62,12 +62,12 @@ def resolve_contrast(detector: Detector, patches: list[np.ndarray], whole: "Whol
     def resolved(part: SingleDetector) -> SingleDetector:
         if part.min_contrast != "auto":
             return part
-        bank = part._bank
+        bank = part.bank
         for_noise = max(NOISE_FACTORS[bank.kind] * noise * _noise_gain(bank), floor)
         beta = math.hypot(for_noise, min(CONTRAST_SHARES[bank.kind] * contrast, ceiling))
         return part.replace(min_contrast=float(f"{beta:.4g}"))
 
-    return combine([resolved(part) for part in detector._parts])
+    return combine([resolved(part) for part in detector.parts])
 
 
 class WholeImage:

@@ -28,7 +28,7 @@ def footprint(detector: Detector, engine: str) -> Footprint:
     cell = cell_size(detector, engine)
     window = (cell + 2 * detector.halo) ** 2
     shared = building = each_thread = 0
-    for family in (family for part in detector._parts for family in part._bank.families):
+    for family in (family for part in detector.parts for family in part.bank.families):
         scales, directions = len(family.sigmas), len(family.directions)
         sampling = 56 * (4 * family.radius) ** 2 + 8 * (directions // 4 + 2) * (2 * family.radius) ** 2
         if engine == "numpy":

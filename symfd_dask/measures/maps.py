@@ -66,10 +66,3 @@ def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
     stack = np.empty((len(names), *shape), np.float32)
     stack[0], stack[1:] = 0, np.nan
     return stack
-
-
-def without_mask(pixels: np.ndarray) -> np.ndarray:
-    """A masked array as floats with NaN where it is masked; any other array as it is."""
-    if isinstance(pixels, np.ma.MaskedArray):
-        return np.ma.filled(pixels.astype(np.result_type(pixels.dtype, np.float32)), np.nan)
-    return np.asarray(pixels)

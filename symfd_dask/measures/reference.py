@@ -28,8 +28,8 @@ class _Best:
 
 def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
-    bank = detector._bank
-    best = _most_significant(window, bank, detector._searched_scales)
+    bank = detector.bank
+    best = _most_significant(window, bank, detector.searched_scales)
     along_best = np.stack([_pick(stack, best.direction) for stack in _by_scale(window, bank, bank.primary)])
 
     if bank.kind == "edge":
@@ -46,8 +46,8 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
             measure = (evidence - _opposition(window, bank, best) - faintest) / expected
         elif bank.kind == "tensor":  # BM (section 3.4)
             assert isinstance(detector, Blobs)
-            tied = {0, detector._twin_step}  # of two best directions, the one that fits the shape counts
-            fits = [_tensor_evidence(window, bank, best, turn, detector._symmetry_step) for turn in tied]
+            tied = {0, detector.twin_step}  # of two best directions, the one that fits the shape counts
+            fits = [_tensor_evidence(window, bank, best, turn, detector.symmetry_step) for turn in tied]
             measure = (np.max(fits, 0) - faintest) / expected
         else:
             measure = _disc_measure(window, bank, evidence, faintest, expected)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures import validation as check
 from symfd_dask.measures.detectors import Edges
 from symfd_dask.measures.fits import ROUNDING_FLOOR
 
@@ -53,7 +53,7 @@ def edge_measure_1d(
         scales_per_octave=scales_per_octave,
         scale_offset=scale_offset,
         support=None,
-    )._bank
+    ).bank
 
     centred = samples - samples.mean(dtype=np.float64)
     spectrum = scipy.fft.rfft(np.concatenate([centred, centred[::-1]]))

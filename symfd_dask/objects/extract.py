@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
+from symfd_dask.arrays import check_pixels
 from symfd_dask.errors import InputError
-from symfd_dask.measures.block import check_pixels
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.painting import Discs, paint

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures import validation as check
 from symfd_dask.measures.detectors import FEATURES, MAX_HALO, Blobs, Detector
 from symfd_dask.measures.maps import Maps
 
@@ -42,15 +42,15 @@ class Settings:
         pixel_size: tuple[float, float] | None,
         unit: str | None,
     ) -> "Settings":
-        first = detector._parts[0]
+        first = detector.parts[0]
         return cls(
             feature=first.feature,
             map_names=map_names,
             threshold=first.threshold,
             min_length=float(getattr(first, "min_length", 0)),
             longest_spur=min(int(float(first.max_width) / 2) + 1, _MAX_SPUR),
-            separate=isinstance(first, Blobs) and first._separates,
-            max_radius=int(max(float(part.max_width) for part in detector._parts) / 2) + 2,
+            separate=isinstance(first, Blobs) and first.separates,
+            max_radius=int(max(float(part.max_width) for part in detector.parts) / 2) + 2,
             plane_axes=plane_axes,
             pixel_size=pixel_size,
             unit=unit,

@@ -10,17 +10,17 @@ from typing import Any
 import pandas as pd
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.files import Folder
-from symfd_dask.io.formats.opening import is_zarr
-from symfd_dask.io.listing import SUFFIXES, Listing, list_images
-from symfd_dask.io.locations import PathLike, normalise, overlaps, redact
-from symfd_dask.io.store import WORK, read_manifest
-from symfd_dask.io.text import spreadsheet_safe, terminal_safe
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.planning import check_resources
 from symfd_dask.pipeline.request import check_writing
 from symfd_dask.pipeline.run import run
 from symfd_dask.pipeline.schedulers import connected
+from symfd_dask.results.store import WORK, read_manifest
+from symfd_dask.sources.formats.opening import is_zarr
+from symfd_dask.sources.listing import SUFFIXES, Listing, list_images
+from symfd_dask.storage.files import Folder
+from symfd_dask.storage.locations import PathLike, normalise, overlaps, redact
+from symfd_dask.storage.text import spreadsheet_safe, terminal_safe
 
 SUMMARY = "summary.csv"
 _FIGURES = {

@@ -7,17 +7,18 @@ import dask
 import dask.array as da
 import numpy as np
 
+from symfd_dask import validation as check
+from symfd_dask.arrays import check_pixels, without_mask
 from symfd_dask.errors import InputError
-from symfd_dask.io.image import Image
-from symfd_dask.io.stored_array import anchored
-from symfd_dask.measures import validation as check
-from symfd_dask.measures.block import ENGINES, cell_size, check_pixels, measure_block
+from symfd_dask.measures.block import ENGINES, cell_size, measure_block
 from symfd_dask.measures.contrast import WholeImage, needs_estimate, resolve_contrast, sample_windows
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
-from symfd_dask.measures.maps import Maps, without_mask
+from symfd_dask.measures.maps import Maps
 from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
 from symfd_dask.pipeline.resources import available_memory
+from symfd_dask.sources.image import Image
+from symfd_dask.storage.stored_array import anchored
 
 _MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
 
@@ -56,11 +57,11 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     geometry: dict[str, Any] = {}
     if isinstance(image, Image):
         geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
-        image = image._preferring(detector.channel).data
+        image = image.preferring(detector.channel).data
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     image = _as_array(image)
     check_pixels(image.shape, image.dtype)
-    untruncated = detector._parts[0].support is None
+    untruncated = detector.parts[0].support is None
     if not untruncated:
         check_bank_fits(detector, engine, available_memory())
 
@@ -91,7 +92,7 @@ def _as_array(image: Any) -> Any:
 
 
 def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engine: str) -> np.ndarray:
-    if detector._parts[0].support is None:
+    if detector.parts[0].support is None:
         # Untruncated molecules see a periodic image, so other boundaries are padded on first.
         margin = 0 if boundary == "wrap" else detector.replace(support="auto").halo
         trim = slice(margin, -margin or None)

@@ -14,7 +14,7 @@ _SAMPLE_MARGIN = 96
 
 def explain_nothing_found(job: Job) -> str:
     assert job.image
-    first, manifest, image = job.detector._parts[0], job.store.manifest, job.image
+    first, manifest, image = job.detector.parts[0], job.store.manifest, job.image
     peak = manifest["peak_measure"]
     if peak > first.threshold:
         shortest = getattr(first, "min_length", 0)
@@ -27,7 +27,7 @@ def explain_nothing_found(job: Job) -> str:
             slice(max(part.start - margin, 0), min(part.stop + margin, size))
             for part, size in zip(window[-2:], image.shape[-2:], strict=True)
         )
-        return image._read(window[:-2], rows, columns)
+        return image.read(window[:-2], rows, columns)
 
     def spread(pixels: np.ndarray) -> float:
         known = pixels[np.isfinite(pixels)].astype(float)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from symfd_dask.io.tables import TABLES, read_parts, write_part
 from symfd_dask.objects.painting import Discs, paint
 from symfd_dask.objects.pixels import Pixels
 from symfd_dask.objects.seams import Fragments, Unfinished, join
@@ -15,6 +14,7 @@ from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.stages import Part, finish_batch, scan_tile
 from symfd_dask.objects.tables import empty_tables, to_frame
 from symfd_dask.pipeline.stages import Job, Stages
+from symfd_dask.results.tables import TABLES, read_parts, write_part
 from symfd_dask.tiling import Tile, Tiling, Window, within
 
 _WIDTH_BINS = np.geomspace(0.1, 4096, 20_001)  # a median from these is within 0.03 %

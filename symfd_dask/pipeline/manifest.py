@@ -7,10 +7,10 @@ from typing import Any
 
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError
-from symfd_dask.io.locations import redact
-from symfd_dask.io.migrations import FORMAT_VERSION
 from symfd_dask.measures.detectors import Detector, to_parameters
 from symfd_dask.pipeline.request import Request
+from symfd_dask.results.migrations import FORMAT_VERSION
+from symfd_dask.storage.locations import redact
 
 OBJECT_FIELDS = ("threshold", "min_length", "separate")  # the maps do not depend on these
 _AS_GIVEN = ("channel",)  # what counts is the channel that was read
@@ -27,8 +27,8 @@ def new_manifest(request: Request, detector: Detector, tile: int, zarr_format: i
         "inputs": [redact(location) for location in request.inputs],
         "mask_path": redact(request.mask.locations[0]) if request.mask and request.mask.locations else None,
         "corrections": _corrections(detector),
-        "source": image._record(),
-        "placement": asdict(image._placement),
+        "source": image.record(),
+        "placement": asdict(image.placement),
         "tile": tile,
         "zarr_format": zarr_format,
         "maps_complete": False,
@@ -39,7 +39,7 @@ def new_manifest(request: Request, detector: Detector, tile: int, zarr_format: i
 
 def _corrections(detector: Detector) -> list[str]:
     """Those to the method that change this detector's maps, so that earlier tiles are not mixed with them."""
-    return ["tied directions"] * any(getattr(part, "_twin_step", 0) for part in detector._parts)
+    return ["tied directions"] * any(getattr(part, "twin_step", 0) for part in detector.parts)
 
 
 def fingerprint(value: Any) -> str:

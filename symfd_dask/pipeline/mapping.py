@@ -6,15 +6,15 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from symfd_dask.io.image import Image
-from symfd_dask.io.pyramid import halve, reduce_tile
 from symfd_dask.measures.block import cell_size, is_blank
 from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.detect import measure_overlapped
 from symfd_dask.pipeline.padding import read_padded
 from symfd_dask.pipeline.stages import Job
-from symfd_dask.pipeline.tissue import find_tissue
+from symfd_dask.results.pyramid import halve, reduce_tile
+from symfd_dask.sources.image import Image
+from symfd_dask.sources.masks.tissue import find_tissue
 from symfd_dask.tiling import Tile, Window, within
 
 COMPUTED, SKIPPED = "computed", "skipped"
@@ -23,7 +23,7 @@ COMPUTED, SKIPPED = "computed", "skipped"
 def estimate_contrast(image: Image, detector: Detector) -> Detector:
     windows = sample_windows(image.shape)
     return resolve_contrast(
-        detector, [image._read(window[:-2], *window[-2:]) for window in windows], WholeImage(image.data)
+        detector, [image.read(window[:-2], *window[-2:]) for window in windows], WholeImage(image.data)
     )
 
 
@@ -70,7 +70,7 @@ def _measure(job: Job, tile: Tile) -> np.ndarray | None:
     if wanted is not None and not wanted[own].any():
         return None
     window = tuple(slice(part.start - detector.halo, part.stop + detector.halo) for part in cells)
-    block = read_padded(partial(job.image._read, tile.plane), shape, window, options["boundary"])
+    block = read_padded(partial(job.image.read, tile.plane), shape, window, options["boundary"])
     if is_blank(block, detector):
         return None
 

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.io.image import Image
-from symfd_dask.measures import validation as check
 from symfd_dask.measures.block import cell_size
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.footprint import footprint
@@ -14,6 +13,7 @@ from symfd_dask.objects.settings import TILE as OBJECT_TILE
 from symfd_dask.objects.thinning import MAX_STEPS
 from symfd_dask.pipeline.cluster import tightest_worker
 from symfd_dask.pipeline.resources import available_cores, available_memory
+from symfd_dask.sources.image import Image
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import format_bytes, parse_bytes
 
@@ -124,7 +124,7 @@ def make_plan(
 
 def _tiles_by_preference(image: Image, detector: Detector, engine: str) -> list[int]:
     """The best tile, then ever smaller ones. Each is a whole number of cells."""
-    level = image._layout.levels[image.level]
+    level = image.layout.levels[image.level]
     best = 1024
     chunk = 0 if level.cached else min(level.chunk)  # cached pieces are not decoded twice
     while best < 4096 and (
@@ -143,7 +143,7 @@ def _read_length(size: int, side: int, cell: int, halo: int) -> int:
 
 def _project(image: Image, detector: Detector, engine: str, side: int, workers: int) -> int:
     """Bytes at the peak of one process."""
-    cell, layout = cell_size(detector, engine), image._layout
+    cell, layout = cell_size(detector, engine), image.layout
     rows, columns = (min(side + (2 * cell if side % cell else 0), size) for size in image.shape[-2:])
     window = (rows + 2 * detector.halo) * (columns + 2 * detector.halo)
     level = layout.levels[image.level]
@@ -154,11 +154,11 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
         0 if level.cached else 2 * min(touched, _CONCURRENT_CHUNKS) * level.chunk_values * layout.dtype.itemsize
     )
     reading = (
-        window * (3 * layout.dtype.itemsize * len(image._channel.samples) + 5 * image.dtype.itemsize) + decoding
+        window * (3 * layout.dtype.itemsize * len(image.mixture.samples) + 5 * image.dtype.itemsize) + decoding
     )
     mapping = reading + 3 * 4 * len(detector.map_names) * rows * columns  # the maps, and their chunks as encoded
 
-    margin = MAX_STEPS + float(getattr(detector._parts[0], "min_length", 0))
+    margin = MAX_STEPS + float(getattr(detector.parts[0], "min_length", 0))
     tracing = 12 * math.prod(min(OBJECT_TILE + 2 * int(margin), size) for size in image.shape[-2:])
 
     bank = footprint(detector, engine)
@@ -175,7 +175,7 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
 
 def _cache_bytes(image: Image, rows: int) -> int:
     """Decoded strips or a whole picture, which the source keeps between reads."""
-    layout = image._layout
+    layout = image.layout
     level, (*planes, height, width) = layout.levels[image.level], layout.shape(image.level)
     if not level.cached:
         return 0
@@ -200,8 +200,8 @@ def _too_large(
         remedies += ["save the image as a tiled TIFF"] * (
             _cache_bytes(image, 2 * detector.halo + 256) > budget / 4
         )
-    remedies += ["lower --min-length"] * (float(getattr(detector._parts[0], "min_length", 0)) > 1000)
-    remedies += ["store the image in smaller chunks"] * (image._layout.levels[image.level].chunk_values > 2**24)
+    remedies += ["lower --min-length"] * (float(getattr(detector.parts[0], "min_length", 0)) > 1000)
+    remedies += ["store the image in smaller chunks"] * (image.layout.levels[image.level].chunk_values > 2**24)
     remedies += ["use fewer --workers"] * (workers > 1)
     if footprint(detector, engine).least > budget / 10 or len(remedies) == 1:
         remedies += ["use a coarser --level with a smaller --max-width"]

@@ -3,12 +3,12 @@
 from dataclasses import asdict
 from typing import Any
 
-from symfd_dask.io.files import Folder
-from symfd_dask.io.store import WORK, Store, erase, erase_objects, read_manifest
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.manifest import check_same_run, fingerprint, run_id
+from symfd_dask.results.store import WORK, Store, erase, erase_objects, read_manifest
+from symfd_dask.storage.files import Folder
 
 # What may differ in the same run, such as the objects' settings. It is saved with the objects' state.
 _FOLLOWING = ("parameters", "source", "inputs", "mask_path", "placement")

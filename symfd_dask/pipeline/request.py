@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.io.image import Image, open_image
-from symfd_dask.io.masks import TISSUE, Mask, means_tissue, open_mask
-from symfd_dask.measures import validation as check
 from symfd_dask.measures.block import ENGINES
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.pipeline.padding import BOUNDARIES
 from symfd_dask.pipeline.planning import Plan, make_plan
+from symfd_dask.sources.image import Image, open_image
+from symfd_dask.sources.masks.opening import TISSUE, Mask, means_tissue, open_mask
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Request:
         engine: str,
     ) -> "Request":
         require_detector(detector)
-        if detector._parts[0].support is None:
+        if detector.parts[0].support is None:
             raise InputError("support=None is for in-memory images only: use detect, or a finite support.")
         image = _open(source, detector, {name: value for name, value in opening.items() if value is not None})
         tissue = means_tissue(mask)
@@ -50,7 +50,7 @@ class Request:
     @property
     def inputs(self) -> list[str]:
         """The locations that the run reads."""
-        return [*self.image._source.locations, *(self.mask.locations if self.mask else [])]
+        return [*self.image.source.locations, *(self.mask.locations if self.mask else [])]
 
     def plan(
         self,
@@ -79,7 +79,7 @@ def _open(source: Any, detector: Detector, opening: dict[str, Any]) -> Image:
     if isinstance(source, Image) and opening:
         raise InputError(f"The image is already open; pass {', '.join(opening)} to open_image instead.")
     image = source if isinstance(source, Image) else open_image(source, **opening)
-    return image._preferring(detector.channel)
+    return image.preferring(detector.channel)
 
 
 def _map_names(maps: str | Sequence[str] | None, available: tuple[str, ...]) -> list[str]:

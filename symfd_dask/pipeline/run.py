@@ -8,14 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from symfd_dask.errors import RunError
-from symfd_dask.io.claim import check_output, claim
-from symfd_dask.io.image_mask import ImageMask
-from symfd_dask.io.locations import PathLike, normalise, redact
-from symfd_dask.io.masks import TISSUE
-from symfd_dask.io.region import Region
-from symfd_dask.io.result import Result
-from symfd_dask.io.store import read_manifest
-from symfd_dask.io.tables import TABLES, part_names
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.settings import Settings
@@ -35,6 +27,14 @@ from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request, check_writing
 from symfd_dask.pipeline.schedulers import ClusterScheduler, LocalScheduler, Scheduler, connected
 from symfd_dask.pipeline.stages import REUSED, Job, Stages
+from symfd_dask.results.claim import check_output, claim
+from symfd_dask.results.result import Result
+from symfd_dask.results.store import read_manifest
+from symfd_dask.results.tables import TABLES, part_names
+from symfd_dask.sources.masks.image_mask import ImageMask
+from symfd_dask.sources.masks.opening import TISSUE
+from symfd_dask.sources.region import Region
+from symfd_dask.storage.locations import PathLike, normalise, redact
 
 _PLAN_PATIENCE = 15  # seconds that a plan alone waits for a cluster's first worker
 
@@ -193,11 +193,11 @@ def _make_maps(
     job: Job, scheduler: Scheduler, share: tuple[int, int] | None, piece: int, progress: bool
 ) -> Counter[Any]:
     assert job.image
-    store, tiling, source = job.store, job.store.maps.tiling(0), job.image._source
+    store, tiling, source = job.store, job.store.maps.tiling(0), job.image.source
     indices: Sequence[int] = range(len(tiling))
     if share:
         # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
-        by_rows = job.image._layout.levels[job.image.level].cached and tiling.down >= 2 * share[1]
+        by_rows = job.image.layout.levels[job.image.level].cached and tiling.down >= 2 * share[1]
         indices = [index for index in indices if index // (tiling.across if by_rows else 1) % share[1] == share[0]]
     if store.manifest["maps_complete"]:
         return Counter({REUSED: len(indices)})

@@ -15,9 +15,9 @@ from typing import Any
 import cloudpickle
 
 from symfd_dask.errors import InputError, RunError
-from symfd_dask.io.locations import redact
-from symfd_dask.io.retries import retrying
 from symfd_dask.pipeline.cluster import taking_turns
+from symfd_dask.storage.locations import redact
+from symfd_dask.storage.retries import retrying
 
 _TASKS_PER_THREAD = 3
 _CONNECT_TIMEOUT = 15  # seconds

@@ -9,13 +9,13 @@ from typing import Any
 from tqdm import tqdm
 
 from symfd_dask.errors import RunError
-from symfd_dask.io.image import Image
-from symfd_dask.io.masks import Mask
-from symfd_dask.io.pyramid import reduce_tile
-from symfd_dask.io.store import WORK, Store, read_manifest
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.schedulers import Scheduler
+from symfd_dask.results.pyramid import reduce_tile
+from symfd_dask.results.store import WORK, Store, read_manifest
+from symfd_dask.sources.image import Image
+from symfd_dask.sources.masks.opening import Mask
 
 REUSED = "reused"
 

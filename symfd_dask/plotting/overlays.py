@@ -12,8 +12,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures import validation as check
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects, extract
 from symfd_dask.units import micrometres_per

@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
-from symfd_dask.io.image import Image, open_image
-from symfd_dask.io.locations import PathLike, normalise, redact
-from symfd_dask.io.output_file import check_output_file, output_file
-from symfd_dask.io.overview import overview
-from symfd_dask.io.region import Region, parse_region
-from symfd_dask.io.result import Result, open_result
-from symfd_dask.io.store import Store
-from symfd_dask.io.tables import read_points_near
 from symfd_dask.plotting.overlays import DPI, PANEL_INCHES, Layer, View, choose_panels, draw, points_layer
+from symfd_dask.results.result import Result, open_result
+from symfd_dask.results.store import Store
+from symfd_dask.results.tables import read_points_near
+from symfd_dask.sources.image import Image, open_image
+from symfd_dask.sources.overview import overview
+from symfd_dask.sources.region import Region, parse_region
+from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.output_file import check_output_file, output_file
 from symfd_dask.tiling import Window
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -57,7 +57,7 @@ def preview(
         Replace an existing file.
     """
     result = open_result(result)
-    store = result._store
+    store = result.store
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
     has_curvature = store.manifest["objects"] and "orientation" in store.map_names

@@ -46,7 +46,7 @@ def test_the_fast_engine_agrees_with_numpy(detector):
     if fast.orientation is not None:
         assert np.median(turn(fast.orientation, slow.orientation)[both]) < 0.2
     for filters, family in zip(
-        engine.prepare(detector._bank, cell_size(detector, "fast")), detector._bank.families, strict=True
+        engine.prepare(detector.bank, cell_size(detector, "fast")), detector.bank.families, strict=True
     ):
         assert filters.basis.rank <= _rank_bound(family)
 
@@ -108,7 +108,7 @@ def test_a_pixel_does_not_see_past_the_halo(detector):
 def test_a_block_that_is_called_blank_holds_nothing_even_in_the_worst_case(width):
     """The image that a molecule responds to most is the sign of that molecule."""
     detector = sfd.Ridges(min_width=width, max_width=width, orientations=2, min_contrast=1)
-    family = detector._bank.primary
+    family = detector.bank.primary
     worst = np.sign(next(kernels(family.molecules(0), family.radius))) / 2
     verdicts = []
     for spread in np.geomspace(0.3, 1.3, 12):

@@ -47,7 +47,7 @@ DETECTORS = [
 
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_kernels_are_symmetric_zero_mean_and_within_the_halo(detector):
-    bank = detector._bank
+    bank = detector.bank
     for family in bank.families:
         for scale in (0, -1):
             for kernel in support.kernels(family.molecules(scale), family.radius):
@@ -61,7 +61,7 @@ def test_kernels_are_symmetric_zero_mean_and_within_the_halo(detector):
 
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_flipped_kernels_equal_those_sampled_in_their_own_direction(detector):
-    for family in detector._bank.families:
+    for family in detector.bank.families:
         molecules = family.molecules(0)
         for molecule, kernel in zip(molecules, support.kernels(molecules, family.radius), strict=True):
             np.testing.assert_allclose(kernel, support._truncated(molecule, family.radius), atol=1e-9)

@@ -20,9 +20,9 @@ from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_r
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
-from symfd_dask.io.image import Image
-from symfd_dask.io.multiscale import Multiscale
 from symfd_dask.pipeline.cluster import taking_turns
+from symfd_dask.results.multiscale import Multiscale
+from symfd_dask.sources.image import Image
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def client():
 def test_workers_do_all_the_reading_and_writing(client, slide, tmp_path, out):
     detector, forbidden = RIDGES.replace(min_contrast="auto"), AssertionError("pixels in the client")
     with (
-        mock.patch.object(Image, "_read", side_effect=forbidden),
+        mock.patch.object(Image, "read", side_effect=forbidden),
         mock.patch.object(Multiscale, "read", side_effect=forbidden),
         mock.patch.object(Multiscale, "write", side_effect=forbidden),
     ):
@@ -76,7 +76,7 @@ def test_every_format_runs_on_workers(client, tmp_path):
     vendors.write_video(folder / "i.mp4", np.stack([image] * 3), "libx264", "yuv420p")
     mrcfile.write(folder / "j.map", image[..., 0].astype("f4"))
     PIL.Image.fromarray(image).save(folder / "k.jp2")
-    with zipfile.ZipFile(Path(__file__).parents[1] / "io" / "fixtures" / "czi.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parents[1] / "sources" / "fixtures" / "czi.zip") as archive:
         archive.extract("colour-zstd1.czi", folder)
     with pytest.warns(UserWarning, match="Left out"):
         summary = sfd.run_batch(folder, tmp_path / "out", RIDGES, client=client, objects=False)

@@ -18,9 +18,9 @@ import zarr
 from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, command, run_python, texture
 
 import symfd_dask as sfd
-from symfd_dask.io.claim import claim
-from symfd_dask.io.files import Folder
-from symfd_dask.io.image import Image
+from symfd_dask.results.claim import claim
+from symfd_dask.sources.image import Image
+from symfd_dask.storage.files import Folder
 
 FLAGS = [
     "--min-width=3",
@@ -42,7 +42,7 @@ sys.exit(main())
 KILL_AT_A_WRITE = """
 import os, re, signal, sys
 from symfd_dask.cli.main import main
-from symfd_dask.io.files import Folder
+from symfd_dask.storage.files import Folder
 
 write = Folder.write
 
@@ -187,15 +187,15 @@ def test_opening_gets_past_a_disks_passing_fault(slide, monkeypatch, quick_retri
 
 def test_a_task_that_outlives_its_run_writes_nothing(out, monkeypatch):
     """As on an object store, where nothing is locked."""
-    monkeypatch.setattr(sys.modules[claim.__module__], "_lock", lambda *_: None)
-    other, read = RIDGES.replace(min_contrast=30), Image._read
+    monkeypatch.setattr(sys.modules[claim.__module__], "lock_folder", lambda *_: None)
+    other, read = RIDGES.replace(min_contrast=30), Image.read
 
     def overtaken(image, *window):
-        monkeypatch.setattr(Image, "_read", read)
+        monkeypatch.setattr(Image, "read", read)
         sfd.run(texture((60, 60)), out, other, overwrite=True)
         return read(image, *window)
 
-    monkeypatch.setattr(Image, "_read", overtaken)
+    monkeypatch.setattr(Image, "read", overtaken)
     with pytest.raises(sfd.RunError, match="taken over"):
         sfd.run(texture((60, 60)), out, RIDGES)
     assert (sfd.open_result(out).maps.measure == sfd.detect(texture((60, 60)), other).measure).all()
@@ -204,7 +204,7 @@ def test_a_task_that_outlives_its_run_writes_nothing(out, monkeypatch):
 def test_passing_faults_are_retried_and_a_lasting_one_names_its_tile(
     slide, undisturbed, out, monkeypatch, quick_retries
 ):
-    read, calls, broken = Image._read, itertools.count(), [True]
+    read, calls, broken = Image.read, itertools.count(), [True]
 
     def faulty(image, plane, rows, columns):
         if next(calls) % 4 == 0 or (
@@ -213,7 +213,7 @@ def test_passing_faults_are_retried_and_a_lasting_one_names_its_tile(
             raise OSError(errno.EIO, "Input/output error")
         return read(image, plane, rows, columns)
 
-    monkeypatch.setattr(Image, "_read", faulty)
+    monkeypatch.setattr(Image, "read", faulty)
     with pytest.raises(sfd.RunError, match=r"tile 11 \(region 768:1024,512:530\).*Input/output"):
         sfd.run(slide, out, RIDGES, tile=256, workers=1)
     broken[0] = False

@@ -8,7 +8,7 @@ import pytest
 from support import BLOBS, RIDGES
 
 import symfd_dask as sfd
-from symfd_dask.io.migrations import FORMAT_VERSION
+from symfd_dask.results.migrations import FORMAT_VERSION
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from PIL import Image
 from support import BLOBS, EDGES, RIDGES, discs, texture
 
 import symfd_dask as sfd
-from symfd_dask.io.multiscale import Multiscale
+from symfd_dask.results.multiscale import Multiscale
 
 
 def panels(figure):

@@ -49,23 +49,23 @@ def _prepare(bank: Bank, cell: int) -> list[_Filters]:
 
 @lru_cache(maxsize=16)
 def _rules(detector: SingleDetector) -> primary.Rules:
-    bank, steps = detector._bank, primary.SHIFT_STEPS
+    bank, steps = detector.bank, primary.SHIFT_STEPS
     past_best = np.arange(-bank.scales * steps, (bank.scales + 1) * steps + 2) / steps
     return primary.Rules(
         kind={"edge": primary.EDGE, "tensor": primary.TENSOR}.get(bank.kind, primary.SIZED),
-        scales=np.array(detector._searched_scales),
+        scales=np.array(detector.searched_scales),
         directions=np.flatnonzero(bank.steering.searched[: len(bank.primary.directions)]),
         ideal=bank.ideal_response(past_best).astype(np.float32),
         least_ideal_sum=bank.least_mean_response * bank.scales,
         polarity=POLARITY_SIGNS[getattr(detector, "polarity", "both")],
         drop_end_scales=getattr(detector, "drop_end_scales", False),
-        symmetry_step=getattr(detector, "_symmetry_step", 1),
+        symmetry_step=getattr(detector, "symmetry_step", 1),
     )
 
 
 def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Fits:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
-    bank, rules = detector._bank, _rules(detector)
+    bank, rules = detector.bank, _rules(detector)
     window = np.ascontiguousarray(window)
     first, *others = prepare(bank, cell)
     responses = respond(window, bank.halo, first.basis)
@@ -81,7 +81,7 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) ->
         if bank.kind == "disc":
             opposing.oppose_discs(responses, filters.mix, *penalty, filters.table(), candidates, count)
         elif bank.kind == "tensor":
-            steps = rules.symmetry_step, getattr(detector, "_twin_step", 0)
+            steps = rules.symmetry_step, getattr(detector, "twin_step", 0)
             opposing.oppose_tensors(responses, filters.mix, *steps, filters.table(), candidates, count)
         else:
             opposing.oppose_curves(responses, filters.by_direction, candidates, count)

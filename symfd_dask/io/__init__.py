@@ -1,1 +1,0 @@
-"""Lazy readers, the result store and exports."""

@@ -1,0 +1,94 @@
+"""Detectors from configuration files: TOML, or the MATLAB toolbox's .mat."""
+
+import re
+import tomllib
+from typing import Any
+
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors import FEATURES, Detector, combine
+from symfd_dask.measures.presets import preset
+from symfd_dask.measures.toolbox_config import read_toolbox_config
+from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.text import decode_text, read_small_file
+
+MAX_CONFIG_BYTES = 10**6
+CONFIG_VERSION = 1
+# tomllib's memory grows with the square of a dotted key's length.
+_LONG_DOTTED_KEY = re.compile(r"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){16}""")
+_DECIMAL_COMMA = re.compile(r"^([ \t]*+[\w-]++[ \t]*+=[ \t]*+)(-?\d++,\d++)(?=[ \t]*(?:#|$))", re.MULTILINE)
+
+
+def load_config(path: PathLike, feature: str | None = None) -> Detector:
+    """Read a detector from a TOML file, or from a .mat file of the MATLAB toolbox.
+
+    A TOML file holds the detector's fields by name. It may also have `feature`, `preset`, and
+    several `[[detectors]]` tables, which make a `Strongest` and share the other keys.
+
+    Parameters
+    ----------
+    path : path or URL
+    feature : {"edges", "ridges", "blobs"}, optional
+        Needed if the file names neither a feature nor a preset.
+    """
+    return build_detector(feature, path, {})
+
+
+def build_detector(feature: str | None, config: PathLike | None, overrides: dict[str, Any]) -> Detector:
+    """A preset or the defaults, changed by a file and then by `overrides`, which may name the preset."""
+    if config is None:
+        return _from_values(feature, {}, overrides)
+    location = normalise(config)
+    content = read_small_file(location, MAX_CONFIG_BYTES)
+    try:
+        is_matlab = content.startswith(b"MATLAB") or location.lower().endswith(".mat")
+        return _from_values(feature, read_toolbox_config(content) if is_matlab else _read_toml(content), overrides)
+    except InputError as error:
+        raise InputError(f"With {redact(location)}: {error}") from None
+
+
+def _read_toml(content: bytes) -> dict[str, Any]:
+    text = decode_text(content).replace("\u00a0", " ")  # editors that prettify put in no-break spaces
+    if _LONG_DOTTED_KEY.search(text):
+        raise InputError("It has a key of more than 16 dotted parts; no setting has any.")
+    try:
+        return tomllib.loads(_DECIMAL_COMMA.sub(r'\1"\2"', text))
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise InputError(f"It is not valid TOML: {error}.") from None
+
+
+def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[str, Any]) -> Detector:
+    shared, overrides = _plain(stored), dict(overrides)
+    if check.integer("format_version", shared.pop("format_version", 1), 1) > CONFIG_VERSION:
+        raise InputError(
+            f"Its format_version is past {CONFIG_VERSION}, the last that this release reads. Upgrade symfd-dask."
+        )
+    tables, named = shared.pop("detectors", [{}]), shared.pop("feature", None)
+    preset_name = shared.pop("preset", None)
+    preset_name = overrides.pop("preset", None) or preset_name
+    base = None if preset_name is None else preset(str(preset_name))
+    features = [str(item).lower() for item in (feature, named, base and base.feature) if item is not None]
+    if not features:
+        raise InputError('No feature is named; add a line such as feature = "ridges".')
+    chosen = check.choice("feature", features[0], tuple(FEATURES))
+    if other := next((item for item in features if item != chosen), None):
+        what = "The configuration" if other == named else f"The preset {preset_name!r}"
+        raise InputError(f"{what} is for {other}, not {chosen}.")
+    if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
+        raise InputError("detectors must be one or more [[detectors]] tables.")
+    start = base or FEATURES[chosen]()
+    return combine(
+        [part for table in tables for part in start.replace(**shared | _plain(table) | overrides).parts]
+    )
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    """Keys and quoted values may be spelled as flags are."""
+    names = (key.strip().lower().replace("-", "_") for key in values)
+    plain = {
+        name: check.from_text(value, name) if isinstance(value, str) else value
+        for name, value in zip(names, values.values(), strict=True)
+    }
+    if len(plain) < len(values):
+        raise InputError("A key is given twice, in two spellings.")
+    return plain

@@ -1,0 +1,202 @@
+"""The fields that all detectors share, their checks, and the bank that they describe."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError, suggestion
+from symfd_dask.molecules.bank import Bank, Kind, count_scales
+from symfd_dask.molecules.steering import Steering
+from symfd_dask.molecules.wavelets import MAX_ORDER, wavelet
+from symfd_dask.units import micrometres_per, parse_length
+
+MAX_HALO = 2048
+MAX_SCALES = 64
+MAX_MOLECULES = 4096
+MAX_MIN_LENGTH = 10_000
+MIN_WIDTH = 0.5
+
+Length = float | str  # pixels, or a physical length such as "5um"
+_LENGTH_FIELDS = ("min_width", "max_width", "length", "min_length")
+
+
+def option(default: Any, description: str) -> Any:
+    """A field whose description is also its flag's help."""
+    return field(default=default, metadata={"help": description})
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleDetector:
+    """What `Edges`, `Ridges` and `Blobs` share."""
+
+    feature: ClassVar[str]
+    map_names: ClassVar[tuple[str, ...]]
+    _lengths_per_width: ClassVar[float]
+
+    min_width: Length = option(3.0, "width of the narrowest feature, in pixels or units (5um)")
+    max_width: Length = option(10.0, "width of the widest feature, in pixels or units")
+    length: Length = option("auto", "length of the largest molecule; 'auto' follows max-width")
+    wavelet: str = option("gauss2", f"gauss1 to gauss{MAX_ORDER}, or morlet")
+    orientations: int = option(16, "number of directions")
+    scales_per_octave: float = option(5.0, "scales for each doubling of the width")
+    scale_offset: float = option(1.0, "octaves by which the opposing molecules are larger")
+    min_contrast: float | Literal["auto"] = option(
+        "auto", "height of the faintest feature, in the image's units; 'auto' follows the noise"
+    )
+    search_scales: str | tuple[int, ...] = option(
+        "all", "scales searched for the best fit: all, finest, coarsest, or indices (0 is coarsest)"
+    )
+    support: float | Literal["auto"] | None = option(
+        "auto", "radius at which a molecule's tail is cut, in standard deviations"
+    )
+    threshold: float = option(0.1, "measure above which a pixel belongs to an object")
+    channel: str | int | None = option(None, "channel to use if the input has colour")
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).copy().items():
+            if (
+                isinstance(value, str) and name != "channel" and value.strip()[:1].isalpha()
+            ):  # a word, not a length
+                object.__setattr__(self, name, value.strip().lower())
+        for name, value in self._checked().items():
+            object.__setattr__(self, name, value)
+        self._check_width_order()
+        if not self._physical_fields():
+            self._check_bank()
+
+    @property
+    def halo(self) -> int:
+        """The largest molecule's support radius in pixels: how far a pixel's result reaches."""
+        if self.support is None:
+            raise InputError("support=None has no finite halo; it is for in-memory images only.")
+        return self.bank.halo
+
+    def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
+        """This detector with physical lengths in pixels; non-square pixels count by their area."""
+        physical = self._physical_fields()
+        if not physical:
+            return self
+        micrometres = micrometres_per(unit)
+        if pixel_size is None or micrometres is None:
+            name = physical[0]
+            raise InputError(
+                f"{name} is {getattr(self, name)!r}, but the image's pixel size is not known as a length. "
+                "Give the widths in pixels, or give the pixel size (--pixel-size)."
+            )
+        size = math.sqrt(np.prod(np.broadcast_to(pixel_size, 2))) * micrometres
+        lengths: dict[str, Any] = {
+            name: round(parse_length(getattr(self, name), name)[0] / size, 6) for name in physical
+        }
+        try:
+            return self.replace(**lengths)
+        except InputError as error:
+            raise InputError(f"At {size:.4g} um a pixel, {error}") from None
+
+    def replace(self, /, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        known = [item.name for item in fields(self)]
+        for name in changes:
+            if name not in known:
+                raise InputError(f"{name!r} is not a parameter of {self.feature}. {suggestion(name, known)}")
+        return replace(self, **changes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the fields travel to workers, not the cached bank."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @property
+    def parts(self) -> tuple["SingleDetector", ...]:
+        return (self,)
+
+    @cached_property
+    def bank(self) -> Bank:
+        self.in_pixels(None)  # refuses physical lengths
+        pair, widest = wavelet(self.wavelet), float(self.max_width)
+        kind, alpha, steering = self._geometry()
+        return Bank(
+            kind=kind,
+            wavelet=pair,
+            max_width=widest,
+            length=self._lengths_per_width * widest if self.length == "auto" else float(self.length),
+            scales=count_scales(float(self.min_width), widest, self.scales_per_octave),
+            scales_per_octave=self.scales_per_octave,
+            scale_offset=self.scale_offset,
+            alpha=alpha,
+            steering=steering,
+            support=pair.support if self.support == "auto" else self.support,
+        )
+
+    @property
+    def searched_scales(self) -> tuple[int, ...]:
+        if not isinstance(self.search_scales, str):
+            return self.search_scales
+        scales = tuple(range(self.bank.scales))
+        return {"all": scales, "finest": scales[-1:], "coarsest": scales[:1]}[self.search_scales]
+
+    def _geometry(self) -> tuple[Kind, float, Steering]:
+        raise NotImplementedError
+
+    def _physical_fields(self) -> list[str]:
+        values = {name: getattr(self, name, None) for name in _LENGTH_FIELDS}
+        return [name for name, value in values.items() if isinstance(value, str) and value != "auto"]
+
+    def _checked(self) -> dict[str, Any]:
+        try:
+            wavelet(str(self.wavelet))
+        except KeyError:
+            raise InputError(
+                f"wavelet must be 'gauss1' to 'gauss{MAX_ORDER}' or 'morlet', not {self.wavelet!r}."
+            ) from None
+        values: dict[str, Any] = {
+            "min_width": check.length("min_width", self.min_width, MIN_WIDTH, MAX_HALO),
+            "max_width": check.length("max_width", self.max_width, MIN_WIDTH, MAX_HALO),
+            "orientations": check.integer("orientations", self.orientations, 2, 180),
+            "scales_per_octave": check.number("scales_per_octave", self.scales_per_octave, 0.25, 32),
+            "scale_offset": check.number("scale_offset", self.scale_offset, -4, 4),
+            "search_scales": self._checked_search_scales(),
+            "threshold": check.number("threshold", self.threshold, 0, 1),
+        }
+        if self.length != "auto":
+            values["length"] = check.length("length", self.length, MIN_WIDTH, MAX_HALO)
+        if self.min_contrast != "auto":
+            values["min_contrast"] = check.number("min_contrast", self.min_contrast, 0, also=" or 'auto'")
+        if self.support not in ("auto", None):
+            values["support"] = check.number("support", self.support, 2, 100, also=", 'auto' or None")
+        if not isinstance(self.channel, str | None):
+            values["channel"] = check.integer("channel", self.channel, 0, also=" or a name")
+        return values
+
+    def _checked_search_scales(self) -> str | tuple[int, ...]:
+        if isinstance(self.search_scales, str):
+            return check.choice("search_scales", self.search_scales, ("all", "finest", "coarsest"))
+        given = np.asarray(self.search_scales, object).ravel()
+        if not given.size:
+            raise InputError("search_scales must name at least one scale.")
+        return tuple(sorted({check.integer("search_scales", index, 0) for index in given}))
+
+    def _check_width_order(self) -> None:
+        narrow, wide = (parse_length(str(width), "width") for width in (self.min_width, self.max_width))
+        if narrow[1] == wide[1] and narrow[0] > wide[0]:
+            raise InputError(f"min_width ({self.min_width}) is above max_width ({self.max_width}).")
+
+    def _check_bank(self) -> None:
+        bank = self.bank
+        if bank.scales > MAX_SCALES or bank.primary.size > MAX_MOLECULES:
+            raise InputError(
+                f"The bank would have {bank.scales} scales and {bank.primary.size} molecules; the limits "
+                f"are {MAX_SCALES} and {MAX_MOLECULES}. Lower scales_per_octave or orientations, or narrow "
+                "the range from min_width to max_width."
+            )
+        if bank.halo > MAX_HALO:
+            raise InputError(
+                f"The halo would be {bank.halo} pixels; the limit is {MAX_HALO}. Use a coarser level of "
+                "the image, or lower max_width, length, scale_offset or support."
+            )
+        if self.searched_scales[-1] >= bank.scales:
+            raise InputError(f"search_scales must be below {bank.scales}, the number of scales.")
+        if getattr(self, "drop_end_scales", False) and bank.scales < 3:
+            raise InputError("drop_end_scales needs three scales or more; widen the range of widths.")

@@ -1,0 +1,159 @@
+"""The detectors of edges, ridges and blobs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors.base import MAX_MIN_LENGTH, Length, SingleDetector, option
+from symfd_dask.molecules.bank import Kind
+from symfd_dask.molecules.steering import Rotation, Shear, Steering
+
+
+def _default(name: str, value: Any) -> Any:
+    """A shared field with a default of the feature's own."""
+    return option(value, _CurveDetector.__dataclass_fields__[name].metadata["help"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CurveDetector(SingleDetector):
+    alpha: float = option(0.2, "0 keeps the molecules' length at all scales; 1 keeps their shape")
+    steering: Literal["rotate", "shear"] = option("rotate", "how molecules turn: rotate or shear")
+    min_length: Length = option(15.0, "drop connected curves with fewer pixels than this")
+
+    def _checked(self) -> dict[str, Any]:
+        values = super()._checked() | {
+            "alpha": check.number("alpha", self.alpha, 0, 1),
+            "steering": check.choice("steering", self.steering, ("rotate", "shear")),
+            "min_length": check.length("min_length", self.min_length, 0, MAX_MIN_LENGTH),
+        }
+        if self.steering == "shear" and self.orientations < 4:
+            raise InputError("orientations must be at least 4 with steering='shear'.")
+        return values
+
+    def _geometry(self) -> tuple[Kind, float, Steering]:
+        steering = Shear(self.orientations) if self.steering == "shear" else Rotation(self.orientations)
+        return "edge" if self.feature == "edges" else "ridge", self.alpha, steering
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SizedDetector(SingleDetector):
+    polarity: Literal["both", "bright", "dark"] = option("both", "both, bright or dark")
+    drop_end_scales: bool = option(False, "discard features that fit the first or last scale best")
+
+    def _checked(self) -> dict[str, Any]:
+        return super()._checked() | {
+            "polarity": check.choice("polarity", self.polarity, ("both", "bright", "dark")),
+            "drop_end_scales": check.flag("drop_end_scales", self.drop_end_scales),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edges(_CurveDetector):
+    """Steps in intensity, with their orientation and height (the paper's section 3.2).
+
+    An edge has no width of its own: `min_width` and `max_width` are those of the molecules.
+    Wider ones resist noise, and narrower ones keep close edges apart.
+
+    Examples
+    --------
+    >>> Edges(min_width=4, max_width=16, min_contrast=10).feature
+    'edges'
+    """
+
+    feature = "edges"
+    map_names = ("measure", "orientation", "height")
+    _lengths_per_width = 1.25
+
+    min_width: Length = _default("min_width", 4.0)
+    max_width: Length = _default("max_width", 12.0)
+    wavelet: str = _default("wavelet", "gauss1")
+    orientations: int = _default("orientations", 12)
+    scales_per_octave: float = _default("scales_per_octave", 3.0)
+    scale_offset: float = _default("scale_offset", 0.25)
+    min_length: Length = _default("min_length", 10.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ridges(_CurveDetector, _SizedDetector):
+    """Bright or dark lines, with their orientation, width and height (section 3.3).
+
+    Examples
+    --------
+    >>> Ridges(min_width=3, max_width=10, polarity="dark").map_names
+    ('measure', 'orientation', 'width', 'height')
+    """
+
+    feature = "ridges"
+    map_names = ("measure", "orientation", "width", "height")
+    _lengths_per_width = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blobs(_SizedDetector):
+    """Bright or dark spots, with their width and height (section 3.4).
+
+    Examples
+    --------
+    >>> Blobs(min_width="4um", max_width="10um").in_pixels(0.5).max_width
+    20.0
+    """
+
+    feature = "blobs"
+    map_names = ("measure", "width", "height")
+    _lengths_per_width = 1.0
+
+    min_width: Length = _default("min_width", 6.0)
+    max_width: Length = _default("max_width", 20.0)
+    wavelet: str = _default("wavelet", "gauss1")
+    scales_per_octave: float = _default("scales_per_octave", 3.0)
+    scale_offset: float = _default("scale_offset", 0.0)
+    generator: Literal["tensor", "disc"] = option("disc", "disc (radial) or tensor (the paper's)")
+    symmetry: Literal["circle"] | int = option(
+        "circle", "circle, or n for n-fold shapes such as squares (4); n needs the tensor generator"
+    )
+    separate: bool | Literal["auto"] = option(
+        "auto", "split touching blobs at the peaks of the measure; 'auto' does so for discs"
+    )
+
+    def _checked(self) -> dict[str, Any]:
+        values = super()._checked()
+        check.choice("generator", self.generator, ("tensor", "disc"))
+        if self.separate != "auto":
+            values["separate"] = check.flag("separate", self.separate)
+        if self.symmetry != "circle":
+            fold = values["symmetry"] = check.integer("symmetry", self.symmetry, 2, 64, also=" or 'circle'")
+            if self.generator != "tensor":
+                raise InputError(f"symmetry={fold} needs generator='tensor'; a disc is a circle.")
+            if 2 * values["orientations"] % fold:
+                raise InputError(
+                    f"symmetry={fold} needs orientations to be a multiple of {fold // math.gcd(fold, 2)}."
+                )
+        return values
+
+    def _geometry(self) -> tuple[Kind, float, Steering]:
+        return self.generator, 1.0, Rotation(self.orientations)
+
+    @property
+    def separates(self) -> bool:
+        return self.generator == "disc" if self.separate == "auto" else self.separate
+
+    @property
+    def symmetry_step(self) -> int:
+        """The step, in orientations, between those that the shape's rotations make equivalent."""
+        if self.symmetry == "circle":
+            return 1
+        return math.gcd(2 * self.orientations // self.symmetry, self.orientations)
+
+    @property
+    def twin_step(self) -> int:
+        """The step to a direction that always ties with θ* but is not equivalent to it; else 0.
+
+        A square molecule is the same after a quarter turn, so rounding alone would choose between the two.
+        """
+        square = self.length == "auto" or math.isclose(float(self.length), float(self.max_width), rel_tol=1e-5)
+        return self.orientations // 2 % self.symmetry_step if square and self.orientations % 2 == 0 else 0
+
+
+FEATURES: dict[str, type[SingleDetector]] = {"edges": Edges, "ridges": Ridges, "blobs": Blobs}

@@ -1,0 +1,76 @@
+"""Several detectors as one."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors.base import SingleDetector
+
+
+@dataclass(frozen=True, init=False)
+class Strongest:
+    """Several detectors of one feature: at each pixel, the one with the largest measure wins.
+
+    Objects are extracted with the first detector's settings, such as `threshold`.
+
+    Examples
+    --------
+    >>> Strongest(Ridges(min_width=2, max_width=8), Ridges(min_width=6, max_width=24)).feature
+    'ridges'
+    """
+
+    detectors: tuple[SingleDetector, ...]
+
+    def __init__(self, *detectors: "Detector") -> None:
+        parts = tuple(part for detector in detectors for part in require_detector(detector).parts)
+        if len({part.feature for part in parts}) != 1:
+            raise InputError("Strongest needs one or more detectors, all of the same feature.")
+        if len({part.support is None for part in parts}) != 1:
+            raise InputError("Strongest needs support=None in all of its detectors, or in none.")
+        object.__setattr__(self, "detectors", parts)
+
+    @property
+    def feature(self) -> str:
+        return self.detectors[0].feature
+
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        return self.detectors[0].map_names
+
+    @property
+    def threshold(self) -> float:
+        return self.detectors[0].threshold
+
+    @property
+    def channel(self) -> str | int | None:
+        return self.detectors[0].channel
+
+    @property
+    def halo(self) -> int:
+        """The largest of the detectors' halos."""
+        return max(part.halo for part in self.detectors)
+
+    def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
+        """These detectors with physical lengths in pixels."""
+        return type(self)(*(part.in_pixels(pixel_size, unit) for part in self.detectors))
+
+    def replace(self, /, **changes: Any) -> Self:
+        """A copy with some fields changed in every detector."""
+        return type(self)(*(part.replace(**changes) for part in self.detectors))
+
+    @property
+    def parts(self) -> tuple[SingleDetector, ...]:
+        return self.detectors
+
+
+Detector = SingleDetector | Strongest
+
+
+def require_detector(detector: Any) -> Detector:
+    if not isinstance(detector, SingleDetector | Strongest):
+        raise InputError(f"Expected a detector such as Ridges() or preset('retina'), not {detector!r}.")
+    return detector
+
+
+def combine(parts: list[SingleDetector]) -> Detector:
+    return parts[0] if len(parts) == 1 else Strongest(*parts)

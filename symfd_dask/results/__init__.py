@@ -1,0 +1,1 @@
+"""What goes out: the store, its manifest, and exports."""

@@ -1,0 +1,83 @@
+"""What a path holds: an input's series, or a result's parameters and state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from symfd_dask.results.result import Result
+from symfd_dask.results.store import WORK, Store, read_manifest
+from symfd_dask.sources import projections
+from symfd_dask.sources.formats.container import Series, check_size
+from symfd_dask.sources.formats.opening import is_zarr, open_container
+from symfd_dask.sources.pixel_size import file_size
+from symfd_dask.sources.placement import Axis
+from symfd_dask.storage.locations import PathLike, normalise, redact
+
+
+def describe(path: PathLike) -> dict[str, Any]:
+    """Describe an image or a result, finished or not, in JSON values. `symfd info` prints this."""
+    location = normalise(path)
+    if is_zarr(location) and (manifest := read_manifest(location)):
+        return _describe_result(Store(location, manifest))
+    container = open_container(location)
+    check_size(redact(location), container.series[container.main].shape(0))
+    return {
+        "kind": "image",
+        "path": redact(location),
+        "default_series": container.main,
+        "series": [_describe_series(series) for series in container.series],
+    }
+
+
+def _describe_series(series: Series) -> dict[str, Any]:
+    height, width = series.shape(0)[-2:]
+    size = file_size(series, (0, height), (0, width))
+    coordinates = series.coordinates | series.levels[0].coordinates
+    stacked = [axis for axis, count in zip(series.plane_axes, series.shape(0), strict=False) if count > 1]
+    return {
+        "name": series.name,
+        "path": series.path,
+        "axes": [*series.plane_axes, "y", "x"],
+        "dtype": series.shown_dtype.name,
+        "channels": list(series.channels or [""]),
+        "colour": series.colour,
+        "pixel_size": size.sides and list(size.sides),
+        "unit": size.unit,
+        "pixel_size_source": size.source,
+        "steps": _steps(coordinates, stacked),
+        "epsg": series.georeference and projections.epsg_of(series.georeference),
+        "crs": series.georeference and projections.name_of(series.georeference, short=True),
+        "reading": list(series.reading),
+        "warnings": list(
+            filter(None, [series.problem and f"It {series.problem}", *series.warnings, size.warning])
+        ),
+        "levels": [
+            {"shape": list(series.shape(index)), "downsample": level.downsample[1]}
+            for index, level in enumerate(series.levels)
+        ],
+    }
+
+
+def _steps(coordinates: dict[str, Axis], axes: Sequence[str]) -> dict[str, list[Any]]:
+    return {name: [coordinates[name].step, coordinates[name].unit] for name in axes if name in coordinates}
+
+
+def _describe_result(store: Store) -> dict[str, Any]:
+    manifest, result = store.manifest, Result(store)
+    total = len(store.maps.tiling(0))
+    place, mask = store.placement, manifest["options"]["mask"]
+    marks = [] if manifest["maps_complete"] else store.folder.names(f"{WORK}/progress/{manifest['run_id']}/maps")
+    recorded = ("feature", "format_version", "package_version", "source", "parameters", "options", "tile")
+    return {
+        "kind": "result",
+        "path": result.path,
+        "complete": result.complete,
+        "tiles_total": total,
+        "tiles_done": total if manifest["maps_complete"] else sum(map(str.isdecimal, marks)),
+        "pixel_size": store.placement.pixel_size and list(store.placement.pixel_size),
+        "unit": store.placement.unit,
+        "pixel_size_source": place.size_source,
+        "steps": _steps(place.coordinates, place.plane_axes),
+        "crs": place.georeference and projections.name_of(place.georeference, short=True),
+        "mask": manifest["mask_path"] or (mask["kind"] if isinstance(mask, dict) else mask),
+        "objects": (manifest["objects"] or {}).get("summary"),
+    } | {key: manifest[key] for key in recorded}

@@ -1,0 +1,179 @@
+"""One OME-Zarr pyramid: its metadata, its arrays, and windows of its planes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+import zarr.codecs
+import zarr.storage
+
+from symfd_dask.results.chunks import ChunkFiles
+from symfd_dask.sources.placement import Axis, Placement
+from symfd_dask.storage.files import Folder, accessing, zarr_store
+from symfd_dask.storage.stored_array import StoredArray
+from symfd_dask.tiling import Tile, Tiling, Window
+
+_CHUNK = 512
+_BLOCK = 1024  # what one task writes of a reduced level
+_SMALLEST = 256  # levels stop once the image is no larger
+_AXIS_TYPES = {"t": "time", "c": "channel"}
+_COMPRESSION = {"cname": "lz4", "clevel": 5}
+
+
+def set_attributes(group: Any, ome: dict[str, Any], **others: Any) -> None:
+    """Write OME metadata where the group's zarr format has it: 0.4 for zarr 2, and 0.5 for zarr 3."""
+    if group.metadata.zarr_format == 3:
+        ome = {"ome": {"version": "0.5", **ome}}
+    else:
+        ome = ome | {key: ome[key] | {"version": "0.4"} for key in ("omero", "image-label") if key in ome}
+        ome |= {"multiscales": [ome["multiscales"][0] | {"version": "0.4"}]} if "multiscales" in ome else {}
+    group.attrs.put(dict(group.attrs) | ome | others)
+
+
+@dataclass(frozen=True)
+class Multiscale:
+    """Arrays are stored as ([t,] c, [z,] y, x); callers see planes as the source has them."""
+
+    location: str
+    path: str
+    shape: tuple[int, ...]  # (planes..., y, x)
+    placement: Placement
+    channels: int
+    tile: int  # what one task writes of level 0: whole chunks, or one shard
+    zarr_format: int
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_opened"}
+
+    @property
+    def levels(self) -> int:
+        return max(math.ceil(math.log2(max(self.shape[-2:]) / _SMALLEST)), 0) + 1
+
+    def tiling(self, level: int) -> Tiling:
+        shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
+        return Tiling(shape, _BLOCK if level else self.tile)
+
+    @property
+    def tiles_own_level_1(self) -> bool:
+        """Whether a halved tile is whole files of level 1, which the tile's own task can then write."""
+        return self.levels > 1 and self.zarr_format == 2 and self.tile % (2 * _CHUNK) == 0
+
+    def chunk(self, level: int) -> int:
+        tile = self.tiling(level).side
+        return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)
+
+    def _along_axes(self, planes: dict[str, Any], channel: Any, y: Any, x: Any) -> tuple[Any, ...]:
+        parts = planes | {"c": channel, "y": y, "x": x}
+        return tuple(parts[axis] for axis in "tczyx" if axis in parts)
+
+    def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
+        return self._along_axes(self.placement.folded_plane(plane, self.shape), channel, *window)
+
+    def create(self, dtype: Any, fill_value: float) -> None:
+        planes = {
+            name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.placement.folded_axes.items()
+        }
+        for level in range(self.levels):
+            tiling = self.tiling(level)
+            side = self.chunk(level)
+            options: dict[str, Any] = {
+                "compressors": numcodecs.Blosc(**_COMPRESSION, shuffle=numcodecs.Blosc.NOSHUFFLE),
+                "chunk_key_encoding": {"name": "v2", "separator": "/"},
+            }
+            if self.zarr_format == 3:
+                options = {
+                    "compressors": zarr.codecs.BloscCodec(**_COMPRESSION, shuffle="noshuffle"),
+                    "shards": self._along_axes(dict.fromkeys(planes, 1), 1, tiling.side, tiling.side),
+                    "dimension_names": self._along_axes({name: name for name in planes}, "c", "y", "x"),
+                }
+            # Described in memory and then copied, so that parts that start together write the same files.
+            files: dict[str, Any] = {}
+            zarr.create_array(
+                zarr.storage.MemoryStore(files),
+                shape=self._along_axes(planes, self.channels, *tiling.shape[-2:]),
+                chunks=self._along_axes(dict.fromkeys(planes, 1), 1, side, side),
+                dtype=dtype,
+                fill_value=fill_value,
+                zarr_format=self.zarr_format,
+                **options,
+            )
+            for name, content in files.items():
+                Folder(self.location).write(f"{self.path}{level}/{name}", content.to_bytes())
+
+    def metadata(self, name: str, method: str) -> dict[str, Any]:
+        """The "multiscales" attribute."""
+        place = self.placement
+        planes = {
+            stored: place.axis(place.plane_axes[axes[0]]) if len(axes) == 1 else Axis()
+            for stored, axes in place.folded_axes.items()
+        }
+        datasets = []
+        for level in range(self.levels):
+            axes = self._along_axes(planes, Axis(), place.axis("y", 2**level), place.axis("x", 2**level))
+            transformations = [
+                {"type": "scale", "scale": [axis.step for axis in axes]},
+                {"type": "translation", "translation": [axis.start for axis in axes]},
+            ]
+            datasets.append({"path": str(level), "coordinateTransformations": transformations})
+        described = [
+            {"name": letter, "type": _AXIS_TYPES.get(letter, "space")} | ({"unit": axis.unit} if axis.unit else {})
+            for letter, axis in zip(self._along_axes({name: name for name in planes}, *"cyx"), axes, strict=True)
+        ]
+        return {"multiscales": [{"name": name, "axes": described, "datasets": datasets, "type": method}]}
+
+    @cached_property
+    def _opened(self) -> dict[tuple[int, bool], Any]:
+        return {}
+
+    def _array(self, level: int, writing: bool = False) -> Any:
+        if (level, writing) not in self._opened:
+            location, mode = f"{self.location}/{self.path}{level}", "r+" if writing else "r"
+            store = zarr_store(location, read_only=not writing)
+            self._opened[level, writing] = accessing(
+                location, zarr.open_array, store, mode=mode, zarr_format=self.zarr_format
+            )
+        return self._opened[level, writing]
+
+    def _files(self, level: int) -> ChunkFiles:
+        return ChunkFiles(Folder(f"{self.location}/{self.path}{level}"), self._array(level))
+
+    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
+        """One channel of a window, cut to the image; or all of them, stacked."""
+        if self.zarr_format == 3:
+            place = self._index(plane, slice(None) if channel is None else channel, window)
+            return accessing(self.location, self._array(level).__getitem__, place)
+        files, channels = self._files(level), range(self.channels) if channel is None else [channel]
+        rows, columns = (
+            slice(*part.indices(size)[:2]) for part, size in zip(window, files.shape[-2:], strict=True)
+        )
+        stack = np.empty((len(channels), rows.stop - rows.start, columns.stop - columns.start), files.dtype)
+        for index, out in zip(channels, stack, strict=True):
+            files.read(self._index(plane, index, window)[:-2], (rows, columns), out)
+        return stack if channel is None else stack[0]
+
+    def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:
+        """Write the first channels of one tile of `tiling(level)`."""
+        if self.zarr_format == 3:
+            place = self._index(tile.plane, slice(len(pixels)), tile.window)
+            accessing(self.location, self._array(level, writing=True).__setitem__, place, pixels)
+            return
+        files = self._files(level)
+        for channel, values in enumerate(pixels):
+            files.write(self._index(tile.plane, channel, tile.window)[:-2], tile.window, values)
+
+    def lazy(self, channel: int, level: int = 0) -> Any:
+        """One channel as a (planes..., y, x) Dask array."""
+        import dask.array as da
+
+        array, tiling = StoredArray(self._array(level), f"{self.location}/{self.path}{level}"), self.tiling(level)
+        side = tiling.side * -(-_BLOCK // tiling.side)
+        whole = dict.fromkeys(self.placement.folded_axes, slice(None))
+        stored = da.from_array(array, chunks=(*[1] * (array.ndim - 2), side, side), name=False, meta=array.meta)
+        order = [axis for axes in self.placement.folded_axes.values() for axis in axes]
+        planes = stored[self._along_axes(whole, channel, slice(None), slice(None))]
+        planes = planes.reshape(*(self.shape[axis] for axis in order), *tiling.shape[-2:])
+        return planes.transpose(*np.argsort(order).tolist(), -2, -1)

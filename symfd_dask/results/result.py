@@ -1,0 +1,130 @@
+"""Opening what a run stored."""
+
+from functools import cached_property
+from typing import Any
+
+from symfd_dask import validation as check
+from symfd_dask.errors import IncompleteResultError, InputError
+from symfd_dask.measures.detectors import Detector, from_parameters
+from symfd_dask.measures.maps import Maps
+from symfd_dask.objects.extract import Objects
+from symfd_dask.results.store import WORK, Store, read_manifest
+from symfd_dask.results.tables import TABLES, lazy_table
+from symfd_dask.storage.files import Folder
+from symfd_dask.storage.locations import PathLike, normalise, redact
+
+
+class Result:
+    """A stored result, from `run` or `open_result`. Its arrays and tables are lazy.
+
+    Attributes
+    ----------
+    path : str
+        Where it is, without any credentials.
+    summary : dict
+        The objects' counts, total length and median width. After `run`, also that run's tile
+        counts and times, as `--json` prints them.
+    """
+
+    def __init__(self, store: Store, run_summary: dict[str, Any] | None = None) -> None:
+        self.store = store
+        self.path = redact(store.location)
+        found = (store.manifest["objects"] or {}).get("summary") or {}
+        self.summary = {"output": self.path, "feature": store.manifest["feature"], "complete": self.complete}
+        size = store.placement.pixel_size
+        self.summary |= {"pixel_size": size and list(size), "unit": store.placement.unit}
+        self.summary["min_contrast"] = store.manifest["parameters"][0]["min_contrast"]
+        self.summary |= found | (run_summary or {})
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.summary['feature']} at {self.path}{'' if self.complete else ', unfinished'}>"
+
+    @property
+    def complete(self) -> bool:
+        """Whether every stage that the run asked for has finished."""
+        objects = self.store.manifest["objects"]
+        return bool(self.store.manifest["maps_complete"] and (objects is None or objects["complete"]))
+
+    @property
+    def detector(self) -> Detector:
+        """The detector as it ran: lengths in pixels, and `min_contrast` a number."""
+        return from_parameters(self.store.manifest["feature"], self.store.manifest["parameters"])
+
+    @property
+    def levels(self) -> int:
+        """How many levels the pyramid has."""
+        return self.store.maps.levels
+
+    @cached_property
+    def maps(self) -> Maps:
+        """The stored maps, as Dask arrays of the image's shape."""
+        return self.maps_at(0)
+
+    def maps_at(self, level: int) -> Maps:
+        """The maps at a level of the pyramid, 2**level times smaller. Widths stay in level-0 pixels."""
+        self.require_complete()
+        level = check.integer("level", level, -self.levels, self.levels - 1) % self.levels
+        store = self.store
+        arrays = {name: store.maps.lazy(channel, level) for channel, name in enumerate(store.map_names)}
+        if level:
+            return Maps(**arrays, plane_axes=store.placement.plane_axes)
+        place = store.placement
+        return Maps(
+            **arrays,
+            detector=self.detector,
+            pixel_size=place.pixel_size,
+            unit=place.unit,
+            plane_axes=place.plane_axes,
+        )
+
+    @cached_property
+    def objects(self) -> Objects | None:
+        """The stored masks and tables, as Dask collections; None if the run left them out."""
+        self.require_complete()
+        if self.store.manifest["objects"] is None:
+            return None
+        masks = {name: pyramid.lazy(0) > 0 for name, pyramid in self.store.labels.items()}
+        points, curves = (lazy_table(self.store, table) for table in TABLES)
+        return Objects(masks["centres"], masks.get("filled"), points, curves)
+
+    def require_complete(self) -> None:
+        if not self.complete:
+            raise _unfinished(self.path)
+
+
+def _unfinished(path: str) -> IncompleteResultError:
+    return IncompleteResultError(
+        f"{path} is incomplete: its run has not finished. Run the same command again, without --part."
+    )
+
+
+def open_result(path: PathLike | Result, *, allow_incomplete: bool = False) -> Result:
+    """Open a stored result.
+
+    Parameters
+    ----------
+    path : path or URL
+    allow_incomplete : bool
+        Open an unfinished result, to look at its parameters. Its maps and objects stay closed.
+
+    Raises
+    ------
+    IncompleteResultError
+        If its run has not finished.
+    """
+    if isinstance(path, Result):
+        result = path
+    else:
+        location = normalise(path)
+        manifest = read_manifest(location)
+        if manifest is None:
+            folder = Folder(location)
+            if folder.exists(WORK):
+                raise _unfinished(redact(location))
+            raise InputError(
+                f"{redact(location)} {'is not a symfd result' if folder.exists() else 'does not exist'}."
+            )
+        result = Result(Store(location, manifest))
+    if not allow_incomplete:
+        result.require_complete()
+    return result

@@ -1,0 +1,108 @@
+"""A result's tables: folders of Parquet files, each named after the number of its first row."""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from symfd_dask.errors import InputError
+from symfd_dask.objects.pixels import KINDS
+from symfd_dask.results.store import Store
+from symfd_dask.storage.files import Folder, beside
+from symfd_dask.storage.locations import is_web, redact
+from symfd_dask.tiling import Window
+
+TABLES = ("points", "curves")
+_PART = re.compile(r"part-\d+\.parquet")
+
+
+def write_part(folder: Folder, table: str, frame: pd.DataFrame, first_row: int) -> None:
+    content = pa.BufferOutputStream()
+    kinds = [name for name in frame if name.endswith("kind")]
+    columns = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+    pq.write_table(columns, content, compression="snappy", use_dictionary=kinds)
+    folder.write(_part_name(table, first_row), content.getvalue())
+
+
+def part_names(store: Store, table: str) -> list[str]:
+    folder = store.folder
+    if is_web(folder.location):  # a server need not list them, but each part's length gives the next one's name
+        names, rows = [], 0
+        while (name := _part_name(table, rows)) not in names and beside(folder.location, [f"/{name}"]):
+            names.append(name)
+            rows = _end_of(name, folder)
+    else:
+        names = [f"objects/{table}/{name}" for name in folder.names(f"objects/{table}") if _PART.fullmatch(name)]
+    recorded = store.manifest["objects"].get("parts", {}).get(table, len(names))  # version 1 has no count
+    if names[:1] != [_part_name(table, 0)] or len(names) != recorded:
+        raise _incomplete(folder, table)
+    return names
+
+
+def _first_row(name: str) -> int:
+    return int(name.removesuffix(".parquet").rpartition("-")[2])
+
+
+def _metadata(name: str, folder: Folder) -> Any:
+    with folder.filesystem.open(folder.path(name), "rb") as file:
+        return pq.read_metadata(file)
+
+
+def _end_of(name: str, folder: Folder) -> int:
+    return _first_row(name) + _metadata(name, folder).num_rows
+
+
+def _part_name(table: str, first_row: int) -> str:
+    return f"objects/{table}/part-{first_row:013d}.parquet"
+
+
+def _incomplete(folder: Folder, table: str) -> InputError:
+    return InputError(f"{redact(folder.location)} lacks some files of its {table} table. Copy it again, whole.")
+
+
+def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.DataFrame:
+    content = io.BytesIO(folder.filesystem.cat_file(folder.path(name)))
+    frame = pq.ParquetFile(content).read(only, use_threads=False).to_pandas(use_threads=False)
+    first_row = _first_row(name)
+    frame.index = pd.RangeIndex(first_row, first_row + len(frame))
+    for column in frame:
+        if column.endswith("kind"):
+            frame[column] = frame[column].cat.set_categories(KINDS)
+    return frame
+
+
+def read_parts(store: Store, table: str, only: list[str] | None = None) -> Iterator[pd.DataFrame]:
+    folder, rows = store.folder, 0
+    for name in part_names(store, table):
+        if name != _part_name(table, rows):
+            raise _incomplete(folder, table)
+        frame = read_part(name, folder, only)
+        rows += len(frame)
+        yield frame
+
+
+def read_points_near(store: Store, window: Window, only: list[str] | None) -> Iterator[pd.DataFrame]:
+    """The first part of the points, for its columns, and every other whose statistics put it near a window."""
+    for number, name in enumerate(part_names(store, "points")):
+        metadata = _metadata(name, store.folder)
+        columns = [metadata.schema.names.index(axis) for axis in "yx"]
+        groups = (metadata.row_group(index) for index in range(metadata.num_row_groups))
+        bounds = ([group.column(column).statistics for column in columns] for group in groups)
+        if not number or any(
+            all(own.min < part.stop and own.max > part.start - 1 for own, part in zip(both, window, strict=True))
+            for both in bounds
+        ):
+            yield read_part(name, store.folder, only)
+
+
+def lazy_table(store: Store, table: str) -> Any:
+    import dask
+    import dask.dataframe as dd
+
+    folder, names = store.folder, part_names(store, table)
+    parts = [dask.delayed(read_part)(name, folder) for name in names]
+    return dd.from_delayed(parts, meta=read_part(names[0], folder).iloc[:0], verify_meta=False)

@@ -1,0 +1,1 @@
+"""What comes in: formats, channels, placement and masks."""

@@ -1,0 +1,78 @@
+"""Choosing one intensity from a series' channels: a stored one, luminance, or a stain."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.container import RGB, Series
+
+STAINS = ("hematoxylin", "eosin", "dab")
+# Optical densities in red, green and blue, from Ruifrok and Johnston's colour deconvolution.
+_STAIN_COLOURS = np.array([[0.65, 0.70, 0.29], [0.07, 0.99, 0.11], [0.27, 0.57, 0.78]])
+_RED_LUMINANCE, _BLUE_LUMINANCE = 0.2126, 0.0722  # ITU-R BT.709
+ANY = "any"  # for masks: 1 where some channel is not zero
+_ALIASES = {"haematoxylin": "hematoxylin", "gray": "luminance", "grey": "luminance"}
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str | None
+    samples: tuple[int, ...]  # the stored channels that it is made of
+    white: float = 1.0
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        return stored.newbyteorder("=") if len(self.samples) == 1 else np.result_type(stored, np.float32)
+
+    def combine(self, samples: np.ndarray) -> np.ndarray:
+        if len(self.samples) == 1:
+            return samples[0]
+        if self.name == ANY:
+            return (np.nan_to_num(samples) != 0).any(0)
+        if self.name == "luminance":  # written so that grey stays exactly grey
+            red, green, blue = samples.astype(self.dtype(samples.dtype))
+            return green + _RED_LUMINANCE * (red - green) + _BLUE_LUMINANCE * (blue - green)
+        weights = np.linalg.inv(_STAIN_COLOURS)[:, STAINS.index(str(self.name))].tolist()
+        if samples.dtype == np.uint8:
+            densities = [_density_table(self.white).take(sample) for sample in samples]
+        else:
+            densities = list(_density(samples.astype(self.dtype(samples.dtype)), self.white))
+        return densities[0] * weights[0] + densities[1] * weights[1] + densities[2] * weights[2]
+
+
+def _density(intensity: np.ndarray, white: float) -> np.ndarray:
+    return -np.log10(np.maximum(intensity / white, 1 / 255))
+
+
+@cache
+def _density_table(white: float) -> np.ndarray:
+    return _density(np.arange(256, dtype=np.float32), white)
+
+
+def choose_channel(series: Series, choice: int | str | None) -> Channel:
+    names = [name.strip().lower() for name in series.channels] or [""]
+    white = float(2 ** (series.bits or 8 * series.dtype.itemsize) - 1) if series.dtype.kind in "ui" else 1.0
+    if choice is None and (len(names) == 1 or series.colour):
+        choice = "luminance"
+    wanted = str(choice).strip().lower()
+    wanted = wanted if wanted in names else _ALIASES.get(wanted, wanted)
+    # A channel that is called "488" is found by that name, but small numbers are always indices.
+    index = int(wanted) if wanted.isdecimal() else -1
+    if not 0 <= index < len(names) and choice is not None and names.count(wanted) == 1:
+        index = names.index(wanted)
+    if 0 <= index < len(names):
+        return Channel((series.channels[index] or str(index)) if len(names) > 1 else None, (index,))
+    if wanted == "luminance" and len(names) == 1:
+        return Channel(None, (0,))
+    if wanted in ("luminance", *STAINS) and (
+        series.colour or set(RGB) <= set(names) or (len(names) == 3 and not any(names))
+    ):
+        return Channel(wanted, tuple(map(names.index, RGB)) if set(RGB) <= set(names) else (0, 1, 2), white)
+    if wanted in RGB and len(names) == 3 and not any(names):  # unlabelled, but the caller knows
+        return Channel(wanted, (RGB.index(wanted),))
+
+    options = [f"{index} ({name})" if name else str(index) for index, name in enumerate(series.channels or [""])]
+    options += ["luminance", *STAINS] if series.colour else []
+    problem = f"has {len(names)} channels" if choice is None else f"has no single channel {choice!r}"
+    raise InputError(f"The image {problem}. Choose one with --channel: {', '.join(options)}.")

@@ -1,0 +1,127 @@
+"""Zarr stores: OME-Zarr 0.1 to 0.5, its plate and bioformats2raw layouts, and plain arrays."""
+
+import itertools
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import zarr
+
+from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.arrays import ArrayContainer
+from symfd_dask.sources.formats.container import Series, damaged
+from symfd_dask.sources.formats.identity import store_identity
+from symfd_dask.sources.formats.ngff import describe_multiscale
+from symfd_dask.sources.formats.plain_zarr import plain_series
+from symfd_dask.storage.files import Folder, accessing, beside, zarr_store
+from symfd_dask.storage.locations import is_web, redact
+from symfd_dask.storage.stored_array import StoredArray
+from symfd_dask.tiling import Window
+
+_Found = tuple[Series, list[StoredArray]]
+
+
+class ZarrContainer(ArrayContainer):
+    def __init__(self, location: str) -> None:
+        self.location, self._unwritten = location, list[str]()
+        try:
+            root = accessing(location, zarr.open, zarr_store(location, read_only=True), mode="r")
+            found = list(self._find_series(root, ""))
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+            if "codec" in f"{type(error).__name__} {error}".lower():
+                raise InputError(f"{redact(location)} needs a codec that is not installed: {error}") from None
+            raise damaged(location, f"{type(error).__name__}: {error}") from None
+        if not found:
+            raise InputError(f"{redact(location)} is a zarr group that holds no image.")
+        doubts = (f"These are listed but were never written: {', '.join(self._unwritten)}.",) * bool(
+            self._unwritten
+        )
+        all_series = [replace(series, warnings=series.warnings + doubts) for series, _ in found]
+        super().__init__(all_series, [arrays for _, arrays in found])
+
+    def read(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
+        try:
+            return super().read(series, level, plane, channels, window)
+        except InputError:
+            raise
+        except (ValueError, RuntimeError) as error:  # what the codecs raise
+            raise damaged(self.location, error) from None
+
+    def identity(self) -> dict[str, Any]:
+        return store_identity(self.arrays[0][0].location, self.arrays[0][0].array)
+
+    def _member(self, group: Any, name: str) -> Any:
+        return accessing(self.location, group.get, name)
+
+    def _find_series(self, node: Any, path: str, parent: Any = None) -> Iterator[_Found]:
+        attributes = dict(node.attrs)
+        attributes |= attributes.get("ome", {})
+        if isinstance(node, zarr.Array):
+            if node.ndim >= 2 or not path:
+                array = self._stored(node, False)
+                yield _noting_nesting(plain_series(array, path, parent), node, array), [array]
+        elif "multiscales" in attributes:
+            image = attributes["multiscales"][0]
+            nodes = [self._member(node, dataset["path"]) for dataset in image["datasets"]]
+            if any(item is None for item in nodes):
+                raise damaged(self.location, f"a level of {path or 'its pyramid'} is missing")
+            arrays = [self._stored(item, str(image.get("version")) != "0.1") for item in nodes]
+            yield _noting_nesting(describe_multiscale(arrays, attributes, path), nodes[0], arrays[0]), arrays
+        else:
+            for key in self._children(node, attributes):
+                child, inner = self._member(node, key), f"{path}/{key}".lstrip("/")
+                self._unwritten += [inner] * (child is None)
+                yield from () if child is None else self._find_series(child, inner, node)
+
+    def _children(self, group: Any, attributes: dict[str, Any]) -> list[str]:
+        if listed := attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images"):
+            return [entry["path"] for entry in listed]
+        if "bioformats2raw.layout" in attributes:
+            index = dict(getattr(self._member(group, "OME"), "attrs", {}))
+            numbers = map(str, itertools.count())
+            return (index | index.get("ome", {})).get("series") or list(
+                itertools.takewhile(lambda key: self._member(group, key) is not None, numbers)
+            )
+        if is_web(self.location) and not group.metadata.consolidated_metadata:
+            try:
+                names = sorted(group.keys())
+            except Exception:  # whatever a server answers that lists no folders
+                names = []
+            if not names:
+                raise InputError(
+                    f"{redact(self.location)} is a zarr group that does not name its images, and the server does "
+                    "not list them. Give the URL of an array in it."
+                )
+            return names
+        return accessing(self.location, lambda: sorted(group.keys()))
+
+    def _stored(self, array: Any, nested_by_default: bool) -> StoredArray:
+        location = f"{self.location}/{array.path}".rstrip("/")
+        if _is_nested_unsaid(array, location, nested_by_default):
+            array = zarr.Array(zarr.AsyncArray(replace(array.metadata, dimension_separator="/"), array.store_path))
+        return StoredArray(array, location)
+
+
+def _is_nested_unsaid(array: Any, location: str, by_default: bool) -> bool:
+    """Whether chunks lie in folders although .zarray does not say so, as before it had a key for that."""
+    if getattr(array.metadata, "dimension_separator", None) != "." or array.ndim < 2:
+        return False
+    if beside(location, ["/" + ".".join("0" * array.ndim)], any_case=False):
+        return False
+    if not is_web(location):
+        return any(name.isdecimal() for name in Folder(location).names())
+    if beside(location, ["/0" * array.ndim]):
+        return True
+    return by_default and "dimension_separator" not in json.loads(Folder(location).read(".zarray") or b"{}")
+
+
+def _noting_nesting(series: Series, opened: Any, stored: StoredArray) -> Series:
+    return (
+        series if stored.array is opened else replace(series, reading=(*series.reading, "chunks lie in folders"))
+    )

@@ -1,0 +1,185 @@
+"""Whole slides through OpenSlide, which stitches what their vendors store in overlapping pieces."""
+
+import itertools
+import math
+import os
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.errors import InputError, install_hint
+from symfd_dask.sources.formats.container import RGB, Container, Level, Series, parsing
+from symfd_dask.sources.formats.resolution import in_micrometres
+from symfd_dask.sources.formats.tiff import TiffContainer
+from symfd_dask.storage.locations import is_url
+from symfd_dask.tiling import Window, overlap, within
+
+_BLOCK = 256
+_DICOM_SLIDE = "1.2.840.10008.5.1.4.1.1.77.1.6"
+
+
+class SlideContainer(Container):
+    """The scanned part of a slide, as QuPath shows it. What was not scanned is transparent."""
+
+    def __init__(self, location: str) -> None:
+        import openslide
+
+        self.location, self._vendor = location, openslide.OpenSlide.detect_format(location)
+        self._files, doubts = _slide_files(location, self._vendor)
+        try:
+            self._slide = openslide.OpenSlide(location)
+        except openslide.OpenSlideError as error:
+            raise InputError(f"OpenSlide cannot read {location}: {str(error).rstrip('.')}.") from None
+        if min(self._slide.dimensions) <= 0:
+            raise InputError(f"OpenSlide cannot lay out the tiles of {location}.")
+        known, (full_width, full_height) = self._slide.properties, self._slide.dimensions
+        self._corner = [int(known.get(f"openslide.bounds-{axis}", 0)) for axis in "yx"]
+        height = int(known.get("openslide.bounds-height", full_height))
+        width = int(known.get("openslide.bounds-width", full_width))
+        levels = [
+            Level(
+                (4, max(round(height * rows / full_height), 1), max(round(width * columns / full_width), 1)),
+                (_BLOCK, _BLOCK),
+                (factor, factor),
+                depth=4,
+            )
+            for (columns, rows), factor in zip(
+                self._slide.level_dimensions, self._slide.level_downsamples, strict=True
+            )
+        ]
+        size = in_micrometres([known.get(f"openslide.mpp-{axis}") for axis in "yx"], ["um"] * 2)
+        self.series = [
+            Series(
+                "slide", ("c", "y", "x"), tuple(levels), np.dtype(np.uint8), RGB, colour=True, alpha=3,
+                pixel_size=size, size_source=size and f"the slide's metadata ({self._vendor}), by OpenSlide",
+                reading=("OpenSlide lays out the tiles",), warnings=doubts,
+            )
+        ]  # fmt: skip
+
+    def read(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
+        if self._slide.level_downsamples[level].is_integer():
+            return self._region(level, window)[channels]
+        # OpenSlide is asked in whole pixels of level 0, and interpolates. On a fixed grid it always does so alike.
+        pixels = np.empty((len(channels), *(part.stop - part.start for part in window)), np.uint8)
+        for top, left in itertools.product(
+            *(range(part.start // _BLOCK * _BLOCK, part.stop, _BLOCK) for part in window)
+        ):
+            block = slice(top, top + _BLOCK), slice(left, left + _BLOCK)
+            shared = overlap(block, window)
+            pixels[:, *within(shared, window)] = self._region(level, block)[channels][:, *within(shared, block)]
+        return pixels
+
+    def _region(self, level: int, window: Window) -> np.ndarray:
+        import openslide
+
+        factor = self._slide.level_downsamples[level]
+        top, left = (
+            round((round(at / factor) + part.start) * factor)
+            for at, part in zip(self._corner, window, strict=True)
+        )
+        height, width = (part.stop - part.start for part in window)
+        try:
+            return np.moveaxis(np.asarray(self._slide.read_region((left, top), level, (width, height))), -1, 0)
+        except openslide.OpenSlideError as error:
+            self._slide = openslide.OpenSlide(self.location)  # a handle that has failed once fails for ever
+            raise OSError(f"OpenSlide cannot read {self.location}: {error}") from None
+
+    @property
+    def companions(self) -> list[str]:
+        return sorted(set(self._files) - {self.location})
+
+
+def _slide_files(location: str, vendor: str | None) -> tuple[list[str], tuple[str, ...]]:
+    """The files of a slide, and warnings about what in them is not read."""
+    folder = os.path.dirname(location)
+    if location.lower().endswith(".mrxs"):
+        data = location[: -len(".mrxs")]
+        if not os.path.isfile(os.path.join(data, "Slidedat.ini")):
+            raise InputError(f"{location} is only the preview of a MIRAX slide. Copy its folder, {data}, too.")
+        return [
+            os.path.join(data, name)
+            for name in os.listdir(data)
+            if name.lower().endswith((".dat", ".ini")) and name[0] != "."
+        ], ()
+    if vendor == "hamamatsu":
+        with open(location, encoding="utf-8", errors="surrogateescape") as file:
+            names = re.findall(r"^(?:\w*File|MacroImage)[^=\n]*=(.+)$", file.read(10**6), re.MULTILINE)
+        return [path for name in names if os.path.isfile(path := os.path.join(folder, name.strip()))], ()
+    return _dicom_files(location) if vendor in ("dicom", None) else ([], ())
+
+
+def _dicom_files(location: str) -> tuple[list[str], tuple[str, ...]]:
+    """OpenSlide takes every file of the same series in the folder."""
+    import pydicom
+    import pydicom.misc
+
+    wanted = ["SOPClassUID", "SeriesInstanceUID", "TotalPixelMatrixFocalPlanes", "NumberOfOpticalPaths"]
+    if not pydicom.misc.is_dicom(location):
+        return [], ()
+    with parsing(location):
+        own = pydicom.dcmread(location, stop_before_pixels=True, specific_tags=wanted)
+    if own.get("SOPClassUID") != _DICOM_SLIDE:
+        raise InputError(f"{location} is DICOM, but not a whole slide. Save its image as TIFF or OME-Zarr.")
+
+    def belongs(path: str) -> bool:
+        try:
+            other = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=wanted)
+        except Exception:  # any other file of the folder
+            return False
+        return other.get("SeriesInstanceUID") == own.get("SeriesInstanceUID")
+
+    files = [
+        entry.path for entry in os.scandir(os.path.dirname(location)) if entry.is_file() and belongs(entry.path)
+    ]
+    layers = math.prod(int(own.get(name) or 1) for name in wanted[2:])
+    return files, (f"Only one of the slide's {layers} focal planes or optical paths is read.",) * (layers > 1)
+
+
+def open_tiff(location: str) -> Container:
+    """A TIFF; with its slide through OpenSlide, where the pages alone do not make the picture."""
+    pages = TiffContainer(location)
+    tiff = pages.tiff
+    overlapping = tiff.is_bif or tiff.pages.first.software.startswith("MedScan")  # Ventana and Trestle
+    if not (overlapping or tiff.is_scn or tiff.is_philips):
+        return pages
+    try:
+        if is_url(location):
+            raise InputError("OpenSlide reads only from a disk. Download the file first.")
+        return _SlideInTiff(pages, SlideContainer(location))
+    except (ImportError, InputError) as error:
+        reason = install_hint("formats") if isinstance(error, ImportError) else str(error)
+    if overlapping:
+        main = pages.series[pages.main]
+        doubt = f"The scan's tiles are read unstitched, so what lies where they overlap counts twice. {reason}"
+        pages.series[pages.main] = replace(main, warnings=(*main.warnings, doubt))
+    return pages
+
+
+class _SlideInTiff(Container):
+    """The TIFF's series keep their numbers. Leica's scans are series too, so their whole slide is one more."""
+
+    def __init__(self, pages: TiffContainer, slide: SlideContainer) -> None:
+        self.location, self._pages, self._slide = pages.location, pages, slide
+        self.main = len(pages.series) if pages.tiff.is_scn else pages.main
+        self.series, [whole] = list(pages.series), slide.series
+        if not pages.tiff.is_scn:
+            whole = replace(whole, name=pages.series[self.main].name)
+        self.series[self.main : self.main + 1] = [replace(whole, whole=True)]
+
+    def read(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
+        reader: Any = self._slide if series == self.main else self._pages
+        return reader.read(series, level, plane, channels, window)
+
+    def read_valid(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
+        return self._pages.read_valid(series, level, plane, channels, window)
+
+    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+        return self._pages.palette(series, plane)

@@ -1,0 +1,87 @@
+"""What a TIFF's descriptions and tags say of a series: names, sizes, places and nodata."""
+
+import re
+from typing import Any
+from xml.etree import ElementTree
+
+from symfd_dask.sources.formats.container import RGB
+from symfd_dask.sources.formats.resolution import orientation_warnings
+from symfd_dask.sources.formats.tiff_ome import OmeImage
+from symfd_dask.sources.formats.tiff_sizes import Calibration, calibration
+from symfd_dask.sources.georeference import Georeference
+from symfd_dask.units import parse_number
+
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+
+
+def read_metadata(tiff: Any, series: Any, ome: OmeImage | None, is_scan: bool) -> dict[str, Any]:
+    """Fields of `Series`."""
+    page = series.keyframe
+    size = calibration(tiff, page, is_scan)
+    if ome and ome.gives_size:
+        size = Calibration(ome.pixel_size, "the OME-XML", size.steps)
+    doubts = (
+        *orientation_warnings(page.tags.valueof("Orientation")),
+        *Georeference.doubts(page.tags),
+        size.warning,
+    )
+    return {
+        "name": ome.name if ome else series.name,
+        "channels": ome.channels if ome else _channel_names(tiff, series),
+        "nodata": nodata(page),
+        "nodata_colour": _nodata_colour(page),
+        "georeference": Georeference.from_tags(page.tags),
+        "pixel_size": size.pixel_size,
+        "size_source": size.pixel_size and size.source,
+        "coordinates": (size.steps or {}) | (ome.coordinates if ome else {}),
+        "warnings": tuple(filter(None, doubts)),
+    }
+
+
+def _channel_names(tiff: Any, series: Any) -> tuple[str, ...]:
+    if tiff.is_qpi and "C" in series.axes:
+        matches = (re.search(r"<Name>(.*?)</Name>", page.aspage().description) for page in series.pages)
+        return tuple(match[1] if match else "" for match in matches)
+    if series.kind in ("mmstack", "ndtiff"):
+        return tuple(map(str, tiff.micromanager_metadata["Summary"].get("ChNames") or ()))
+    if tiff.is_imagej:
+        metadata = tiff.imagej_metadata or {}
+        labels = metadata.get("Labels")
+        names = labels[: metadata.get("channels", 1)] if isinstance(labels, list) else []
+        return tuple(str(name).partition("\n")[0] for name in names)
+    described = {
+        item.get("sample"): item.text or "" for item in _gdal_items(series.keyframe, "role", "description")
+    }
+    return tuple(described.get(str(sample), "") for sample in range(series.keyframe.samplesperpixel))
+
+
+def _gdal_items(page: Any, key: str, value: str) -> list[ElementTree.Element]:
+    try:
+        items = ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA, "<none/>"))
+    except ElementTree.ParseError:
+        return []
+    return [item for item in items if item.get(key) == value]
+
+
+def with_band_colours(page: Any, names: tuple[str, ...], in_colour: bool) -> tuple[str, ...]:
+    """The channels' names, with red, green and blue wherever GDAL declares them. A grey band keeps its own."""
+    said = {item.get("sample"): str(item.text).lower() for item in _gdal_items(page, "role", "colorinterp")}
+    usual = (*RGB, *names[3:]) if in_colour else names
+    declared = tuple(said.get(str(sample), name) for sample, name in enumerate(usual))
+    if not set(RGB) <= set(declared) or (any(names) and not in_colour):
+        return usual
+    return tuple(
+        colour if colour in RGB else name for colour, name in zip(declared, ("",) * 3 + usual[3:], strict=True)
+    )
+
+
+def _nodata_colour(page: Any) -> tuple[float, ...]:
+    words = " ".join(item.text or "" for item in _gdal_items(page, "name", "NODATA_VALUES")).split()
+    return tuple(parse_number(word, "nodata") for word in words) if len(words) == page.samplesperpixel else ()
+
+
+def nodata(page: Any) -> float | None:
+    try:
+        return float(page.tags.valueof(_GDAL_NODATA).replace(",", "."))
+    except (AttributeError, ValueError):
+        return None

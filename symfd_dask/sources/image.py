@@ -1,0 +1,373 @@
+"""Lazy images: one channel of one level of a file or array."""
+
+import math
+import os
+import uuid
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from symfd_dask import validation as check
+from symfd_dask.arrays import check_pixels
+from symfd_dask.errors import InputError
+from symfd_dask.sources.channels import ANY, Channel, choose_channel
+from symfd_dask.sources.formats.arrays import GivenArray
+from symfd_dask.sources.formats.container import Container, Series, check_size
+from symfd_dask.sources.formats.opening import open_container, shared_container
+from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size
+from symfd_dask.sources.placement import Axis, Placement
+from symfd_dask.sources.region import Region, parse_region
+from symfd_dask.storage.locations import normalise, redact
+
+_CHUNK = 2048
+_SQUARE_TOLERANCE = 0.01
+
+
+class Source:
+    """A container that travels to other processes as its location, and reopens there."""
+
+    def __init__(self, source: Any) -> None:
+        self.location = normalise(source) if isinstance(source, str | os.PathLike) else None
+        self.opening = uuid.uuid4().hex
+        self._container: Container | None = None
+        if self.location:
+            self._container = open_container(self.location)
+        else:
+            array = source.data if hasattr(source, "dims") else source  # xarray
+            array = array if hasattr(array, "shape") and hasattr(array, "dtype") else np.asarray(array)
+            check_pixels(array.shape, np.dtype(array.dtype))
+            self._container = GivenArray(array)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({"_container": None} if self.location else {})
+
+    @property
+    def locations(self) -> list[str]:
+        """Every file and store that holds some of the pixels."""
+        return [*filter(None, [self.location]), *self.container.companions]
+
+    @property
+    def container(self) -> Container:
+        return self._container or shared_container(str(self.location), self.opening)
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An opened image, from `open_image`. Nothing is read until it is needed, and it can be pickled.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (..., y, x), without a channel axis.
+    series, level : int
+    """
+
+    shape: tuple[int, ...]
+    series: int
+    level: int
+    source: Source = field(repr=False)
+    layout: Series = field(repr=False)
+    as_opened: Series = field(repr=False)
+    mixture: Channel = field(repr=False)
+    placement: Placement = field(repr=False)
+    _channel_was_chosen: bool = field(repr=False)
+
+    @cached_property
+    def data(self) -> da.Array:
+        """The pixels, as a lazy (..., y, x) array. Missing pixels are NaN."""
+        # The same file gives the same name, so that a run on these pixels can be resumed.
+        source = (
+            (self.source.location, self.source.container.identity())
+            if self.source.location
+            else self.source.opening
+        )
+        where: tuple[Any, ...] = (
+            source,
+            self.series,
+            self.level,
+            self.mixture,
+            self.placement.offset,
+            self.shape,
+        )
+        where += self.layout.reading
+        return da.from_array(
+            _Windows(replace(self)),
+            chunks=(*[1] * (len(self.shape) - 2), _CHUNK, _CHUNK),
+            name=f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}",
+            fancy=False,
+            meta=np.empty((0,) * len(self.shape), self.dtype),
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The stored type, or a float type where channels are mixed or pixels may be missing."""
+        dtype = self.mixture.dtype(self.layout.shown_dtype)
+        return np.result_type(dtype, np.float32) if self.layout.has_holes else dtype
+
+    @property
+    def channel(self) -> str | None:
+        """The chosen channel's name; None if the image has only one."""
+        return self.mixture.name
+
+    @property
+    def pixel_size(self) -> tuple[float, float] | None:
+        """This level's (y, x) pixel size in `unit`, if known."""
+        return self.placement.pixel_size
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of `pixel_size`: "micrometer", or "meter" for a map."""
+        return self.placement.unit
+
+    @property
+    def plane_axes(self) -> tuple[str, ...]:
+        """The names of the leading axes, such as ("t", "z")."""
+        return self.placement.plane_axes
+
+    def read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        layout, container = self.layout, self.source.container
+        if not container.series[self.series].reads_like(self.as_opened):
+            raise InputError(
+                f"{redact(str(self.source.location))} reads differently on this worker. Workers need the same "
+                "version and extras of symfd-dask, and the same files beside the image."
+            )
+        top, left = self.placement.offset
+        window = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
+        positions = dict(zip(self.plane_axes, plane, strict=True))
+        place = self.series, self.level, tuple(positions.get(axis, 0) for axis in layout.plane_axes)
+        wanted = layout.stored_samples(self.mixture.samples)
+        alpha = [] if layout.alpha is None else layout.stored_samples([layout.alpha])
+        stored = container.read(*place, wanted + alpha, window)
+        samples = stored[: len(wanted)]
+
+        missing: Any = stored[-1] == 0 if alpha else np.False_
+        if layout.nodata is not None:
+            with np.errstate(over="ignore"):
+                nodata = samples.dtype.type(layout.nodata) if samples.dtype.kind == "f" else layout.nodata
+            missing = missing | (samples == nodata).all(0)
+        if colour := layout.nodata_colour:
+            bands = container.read(*place, list(range(len(colour))), window)
+            missing = missing | (bands == np.reshape(colour, (-1, 1, 1))).all(0)
+        if layout.masked:
+            missing = missing | ~container.read_valid(*place, wanted, window)
+        if layout.display == "palette" and wanted[0] == 0:
+            samples = container.palette(self.series, place[2])[list(self.mixture.samples)].take(
+                samples[0], 1, mode="clip"
+            )
+        elif layout.display == "inverted" and wanted == [0]:
+            samples = _inverted(samples, layout.bits)
+        with np.errstate(invalid="ignore", over="ignore"):
+            pixels = self.mixture.combine(samples)
+        pixels = pixels.astype(self.dtype, copy=False)
+        return np.where(missing, np.nan, pixels) if missing.any() else pixels
+
+    def as_mask(self) -> "Image":
+        """The stored values, whatever their display; of the chosen channel, or else of any."""
+        layout = self.layout
+        if layout.display == "palette":
+            alpha = layout.alpha and layout.stored_samples([layout.alpha])[0]
+            layout = replace(layout, channels=("",), colour=False, alpha=alpha)
+        layout, count = replace(layout, display="plain"), len(layout.channels)
+        if count > 1:
+            channel = self.mixture if self._channel_was_chosen else Channel(ANY, tuple(range(count)))
+        else:
+            channel = Channel(None, (0,))
+        return replace(self, layout=layout, mixture=channel)
+
+    def with_channel(self, choice: int | str) -> "Image":
+        return replace(self, mixture=choose_channel(self.layout, choice))
+
+    def preferring(self, choice: int | str | None) -> "Image":
+        """With a detector's channel, which applies only to colour and only if the caller chose none."""
+        if choice is None or self._channel_was_chosen or not self.layout.colour:
+            return self
+        return self.with_channel(choice)
+
+    def whole_level(self, level: int) -> "Image":
+        """The same channel at another level, without the region."""
+        planes, size = self.shape[:-2], self.layout.shape(level)[-2:]
+        own = self.layout.levels[level]
+        placement = replace(self.placement, downsample=own.downsample, shift=own.shift, offset=(0, 0))
+        return replace(self, shape=(*planes, *size), level=level, placement=placement)
+
+    def record(self) -> dict[str, Any]:
+        """What a result remembers of its source."""
+        top, left = self.placement.offset
+        return {
+            "path": self.source.location and redact(self.source.location),
+            "series": self.series,
+            "level": self.level,
+            "channel": self.channel,
+            "region": [[top, top + self.shape[-2]], [left, left + self.shape[-1]]],
+            "shape": list(self.shape),
+            "dtype": self.layout.shown_dtype.name,
+            "reading": list(self.layout.reading),
+            "identity": self.source.container.identity(),
+        }
+
+
+def _inverted(values: np.ndarray, bits: int | None) -> np.ndarray:
+    if values.dtype.kind == "u":
+        return 2 ** (bits or 8 * values.itemsize) - 1 - values
+    return ~values if values.dtype.kind == "i" else -values
+
+
+class _Windows:
+    """An image as the array-like that Dask slices."""
+
+    def __init__(self, image: Image) -> None:
+        self._image, self.shape, self.dtype, self.ndim = image, image.shape, image.dtype, len(image.shape)
+
+    @property
+    def locations(self) -> list[str]:
+        return self._image.source.locations
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        spans = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        *planes, rows, columns = (span.reshape(-1) for span in spans)
+        window = np.empty([span.size for span in spans], self.dtype)
+        if window.size:
+            box = [slice(int(span.min()), int(span.max()) + 1) for span in (rows, columns)]
+            steps = tuple(slice(None, None, getattr(part, "step", None)) for part in index[-2:])
+            for position in np.ndindex(window.shape[:-2]):
+                plane = tuple(int(span[at]) for span, at in zip(planes, position, strict=True))
+                window[position] = self._image.read(plane, *box)[steps]
+        return window.reshape([span.size for span in spans if span.ndim])
+
+
+def open_image(
+    source: Any,
+    *,
+    series: int | str | None = None,
+    level: int = 0,
+    channel: int | str | None = None,
+    region: Region | None = None,
+    pixel_size: Any = None,
+) -> Image:
+    """Open a file, URL or array without reading its pixels.
+
+    Parameters
+    ----------
+    source : path, URL, or NumPy, Dask or zarr array
+        An array's last two axes are the image, except that (M, N, 3) and (M, N, 4) are colour.
+    series : int or str, optional
+        Which image of the file, by index or name. The default is the first or, of a slide, its scan.
+    level : int
+        Which level of its pyramid; 0 is the finest, and -1 the coarsest.
+    channel : int or str, optional
+        An index or name; for colour also "luminance" (the default), "hematoxylin", "eosin" or "dab".
+    region : "Y0:Y1,X0:X1" or two slices, optional
+        A crop, in the chosen level's pixels.
+    pixel_size : float, str or (y, x) pair, optional
+        The size of a level-0 pixel, in place of the file's: text such as "250nm", or a number of
+        micrometres (of metres, for a map).
+
+    Examples
+    --------
+    >>> open_image(np.zeros((600, 800, 3)), channel="green", region="0:100,0:200").shape
+    (100, 200)
+    """
+    return _opened(Source(source), series, level, channel, region, pixel_size)
+
+
+def open_mask_image(source: Any) -> Image:
+    """An image whose pixels are not zero where a mask's stored values are not."""
+    if isinstance(source, Image):
+        return source.as_mask()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(not square|on the ground|pyproj|pixel size)")
+        return replace(_opened(Source(source), None, 0, 0, None, None), _channel_was_chosen=False).as_mask()
+
+
+def _opened(
+    opened: Source, series: Any, level: Any, channel: Any, region: Region | None, pixel_size: Any
+) -> Image:
+    name, container = redact(opened.location or "The array"), opened.container
+    number = container.main if series is None else _choose_series(container.series, series, name)
+    layout = container.series[number]
+    check_size(name, layout.shape(0))
+    if layout.problem:
+        raise InputError(f"{name} {layout.problem}")
+    count = len(layout.levels)
+    level = check.integer("level", level, -count, count - 1, also=f", as {name} has {count}") % count
+
+    *planes, height, width = layout.shape(level)
+    check_pixels((*planes, height, width), layout.dtype)
+    check_size(name, layout.shape(level), layout.levels[level].chunk_values * layout.dtype.itemsize)
+    rows, columns = parse_region(region, (height, width))
+    # Formats that always have five axes pad with axes of one plane; an array's own axes stay.
+    kept = {axis: size for axis, size in zip(layout.plane_axes, planes, strict=True) if size > 1 or "axis" in axis}
+    factors = layout.levels[level].downsample
+    size = file_size(
+        layout, *((part.start * by, part.stop * by) for part, by in zip((rows, columns), factors, strict=True))
+    )
+    size = size if pixel_size is None else given_size(pixel_size, size)
+    full_height, full_width = layout.shape(0)[-2:]
+    coordinates = layout.coordinates | layout.levels[level].coordinates
+    placement = Placement(
+        full_shape=(full_height, full_width),
+        downsample=factors,
+        shift=layout.levels[level].shift,
+        offset=(rows.start, columns.start),
+        full_pixel_size=size.sides,
+        unit=size.unit,
+        size_source=size.source,
+        plane_axes=tuple(kept),
+        coordinates={axis: coordinates[axis] for axis in kept if axis in coordinates}
+        | _own_frame(coordinates, None if pixel_size is None else size),
+        georeference=layout.georeference,
+    )
+    doubts = [*layout.warnings, size.warning, _passed_over(container, name) if series is None else None]
+    if size.sides and not math.isclose(*size.sides, rel_tol=_SQUARE_TOLERANCE):
+        doubts.append(
+            f"The pixels are not square ({size.sides[0]:.4g} × {size.sides[1]:.4g} {size.unit}). Detection and "
+            "angles treat them as square; the tables' physical columns do not."
+        )
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt if name in doubt or not opened.location else f"{name}: {doubt}", stacklevel=3)
+    shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
+    chosen = choose_channel(layout, channel)
+    return Image(shape, number, level, opened, layout, layout, chosen, placement, channel is not None)
+
+
+def _own_frame(coordinates: dict[str, Axis], given: PixelSize | None) -> dict[str, Axis]:
+    """The source's y and x, if it has its own. A given size stretches them about their origin."""
+    frame = {axis: coordinates[axis] for axis in "yx" if axis in coordinates}
+    if not (frame and given and given.sides):
+        return frame
+    return {
+        name: Axis(math.copysign(side, axis.step), axis.start * side / abs(axis.step), given.unit)
+        for (name, axis), side in zip(frame.items(), given.sides, strict=True)
+    }
+
+
+def _passed_over(container: Container, name: str) -> str | None:
+    """A warning if other series may matter as much as the one that is read unasked."""
+    main = container.series[container.main]
+    area = math.prod(main.shape(0)[-2:])
+    others = [other for other in container.series if other is not main and not other.is_aside]
+    rivals = [other for other in others if other.name or math.prod(other.shape(0)[-2:]) >= area / 2]
+    if main.whole or not rivals:
+        return None
+    return f"{name} holds {len(rivals) + 1} images; reading series {container.main} only. Choose with --series."
+
+
+def _choose_series(all_series: list[Series], choice: int | str, name: str) -> int:
+    wanted = str(choice).strip().lower()
+    if wanted.isdecimal() and int(wanted) < len(all_series):
+        return int(wanted)
+    for names in ([series.path.lower() for series in all_series], [series.name.lower() for series in all_series]):
+        # A well's name, as "A/2" or "A2", stands for its first field.
+        wells = [path.rpartition("/")[0] for path in names]
+        for spelled in (names, wells, [well.replace("/", "") for well in wells]):
+            if wanted and wanted in spelled:
+                return spelled.index(wanted)
+    options = ", ".join(
+        f"{index} {series.path or series.name}".strip() for index, series in enumerate(all_series[:20])
+    )
+    raise InputError(f"{name} has no series {choice!r}. Choose from: {options}.")

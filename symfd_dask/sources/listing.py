@@ -1,0 +1,139 @@
+"""Which images a folder or a pattern stands for, and what else is there."""
+
+import contextlib
+import glob
+import os
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from fsspec.utils import glob_translate
+
+from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.opening import is_image, is_zarr, open_container
+from symfd_dask.storage.files import Folder, resolve
+from symfd_dask.storage.locations import PathLike, is_url, is_web, normalise, redact
+
+# A file with one of these is run even if it is broken, so that the batch reports it. Longer ones come first.
+SUFFIXES = (
+    ".ome.tif", ".ome.tiff", ".ome.zarr", ".ome.btf", ".tif", ".tiff", ".btf", ".tf2", ".tf8", ".svs", ".ndpi",
+    ".qptiff", ".scn", ".zarr", ".png", ".jpg", ".jpeg", ".bmp", ".npy", ".bif", ".mrxs", ".vms", ".dcm", ".nd2",
+    ".czi", ".lif", ".mrc", ".jp2", ".avi", ".mp4", ".mov", ".companion.ome",
+)  # fmt: skip
+_SIDECAR = re.compile(
+    r".*\.(msk|ovr|aux\.xml|prj|wld|(?:tf|pg|jg|bp|j2|tiff?|png|jpe?g|bmp)w)", re.IGNORECASE | re.DOTALL
+)
+_SETS = (".vms", ".vmu", ".mrxs", ".companion.ome", ".ome.tif", ".ome.tiff", ".ome.btf", ".dcm")  # indexes first
+
+
+@dataclass
+class Listing:
+    images: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)  # with the reason
+
+    def describe_left_out(self) -> str:
+        by_reason: dict[str, list[str]] = {}
+        for path, reason in self.left_out.items():
+            by_reason.setdefault(reason, []).append(os.path.basename(redact(path)))
+        return (
+            "Left out: " + "; ".join(f"{', '.join(names)} ({reason})" for reason, names in by_reason.items()) + "."
+        )
+
+
+def is_batch(source: PathLike) -> bool:
+    """Whether a path is a folder of images or a pattern, rather than one image."""
+    location = normalise(source)
+    if is_web(location):
+        return False
+    try:
+        filesystem, path = resolve(location)
+        if filesystem.exists(path):
+            return filesystem.isdir(path) and not is_zarr(location)
+    except OSError:
+        return False  # opening it will say why
+    return glob.has_magic(_with_plain_folders(location)[1])
+
+
+def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], bool]) -> Listing:
+    """Named files are taken as they are. Hidden files, and those that are `is_passed_over`, go unmentioned."""
+    listing = Listing()
+    for location in map(normalise, sources):
+        if not is_batch(location):
+            listing.images.append(location)
+            continue
+        found = _sorted_out([match for match in _matches(location) if not is_passed_over(match)])
+        if not found.images:
+            rest = f" {found.describe_left_out()}" * bool(found.left_out)
+            raise InputError(f"No images were found in {redact(location)}.{rest}")
+        listing.images += found.images
+        listing.left_out |= found.left_out
+    if not listing.images:
+        raise InputError("No inputs were given.")
+    images = dict.fromkeys(listing.images)
+    return Listing(list(images), {path: why for path, why in listing.left_out.items() if path not in images})
+
+
+def _with_plain_folders(pattern: str) -> tuple[str, str]:
+    """The longest start of a pattern that is a folder as it stands, brackets and all, and the rest."""
+    folder = pattern
+    while glob.has_magic(folder) and not Folder(folder).exists():
+        folder = folder.rpartition("/")[0] if is_url(folder) else os.path.dirname(folder)
+    return folder, pattern[len(folder) :]
+
+
+def _matches(location: str) -> list[str]:
+    folder = Folder(location)
+    if folder.exists():
+        return [f"{location}/{name}" for name in folder.names() if name[0] != "."]
+    start, rest = _with_plain_folders(location)
+    # Brackets that match nothing as a choice of letters are part of a name.
+    for pattern in (rest, rest.replace("[", "[[]")):
+        if is_url(location):
+            inner = Folder(start)
+            found = inner.filesystem.find(
+                inner.path(), withdirs=True, maxdepth=None if "**" in rest else rest.count("/")
+            )
+            tails = (path[len(inner.path()) :] for path in found)
+            matches = [
+                start + tail for tail in tails if re.fullmatch(glob_translate(pattern), tail) and "/." not in tail
+            ]
+        else:
+            matches = glob.glob(glob.escape(start) + pattern, recursive=True)
+        if matches:
+            break
+    return sorted(matches)
+
+
+def _sorted_out(paths: list[str]) -> Listing:
+    listing = Listing()
+    for path in paths:
+        if is_batch(path):
+            listing.left_out[path] = "a folder"
+        elif _SIDECAR.fullmatch(path):
+            listing.left_out[path] = "a sidecar"
+        elif path.lower().endswith(SUFFIXES) or _looks_like_image(path):
+            listing.images.append(path)
+        else:
+            listing.left_out[path] = "no known image format"
+    _drop_members(listing)
+    return listing
+
+
+def _looks_like_image(path: str) -> bool:
+    try:
+        return (is_url(path) or os.path.isfile(path) or os.path.isdir(path)) and is_image(path)
+    except InputError:
+        return True  # running it will say why
+
+
+def _drop_members(listing: Listing) -> None:
+    """An image that lies in several files is run once."""
+    real = {os.path.realpath(path): path for path in listing.images}
+    for path in (path for suffix in _SETS for path in listing.images if path.lower().endswith(suffix)):
+        if path in listing.left_out or is_url(path):
+            continue
+        with contextlib.suppress(InputError):
+            for member in map(os.path.realpath, open_container(path).members):
+                if member in real and real[member] != path:
+                    listing.left_out[real[member]] = f"part of {os.path.basename(path)}"
+    listing.images = [path for path in listing.images if path not in listing.left_out]

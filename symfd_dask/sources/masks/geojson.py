@@ -1,0 +1,144 @@
+"""Polygons from GeoJSON, as QuPath and GIS programs save it."""
+
+import gzip
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.storage.files import is_clutter
+from symfd_dask.storage.locations import redact
+from symfd_dask.storage.text import decode_text, read_small_file
+from symfd_dask.units import format_bytes
+
+MAX_GEOJSON_BYTES = 256 * 10**6
+# In these a character's second byte may be a backslash, which breaks a string if it is read alone.
+_TWO_BYTE_CODE_PAGES = ("cp932", "gb18030", "cp950")
+
+
+@dataclass(frozen=True)
+class Polygon:
+    rings: list[np.ndarray]  # of (x, y) rows: the outline, then any holes
+    plane: tuple[int, int] | None = None  # QuPath's (t, z)
+    ignored: bool = False  # of QuPath's class Ignore*
+
+
+@dataclass(frozen=True)
+class Drawing:
+    polygons: list[Polygon]
+    system: str | None  # as its crs member names it
+    from_qupath: bool
+    lines: int  # how many were passed over
+
+
+def read_drawing(location: str) -> Drawing:
+    name = redact(location)
+    document = _parse(_unpacked(read_small_file(location, MAX_GEOJSON_BYTES), name), name)
+    polygons, lines, from_qupath = [], 0, False
+    try:
+        for kind, geometry, properties in _geometries(document, {}):
+            from_qupath |= "objectType" in properties or "object_type" in properties or "plane" in geometry
+            lines += kind.endswith("linestring")
+            parts = {"polygon": [geometry["coordinates"]], "multipolygon": geometry["coordinates"]}
+            for rings in filter(None, parts.get(kind, [])):
+                plane = _plane(geometry.get("plane"), name)
+                polygons.append(Polygon([_ring(ring) for ring in rings], plane, _is_ignored(properties)))
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, IndexError, RecursionError):
+        raise InputError(f"{name} has a polygon whose coordinates are not rings of finite [x, y] pairs.") from None
+    if not polygons:
+        raise InputError(f"{name} holds no Polygon or MultiPolygon, so it would mask everything.")
+    return Drawing(polygons, _system(document, name), from_qupath, lines)
+
+
+def _unpacked(content: bytes, name: str) -> bytes:
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_GEOJSON_BYTES + 1)
+        elif content.startswith(b"PK\3\4"):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            members = [
+                item
+                for item in archive.namelist()
+                if item.lower().endswith("json") and not any(map(is_clutter, item.split("/")))
+            ]
+            if len(members) != 1:
+                raise InputError(f"{name} is a zip file with {len(members)} GeoJSON files; it must have one.")
+            content = archive.open(members[0]).read(MAX_GEOJSON_BYTES + 1)
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(f"{name} is truncated or damaged ({error}). Copy or save it again.") from None
+    if len(content) > MAX_GEOJSON_BYTES:
+        raise InputError(f"{name} unpacks to more than the limit of {format_bytes(MAX_GEOJSON_BYTES)}.")
+    return content
+
+
+def _parse(content: bytes, name: str) -> Any:
+    text = decode_text(content)
+    if not text.lstrip().startswith(("{", "[")):
+        raise InputError(f"{name} is neither an image of a known format nor GeoJSON, which a mask must be.")
+    try:
+        return json.loads(text, strict=False)
+    except (ValueError, RecursionError) as error:
+        problem = error
+    for code_page in () if content.isascii() else _TWO_BYTE_CODE_PAGES:
+        try:
+            return json.loads(content.decode(code_page), strict=False)
+        except (ValueError, RecursionError):
+            continue
+    raise InputError(f"{name} is not valid JSON: {problem}.")
+
+
+def _geometries(node: Any, properties: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    if isinstance(node, list):  # QuPath can save a bare list of features
+        for item in node:
+            yield from _geometries(item, properties)
+    elif isinstance(node, dict):
+        properties = own if isinstance(own := node.get("properties"), dict) else properties
+        if "coordinates" in node:
+            yield str(node.get("type")).strip().lower(), node, properties
+        parts = [
+            part | {"plane": node["plane"]} if "plane" in node else part for part in node.get("geometries") or ()
+        ]
+        yield from _geometries([node.get("features"), node.get("geometry"), parts], properties)
+
+
+def _ring(points: Any) -> np.ndarray:
+    ring = np.array([point[:2] for point in points], float)
+    if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not np.isfinite(ring).all():
+        raise ValueError
+    return ring
+
+
+def _plane(plane: Any, name: str) -> tuple[int, int] | None:
+    if plane is None:
+        return None
+    indices = (
+        [str(plane.get(axis, 0)).strip().removesuffix(".0") for axis in "tz"] if isinstance(plane, dict) else [""]
+    )
+    if not all(index.isdecimal() for index in indices):
+        raise InputError(f"{name} has a plane whose z and t are not whole numbers: {plane!r}.")
+    return int(indices[0]), int(indices[1])
+
+
+def _is_ignored(properties: dict[str, Any]) -> bool:
+    named = properties.get("classification")
+    if isinstance(named, dict):
+        named = named.get("name") or (named.get("names") or [""])[0]
+    return str(named).partition(":")[0].strip().lower() == "ignore*"
+
+
+def _system(document: Any, name: str) -> str | None:
+    member = document.get("crs") if isinstance(document, dict) else None
+    if member is None or isinstance(member, str):
+        return member
+    properties = member.get("properties") if isinstance(member, dict) else None
+    if not isinstance(properties, dict) or not (properties.get("name") or properties.get("code")):
+        raise InputError(f"{name} has a crs member that names no coordinate system.")
+    return str(properties.get("name") or f"EPSG:{properties['code']}")

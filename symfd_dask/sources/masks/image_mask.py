@@ -1,0 +1,141 @@
+"""A mask that is an image: where it lies on the source, and which of its pixels are not zero."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.sources import projections
+from symfd_dask.sources.image import open_mask_image
+from symfd_dask.sources.placement import Placement
+from symfd_dask.sources.sampling import sample
+from symfd_dask.storage.locations import redact
+from symfd_dask.tiling import Tiling, Window
+from symfd_dask.units import micrometres_per
+
+_SHAPE_TOLERANCE = 0.02
+_SEARCH_TILE = 2048
+_OUTLINE_POINTS = 33
+
+
+class ImageMask:
+    """It is placed by its coordinates where both it and the source have some, and else spans the source."""
+
+    def __init__(self, source: Any, placement: Placement, shape: tuple[int, ...]) -> None:
+        self._image, self.placement = open_mask_image(source), placement
+        self.locations = self._image.source.locations
+        self._name = f"The mask {redact(self.locations[0])}" if self.locations else "The mask"
+        planes = self._image.shape[:-2]
+        self._by_plane = math.prod(planes) > 1
+        if self._by_plane and planes != shape[:-2]:
+            raise InputError(
+                f"{self._name} has the planes {planes}. It must have one, which serves them all, or those of the "
+                f"image, {shape[:-2]}."
+            )
+        self._by_coordinates = self._has_coordinates() and not self._spans_source()
+        if not self._by_coordinates:
+            self._check_shape()
+        if self.locations and self.locations[0].lower().endswith((".jpg", ".jpeg")):
+            warnings.warn(
+                f"{self._name} is a JPEG, whose specks around an outline are inside too. Use PNG.", stacklevel=2
+            )
+
+    def _has_coordinates(self) -> bool:
+        own, source = self._image.placement, self.placement
+        if own.georeference and not source.georeference and self._image.shape[-2:] != source.full_shape:
+            raise InputError(f"{self._name} is georeferenced, but the image is not, and their sizes differ.")
+        if own.georeference and source.georeference:
+            return True
+        if "y" not in own.coordinates or source.georeference:
+            return False
+        # Without units, a scale of 1 at the origin is what writers put when they do not know.
+        units = [micrometres_per(place.axis("y").unit) for place in (own, source)]
+        placed = any(axis[:2] != (1, 0) for axis in (own.coordinates["y"], own.coordinates["x"]))
+        return all(units) or (placed and "y" in source.coordinates and not any(units))
+
+    def _spans_source(self) -> bool:
+        """To within the rounding of a pyramid's level or, on a map, exactly."""
+        (height, width), size = self.placement.full_shape, self._image.shape[-2:]
+        rows, columns = np.broadcast_arrays(*self._placed(np.array([[0], [height]]), np.array([[0, width]])))
+        slack = 1e-3 if self.placement.georeference else 0.999
+        return np.allclose(rows, [[0], [size[0]]], 0, slack) and np.allclose(columns, [[0, size[1]]], 0, slack)
+
+    def _check_shape(self) -> None:
+        (height, width), (full_height, full_width) = self._image.shape[-2:], self.placement.full_shape
+        if abs(math.log(height * full_width / (width * full_height))) > _SHAPE_TOLERANCE + 1 / min(height, width):
+            raise InputError(
+                f"{self._name} is {height} × {width}, which is not the shape of the whole image, "
+                f"{full_height} × {full_width}, at any resolution."
+            )
+
+    def _placed(self, ys: np.ndarray, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The source's full-resolution coordinates as the mask's, both with the corner at 0."""
+        own, source = self._image.placement, self.placement
+        if (target := own.own_georeference) and source.georeference:
+            east, north = np.broadcast_arrays(*source.georeference.to_map(ys, xs))
+            if projections.differ(source.georeference, target):
+                systems = (projections.require_system(place) for place in (source.georeference, target))
+                east, north = projections.reproject(east, north, *systems)
+            with np.errstate(invalid="ignore"):
+                return target.to_pixels(east, north)
+
+        def along(name: str, at: np.ndarray) -> np.ndarray:
+            theirs, ours = source.full_axis(name), own.axis(name)
+            ratio = (micrometres_per(theirs.unit) or 1) / (micrometres_per(ours.unit) or 1)
+            return ((theirs.start + (at - 0.5) * theirs.step) * ratio - ours.start) / ours.step + 0.5
+
+        return along("y", ys), along("x", xs)
+
+    def require_overlap(self) -> None:
+        """Refuse a mask with nothing inside it on the source. This reads up to its first such pixel."""
+        corner, size = np.zeros(2, int), np.array(self._image.shape[-2:])
+        if self._by_coordinates:
+            ys, xs = (np.linspace(0, side, _OUTLINE_POINTS) for side in self.placement.full_shape)
+            grid = np.reshape(np.broadcast_arrays(*self._placed(ys[:, None], xs[None])), (2, -1))
+            grid = grid[:, np.isfinite(grid).all(0)].round(3)
+            corner = np.floor(grid.min(1, initial=np.inf).clip(0, size)).astype(int)
+            size = np.ceil(grid.max(1, initial=0).clip(0, size)).astype(int) - corner
+            if size.min() <= 0:
+                raise InputError(f"{self._name} lies beside the image, by the coordinates of the two.")
+        for tile in Tiling((*self._image.shape[:-2], *size.tolist()), _SEARCH_TILE):
+            window = (
+                slice(part.start + at, part.stop + at)
+                for part, at in zip(tile.window, corner.tolist(), strict=True)
+            )
+            if self._read(tile.plane, *window).any():
+                return
+        raise InputError(f"{self._name} is zero all over the image, so it would mask everything.")
+
+    def record(self) -> dict[str, Any]:
+        record: dict[str, Any] = self._image.record() | {"kind": "image"}
+        del record["path"]
+        record["reading"] += ["stored values"] * (self._image.as_opened.display != "plain")
+        if self._by_coordinates:
+            corners = np.broadcast_arrays(*self._placed(np.array([[0], [1000]]), np.array([[0, 1000]])))
+            record["reading"] += [f"placed at {np.round(corners, 2).ravel().tolist()}"]
+        return record
+
+    def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        values = self._image.read(plane, rows, columns)
+        return (values != 0) & (values == values)
+
+    def inside(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+        (height, width), (ys, xs) = self._image.shape[-2:], self.placement.centres(window)
+        read = partial(self._read, plane if self._by_plane else (0,) * len(self._image.plane_axes))
+        if not self._by_coordinates:
+            full_height, full_width = self.placement.full_shape
+            rows, columns = ys[:, None] * (height / full_height), xs[None] * (width / full_width)
+            return sample(
+                read, np.minimum(rows, height - 1).astype(int), np.minimum(columns, width - 1).astype(int)
+            )
+        rows, columns = self._placed(ys[:, None], xs[None])
+        covered = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        if not covered.any():
+            return covered
+        indices = (
+            np.nan_to_num(at).clip(0, size - 1).astype(int) for at, size in ((rows, height), (columns, width))
+        )
+        return covered & sample(read, *indices)

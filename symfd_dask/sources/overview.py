@@ -1,0 +1,65 @@
+"""Small copies of large images, from the coarsest level that will do."""
+
+import math
+
+import numpy as np
+
+from symfd_dask.sources.image import Image
+from symfd_dask.tiling import Tiling, Window
+
+_READ = 2048
+
+
+def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) -> tuple[np.ndarray, list[float]]:
+    """Block means of a window, at most about `side` pixels a side.
+
+    Also returns their extent (top, bottom, left, right) in the image's pixel indices.
+    """
+    place = image.placement
+    corners = [
+        [place.to_full(at - 0.5, axis) - place.shift for at in (part.start, part.stop)]
+        for axis, part in enumerate(window)
+    ]
+    longest = max(stop - start for start, stop in corners)
+    layout, levels = image.layout, image.layout.levels
+    usable = [
+        index
+        for index, level in enumerate(levels)
+        if longest / level.downsample[0] >= side / 2 and layout.shape(index)[:-2] == layout.shape(image.level)[:-2]
+    ]
+    source = image.whole_level(max([image.level, *usable]))
+    factors = source.placement.downsample
+    bounds = [
+        (math.floor(start / factor + 1e-6), min(math.ceil(stop / factor - 1e-6), size))
+        for (start, stop), factor, size in zip(corners, factors, source.shape[-2:], strict=True)
+    ]
+    shape = tuple(stop - start for start, stop in bounds)
+    step = math.ceil(max(shape) / side)
+
+    small = np.empty([-(-size // step) for size in shape], np.float32)
+    tiling = Tiling(shape, step * max(_READ // step, 1))
+    for tile in tiling:
+        own = tile.window
+        rows, columns = (slice(part.start + at, part.stop + at) for part, (at, _) in zip(own, bounds, strict=True))
+        means = _block_means(source.read(plane, rows, columns), step)
+        top, left = (part.start // step for part in own)
+        small[top : top + means.shape[0], left : left + means.shape[1]] = means
+    extent = [
+        (at * factors[axis] + source.placement.shift - place.shift) / place.downsample[axis]
+        - place.offset[axis]
+        - 0.5
+        for axis, (start, _) in enumerate(bounds)
+        for at in (start, start + small.shape[axis] * step)
+    ]
+    return small, extent
+
+
+def _block_means(pixels: np.ndarray, step: int) -> np.ndarray:
+    def sums(values: np.ndarray) -> np.ndarray:
+        for axis in (0, 1):
+            values = np.add.reduceat(values, np.arange(0, values.shape[axis], step), axis, np.float64)
+        return values
+
+    known = np.isfinite(pixels)
+    with np.errstate(invalid="ignore"):
+        return sums(np.where(known, pixels, 0)) / sums(known)

@@ -1,0 +1,66 @@
+"""An image's pixel size: the file's, or the one that a user types."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.container import Series
+from symfd_dask.sources.projections import ground_size
+from symfd_dask.units import METRE, MICROMETRE, micrometres_per, parse_length
+
+_PER_PIXEL = re.compile(r"\s*(/|per)\s*(px|pix|pixels?)\b", re.IGNORECASE)
+_ONE_COMMA = re.compile(r"(\d*),(\d+)\s*([^\d\s.,]*)")
+
+
+class PixelSize(NamedTuple):
+    sides: tuple[float, float] | None  # (y, x), of the first level
+    unit: str | None = None
+    source: str | None = None
+    warning: str | None = None
+
+
+def file_size(series: Series, rows: tuple[float, float], columns: tuple[float, float]) -> PixelSize:
+    """On a map it depends on which rows and columns of the first level are meant."""
+    if series.georeference:
+        sides, source, warning = ground_size(series.georeference, rows, columns)
+        return PixelSize(sides, sides and METRE, source, warning)
+    return PixelSize(series.pixel_size, series.pixel_size and MICROMETRE, series.size_source)
+
+
+def given_size(given: Any, own: PixelSize) -> PixelSize:
+    """Bare numbers are in the unit of the file's own size."""
+    parts, warning = (
+        _split(given) if isinstance(given, str) else (np.ravel(np.array(given, object)).tolist(), None)
+    )
+    if len(parts) not in (1, 2):
+        raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}.")
+    unit = own.unit or MICROMETRE
+
+    def in_unit(part: Any) -> float:
+        value = check.from_text(_PER_PIXEL.sub("", part), "pixel_size") if isinstance(part, str) else part
+        if isinstance(value, str):
+            size, physical = parse_length(value.replace("mpp", "um"), "pixel_size")
+            value = size / (micrometres_per(unit) or 1) if physical else value
+        return check.number("pixel_size", value, 1e-12, also=" or a length such as '0.25um'")
+
+    return PixelSize((in_unit(parts[0]), in_unit(parts[-1])), unit, "--pixel-size", warning)
+
+
+def _split(text: str) -> tuple[list[str], str | None]:
+    """One length or two. A comma parts them unless it can only be a decimal one."""
+    text = _PER_PIXEL.sub("", text).strip().strip("()[]")
+    if len(parts := re.split(r"[;×]|(?<!p)x|(?<=[^\W\d]),(?=.*,)|, (?=.*,)", text.lower())) > 1:
+        return parts, None
+    match = _ONE_COMMA.fullmatch(text)
+    if not match:
+        return text.split(","), None
+    whole, fraction, unit = match.groups()
+    if not int(whole or 0) or not int(fraction):  # no side is 0
+        return [text], None
+    return text.split(","), (
+        f"pixel_size {text} is read as a pair: {whole} along y, and {fraction}{unit} along x. For one size with a "
+        f"decimal comma, write {whole}.{fraction}{unit}."
+    )

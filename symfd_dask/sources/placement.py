@@ -1,0 +1,91 @@
+"""Where a level or region lies in its source, and how large its pixels are."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symfd_dask.sources.georeference import Georeference
+
+
+class Axis(NamedTuple):
+    """Index i lies at `start + i * step`. The step is negative where the source is flipped."""
+
+    step: float = 1.0
+    start: float = 0.0
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Pairs are (y, x). "Full" means the source's first level."""
+
+    full_shape: tuple[int, int]
+    downsample: tuple[float, float] = (1.0, 1.0)
+    shift: float = 0.0  # of the level's pixels from the blocks that they stand for, in full pixels
+    offset: tuple[int, int] = (0, 0)  # the region's corner, in the level's pixels
+    full_pixel_size: tuple[float, float] | None = None
+    unit: str | None = None
+    size_source: str | None = None  # where the pixel size came from
+    plane_axes: tuple[str, ...] = ()
+    # Where the source says that it lies: this level's planes, and the centres of the full pixels.
+    coordinates: dict[str, Axis] = field(default_factory=dict)
+    georeference: Georeference | None = None  # of the full pixels
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "Placement":
+        plain: dict[str, Any] = {
+            key: tuple(item) if isinstance(item, list) else item for key, item in values.items()
+        }
+        plain["coordinates"] = {name: Axis(*axis) for name, axis in values["coordinates"].items()}
+        plain["georeference"] = values["georeference"] and Georeference.from_json(values["georeference"])
+        return cls(**plain)
+
+    @property
+    def pixel_size(self) -> tuple[float, float] | None:
+        size = self.full_pixel_size
+        return size and (size[0] * self.downsample[0], size[1] * self.downsample[1])
+
+    def to_full(self, index: Any, axis: int) -> Any:
+        """A pixel index as a full-resolution coordinate in which the source's corner is 0."""
+        return (index + 0.5 + self.offset[axis]) * self.downsample[axis] + self.shift
+
+    def centres(self, window: tuple[slice, slice]) -> list[np.ndarray]:
+        """The same for the rows and the columns of a window."""
+        return [self.to_full(np.arange(part.start, part.stop), axis) for axis, part in enumerate(window)]
+
+    def full_axis(self, name: str) -> Axis:
+        """The coordinates of the full pixels along y or x."""
+        side = (self.full_pixel_size or (1.0, 1.0))["yx".index(name)]
+        return self.coordinates.get(name, Axis(side, 0.0, self.unit))
+
+    def axis(self, name: str, factor: int = 1) -> Axis:
+        """The coordinates of this level and region; along y and x, for pixels `factor` times as large."""
+        if name not in ("y", "x"):
+            return self.coordinates.get(name, Axis())
+        index = "yx".index(name)
+        full = self.full_axis(name)
+        centre = self.to_full((factor - 1) / 2, index) - 0.5
+        return Axis(full.step * self.downsample[index] * factor, full.start + centre * full.step, full.unit)
+
+    @property
+    def folded_axes(self) -> dict[str, tuple[int, ...]]:
+        """The plane axes that make up t and z; OME and QuPath have room for no others."""
+        names = self.plane_axes
+        if names in ((), ("t",)):
+            return {"t": (0,)} if names else {}
+        depth = names.index("z") if "z" in names else 0 if names[-1] == "t" else len(names) - 1
+        rest = tuple(axis for axis in range(len(names)) if axis != depth)
+        return ({"t": rest} if rest else {}) | {"z": (depth,)}
+
+    def folded_plane(self, plane: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, int]:
+        return {
+            name: int(np.ravel_multi_index([plane[axis] for axis in axes], [shape[axis] for axis in axes]))
+            for name, axes in self.folded_axes.items()
+        }
+
+    @property
+    def own_georeference(self) -> Georeference | None:
+        """The georeference of this level and region."""
+        corner = (self.to_full(-0.5, 0), self.to_full(-0.5, 1))
+        return self.georeference and self.georeference.moved(corner, self.downsample)

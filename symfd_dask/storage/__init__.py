@@ -1,0 +1,1 @@
+"""Paths and URLs, retries, atomic writes and locks."""

@@ -1,0 +1,46 @@
+"""Writing one output file: whole or not at all, and never over an input."""
+
+import contextlib
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+
+from symfd_dask.errors import InputError
+from symfd_dask.storage.files import resolve
+from symfd_dask.storage.locations import PathLike, is_url, normalise, overlaps, redact
+
+
+def check_output_file(path: PathLike, overwrite: bool, inputs: Iterable[str | None]) -> str:
+    """The normalised location, if a file may be written there."""
+    location = normalise(path)
+    filesystem, name = resolve(location)
+    if any(source and overlaps(location, source) for source in inputs):
+        raise InputError(f"{redact(location)} is an input, or lies inside one. Choose another name.")
+    if filesystem.isdir(name):
+        raise InputError(f"{redact(location)} is a folder. Give the name of a file.")
+    if filesystem.exists(name) and not overwrite:
+        raise InputError(f"{redact(location)} exists. Choose another name, or replace it with --overwrite.")
+    return location
+
+
+@contextlib.contextmanager
+def output_file(location: str) -> Iterator[str]:
+    """A local path to write to, which becomes `location` if all goes well."""
+    folder = tempfile.gettempdir() if is_url(location) else os.path.dirname(location)
+    partial = os.path.join(folder, f".{uuid.uuid4().hex}.partial")
+    try:
+        os.makedirs(folder, exist_ok=True)
+        open(partial, "xb").close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {redact(location)}: {error.strerror}.") from None
+    try:
+        yield partial
+        if is_url(location):
+            filesystem, name = resolve(location)
+            filesystem.put_file(partial, name)
+        else:
+            os.replace(partial, location)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(partial)
