@@ -1,10 +1,19 @@
-"""Which arrays can be images."""
+"""Which arrays can be images, and how their axes are labelled."""
 
 import math
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from symfd_dask.errors import InputError
+
+
+class Coordinates(NamedTuple):
+    """As xarray takes them: each value is (its dimensions, its numbers, its attributes)."""
+
+    dims: tuple[Hashable, ...]
+    values: dict[Hashable, tuple[Hashable, np.ndarray, dict[str, str]]]
 
 
 def check_pixels(shape: tuple[int, ...], dtype: np.dtype) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,19 @@ class Tiling:
             for part, size in zip(tile.window, self.shape[-2:], strict=True)
         )
         return rows, columns
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        """The tiles' sizes along each axis, as Dask gives them."""
+        sides = (tuple(min(self.side, size - at) for at in range(0, size, self.side)) for size in self.shape[-2:])
+        return (*((1,) * count for count in self.shape[:-2]), *sides)
+
+    def touching(self, other: Tile) -> list[Tile]:
+        """The tiles that a tile of another grid lies on."""
+        first = (
+            int(np.ravel_multi_index(other.plane, self.shape[:-2])) * self.down * self.across if other.plane else 0
+        )
+        return [self[index] for row in self.near(replace(other, index=first), 0) for index in row]
 
     def near(self, tile: Tile, margin: int) -> list[list[int]]:
         """The indices, row by row, of the tiles of the same plane within `margin` of a tile."""

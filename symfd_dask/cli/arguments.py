@@ -106,13 +106,26 @@ def _add_detection(parser: Any, feature: str) -> None:
         metavar="N",
         help="side of a tile (default: chosen to fit); multiples of 512 are fastest",
     )
-    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    add(
+        "--scheduler",
+        metavar="ADDRESS|FILE|local",
+        help="run on the Dask cluster with this scheduler, or start one on this machine",
+    )
     add("--part", metavar="I/N", help="compute one of N shares; a last run without it finishes the result")
     add("--engine", default="fast", help="fast (default), or numpy, the slow reference")
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
 
     add = parser.add_argument_group("output").add_argument
-    add("--maps", metavar="NAMES", help="maps to store besides the measure, such as width,height (default: all)")
+    add(
+        "--maps",
+        metavar="NAMES",
+        help="maps to store besides the measure, such as width,height; or none (default: all)",
+    )
+    add(
+        "--compact",
+        action="store_true",
+        help="round the maps, to under half of their size; the objects stay exact",
+    )
     add("--no-objects", action="store_true", help="store no masks and tables")
     add(
         "--zarr-format",

@@ -18,7 +18,7 @@ from symfd_dask.storage.text import terminal_safe
 from symfd_dask.validation import from_text
 
 _PLANNED = (
-    "series", "level", "channel", "region", "pixel_size", "mask", "maps", "tile", "workers", "memory",
+    "series", "level", "channel", "region", "pixel_size", "mask", "maps", "compact", "tile", "workers", "memory",
     "boundary", "engine",
 )  # fmt: skip
 
@@ -101,7 +101,10 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
             )
         )
     else:
-        print(f"{len(table) - len(failed)} of {len(table)} images done, {len(failed)} failed.")
+        done, rest = (int((table["status"] == status).sum()) for status in ("ok", "partial"))
+        print(f"{done} of {len(table)} images done, {len(failed)} failed.")
+        if rest:
+            print("This part is done. Once all parts are, run the command without --part to finish the batch.")
         print(f"Results: {messages.place(output)}")
     return int(len(failed) > 0)
 

@@ -96,7 +96,8 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
         f"  pixel size  {_pixel_size(described)}",
         *_steps(described["steps"]),
         *[f"  system      {described['crs']}"] * bool(described["crs"]),
-        f"  maps        {', '.join(described['options']['maps'])}",
+        f"  maps        {', '.join(described['options']['maps']) or 'none'}"
+        + "; compact" * described["options"]["compact"],
     ]
     if figures := described["objects"]:
         found = _found(figures, described["feature"], described["pixel_size"], described["unit"])

@@ -26,6 +26,12 @@ def cell_size(detector: Detector, engine: str) -> int:
     return 256 if engine == "fast" and detector.halo <= 128 else 512
 
 
+def chunk_side(detector: Detector, engine: str, tile: int) -> int:
+    """The side of the chunks that a tile is measured in: whole cells, and no thinner than the halo."""
+    cell = cell_size(detector, engine)
+    return tile if tile % cell == 0 and tile >= detector.halo else cell * math.ceil(detector.halo / cell)
+
+
 def measure_block(
     block: np.ndarray, detector: Detector, engine: str, wanted: np.ndarray | None = None
 ) -> np.ndarray:

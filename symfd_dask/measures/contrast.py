@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -71,16 +72,15 @@ def resolve_contrast(detector: Detector, patches: list[np.ndarray], whole: "Whol
 
 
 class WholeImage:
-    """A NumPy or Dask image that is read only if need be. Dask does not look inside it."""
+    """An image that is read only if need be."""
 
-    def __init__(self, pixels: Any) -> None:
-        self._pixels = pixels if pixels.size <= _MAX_SCANNED else None
+    def __init__(self, shape: tuple[int, ...], read: Callable[[], np.ndarray]) -> None:
+        self._read = read if math.prod(shape) <= _MAX_SCANNED else None
 
     def intensity_range(self) -> float:
-        if self._pixels is None:
+        if self._read is None:
             return 0.0
-        pixels = self._pixels
-        pixels = without_mask(pixels.compute(scheduler="synchronous") if hasattr(pixels, "dask") else pixels)
+        pixels = without_mask(self._read())
         known = pixels[np.isfinite(pixels)]
         return float(known.max()) - float(known.min()) if known.size else 0.0
 

@@ -5,7 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symfd_dask.arrays import Coordinates
+from symfd_dask.errors import InputError, install_hint
+
 if TYPE_CHECKING:
+    import xarray
+
     from symfd_dask.measures.detectors import Detector
 
 MAP_NAMES = ("measure", "orientation", "width", "height")
@@ -37,6 +42,8 @@ class Maps:
         The (y, x) size of a pixel and its unit, if known.
     plane_axes
         The names of the leading axes, if known.
+    coordinates
+        What `to_xarray` labels the axes with, if known.
     """
 
     measure: Any
@@ -47,10 +54,34 @@ class Maps:
     pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
     plane_axes: tuple[str, ...] | None = field(default=None, kw_only=True)
+    coordinates: "Coordinates | None" = field(default=None, kw_only=True, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The maps that are present, by name."""
         return {name: getattr(self, name) for name in MAP_NAMES if getattr(self, name) is not None}
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The maps as an xarray Dataset, lazy if they are, with coordinates in physical units if those are known.
+
+        The maps keep their own units: radians and pixels.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise InputError(f"to_xarray needs xarray. {install_hint('xarray')}") from None
+        shape = self.measure.shape
+        labels = self.coordinates or self._plain_coordinates(shape)
+        units = {"orientation": {"units": "radian"}, "width": {"units": "pixel"}}
+        arrays = {name: (labels.dims, values, units.get(name, {})) for name, values in self.as_dict().items()}
+        return xarray.Dataset(arrays, labels.values)
+
+    def _plain_coordinates(self, shape: tuple[int, ...]) -> "Coordinates":
+        planes = self.plane_axes or tuple(f"axis_{index}" for index in range(len(shape) - 2))
+        sides = zip("yx", shape[-2:], self.pixel_size or (1, 1), strict=True)
+        unit = {"units": self.unit if self.pixel_size and self.unit else "pixel"}
+        return Coordinates(
+            (*planes, "y", "x"), {axis: (axis, np.arange(size) * side, unit) for axis, size, side in sides}
+        )
 
     def compute(self, **options: Any) -> "Maps":
         """These maps as NumPy arrays, computed in one pass; `options` go to `dask.compute`."""
@@ -66,3 +97,12 @@ def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
     stack = np.empty((len(names), *shape), np.float32)
     stack[0], stack[1:] = 0, np.nan
     return stack
+
+
+def unmeasured_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """The same as a read-only view that takes no memory, for a block that needed no work."""
+    return np.broadcast_to(blank_maps(names, (1,) * len(shape)), (len(names), *shape))
+
+
+def was_measured(stack: np.ndarray) -> bool:
+    return stack.flags.writeable

@@ -15,7 +15,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.painting import Discs, paint
-from symfd_dask.objects.seams import Fragments, Unfinished, join
+from symfd_dask.objects.seams import Fragments, Unfinished, batches_of_row, join
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.stages import Part, Scan, finish_batch, greatest_margin, scan_tile
 from symfd_dask.objects.tables import Tables, concatenated, empty_tables, to_frame
@@ -132,6 +132,7 @@ def _later(function: Callable[..., Any], *args: Any) -> Any:
 def _connect(blocks: dict[str, list[Any]], tiling: Tiling, settings: Settings, call: Any) -> tuple[list[Any], ...]:
     """Chain the stages through `call`, which runs or delays a function.
 
+    Rows are joined one after another, so that a part of a lazy table needs no row below it.
     Returns each tile's masks, and the parts of the points and curves tables.
     """
     context = _Context(tiling, settings)
@@ -191,7 +192,8 @@ class _Context:
     ) -> tuple[Part, _Open]:
         fragments, held = earlier or (Fragments.none(), {})
         held = held | {index: unfinished for index, (unfinished, _) in enumerate(row, first)}
-        batches, fragments = join([fragments, *(summary for _, summary in row)])
+        closed, fragments = join([fragments, *(summary for _, summary in row)], self.tiling)
+        batches = batches_of_row([closed], first // self.tiling.across)
         parts = [
             finish_batch(batch, held.__getitem__, self.settings, self.tiling[first].plane) for batch in batches
         ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from symfd_dask.compiled import helper, kernel
 from symfd_dask.objects.pixels import JUNCTION_KIND, NO_ANCHOR, ROW, SPUR_KIND
-from symfd_dask.objects.thinning import ON, flat_steps
+from symfd_dask.objects.thinning import flat_steps
 
 SPUR = 4  # a state besides those of thinning; like OFF, its lowest bit is clear
 _CLUSTER_STEPS = 3  # junction pixels this many links apart are one junction
@@ -34,12 +34,12 @@ def link_curves(states: np.ndarray, pixels: np.ndarray, corner: int) -> tuple[np
     return _link_curves(states.reshape(-1), flat_steps(states), _curve_links(), pixels, states.shape[1], corner)
 
 
-def set_spurs_aside(states: np.ndarray, longest: int) -> None:
+def set_spurs_aside(states: np.ndarray, pixels: np.ndarray, longest: int) -> None:
     """Mark branches of up to `longest` pixels between a free end and a junction, so that links ignore them.
 
     Thinning leaves such spurs at blunt ends and bumps, where they would cut one line into several.
     """
-    _mark_spurs(states.reshape(-1), flat_steps(states), _curve_links(), np.flatnonzero(states == ON), longest)
+    _mark_spurs(states.reshape(-1), flat_steps(states), _curve_links(), pixels, longest)
 
 
 @kernel

@@ -1,8 +1,8 @@
 """The steps of extraction, which the in-memory, lazy and stored drivers all share.
 
 1. `scan_tile` finishes the objects that lie inside one tile, and sets the rest aside.
-2. `seams.join` takes the loose ends of one row of tiles, with those that earlier rows left open, and
-   `finish_batch` tabulates the objects that this completes.
+2. `seams.join` matches the loose ends of neighbouring tiles or bands, and `finish_batch` tabulates the
+   objects that this completes, by the row of tiles in which they end.
 3. Ids count through each row's tiles and then its seams, and `painting.paint` draws the masks.
 """
 
@@ -52,13 +52,13 @@ def scan_tile(
     read_map: Callable[[str], np.ndarray],
 ) -> Scan:
     """`read_mask` gives the thresholded measure in any window, and `read_map` the tile's own maps."""
-    states, window = _settled_states(tiling, tile, settings, read_mask)
+    states, window, remaining = _settled_states(tiling, tile, settings, read_mask)
     own = within(tile.window, window)
     flat = np.flatnonzero(states[own] == thinning.ON)
     rows, columns = np.divmod(flat, tile.shape[1])
     in_states = (rows + own[0].start) * states.shape[1] + columns + own[1].start
     if settings.curves:
-        linking.set_spurs_aside(states, settings.longest_spur)
+        linking.set_spurs_aside(states, remaining, settings.longest_spur)
         links = linking.link_curves(states, in_states, window[0].start * ROW + window[1].start)
     else:
         links = linking.link_blobs(states, in_states)
@@ -91,8 +91,8 @@ def _blob_discs(tables: Tables) -> Discs:
 
 def _settled_states(
     tiling: Tiling, tile: Tile, settings: Settings, read_mask: Callable[[Window], np.ndarray]
-) -> tuple[np.ndarray, Window]:
-    """The tile's final pixels, from the smallest margin that leaves none unsure, and their window."""
+) -> tuple[np.ndarray, Window, np.ndarray]:
+    """The final states from the smallest margin that leaves none unsure, their window, and the curves' pixels."""
     limit = greatest_margin(settings)
     margin = 48 + min(int(settings.min_length), 96)
     while True:
@@ -100,11 +100,11 @@ def _settled_states(
         mask = np.ascontiguousarray(read_mask((rows, columns)))
         bordered = slice(rows.start - 1, rows.stop + 1), slice(columns.start - 1, columns.stop + 1)
         if not settings.curves:
-            return np.pad(mask.view(np.uint8), 1), bordered
+            return np.pad(mask.view(np.uint8), 1), bordered, np.empty(0, np.int64)
         height, width = tiling.shape[-2:]
         states = thinning.thin(mask, (rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width))
-        thinning.drop_short(states, settings.min_length)
+        remaining = thinning.drop_short(states, settings.min_length)
         needed = states[within(tiling.grown(tile, _reach(settings)), bordered)]
         if needed.max() < thinning.UNSURE or margin >= limit:
-            return states, bordered
+            return states, bordered, remaining
         margin *= 3

@@ -92,9 +92,14 @@ def _thin(states: np.ndarray, steps: np.ndarray, removable: np.ndarray, queue: n
             break
 
 
-def drop_short(states: np.ndarray, min_length: float) -> None:
-    """Clear components of fewer pixels than `min_length`; if one may go on unseen, it is unsure."""
-    _drop_short(states.reshape(-1), flat_steps(states), np.flatnonzero(states == ON), min_length)
+def drop_short(states: np.ndarray, min_length: float) -> np.ndarray:
+    """Clear components of fewer pixels than `min_length`; if one may go on unseen, it is unsure.
+
+    Returns the flat indices of the pixels that stay on.
+    """
+    flat, pixels = states.reshape(-1), np.flatnonzero(states == ON)
+    _drop_short(flat, flat_steps(states), pixels, min_length)
+    return pixels[flat[pixels] == ON]
 
 
 @kernel

@@ -5,17 +5,22 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.pipeline.planning import check_resources
-from symfd_dask.pipeline.request import check_writing
-from symfd_dask.pipeline.run import run
-from symfd_dask.pipeline.schedulers import connected
-from symfd_dask.results.store import WORK, read_manifest
+from symfd_dask.pipeline.connecting import connected
+from symfd_dask.pipeline.execution import Run, Writing
+from symfd_dask.pipeline.many import run_all
+from symfd_dask.pipeline.planning import Limits
+from symfd_dask.pipeline.request import Request
+from symfd_dask.pipeline.sharing import forget_parts, own_images
+from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.store import WORK
 from symfd_dask.sources.formats.opening import is_zarr
 from symfd_dask.sources.listing import SUFFIXES, Listing, list_images
 from symfd_dask.storage.files import Folder
@@ -41,7 +46,10 @@ def find_inputs(sources: PathLike | Iterable[PathLike]) -> Listing:
 
 def _is_ours(location: str) -> bool:
     """Results among the inputs are passed over."""
-    return location.endswith(f"/{SUMMARY}") or (is_zarr(location) and read_manifest(location) is not None)
+    if location.endswith(f"/{SUMMARY}"):
+        return True
+    begun = location.endswith(".ome.zarr") and Folder(location).exists(WORK)  # by another part, just now
+    return begun or (is_zarr(location) and read_manifest(location) is not None)
 
 
 def result_names(inputs: list[str]) -> list[str]:
@@ -71,7 +79,7 @@ def run_batch(
         It gets NAME.ome.zarr for each input and, unless `part` is given, summary.csv.
     detector : Edges, Ridges, Blobs or Strongest
     **options
-        As for `run`.
+        As for `run`. With more images than parts, `part` shares out whole images.
 
     Returns
     -------
@@ -80,31 +88,48 @@ def run_batch(
         `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
     listing, folder = find_inputs(inputs), Folder(normalise(output))
-    sources = listing.images
-    check_writing(options.get("part"), options.get("overwrite", False), options.get("zarr_format", 2))
-    check_resources(options.get("tile"), options.get("workers"), options.get("memory"))
+    sources, names = listing.images, result_names(listing.images)
+    writing = Writing.of(**_taken(options, "objects", "zarr_format", "part", "overwrite"))
+    limits, share = Limits.of(**_taken(options, "tile", "workers", "memory")), writing.share
+    client, progress = options.pop("client", None), options.pop("progress", False)
     _check_folder(folder, sources)
-    rows = []
-    with connected(options.pop("client", None)) as client:
-        for number, (source, name) in enumerate(zip(sources, result_names(sources), strict=True), 1):
-            if options.get("progress"):
-                print(f"[{number}/{len(sources)}] {terminal_safe(redact(source))}", file=sys.stderr)
-            row: dict[str, Any] = {"input": redact(source), "output": name}
-            try:
-                result = run(source, f"{folder.location}/{name}", detector, client=client, **options)
-                row |= {key: result.summary.get(key) for key in _FIGURES}
-                row["status"] = "ok" if result.complete else "partial"
-            except Exception as error:  # whatever is wrong with one image must not cost the others
-                row |= {"status": "failed", "error": redact(str(error) or type(error).__name__)}
-            rows.append(row)
-    summary = pd.DataFrame(rows, columns=_COLUMNS).astype(_FIGURES)
-    if options.get("part") is None:
+    own = share and own_images(folder, names, share)
+    if own is not None:
+        writing = replace(writing, share=None)
+
+    def prepare(source: str, name: str) -> Run:
+        return Run(Request.of(source, detector, **options), f"{folder.location}/{name}", writing, limits)
+
+    rows = {
+        name: {"input": redact(source), "output": name, "status": "partial"}
+        for source, name in zip(sources, names, strict=True)
+    }
+    todo = {
+        name: partial(prepare, source, name)
+        for source, name in zip(sources, names, strict=True)
+        if own is None or name in own
+    }
+    with connected(client, limits, progress) as cluster:
+        for number, (name, outcome) in enumerate(run_all(todo, cluster, progress), 1):
+            rows[name] |= outcome
+            if progress:
+                print(
+                    f"[{number}/{len(todo)}] {terminal_safe(rows[name]['input'])}: {outcome['status']}",
+                    file=sys.stderr,
+                )
+    summary = pd.DataFrame(list(rows.values()), columns=_COLUMNS).astype(_FIGURES)
+    if not share:
+        forget_parts(folder)
         safe = summary.map(lambda value: spreadsheet_safe(value) if isinstance(value, str) else value).astype(
             _FIGURES
         )
         folder.write(SUMMARY, safe.to_csv(index=False).encode("utf-8", "backslashreplace"))
     summary.attrs["left_out"] = {redact(path): reason for path, reason in listing.left_out.items()}
     return summary
+
+
+def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
 
 
 def _check_folder(folder: Folder, sources: list[str]) -> None:

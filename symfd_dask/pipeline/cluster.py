@@ -5,17 +5,20 @@ import threading
 import warnings
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.fast import scratch
 from symfd_dask.pipeline.resources import available_memory
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _QUIET_WAIT = 3  # seconds
 
 
 def tightest_worker(
-    client: Any, memory: int | None, threads: int | None, patience: float | None
+    client: "Client", memory: int | None, threads: int | None, patience: float | None
 ) -> tuple[int, int]:
     """The memory limit and threads of the worker with the least memory.
 
@@ -30,12 +33,12 @@ def tightest_worker(
     return min(sizes)
 
 
-def _running(client: Any) -> list[tuple[int, int]]:
+def _running(client: "Client") -> list[tuple[int, int]]:
     workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
     return [(worker["memory_limit"], worker["nthreads"]) for worker in workers]
 
 
-def _specified(cluster: Any) -> list[tuple[int, int]]:
+def _specified(cluster: object) -> list[tuple[int, int]]:
     """From the options that a LocalCluster or a dask-jobqueue cluster starts its workers with."""
     from dask.utils import parse_bytes
     from distributed.deploy.utils import nprocesses_nthreads
@@ -50,7 +53,7 @@ def _specified(cluster: Any) -> list[tuple[int, int]]:
     return [(parse_bytes(limit), options.get("nthreads") or 1)]
 
 
-def _wait_for_a_worker(client: Any, patience: float | None) -> None:
+def _wait_for_a_worker(client: "Client", patience: float | None) -> None:
     task = client.submit(int, pure=False)  # an adaptive cluster starts a worker only for a task
     try:
         with contextlib.suppress(TimeoutError):

@@ -1,25 +1,30 @@
 """Maps of a whole image: at once for NumPy, lazily through `map_overlap` for everything else."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from symfd_dask import validation as check
 from symfd_dask.arrays import check_pixels, without_mask
 from symfd_dask.errors import InputError
-from symfd_dask.measures.block import ENGINES, cell_size, measure_block
+from symfd_dask.measures.block import ENGINES, cell_size, is_blank, measure_block
 from symfd_dask.measures.contrast import WholeImage, needs_estimate, resolve_contrast, sample_windows
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
-from symfd_dask.measures.maps import Maps
+from symfd_dask.measures.maps import Maps, unmeasured_maps
 from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
 from symfd_dask.pipeline.resources import available_memory
+from symfd_dask.sources import labelled
 from symfd_dask.sources.image import Image
 from symfd_dask.storage.stored_array import anchored
 
+Chunks = Sequence[tuple[int, ...]]
 _MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
 
 
@@ -28,9 +33,10 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
 
     Parameters
     ----------
-    image : (..., M, N) NumPy, Dask or zarr array, or Image
+    image : (..., M, N) NumPy, Dask or zarr array, xarray DataArray, or Image
         The last two axes are the image, and leading axes are planes. NaN, infinity and masked
-        entries count as missing.
+        entries count as missing. A DataArray's axes named y and x are the image wherever they
+        stand, and coordinates whose `units` are lengths give the pixel size.
     detector : Edges, Ridges, Blobs or Strongest
     boundary : {"symmetric", "reflect", "wrap", "edge", "constant"}
         What lies beyond the border, as in `numpy.pad`.
@@ -57,7 +63,15 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     geometry: dict[str, Any] = {}
     if isinstance(image, Image):
         geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
+        geometry["coordinates"] = image.placement.labels(image.shape)
         image = image.preferring(detector.channel).data
+    elif hasattr(image, "data_vars"):
+        raise InputError("detect takes one variable of an xarray Dataset, such as dataset['image'].")
+    elif hasattr(image, "dims"):
+        image = labelled.image_last(image)
+        size, unit = labelled.pixel_size_of(image) if image.ndim >= 2 else (None, None)
+        geometry = {"pixel_size": size, "unit": unit, "coordinates": labelled.coordinates_of(image)}
+        geometry["plane_axes"], image = tuple(map(str, image.dims[:-2])), image.data
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     image = _as_array(image)
     check_pixels(image.shape, image.dtype)
@@ -72,7 +86,9 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     else:
         if needs_estimate(detector):
             detector = resolve_contrast(
-                detector, [image[window] for window in sample_windows(image.shape)], WholeImage(image)
+                detector,
+                [image[window] for window in sample_windows(image.shape)],
+                WholeImage(image.shape, image.view),
             )
         stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
@@ -81,8 +97,6 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
 def _as_array(image: Any) -> Any:
     if isinstance(image, str) or hasattr(image, "__fspath__"):
         raise InputError("detect takes an array; open a file with open_image(path) first.")
-    if hasattr(image, "dims"):  # xarray
-        image = image.data
     if isinstance(image, da.Array):
         return anchored(image)
     if getattr(image, "chunks", None):  # zarr, HDF5 and their like
@@ -109,12 +123,13 @@ def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engi
 
 
 def _detect_lazily(image: da.Array, detector: Detector, boundary: str, engine: str) -> da.Array:
-    resolved: Any = detector
+    resolved: Detector | Delayed = detector
     if needs_estimate(detector):
         token = dask.base.tokenize(image, repr(detector))
         samples = [image[window] for window in sample_windows(image.shape)]
+        whole = WholeImage(image.shape, partial(image.compute, scheduler="synchronous"))
         resolved = dask.delayed(resolve_contrast)(
-            dask.delayed(detector, traverse=False), samples, WholeImage(image), dask_key_name=f"contrast-{token}"
+            dask.delayed(detector, traverse=False), samples, whole, dask_key_name=f"contrast-{token}"
         )
     cell, halo = cell_size(detector, engine), detector.halo
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
@@ -132,34 +147,49 @@ def _split(size: int, side: int, halo: int) -> tuple[int, ...]:
     return (side,) * count + (rest,)
 
 
+def padded_chunks(tiles: Chunks, halo: int) -> Chunks:
+    """The outer chunks own the padding; map_overlap lends each chunk the rest of its halo."""
+    return [tuple(np.add(sizes, halo * np.bincount([0, len(sizes) - 1])).tolist()) for sizes in tiles]
+
+
 def measure_overlapped(
-    padded: da.Array, tiles: list[tuple[int, ...]], detector: Detector, engine: str, resolved: Any, **options: Any
+    padded: da.Array,
+    tiles: Chunks,
+    detector: Detector,
+    engine: str,
+    resolved: Detector | Delayed,
+    *wanted: da.Array,
 ) -> da.Array:
     """The stacked maps of an image that is padded by the halo, in chunks of `tiles`.
 
-    `resolved` is the detector with numbers for its contrasts, or a delayed value of it.
+    `resolved` is the detector with numbers for its contrasts. An array of `wanted` pixels limits the work.
     """
     halo, planes = detector.halo, padded.chunks[:-2]
-    # The outer chunks own the padding; map_overlap lends each chunk the rest of its halo.
-    owned = [tuple(np.add(sizes, halo * np.bincount([0, len(sizes) - 1])).tolist()) for sizes in tiles]
     return da.map_overlap(
         _measure_chunk,
-        padded.rechunk((*planes, *owned)),
-        depth=(*[0] * len(planes), halo, halo),
+        padded.rechunk((*planes, *padded_chunks(tiles, halo))),
+        *wanted,
+        depth=[(*[0] * len(planes), halo, halo), *[0] * len(wanted)],
         boundary="none",
         trim=False,
+        align_arrays=False,
         allow_rechunk=False,
         new_axis=0,
         chunks=((len(detector.map_names),), *planes, *tiles),
         meta=np.empty((0,) * (padded.ndim + 1), np.float32),
+        token="measure",
         detector=resolved,
         engine=engine,
-        **options,
     )
 
 
 def _measure_chunk(
-    chunk: np.ndarray, detector: Detector, engine: str, wanted: np.ndarray | None = None
+    chunk: np.ndarray, wanted: np.ndarray | None = None, *, detector: Detector, engine: str
 ) -> np.ndarray:
-    stack = measure_block(without_mask(chunk).reshape(chunk.shape[-2:]), detector, engine, wanted)
-    return stack.reshape(len(stack), *chunk.shape[:-2], *stack.shape[1:])
+    block = without_mask(chunk).reshape(chunk.shape[-2:])
+    height, width = chunk.shape[-2:]
+    shape = (*chunk.shape[:-2], height - 2 * detector.halo, width - 2 * detector.halo)
+    if (wanted is not None and not wanted.any()) or is_blank(block, detector):
+        return unmeasured_maps(detector.map_names, shape)
+    stack = measure_block(block, detector, engine, None if wanted is None else wanted.reshape(shape[-2:]))
+    return stack.reshape(len(stack), *shape)

@@ -12,10 +12,10 @@ from symfd_dask.pipeline.stages import Job
 _SAMPLE_MARGIN = 96
 
 
-def explain_nothing_found(job: Job) -> str:
+def explain_nothing_found(job: Job, peak: float) -> str:
+    """`peak` is the largest measure."""
     assert job.image
     first, manifest, image = job.detector.parts[0], job.store.manifest, job.image
-    peak = manifest["peak_measure"]
     if peak > first.threshold:
         shortest = getattr(first, "min_length", 0)
         return f"Every curve has fewer pixels than min_length ({shortest:g}); lower --min-length."
@@ -46,7 +46,7 @@ def explain_nothing_found(job: Job) -> str:
         return f"Intensities differ by only {spread(sample):.3g}, so {too_high}"
 
     trials: dict[str, dict[str, Any]] = {}
-    if manifest["options"]["mask"]:
+    if manifest.options.mask:
         trials["The features lie outside the mask; check --mask."] = {}
     if polarity != "both":
         trials[f"There are features, but no {polarity} ones; change --polarity."] = {"polarity": "both"}

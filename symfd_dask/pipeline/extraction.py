@@ -1,34 +1,42 @@
-"""The objects' stages of a run, which keep their intermediate values in the store."""
+"""The objects' stages of a run, which keep their intermediate values in the store.
+
+Tiles are traced side by side. Their seams are joined in bands of rows, and what those leave open, in a
+tree. Each band then tabulates the objects that end in it, so that only a sum over the bands is serial.
+"""
 
 import io
-import json
-from functools import partial
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 
+from symfd_dask.objects.curves import Columns
+from symfd_dask.objects.figures import Figures
 from symfd_dask.objects.painting import Discs, paint
 from symfd_dask.objects.pixels import Pixels
-from symfd_dask.objects.seams import Fragments, Unfinished, join
+from symfd_dask.objects.seams import Bands, Closed, Fragments, Unfinished, batches_of_row, join
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.stages import Part, finish_batch, scan_tile
 from symfd_dask.objects.tables import empty_tables, to_frame
 from symfd_dask.pipeline.stages import Job, Stages
-from symfd_dask.results.tables import TABLES, read_parts, write_part
+from symfd_dask.results.tables import TABLES, write_part
 from symfd_dask.tiling import Tile, Tiling, Window, within
 
-_WIDTH_BINS = np.geomspace(0.1, 4096, 20_001)  # a median from these is within 0.03 %
+STAGES_VERSION = 2  # of the intermediate files; unfinished objects of another version are made anew
 
 
-def extract_objects(stages: Stages) -> dict[str, Any]:
-    """Write the labels and tables, and return their summary."""
+def extract_objects(stages: Stages) -> Figures:
+    """Write the labels and tables."""
     tiling, _ = _context(stages.job)
-    stages.run("tracing", _scan, range(len(tiling)), tiling.describe)
-    stages.scheduler.call("joining the seams", _join)
-    stages.run("objects", _finish, range(len(tiling)), tiling.describe)
+    bands = Bands(tiling)
+    stages.each("tracing", _trace_tile, len(tiling), tiling.describe)
+    for level, count in enumerate(bands.nodes):
+        stages.each(f"joining {level}", _join_seams, count, "band {}".format, level=level)
+    stages.each("seams", _tabulate_seams, bands.nodes[0], "band {}".format)
+    figures = stages.scheduler.call("numbering the objects", _number_objects, stages.shared)
+    stages.each("objects", _store_objects, len(tiling), tiling.describe)
     for label in stages.job.store.labels:
         stages.build_pyramid(label)
-    return stages.scheduler.call("the summary", _summarise)
+    return figures
 
 
 def _context(job: Job) -> tuple[Tiling, Settings]:
@@ -36,7 +44,7 @@ def _context(job: Job) -> tuple[Tiling, Settings]:
     return job.store.labels["centres"].tiling(0), job.settings
 
 
-def _save(job: Job, name: str, columns: dict[str, np.ndarray]) -> None:
+def _save(job: Job, name: str, columns: Columns) -> None:
     buffer = io.BytesIO()
     np.save(buffer, list(columns))
     for column in columns.values():
@@ -44,7 +52,7 @@ def _save(job: Job, name: str, columns: dict[str, np.ndarray]) -> None:
     job.store.folder.write(f"{job.progress}/parts/{name}", buffer.getvalue())
 
 
-def _load(job: Job, name: str) -> dict[str, np.ndarray]:
+def _load(job: Job, name: str) -> Columns:
     folder = job.store.folder
     buffer = io.BytesIO(folder.filesystem.cat_file(folder.path(f"{job.progress}/parts/{name}")))
     return {str(column): np.load(buffer) for column in np.load(buffer)}
@@ -56,19 +64,17 @@ def _load_unfinished(job: Job, index: int) -> Unfinished:
     return Unfinished(Pixels(**columns), numbers)
 
 
-def _write_table(job: Job, which: int, columns: dict[str, np.ndarray], starts: np.ndarray) -> None:
-    """`starts` counts what comes before it, as `_counts` does."""
-    write_part(job.store.folder, TABLES[which], to_frame(columns, starts[0]), int(starts[1 + which]))
-
-
-def _counts(part: Part) -> np.ndarray:
-    """(objects, rows of points, rows of curves)."""
+def _save_tables(job: Job, name: str, part: Part) -> np.ndarray:
+    """Returns the counts of (objects, rows of points, rows of curves)."""
+    for table, columns, rows in zip(TABLES, part.tables, part.tables.rows, strict=True):
+        if rows:
+            _save(job, f"{name}.{table}", columns)
     return np.array([part.tables.objects, *part.tables.rows])
 
 
-def _scan(job: Job, index: int) -> None:
+def _trace_tile(job: Job, index: int) -> None:
     tiling, settings = _context(job)
-    tile, maps = tiling[index], job.store.maps
+    tile, maps = tiling[index], job.store.exact
     held: dict[str, np.ndarray] = {}
 
     def read_mask(window: Window) -> np.ndarray:
@@ -82,85 +88,94 @@ def _scan(job: Job, index: int) -> None:
         )
 
     part, unfinished, fragments = scan_tile(tiling, tile, settings, read_mask, read_map)
-    for table, columns, rows in zip(TABLES, part.tables, part.tables.rows, strict=True):
-        if rows:
-            _save(job, f"{index}.{table}", columns)
+    counts = _save_tables(job, str(index), part)
     _save(job, f"{index}.discs", part.discs._asdict())
-    _save(job, f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
-    _save(job, f"{index}.fragments", fragments._asdict() | {"counts": _counts(part)})
+    if len(fragments.tiles):
+        _save(job, f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
+    _save(job, f"{index}.fragments", fragments._asdict())
+    _save(job, f"{index}.figures", Figures.of(part.tables, held["measure"].max())._asdict() | {"counts": counts})
 
 
-def _join(job: Job) -> None:
-    """Write the objects on seams, row by row, and record where each tile's ids and rows start."""
+def _join_seams(job: Job, index: int, level: int) -> None:
+    tiling, _ = _context(job)
+    below = Bands(tiling).below(level, index)
+    names = (f"open-{level - 1}-{node}" if level else f"{node}.fragments" for node in below)
+    closed, still_open = join([Fragments(**_load(job, name)) for name in names], tiling)
+    _save(job, f"closed-{level}-{index}", closed._asdict())
+    _save(job, f"open-{level}-{index}", still_open._asdict())
+
+
+def _tabulate_seams(job: Job, band: int) -> None:
+    """Also lists the band's parts in the order of their ids: each row's tiles, and then its batches."""
     tiling, settings = _context(job)
-    folder, mark = job.store.folder, f"{job.progress}/seams.json"
-    if folder.exists(mark):
-        return
-    still_open, totals, reaches = Fragments.none(), np.zeros(3, np.int64), []
-    for row, first in enumerate(range(0, len(tiling), tiling.across)):
-        job.check_current()
-        summaries = [_load(job, f"{index}.fragments") for index in range(first, first + tiling.across)]
-        starts = np.cumsum([totals, *(columns.pop("counts") for columns in summaries)], 0)
-        _save(job, f"starts-{row}", {"starts": starts})
-        batches, still_open = join([still_open, *(Fragments(**columns) for columns in summaries)])
-        totals, discs = starts[-1], []
-        for batch in batches:
-            part = finish_batch(batch, partial(_load_unfinished, job), settings, tiling[first].plane)
-            for which in np.flatnonzero(part.tables.rows).tolist():
-                _write_table(job, which, part.tables[which], totals)
-            totals = totals + _counts(part)
+    bands, counts, figures, reaches = Bands(tiling), {}, [], []
+    closed = [Closed(**_load(job, f"closed-{level}-{node}")) for level, node in bands.above(band)]
+    for row in bands.rows(band):
+        for index in range(row * tiling.across, (row + 1) * tiling.across):
+            columns = _load(job, f"{index}.figures")
+            counts[str(index)] = columns.pop("counts")
+            figures.append(Figures(**columns))
+        discs = []
+        for number, batch in enumerate(filter(len, batches_of_row(closed, row))):
+            part = finish_batch(batch, partial(_load_unfinished, job), settings, tiling[index].plane)
+            counts[f"seams-{row}-{number}"] = _save_tables(job, f"seams-{row}-{number}", part)
+            figures.append(Figures.of(part.tables))
             discs.append(part.discs)
-        if len((blobs := Discs.joined(discs)).y):
-            _save(job, f"seams-{row}.discs", blobs._asdict())
-            reaches.append([row, float(blobs.y.min()), float(blobs.y.max())])
-    for which in np.flatnonzero(totals[1:] == 0).tolist():  # so that even an empty table has its columns
-        _write_table(job, which, empty_tables(settings)[which], totals)
-    folder.write(mark, json.dumps(reaches).encode())
+        if discs and len((blobs := Discs.joined(discs)).y):
+            _save(job, f"seams-{row}-0.discs", blobs._asdict())
+            reaches.append([row, blobs.y.min(), blobs.y.max()])
+    starts = np.cumsum([np.zeros(3, np.int64), *counts.values()], 0)
+    _save(job, f"starts-{band}", {"names": np.array(list(counts)), "starts": starts})
+    summary = {"counts": starts[-1], "reaches": np.reshape(reaches, (-1, 3))}
+    _save(job, f"band-{band}", Figures.joined(figures)._asdict() | summary)
 
 
-def _finish(job: Job, index: int) -> None:
+def _number_objects(job: Job) -> Figures:
+    """Record where each band's ids and rows start, and which rows of pixels its blobs on seams reach."""
+    job.check_current()
     tiling, settings = _context(job)
-    tile, (row, column) = tiling[index], divmod(index, tiling.across)
-    before, after = _load(job, f"starts-{row}")["starts"][column : column + 2]
-    for which in np.flatnonzero(after[1:] > before[1:]).tolist():
-        _write_table(job, which, _load(job, f"{index}.{TABLES[which]}"), before)
-    masks = paint(tile, _discs_near(job, tile), settings.max_radius)
-    for pyramid, mask in zip(job.store.labels.values(), masks, strict=False):
+    starts, reaches, figures = [np.zeros(3, np.int64)], [], Figures.of(empty_tables(settings))
+    for band in range(Bands(tiling).nodes[0]):
+        columns = _load(job, f"band-{band}")
+        starts.append(starts[-1] + columns.pop("counts"))
+        reaches.append(columns.pop("reaches"))
+        figures = Figures.joined([figures, Figures(**columns)])
+    _save(job, "bands", {"starts": np.array(starts), "reaches": np.concatenate(reaches)})
+    for which in np.flatnonzero(starts[-1][1:] == 0).tolist():  # so that even an empty table has its columns
+        write_part(job.store.folder, TABLES[which], to_frame(empty_tables(settings)[which]), 0)
+    return figures
+
+
+def _store_objects(job: Job, index: int) -> None:
+    """A tile's labels and tables. The first tile of a row also writes the tables of the row's seams."""
+    tiling, settings = _context(job)
+    tile, (row, column), bands = tiling[index], divmod(index, tiling.across), _load(job, "bands")
+
+    @cache
+    def spans(band: int) -> dict[str, np.ndarray]:
+        """For each part, the counts before and after it."""
+        listed = _load(job, f"starts-{band}")
+        starts = listed["starts"] + bands["starts"][band]
+        return {name: starts[at : at + 2] for at, name in enumerate(listed["names"].tolist())}
+
+    band_of = Bands(tiling).band_of
+    for name, (before, after) in spans(band_of(row)).items():
+        if name == str(index) or (not column and name.startswith(f"seams-{row}-")):
+            for which in np.flatnonzero(after[1:] > before[1:]).tolist():
+                frame = to_frame(_load(job, f"{name}.{TABLES[which]}"), before[0])
+                write_part(job.store.folder, TABLES[which], frame, int(before[1 + which]))
+    groups = [
+        (Discs(**_load(job, f"{name}.discs")), None if settings.curves else int(spans(band_of(at))[name][0, 0]))
+        for name, at in _parts_near(tiling, tile, settings.max_radius, bands["reaches"])
+    ]
+    for pyramid, mask in zip(job.store.labels.values(), paint(tile, groups, settings.max_radius), strict=False):
         pyramid.write(0, tile, mask[None])
 
 
-def _discs_near(job: Job, tile: Tile) -> list[tuple[Discs, int | None]]:
-    tiling, settings = _context(job)
-    margin = settings.max_radius
-    parts = [(str(index), *divmod(index, tiling.across)) for row in tiling.near(tile, margin) for index in row]
-    for row, top, bottom in json.loads(job.store.folder.read(f"{job.progress}/seams.json") or b"[]"):
-        same_plane = row // tiling.down == tile.index // tiling.across // tiling.down
-        if same_plane and top - margin < tile.rows.stop and bottom + margin >= tile.rows.start:
-            parts.append((f"seams-{row}", row, tiling.across))
-    return [
-        (
-            Discs(**_load(job, f"{name}.discs")),
-            None if settings.curves else int(_load(job, f"starts-{row}")["starts"][position, 0]),
-        )
-        for name, row, position in parts
-    ]
-
-
-def _summarise(job: Job) -> dict[str, Any]:
-    _, settings = _context(job)
-    columns = ["measure"] + ["width"] * settings.painted + ["length"] * settings.curves
-    count, length, histogram = 0, 0.0, np.zeros(len(_WIDTH_BINS) + 1, np.int64)
-    for frame in read_parts(job.store, "curves" if settings.curves else "points", columns):
-        count += len(frame)
-        length += float(frame["length"].sum()) if settings.curves else 0
-        if settings.painted:
-            histogram += np.bincount(np.searchsorted(_WIDTH_BINS, frame["width"]), minlength=len(histogram))
-    median = None
-    if histogram.any():
-        middle = np.searchsorted(np.cumsum(histogram), [(count + 1) // 2, count // 2 + 1])
-        median = round(float(_WIDTH_BINS[middle.clip(0, len(_WIDTH_BINS) - 1)].mean()), 2)
-    return {
-        "objects": count,
-        "total_length": round(length, 2) if settings.curves else None,
-        "median_width": median,
-    }
+def _parts_near(tiling: Tiling, tile: Tile, margin: int, reaches: np.ndarray) -> list[tuple[str, int]]:
+    """The name and row of each part whose discs may touch a tile."""
+    rows, tops, bottoms = reaches.T
+    same_plane = rows // tiling.down == tile.index // tiling.across // tiling.down
+    seams = rows[same_plane & (tops - margin < tile.rows.stop) & (bottoms + margin >= tile.rows.start)].astype(int)
+    tiles = [(str(index), index // tiling.across) for row in tiling.near(tile, margin) for index in row]
+    return tiles + [(f"seams-{row}-0", row) for row in seams.tolist()]

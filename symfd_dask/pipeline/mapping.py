@@ -1,106 +1,157 @@
-"""The first stage of a run: each tile is read with its halo, measured, and written."""
+"""The first stage of a run: `detect`'s graph over the whole image, and a store for each tile.
 
-import io
+As Dask builds it, `map_overlap` costs about 14 tasks a tile, and holds rows of chunks for their
+neighbours' sake. So each batch of tiles is culled from it and optimised: a chunk's overlap becomes one
+read of its window with the halo, which is fused with its measure and its store.
+"""
+
+from collections.abc import Hashable
 from functools import partial
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
+from dask.task_spec import DataNode, List, Task, TaskRef
 
-from symfd_dask.measures.block import cell_size, is_blank
-from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
-from symfd_dask.measures.detectors import Detector
-from symfd_dask.pipeline.detect import measure_overlapped
+from symfd_dask.measures.block import chunk_side
+from symfd_dask.measures.maps import was_measured
+from symfd_dask.pipeline.detect import measure_overlapped, padded_chunks
 from symfd_dask.pipeline.padding import read_padded
+from symfd_dask.pipeline.schedulers import Work, task_name
 from symfd_dask.pipeline.stages import Job
 from symfd_dask.results.pyramid import halve, reduce_tile
-from symfd_dask.sources.image import Image
-from symfd_dask.sources.masks.tissue import find_tissue
-from symfd_dask.tiling import Tile, Window, within
+from symfd_dask.results.rounding import rounded
+from symfd_dask.results.store import MAPS_STAGE
+from symfd_dask.sources.windows import lazy_windows
+from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
 
 COMPUTED, SKIPPED = "computed", "skipped"
 
 
-def estimate_contrast(image: Image, detector: Detector) -> Detector:
-    windows = sample_windows(image.shape)
-    return resolve_contrast(
-        detector, [image.read(window[:-2], *window[-2:]) for window in windows], WholeImage(image.data)
-    )
+class MapsGraph:
+    """`piece` is less than the tile if the run was resumed with too little memory for whole tiles."""
+
+    def __init__(self, job: Job, shared: TaskRef, piece: int, stage: str) -> None:
+        self._job, self._shared, self._piece, self._stage = job, shared, piece, stage
+        engine, halo = job.store.manifest.options.engine, job.detector.halo
+        self._tiles = job.store.maps.tiling(0)
+        self._chunks = Tiling(self._tiles.shape, chunk_side(job.detector, engine, piece))
+        self._name, self._detector = task_name("measure_tile"), task_name("detector")
+
+        assert job.image
+        planes, sizes = self._chunks.chunks[:-2], self._chunks.chunks[-2:]
+        padded = lazy_windows(
+            partial(_read_padded, job), (*planes, *padded_chunks(sizes, halo)), job.image.dtype, task_name("read")
+        )
+        wanted = lazy_windows(partial(_inside, job), self._chunks.chunks, np.dtype(bool), task_name("mask"))
+        resolved = Delayed(self._detector, {self._detector: DataNode(self._detector, job.detector)})
+        self.maps: da.Array = measure_overlapped(padded, sizes, job.detector, engine, resolved, wanted)
+        self._layer = self.maps.dask.layers[self.maps.name]
+        self._overlapped = next(name for name, axes in self._layer.indices if axes)  # its first array
+
+    def work_for(self, indices: list[int]) -> list[Work]:
+        tiles = [self._tiles[index] for index in indices]
+        keys = {self._key(chunk) for tile in tiles for chunk in self._chunks.touching(tile)}
+        measures, _ = self._layer.cull(keys, keys)
+        measures = dict(measures)
+        return [Work(f"{tile}, in stage 'maps'", self._tasks(tile, measures)) for tile in tiles]
+
+    def _key(self, chunk: Tile) -> Hashable:
+        return (self.maps.name, 0, *chunk.plane, *(part.start // self._chunks.side for part in chunk.window))
+
+    def _tasks(self, tile: Tile, measures: dict[Hashable, Task]) -> list[Task]:
+        """One for each piece. Each waits for the one before, as they may share a shard."""
+        tasks: list[Task] = []
+        for number, piece in enumerate(tile.pieces(self._piece)):
+            chunks, key = self._chunks.touching(piece), (self._name, tile.index, number)
+            inner = [task for chunk in chunks for task in self._measured(chunk, piece, measures[self._key(chunk)])]
+            stacks, before = (
+                List(*(TaskRef(self._key(chunk)) for chunk in chunks)),
+                tasks[-1].ref() if tasks else SKIPPED,
+            )
+            store = Task(("store", *key), _store, self._shared, self._stage, piece, chunks, stacks, before)
+            detector = Task(self._detector, getattr, self._shared, "detector")
+            tasks.append(Task.fuse(detector, *inner, store, key=key))
+        return tasks
+
+    def _measured(self, chunk: Tile, piece: Tile, measure: Task) -> list[Task]:
+        """A chunk's task, with its two inputs made on the spot."""
+        blocks = measure.dependencies - {self._detector}
+        overlapped, wanted = sorted(blocks, key=lambda key: key[0] != self._overlapped)
+        return [
+            Task(wanted, _wanted, self._shared, chunk, piece),
+            Task(overlapped, _read_with_halo, self._shared, chunk, TaskRef(wanted)),
+            measure,
+        ]
 
 
-def stored_tissue(job: Job) -> np.ndarray:
-    """The tissue mask, found once for all parts and resumed runs."""
+def _read_padded(job: Job, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+    """A window of the image that is padded by the halo."""
     assert job.image
-    name = f"{job.progress}/tissue.npy"
-    if content := job.store.folder.read(name):
-        return np.load(io.BytesIO(content))
-    mask, buffer = find_tissue(job.image), io.BytesIO()
-    np.save(buffer, mask)
-    job.store.folder.write(name, buffer.getvalue())
-    return mask
+    window = tuple(
+        slice(part.start - job.detector.halo, part.stop - job.detector.halo) for part in (rows, columns)
+    )
+    boundary = job.store.manifest.options.boundary
+    return read_padded(partial(job.image.read, plane), job.image.shape[-2:], window, boundary)
 
 
-def measure_tile(job: Job, index: int, side: int) -> str:
-    """`side` is less than the tile's if the run was resumed with too little memory for whole tiles."""
-    maps, outcome = job.store.maps, SKIPPED
-    tile = maps.tiling(0)[index]
-    # Parts that start together may have planned for another tile than the one that was stored.
-    pieces = list(tile.pieces(side)) if side % maps.chunk(0) == 0 else [tile]
-    for piece in pieces:
-        stack = _measure(job, piece)
-        if stack is None:  # chunks that are never written read as NaN, which is right for the other maps
-            stack = np.zeros((1, *piece.shape), np.float32)
-        else:
-            outcome = COMPUTED
-        job.check_current()
+def _inside(job: Job, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    return job.mask.inside(plane, (rows, columns)) if job.mask else np.ones(shape, bool)
+
+
+def _wanted(job: Job, chunk: Tile, piece: Tile) -> np.ndarray | None:
+    """The pixels of a chunk that lie in the mask and are to be stored; None for all."""
+    own = overlap(chunk.window, piece.window)
+    if own == chunk.window and not job.mask:
+        return None
+    wanted = np.zeros(chunk.shape, bool)
+    wanted[within(own, chunk.window)] = _inside(job, chunk.plane, *own)
+    return wanted
+
+
+def _read_with_halo(job: Job, chunk: Tile, wanted: np.ndarray | None) -> np.ndarray:
+    margin, planes = 2 * job.detector.halo, (1,) * len(chunk.plane)
+    if wanted is not None and not wanted.any():  # these pixels would not be looked at
+        return np.broadcast_to(0, (*planes, *(size + margin for size in chunk.shape)))
+    block = _read_padded(job, chunk.plane, *(slice(part.start, part.stop + margin) for part in chunk.window))
+    return block.reshape(*planes, *block.shape)
+
+
+def _store(job: Job, stage: str, piece: Tile, chunks: list[Tile], stacks: list[np.ndarray], before: str) -> str:
+    """Write a piece, and after a tile's last one its mark. Returns the tile's outcome so far."""
+    store, maps = job.store, job.store.maps
+    measured = any(map(was_measured, stacks))
+    if measured:
+        stack = _assembled(piece.window, chunks, stacks)
+        if (names := store.manifest.measured_maps) != job.detector.map_names:
+            stack = stack[[job.detector.map_names.index(name) for name in names]]
+    else:  # chunks that are never written read as NaN, which is right for the other maps
+        stack = np.zeros((1, *piece.shape), np.float32)
+    tile = maps.tiling(0)[piece.index]
+    last = (piece.rows.stop, piece.columns.stop) == (tile.rows.stop, tile.columns.stop)
+
+    job.check_current()
+    if stage == MAPS_STAGE and not store.manifest.stores_exact_maps:
+        store.exact.write(0, piece, stack)
+    if store.map_names:
+        stack = rounded(stack, store.map_names) if store.manifest.options.compact else stack
         maps.write(0, piece, stack)
-    if maps.tiles_own_level_1 and len(pieces) == 1:  # which saves reading the largest level back
-        maps.write(1, tile.halved(), halve(np.ascontiguousarray(stack)))
-    elif maps.tiles_own_level_1:
-        reduce_tile(maps, 1, tile.halved())
-    return outcome
+        if maps.tiles_own_level_1 and piece == tile:  # which saves reading the largest level back
+            maps.write(1, tile.halved(), halve(np.ascontiguousarray(stack)))
+        elif maps.tiles_own_level_1 and last:
+            reduce_tile(maps, 1, tile.halved())
+    if last:
+        job.mark(stage, tile.index)
+    return COMPUTED if measured else before
 
 
-def _measure(job: Job, tile: Tile) -> np.ndarray | None:
-    """The tile's stored maps, or None if it provably holds nothing."""
-    assert job.image
-    detector, options, shape = job.detector, job.store.manifest["options"], job.image.shape[-2:]
-    cells = _whole_cells(tile, cell_size(detector, options["engine"]), shape)
-    own = within(tile.window, cells)
-    wanted = job.mask.inside(tile.plane, cells) if job.mask else None
-    if wanted is not None and not wanted[own].any():
-        return None
-    window = tuple(slice(part.start - detector.halo, part.stop + detector.halo) for part in cells)
-    block = read_padded(partial(job.image.read, tile.plane), shape, window, options["boundary"])
-    if is_blank(block, detector):
-        return None
-
-    # The graph of `detect`, built on the worker for this one window: the scheduler sees a single
-    # task for each tile, and no halo is held in memory for another task's sake.
-    padded = da.from_array(block, chunks=-1, name=False)
-    chunks: list[tuple[int, ...]] = [(part.stop - part.start,) for part in cells]
-    overlapped = measure_overlapped(padded, chunks, detector, options["engine"], detector, wanted=wanted)
-    stack = overlapped.to_delayed(optimize_graph=False).item().compute(scheduler="synchronous")[:, *own]
-    if job.store.map_names == detector.map_names:
-        return stack
-    return stack[[detector.map_names.index(name) for name in job.store.map_names]]
-
-
-def _whole_cells(tile: Tile, cell: int, shape: tuple[int, ...]) -> Window:
-    """The tile, grown to the grid of cells, on which results do not depend on tiling."""
-    rows, columns = (
-        slice(part.start // cell * cell, min(-(-part.stop // cell) * cell, size))
-        for part, size in zip(tile.window, shape, strict=True)
-    )
-    return rows, columns
-
-
-def coarsest_statistics(job: Job) -> dict[str, float]:
-    """The coarsest level keeps the strongest pixels, so it gives the peak and a range for display."""
-    maps, names = job.store.maps, job.store.map_names
-    tiling, peak, tallest = maps.tiling(maps.levels - 1), 0.0, 0.0
-    for tile in tiling:
-        stack = maps.read(maps.levels - 1, tile.plane, tile.window)
-        peak = max(peak, float(stack[0].max()))
-        if "height" in names and stack[0].any():
-            tallest = max(tallest, float(np.nanquantile(np.abs(stack[names.index("height")]), 0.99)))
-    return {"peak_measure": peak, "display_height": tallest if np.isfinite(tallest) else 0.0}
+def _assembled(window: Window, chunks: list[Tile], stacks: list[np.ndarray]) -> np.ndarray:
+    flat = [stack.reshape(len(stack), *stack.shape[-2:]) for stack in stacks]
+    if chunks[0].window == window:
+        return flat[0]
+    whole = np.empty((len(flat[0]), *(part.stop - part.start for part in window)), np.float32)
+    for chunk, stack in zip(chunks, flat, strict=True):
+        own = overlap(chunk.window, window)
+        whole[:, *within(own, window)] = stack[:, *within(own, chunk.window)]
+    return whole

@@ -2,20 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures.block import cell_size
+from symfd_dask.measures.block import cell_size, chunk_side
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.footprint import footprint
 from symfd_dask.objects.settings import TILE as OBJECT_TILE
 from symfd_dask.objects.thinning import MAX_STEPS
 from symfd_dask.pipeline.cluster import tightest_worker
 from symfd_dask.pipeline.resources import available_cores, available_memory
+from symfd_dask.results.manifest import Options
 from symfd_dask.sources.image import Image
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import format_bytes, parse_bytes
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 MIN_TILE, MAX_TILE = 16, 16384
 MAX_TILES = 4_000_000
@@ -26,6 +30,7 @@ _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
 _DEFAULT_SHARE = 0.8  # of the machine's memory
 _WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
 _FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
+_COMPACT_SHARE = 0.45
 
 
 @dataclass(frozen=True)
@@ -68,29 +73,40 @@ class Plan:
         ])  # fmt: skip
 
 
-def check_resources(tile: Any, workers: Any, memory: Any) -> tuple[int | None, int | None, int | None]:
-    return (
-        None if tile is None else check.integer("tile", tile, MIN_TILE, MAX_TILE),
-        None if workers is None else check.integer("workers", workers, 1, 4096),
-        None if memory is None else max(parse_bytes(memory), 1),
-    )
+class Limits(NamedTuple):
+    """What the caller has fixed."""
+
+    tile: int | None
+    workers: int | None
+    memory: int | None
+
+    @classmethod
+    def of(cls, tile: int | None = None, workers: int | None = None, memory: int | str | None = None) -> "Limits":
+        return cls(
+            None if tile is None else check.integer("tile", tile, MIN_TILE, MAX_TILE),
+            None if workers is None else check.integer("workers", workers, 1, 4096),
+            None if memory is None else max(parse_bytes(memory), 1),
+        )
+
+
+def local_budget(asked: int | None) -> int:
+    available = available_memory()
+    return min(asked or int(_DEFAULT_SHARE * available), available)
 
 
 def make_plan(
     image: Image,
     detector: Detector,
+    options: Options,
+    limits: Limits,
+    client: "Client | None",
     *,
-    engine: str,
-    stored_maps: int,
-    tile: int | None,
-    stored_tile: int | None,
-    workers: int | None,
-    memory: int | str | None,
-    client: Any,
-    patience: float | None,
+    stored_tile: int | None = None,
+    patience: float | None = None,
+    side_by_side: bool = False,
 ) -> Plan:
-    tile, workers, asked = check_resources(tile, workers, memory)
-    budget = min(asked or int(_DEFAULT_SHARE * available_memory()), available_memory())
+    """`side_by_side` says that each worker runs an image of its own, such as this one."""
+    (tile, workers, asked), engine, budget = limits, options.engine, local_budget(limits.memory)
     counts = [workers] if workers else list(range(available_cores(), 0, -1))
     has = format_bytes(budget)
     if client is not None:
@@ -102,9 +118,12 @@ def make_plan(
         tiles, tile = [stored_tile, *(side for side in (2048, 1024, 512) if stored_tile % side == 0)], None
 
     # More workers help more than a larger tile does.
-    options = [(side, count) for count in counts for side in tiles]
-    projected = {option: _project(image, detector, engine, *option) for option in options}
-    fitting = [option for option in options if projected[option] <= budget]
+    projected = {
+        (side, count): _project(image, detector, engine, side, count, side_by_side)
+        for count in counts
+        for side in tiles
+    }
+    fitting = [choice for choice, needed in projected.items() if needed <= budget]
     if not fitting:
         raise _too_large(image, detector, engine, min(projected.values()), budget, has, tile, min(counts))
     side, count = fitting[0]
@@ -116,7 +135,8 @@ def make_plan(
 
     cell = cell_size(detector, engine)
     read = math.prod(_read_length(size, side, cell, detector.halo) / size for size in image.shape[-2:])
-    output = math.prod(image.shape) * (4 / 3 * 4 * stored_maps * (_FOUND_SHARE + 0.08) + 2)
+    map_bytes = 4 / 3 * 4 * (_FOUND_SHARE + 0.08) * (_COMPACT_SHARE if options.compact else 1)
+    output = math.prod(image.shape) * (len(options.maps) * map_bytes + 2)
     return Plan(
         image.shape, side, len(tiling), detector.halo, read - 1, count, projected[side, count], budget, int(output)
     )
@@ -141,10 +161,10 @@ def _read_length(size: int, side: int, cell: int, halo: int) -> int:
     return sum(span + 2 * halo for span in spans)
 
 
-def _project(image: Image, detector: Detector, engine: str, side: int, workers: int) -> int:
+def _project(image: Image, detector: Detector, engine: str, side: int, workers: int, side_by_side: bool) -> int:
     """Bytes at the peak of one process."""
-    cell, layout = cell_size(detector, engine), image.layout
-    rows, columns = (min(side + (2 * cell if side % cell else 0), size) for size in image.shape[-2:])
+    chunk, layout = chunk_side(detector, engine, side), image.layout
+    rows, columns = (min(side + (2 * chunk if side % chunk else 0), size) for size in image.shape[-2:])
     window = (rows + 2 * detector.halo) * (columns + 2 * detector.halo)
     level = layout.levels[image.level]
     touched = math.prod(
@@ -163,13 +183,13 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
 
     bank = footprint(detector, engine)
     tasks = workers * (bank.each_thread + max(mapping, tracing, _LATER_STAGE_BYTES))
-    seams = bank.each_thread + _SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1]  # one task, alone
+    seams = workers * (bank.each_thread + _SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1])
     return (
         _PROCESS_BYTES
-        + _cache_bytes(image, rows + 2 * detector.halo)
+        + _cache_bytes(image, rows + 2 * detector.halo) * (workers if side_by_side else 1)
         + bank.shared
         + bank.building
-        + max(tasks, seams + (workers - 1) * bank.each_thread)
+        + max(tasks, seams)
     )
 
 

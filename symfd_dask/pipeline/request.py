@@ -1,18 +1,23 @@
-"""The arguments of a run, checked and opened."""
+"""What a run is to measure: its arguments, checked and opened."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from symfd_dask import validation as check
+from symfd_dask._version import __version__
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import ENGINES
-from symfd_dask.measures.detectors import Detector, require_detector
+from symfd_dask.measures.detectors import Detector, require_detector, to_parameters
 from symfd_dask.pipeline.padding import BOUNDARIES
-from symfd_dask.pipeline.planning import Plan, make_plan
+from symfd_dask.pipeline.planning import Limits, Plan, make_plan
+from symfd_dask.results.manifest import Manifest, Options
 from symfd_dask.sources.image import Image, open_image
 from symfd_dask.sources.masks.opening import TISSUE, Mask, means_tissue, open_mask
+from symfd_dask.storage.locations import redact
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -20,31 +25,36 @@ class Request:
     image: Image
     detector: Detector  # in pixels
     mask: Mask | None
-    options: dict[str, Any]  # as the manifest records them
+    options: Options
 
     @classmethod
     def of(
         cls,
         source: Any,
         detector: Detector,
-        opening: dict[str, Any],
-        mask: Any,
-        maps: Any,
-        boundary: str,
-        engine: str,
+        *,
+        mask: Any = None,
+        maps: str | Sequence[str] | None = None,
+        compact: bool = False,
+        boundary: str = "symmetric",
+        engine: str = "fast",
+        **opening: Any,
     ) -> "Request":
+        """The keywords are those of `run`."""
         require_detector(detector)
         if detector.parts[0].support is None:
             raise InputError("support=None is for in-memory images only: use detect, or a finite support.")
         image = _open(source, detector, {name: value for name, value in opening.items() if value is not None})
         tissue = means_tissue(mask)
         opened = None if mask is None or tissue else open_mask(mask, image)
-        options = {
-            "boundary": check.choice("boundary", boundary, BOUNDARIES),
-            "engine": check.choice("engine", engine, ENGINES),
-            "maps": _map_names(maps, detector.map_names),
-            "mask": TISSUE if tissue else opened and opened.record(),
-        }
+        names = _map_names(maps, detector.map_names)
+        options = Options(
+            boundary=check.choice("boundary", boundary, BOUNDARIES),
+            engine=check.choice("engine", engine, ENGINES),
+            maps=names,
+            mask=TISSUE if tissue else opened.record() if opened else None,
+            compact=check.flag("compact", compact) and bool(names),
+        )
         return cls(image, detector.in_pixels(image.pixel_size, image.unit), opened, options)
 
     @property
@@ -52,27 +62,26 @@ class Request:
         """The locations that the run reads."""
         return [*self.image.source.locations, *(self.mask.locations if self.mask else [])]
 
-    def plan(
-        self,
-        tile: int | None,
-        workers: int | None,
-        memory: int | str | None,
-        client: Any,
-        stored_tile: int | None = None,
-        patience: float | None = None,
-    ) -> Plan:
-        return make_plan(
-            self.image,
-            self.detector,
-            engine=self.options["engine"],
-            stored_maps=len(self.options["maps"]),
+    def plan(self, limits: Limits, client: "Client | None", **more: Any) -> Plan:
+        return make_plan(self.image, self.detector, self.options, limits, client, **more)
+
+    def manifest(self, detector: Detector, tile: int, zarr_format: int) -> Manifest:
+        """Of a result that is only begun. `detector` has a number for its contrast."""
+        manifest = Manifest(
+            package_version=__version__,
+            feature=detector.feature,
+            parameters=to_parameters(detector),
+            options=self.options,
+            inputs=[redact(location) for location in self.inputs],
+            mask_path=redact(self.mask.locations[0]) if self.mask and self.mask.locations else None,
+            # Corrections to the method that change this detector's maps, so that no earlier tile is mixed in.
+            corrections=["tied directions"] * any(getattr(part, "twin_step", 0) for part in detector.parts),
+            source=self.image.record(),
+            placement=self.image.placement,
             tile=tile,
-            stored_tile=stored_tile,
-            workers=workers,
-            memory=memory,
-            client=client,
-            patience=patience,
+            zarr_format=zarr_format,
         )
+        return Manifest.from_json(manifest.to_json())  # as it will be read back
 
 
 def _open(source: Any, detector: Detector, opening: dict[str, Any]) -> Image:
@@ -83,25 +92,11 @@ def _open(source: Any, detector: Detector, opening: dict[str, Any]) -> Image:
 
 
 def _map_names(maps: str | Sequence[str] | None, available: tuple[str, ...]) -> list[str]:
-    """The measure is always stored: the pyramid and the objects are built on it."""
+    """Any other map needs the measure, on which the pyramid is built."""
     if maps is None:
         return list(available)
     wanted = maps.replace(",", " ").split() if isinstance(maps, str) else maps
-    chosen = {check.choice("Each of maps", name, available) for name in wanted}
-    return [name for name in available if name in chosen or name == "measure"]
-
-
-def check_writing(part: str | tuple[int, int] | None, overwrite: bool, zarr_format: int) -> tuple[int, int] | None:
-    """Returns (I, N), with I from 0. Part N is part 0, so that job arrays may count from 0 or 1."""
-    check.integer("zarr_format", zarr_format, 2, 3)
-    if part is None:
-        return None
-    if overwrite:
-        raise InputError(
-            "--overwrite cannot go with --part, as each part would erase the others. Delete the output first."
-        )
-    text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
-    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
-    if not match or not int(match[2]) or int(match[1]) > int(match[2]):
-        raise InputError(f"part must be I/N, with I from 1 to N (or from 0 to N - 1), not {part!r}.")
-    return int(match[1]) % int(match[2]), int(match[2])
+    chosen = {check.choice("Each of maps", name, (*available, "none")) for name in wanted}
+    if "none" in chosen and len(chosen) > 1:
+        raise InputError("maps is either 'none' or names some maps, not both.")
+    return [name for name in available if name in chosen or (name == "measure" and "none" not in chosen)]

@@ -1,40 +1,18 @@
-"""A whole run: from a source to a stored result, resuming whatever is already there."""
+"""The public calls that plan and run one image."""
 
-import contextlib
 import time
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from symfd_dask.errors import RunError
-from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.objects.settings import Settings
-from symfd_dask.pipeline.diagnosis import explain_nothing_found
-from symfd_dask.pipeline.extraction import extract_objects
-from symfd_dask.pipeline.manifest import new_manifest
-from symfd_dask.pipeline.mapping import (
-    COMPUTED,
-    SKIPPED,
-    coarsest_statistics,
-    estimate_contrast,
-    measure_tile,
-    stored_tissue,
-)
-from symfd_dask.pipeline.planning import Plan
-from symfd_dask.pipeline.preparation import open_store, prepare_objects
-from symfd_dask.pipeline.request import Request, check_writing
-from symfd_dask.pipeline.schedulers import ClusterScheduler, LocalScheduler, Scheduler, connected
-from symfd_dask.pipeline.stages import REUSED, Job, Stages
-from symfd_dask.results.claim import check_output, claim
+from symfd_dask.pipeline.connecting import ClientLike, connected
+from symfd_dask.pipeline.execution import Run, Writing
+from symfd_dask.pipeline.planning import Limits, Plan
+from symfd_dask.pipeline.request import Request
+from symfd_dask.pipeline.schedulers import scheduler_for
 from symfd_dask.results.result import Result
-from symfd_dask.results.store import read_manifest
-from symfd_dask.results.tables import TABLES, part_names
-from symfd_dask.sources.masks.image_mask import ImageMask
-from symfd_dask.sources.masks.opening import TISSUE
 from symfd_dask.sources.region import Region
-from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.locations import PathLike, normalise
 
 _PLAN_PATIENCE = 15  # seconds that a plan alone waits for a cluster's first worker
 
@@ -43,7 +21,7 @@ def plan(
     source: Any,
     detector: Detector,
     *,
-    client: Any = None,
+    client: ClientLike = None,
     series: int | str | None = None,
     level: int | None = None,
     channel: int | str | None = None,
@@ -51,6 +29,7 @@ def plan(
     pixel_size: Any = None,
     mask: Any = None,
     maps: str | Sequence[str] | None = None,
+    compact: bool = False,
     tile: int | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
@@ -65,10 +44,13 @@ def plan(
     >>> sfd.plan(da.zeros((4096, 4096), chunks=512), sfd.Ridges(), tile=1024).tiles_total
     16
     """
-    opening = {"series": series, "level": level, "channel": channel, "region": region, "pixel_size": pixel_size}
-    request = Request.of(source, detector, opening, mask, maps, boundary, engine)
-    with connected(client) as cluster:
-        return request.plan(tile, workers, memory, cluster, patience=_PLAN_PATIENCE)
+    request = Request.of(
+        source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
+        mask=mask, maps=maps, compact=compact, boundary=boundary, engine=engine,
+    )  # fmt: skip
+    limits = Limits.of(tile, workers, memory)
+    with connected(client, limits) as cluster:
+        return request.plan(limits, cluster, patience=_PLAN_PATIENCE)
 
 
 def run(
@@ -76,7 +58,7 @@ def run(
     output: PathLike,
     detector: Detector,
     *,
-    client: Any = None,
+    client: ClientLike = None,
     series: int | str | None = None,
     level: int | None = None,
     channel: int | str | None = None,
@@ -84,6 +66,7 @@ def run(
     pixel_size: Any = None,
     mask: Any = None,
     maps: str | Sequence[str] | None = None,
+    compact: bool = False,
     tile: int | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
@@ -102,16 +85,19 @@ def run(
     source : path, URL, array or Image
     output : path or URL
     detector : Edges, Ridges, Blobs or Strongest
-    client : distributed.Client or scheduler address, optional
-        Run on this cluster, whose workers must reach both source and output. The default is
-        threads of this process.
+    client : distributed.Client, a scheduler's address or file, or "local", optional
+        Run on this cluster, whose workers must reach both source and output. "local" starts one on
+        this machine, within `workers` and `memory`. The default is Dask's threads in this process.
     series, level, channel, region, pixel_size
         As for `open_image`.
     mask : path, array or "tissue", optional
         Measure only where an image of any resolution is not zero, inside GeoJSON polygons, or on
         automatically found tissue.
-    maps : sequence of str, optional
-        The maps to store besides the measure. The default is all.
+    maps : sequence of str or "none", optional
+        The maps to store besides the measure. The default is all. "none" keeps only the objects.
+    compact : bool
+        Round the stored maps: the measure and orientation by under 0.001, and width and height by
+        under 0.2 %. The objects are made from the exact values.
     tile, workers : int, optional
         Chosen to fit `memory` by default. Neither changes the result.
     memory : int or str, optional
@@ -138,88 +124,12 @@ def run(
         If the work fails. What was finished is kept.
     """
     started = time.perf_counter()
-    location, share = normalise(output), check_writing(part, overwrite, zarr_format)
-    opening = {"series": series, "level": level, "channel": channel, "region": region, "pixel_size": pixel_size}
-    request = Request.of(source, detector, opening, mask, maps, boundary, engine)
-    check_output(location, request.inputs)
-
-    with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(connected(client))
-        earlier = None if overwrite else read_manifest(location)
-        if earlier and tile not in (None, earlier["tile"]):
-            warnings.warn(f"Keeping the tile of {earlier['tile']} that the result was started with.", stacklevel=2)
-        chosen = request.plan(tile, workers, memory, cluster, earlier["tile"] if earlier else None)
-        scheduler = ClusterScheduler(cluster, chosen.workers) if cluster else LocalScheduler(chosen.workers)
-        resolved = _resolve_contrast(request, scheduler)
-        wanted = new_manifest(request, resolved, earlier["tile"] if earlier else chosen.tile, int(zarr_format))
-        setting_up, locked = stack.enter_context(claim(location, share))
-        stack.callback(scheduler.close)  # running tasks end before the output is let go
-        try:
-            with setting_up:
-                store = open_store(location, wanted, overwrite, may_change=not share, locked=locked)
-                if not share:
-                    settings = prepare_objects(store, resolved, objects)
-            job = Job(store, resolved, request.image, request.mask)
-            tiles = _make_maps(job, scheduler, share, chosen.tile, progress)
-            mapped = time.perf_counter()
-            if not share and settings:
-                _make_objects(job, settings, scheduler, progress)
-            if not share:
-                store.tidy()
-        except OSError as error:
-            raise RunError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from error
-
-    finished = time.perf_counter()
-    summary = {
-        "tiles_total": len(store.maps.tiling(0)),
-        "tiles_computed": tiles[COMPUTED],
-        "tiles_reused": tiles[REUSED],
-        "tiles_skipped": tiles[SKIPPED],
-        "projected_memory": chosen.projected_memory,
-        "seconds": round(finished - started, 3),
-        "seconds_for_objects": round(finished - mapped, 3),
-    }
-    return Result(store, summary)
-
-
-def _resolve_contrast(request: Request, scheduler: Scheduler) -> Detector:
-    if not needs_estimate(request.detector):
-        return request.detector
-    scheduler.begin(request.image)
-    return scheduler.call("the sample of tiles for min_contrast", estimate_contrast, request.detector)
-
-
-def _make_maps(
-    job: Job, scheduler: Scheduler, share: tuple[int, int] | None, piece: int, progress: bool
-) -> Counter[Any]:
-    assert job.image
-    store, tiling, source = job.store, job.store.maps.tiling(0), job.image.source
-    indices: Sequence[int] = range(len(tiling))
-    if share:
-        # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
-        by_rows = job.image.layout.levels[job.image.level].cached and tiling.down >= 2 * share[1]
-        indices = [index for index in indices if index // (tiling.across if by_rows else 1) % share[1] == share[0]]
-    if store.manifest["maps_complete"]:
-        return Counter({REUSED: len(indices)})
-    if store.manifest["options"]["mask"] == TISSUE:
-        scheduler.begin(job)
-        tissue = scheduler.call("finding the tissue", stored_tissue)
-        job = Job(store, job.detector, job.image, ImageMask(tissue, store.placement, store.shape))
-    stages = Stages(job, scheduler, progress)
-    tiles = stages.run("maps", measure_tile, indices, tiling.describe, piece)
-    if source.location and source.container.identity() != store.manifest["source"]["identity"]:
-        raise RunError(f"{redact(source.location)} changed during the run. Start again with --overwrite.")
-    if not share:
-        stages.build_pyramid()
-        store.save(maps_complete=True, **scheduler.call("the display range", coarsest_statistics))
-    return tiles
-
-
-def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:
-    store = job.store
-    summary = extract_objects(Stages(Job(store, job.detector, settings=settings), scheduler, progress))
-    if not summary["objects"]:
-        scheduler.begin(job)
-        summary["hint"] = scheduler.call("looking for why nothing was found", explain_nothing_found)
-    parts = {table: len(part_names(store, table)) for table in TABLES}
-    store.save(objects=store.manifest["objects"] | {"complete": True, "summary": summary, "parts": parts})
+    writing, limits = Writing.of(objects, zarr_format, part, overwrite), Limits.of(tile, workers, memory)
+    request = Request.of(
+        source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
+        mask=mask, maps=maps, compact=compact, boundary=boundary, engine=engine,
+    )  # fmt: skip
+    whole = Run(request, normalise(output), writing, limits)
+    with connected(client, limits, progress) as cluster:
+        chosen = whole.plan(cluster)
+        return whole.execute(chosen, scheduler_for(cluster, chosen.workers), progress, started)

@@ -1,170 +1,266 @@
-"""Running tasks on local threads or on a Dask cluster, a bounded number at a time.
+"""Handing Dask a long list of work as a stream of small graphs, on its threads or on a cluster.
 
-Every task is `function(job, *arguments)`. The job travels to each worker once, and only small
-values come back.
+A graph of a whole stage would grow with the image. The next one is handed over before the last has
+ended, so that no worker waits between them.
 """
 
 import contextlib
 import itertools
 import queue
+import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+import uuid
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import cloudpickle
+import dask.local
+import dask.threaded
+from dask.task_spec import DataNode, Task, TaskRef
 
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.pipeline.cluster import taking_turns
+from symfd_dask.pipeline.diagnostics import as_one_computation
 from symfd_dask.storage.locations import redact
-from symfd_dask.storage.retries import retrying
+from symfd_dask.storage.retries import Value, retrying
 
-_TASKS_PER_THREAD = 3
-_CONNECT_TIMEOUT = 15  # seconds
-_POLL = 0.5  # seconds; also keeps the wait open to signals on every platform
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Item = TypeVar("Item")
+Graph = dict[Hashable, Task | DataNode]
+
+_LOCAL_BATCH = 16  # items for each thread
+_CLUSTER_WINDOW = 3  # items for each thread that a cluster's scheduler holds at most
+_POLL = 0.5  # seconds; also keeps a wait open to signals on every platform
 
 
-def attempt(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function, retrying passing faults. One that lasts becomes a RunError about `what`."""
-    final = RunError | InputError | MemoryError
-    try:
-        return retrying(lambda: function(*arguments), lambda error: not isinstance(error, final))
-    except RunError:
-        raise
-    except Exception as error:
-        raise RunError(redact(f"The run failed at {what}: {str(error) or type(error).__name__}")) from error
+class Work(NamedTuple):
+    """The tasks of one item, such as a tile. The last one gives its result."""
+
+    what: str  # for messages
+    tasks: list[Task]
+
+
+def task_name(purpose: str) -> str:
+    """A new name, which Dask's dashboard and reports show as `purpose`."""
+    return f"{purpose.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
+
+
+class _Attempt:
+    """A task that retries passing faults. One that lasts becomes a RunError about `what`."""
+
+    def __init__(self, what: str, task: Task, turns: int | None) -> None:
+        self.what, self.task, self.needs, self.turns = what, task, list(task.dependencies), turns
+
+    def __call__(self, *values: Any) -> Any:
+        inputs, final = dict(zip(self.needs, values, strict=True)), RunError | InputError | MemoryError
+        try:
+            with taking_turns(self.turns) if self.turns else contextlib.nullcontext():
+                return retrying(lambda: self.task(inputs), lambda error: not isinstance(error, final))
+        except RunError:
+            raise
+        except Exception as error:
+            raise RunError(
+                redact(f"The run failed at {self.what}: {str(error) or type(error).__name__}")
+            ) from error
 
 
 class Scheduler:
-    job: Any = None
+    """Dask's synchronous scheduler, for a run that is itself a task; and what the others share."""
 
-    def begin(self, job: Any) -> None:
-        """Set the job that later tasks get."""
-        self.job = job
+    client: "Client | None" = None
+    _turns: int | None = None
 
-    def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Run one task, and wait for it."""
-        raise NotImplementedError
+    def __init__(self) -> None:
+        self._shared: Graph = {}
+
+    def __enter__(self) -> "Scheduler":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Wait for the tasks that have started."""
+
+    def share(self, value: object) -> TaskRef:
+        """Stands for a value that many tasks need, and that travels to each worker only once."""
+        key = task_name("job")
+        self._shared[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def stream(
+        self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
+    ) -> Iterator[tuple[Item, Any]]:
+        """Each item with its result, as they finish. `work_for` gets a batch of items at a time."""
+        waiting = iter(items)
+        while batch := list(itertools.islice(waiting, _LOCAL_BATCH)):
+            graph, keys = self._graph(work_for(batch))
+            yield from zip(batch, dask.local.get_sync(graph, keys, callbacks=[]), strict=True)
 
     def map(
-        self, name: Callable[[int], str], function: Callable[..., Any], indices: Iterable[int], *arguments: Any
-    ) -> Iterator[Any]:
-        """The results of `function(job, index, *arguments)`, as they finish."""
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        running: dict[Any, int] = {}
-        waiting = iter(indices)
+        self, function: Callable[..., Value], items: Iterable[Item], describe: Callable[[Item], str], *first: Any
+    ) -> Iterator[tuple[Item, Value]]:
+        """A stream of `function(*first, item)`."""
+        name, numbers = task_name(function.__name__), itertools.count()
+
+        def work_for(batch: list[Item]) -> list[Work]:
+            return [Work(describe(item), [Task((name, next(numbers)), function, *first, item)]) for item in batch]
+
+        return self.stream(items, work_for)
+
+    def call(self, what: str, function: Callable[..., Value], *arguments: Any) -> Value:
+        """Run one task, and wait for it."""
+        work = Work(what, [Task(task_name(function.__name__), function, *arguments)])
+        [(_, result)] = self.stream([None], lambda _: [work])
+        return result
+
+    def _graph(self, batch: list[Work]) -> tuple[Graph, list[Hashable]]:
+        graph: Graph = {}
+        for what, tasks in batch:
+            for task in tasks:
+                attempt = _Attempt(what, task, self._turns)
+                graph[task.key] = Task(task.key, attempt, *map(TaskRef, attempt.needs))
+                graph |= {key: self._shared[key] for key in attempt.needs if key in self._shared}
+        return graph, [work.tasks[-1].key for work in batch]
+
+
+class _Abandoned(Exception):
+    """Ends the graphs of a stream that has failed or been interrupted."""
+
+
+class LocalScheduler(Scheduler):
+    """Dask's threaded scheduler: the kernels release the GIL, and all threads share one bank."""
+
+    def __init__(self, workers: int) -> None:
+        super().__init__()
+        # Graphs that overlap must share their threads, or there would be more than the budget allows.
+        self._workers, self._pool = workers, ThreadPoolExecutor(workers, "dask-worker")
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def stream(
+        self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
+    ) -> Iterator[tuple[Item, Any]]:
+        events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        waiting, abandoned, running = iter(items), threading.Event(), 0
+        events.put(("handed out", None))
+        with as_one_computation() as diagnostics, contextlib.ExitStack() as threads:
+            try:
+                while running or not events.empty():
+                    try:
+                        event, value = events.get(timeout=_POLL)
+                    except queue.Empty:
+                        continue
+                    if event == "result":
+                        yield value
+                    elif event == "ended":
+                        running -= 1
+                        if value:
+                            raise value
+                    elif batch := list(itertools.islice(waiting, _LOCAL_BATCH * self._workers)):
+                        arguments = (batch, work_for(batch), events, abandoned, diagnostics)
+                        (thread := threading.Thread(target=self._compute, args=arguments)).start()
+                        threads.callback(thread.join)
+                        running += 1
+            finally:
+                abandoned.set()
+
+    def _compute(
+        self,
+        items: list[Item],
+        batch: list[Work],
+        events: queue.SimpleQueue[tuple[str, Any]],
+        abandoned: threading.Event,
+        diagnostics: list[tuple[Any, ...]],
+    ) -> None:
+        graph, keys = self._graph(batch)
+        item_of, unstarted = dict(zip(keys, items, strict=True)), set(keys)
+        place = {key: number for number, key in enumerate(graph)}
+
+        def in_reading_order(_: Graph, state: dict[str, Any]) -> None:
+            state["ready"].sort(key=place.__getitem__, reverse=True)  # strips and frames are decoded in order
+
+        def before(key: Hashable, *_: object) -> None:
+            if abandoned.is_set():
+                raise _Abandoned
+            unstarted.discard(key)
+            if not unstarted:
+                events.put(("handed out", None))
+
+        def after(key: Hashable, result: object, *_: object) -> None:
+            if key in item_of:
+                events.put(("result", (item_of[key], result)))
+
+        failure = None
+        try:
+            callbacks = [(None, in_reading_order, before, after, None), *diagnostics]
+            dask.threaded.get(graph, keys, pool=self._pool, callbacks=callbacks, chunksize=1)
+        except BaseException as error:
+            failure = error
+        events.put(("ended", failure))
+
+
+class ClusterScheduler(Scheduler):
+    client: "Client"
+
+    def __init__(self, client: "Client", tasks_per_worker: int) -> None:
+        super().__init__()
+        self.client, self._turns, self._counted = client, tasks_per_worker, (0.0, 1)
+        self._held: list[Future] = []
+
+    def __exit__(self, *_: object) -> None:
+        self._held.clear()
+
+    def share(self, value: object) -> TaskRef:
+        # A task rather than scattered data, so that it outlives the workers that hold it.
+        self._held.append(self.client.submit(cloudpickle.loads, cloudpickle.dumps(value), key=task_name("job")))
+        return TaskRef(self._held[-1].key)
+
+    def stream(
+        self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
+    ) -> Iterator[tuple[Item, Any]]:
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        running: dict[Future, tuple[Item, str]] = {}
+        waiting = iter(items)
         try:
             while True:
-                room = max(_TASKS_PER_THREAD * self._threads() - len(running), 0)
-                for index in itertools.islice(waiting, room):
-                    future = self._submit(name(index), function, index, *arguments)
-                    running[future] = index
-                    future.add_done_callback(finished.put)
+                threads = self._threads()
+                room = _CLUSTER_WINDOW * threads - len(running)
+                if room >= threads and (batch := list(itertools.islice(waiting, room))):
+                    futures = self.client.get(*self._graph(works := work_for(batch)), sync=False)
+                    for future, item, work in zip(futures, batch, works, strict=True):
+                        running[future] = item, work.what
+                        future.add_done_callback(finished.put)
                 if not running:
                     return
                 try:
                     future = finished.get(timeout=_POLL)
                 except queue.Empty:
                     continue
-                yield self._result(name(running.pop(future)), future)
+                item, what = running.pop(future)
+                yield item, _result(what, future)
         finally:
-            for future in running:
-                future.cancel()
-
-    def close(self) -> None:
-        """Wait for the tasks that have started."""
-
-    def _threads(self) -> int:
-        raise NotImplementedError
-
-    def _submit(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        raise NotImplementedError
-
-    def _result(self, what: str, future: Any) -> Any:
-        return future.result()
-
-
-class LocalScheduler(Scheduler):
-    """Threads of this process: the kernels release the GIL, and all share one bank."""
-
-    def __init__(self, workers: int) -> None:
-        self._workers, self._pool = workers, ThreadPoolExecutor(workers, "symfd")
-
-    def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return attempt(what, function, self.job, *arguments)  # in this thread, where Ctrl-C reaches it
-
-    def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-
-    def _threads(self) -> int:
-        return self._workers
-
-    def _submit(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._pool.submit(attempt, what, function, self.job, *arguments)
-
-
-class ClusterScheduler(Scheduler):
-    def __init__(self, client: Any, tasks_per_worker: int) -> None:
-        self._client, self._tasks_per_worker, self._counted = client, tasks_per_worker, (0.0, 1)
-
-    def begin(self, job: Any) -> None:
-        # A task rather than scattered data, so that the job outlives the workers that hold it.
-        self.job = self._client.submit(_unpack, cloudpickle.dumps(job), self._tasks_per_worker, pure=False)
-
-    def call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        future = self._submit(what, function, *arguments)
-        try:
-            return self._result(what, future)
-        finally:
-            future.cancel()
+            if running:
+                self.client.cancel(list(running))
 
     def _threads(self) -> int:
         """Asked again every second, since a cluster may grow. One with no workers yet still gets work."""
         if time.monotonic() - self._counted[0] > 1:
-            self._counted = time.monotonic(), max(sum(self._client.nthreads().values()), 4)
+            self._counted = time.monotonic(), max(sum(self.client.nthreads().values()), 4)
         return self._counted[1]
 
-    def _submit(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._client.submit(_run_remotely, what, function, self.job, *arguments, pure=False)
 
-    def _result(self, what: str, future: Any) -> Any:
-        try:
-            return future.result()
-        except RunError:
-            raise
-        except Exception as error:  # the task killed its workers, or the scheduler has gone
-            raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error
-
-
-@contextlib.contextmanager
-def connected(client: Any) -> Iterator[Any]:
-    """The client itself, or one for a scheduler's address that is closed afterwards."""
-    if not isinstance(client, str):
-        if client is not None and not hasattr(client, "scheduler_info"):
-            raise InputError(f"client must be a distributed.Client or a scheduler's address, not {client!r}.")
-        yield client
-        return
-    from distributed import Client
-
+def _result(what: str, future: "Future") -> Any:
     try:
-        own = Client(client, timeout=_CONNECT_TIMEOUT, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(redact(f"Cannot reach a Dask scheduler at {client}: {error}")) from None
-    with own:
-        yield own
+        return future.result()
+    except RunError:
+        raise
+    except Exception as error:  # the task killed its workers, or the scheduler has gone
+        raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error
+    finally:
+        future.release()
 
 
-class _Parcel:
-    """Hides the job's contents from Dask, which would otherwise look for collections in it."""
-
-    def __init__(self, job: Any, tasks_per_worker: int) -> None:
-        self.job, self.tasks_per_worker = job, tasks_per_worker
-
-
-def _unpack(content: bytes, tasks_per_worker: int) -> _Parcel:
-    return _Parcel(cloudpickle.loads(content), tasks_per_worker)
-
-
-def _run_remotely(what: str, function: Callable[..., Any], parcel: _Parcel, *arguments: Any) -> Any:
-    with taking_turns(parcel.tasks_per_worker):
-        return attempt(what, function, parcel.job, *arguments)
+def scheduler_for(client: "Client | None", workers: int) -> Scheduler:
+    return ClusterScheduler(client, workers) if client else LocalScheduler(workers)

@@ -2,18 +2,20 @@
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
+from dask.task_spec import Task
 from tqdm import tqdm
 
 from symfd_dask.errors import RunError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.settings import Settings
-from symfd_dask.pipeline.schedulers import Scheduler
+from symfd_dask.pipeline.schedulers import Scheduler, Work, task_name
+from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.pyramid import reduce_tile
-from symfd_dask.results.store import WORK, Store, read_manifest
+from symfd_dask.results.store import PROGRESS, Store
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
 
@@ -34,7 +36,10 @@ class Job:
     def progress(self) -> str:
         """The folder of this job's marks and intermediate files."""
         manifest = self.store.manifest
-        return f"{WORK}/progress/{manifest['objects']['id'] if self.settings else manifest['run_id']}"
+        return f"{PROGRESS}/{manifest.objects.id if self.settings and manifest.objects else manifest.run_id}"
+
+    def mark(self, stage: str, index: int) -> None:
+        self.store.folder.write(f"{self.progress}/{stage}/{index}")
 
     def check_current(self) -> None:
         """Stop a task that has outlived its run, on a cluster or where there are no locks."""
@@ -43,8 +48,8 @@ class Job:
             raise RunError(
                 "The result is gone, or this worker cannot see it. Workers must share the output's storage."
             )
-        same_objects = not self.settings or (stored["objects"] or {}).get("id") == own["objects"]["id"]
-        if stored["run_id"] != own["run_id"] or not same_objects:
+        stored_id, own_id = (manifest.objects and manifest.objects.id for manifest in (stored, own))
+        if stored.run_id != own.run_id or (self.settings and stored_id != own_id):
             raise RunError("Another run, with other parameters, has taken over the output.")
 
 
@@ -53,53 +58,60 @@ class Stages:
 
     def __init__(self, job: Job, scheduler: Scheduler, show_progress: bool) -> None:
         self.job, self.scheduler, self._show_progress = job, scheduler, show_progress
-        scheduler.begin(job)
+        self.shared = scheduler.share(job)  # stands for the job in a task's arguments
 
     def run(
-        self,
-        stage: str,
-        task: Callable[..., Any],
-        indices: Iterable[int],
-        name: Callable[[int], str],
-        *arguments: Any,
-    ) -> Counter[Any]:
-        """Run `task(job, index, *arguments)` where it is not done. Returns a count of the outcomes."""
+        self, stage: str, indices: Sequence[int], work_for: Callable[[list[int]], list[Work]], main: bool = False
+    ) -> Counter[str | None]:
+        """Do the work that has no mark yet; it must leave one. Returns a count of the outcomes."""
         done = set(self.job.store.folder.names(f"{self.job.progress}/{stage}"))
-        wanted = list(indices)
-        todo = [index for index in wanted if str(index) not in done]
-        outcomes = Counter({REUSED: len(wanted) - len(todo)})
+        todo = [index for index in indices if str(index) not in done]
+        outcomes = Counter[str | None]({REUSED: len(indices) - len(todo)})
         with tqdm(
             desc=stage,
-            total=len(wanted),
+            total=len(indices),
             initial=outcomes[REUSED],
             unit="tile",
-            disable=not self._show_progress or not todo or (len(wanted) < 16 and stage != "maps"),
-            leave=stage == "maps",
+            disable=not self._show_progress or not todo or (len(indices) < 16 and not main),
+            leave=main,
             mininterval=0.1 if sys.stderr.isatty() else 30,  # a log file needs few lines
         ) as bar:
-            tasks = self.scheduler.map(
-                lambda index: f"{name(index)}, in stage {stage!r}", _marked, todo, stage, task, *arguments
-            )
-            for outcome in tasks:
+            for _, outcome in self.scheduler.stream(todo, work_for):
                 outcomes[outcome] += 1
                 bar.update()
         return outcomes
 
+    def each(
+        self,
+        stage: str,
+        function: Callable[..., None],
+        count: int,
+        describe: Callable[[int], str],
+        **options: object,
+    ) -> None:
+        """A stage of `function(job, index, **options)`."""
+        name, marked = task_name(function.__name__), partial(_marked, partial(function, **options), stage)
+
+        def work(index: int) -> Work:
+            return Work(
+                f"{describe(index)}, in stage {stage!r}", [Task((name, index), marked, self.shared, index)]
+            )
+
+        self.run(stage, range(count), lambda batch: list(map(work, batch)))
+
     def build_pyramid(self, label: str | None = None) -> None:
         pyramid = self.job.store.labels[label] if label else self.job.store.maps
         for level in range(1 + (not label and pyramid.tiles_own_level_1), pyramid.levels):
-            tiling = pyramid.tiling(level)
-            stage = f"{label or 'maps'} level {level}"
-            self.run(stage, _reduce, range(len(tiling)), tiling.describe, label, level)
+            tiling, stage = pyramid.tiling(level), f"{label or 'maps'} level {level}"
+            self.each(stage, _reduce_level, len(tiling), tiling.describe, label=label, level=level)
 
 
-def _marked(job: Job, index: int, stage: str, task: Callable[..., Any], *arguments: Any) -> Any:
+def _marked(function: Callable[[Job, int], None], stage: str, job: Job, index: int) -> None:
     job.check_current()
-    outcome = task(job, index, *arguments)
-    job.store.folder.write(f"{job.progress}/{stage}/{index}")
-    return outcome
+    function(job, index)
+    job.mark(stage, index)
 
 
-def _reduce(job: Job, index: int, label: str | None, level: int) -> None:
+def _reduce_level(job: Job, index: int, label: str | None, level: int) -> None:
     pyramid = job.store.labels[label] if label else job.store.maps
     reduce_tile(pyramid, level, pyramid.tiling(level)[index])

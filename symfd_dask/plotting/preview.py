@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -60,27 +61,28 @@ def preview(
     store = result.store
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
-    has_curvature = store.manifest["objects"] and "orientation" in store.map_names
-    panels = choose_panels(show, [*store.map_names, *["curvature"] * bool(has_curvature)])
+    names = store.manifest.measured_maps
+    panels = choose_panels(
+        show, [*names, *["curvature"] * bool(store.manifest.objects and "orientation" in names)]
+    )
     window, position = _window(store, region), _plane(store, plane)
 
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
     level = math.ceil(math.log2(max(part.stop - part.start for part in window) / side))
     level = min(max(level, 0), store.maps.levels - 1)
-    layers = _map_layers(store, level, position, window, result.detector.threshold)
-    if "curvature" in panels:
-        layers["curvature"] = _curvature_layer(store, position, window, 2**level)
+    layers = _map_layers(store, level, position, window, result.detector.threshold) if store.map_names else {}
+    layers |= {
+        name: _table_layer(store, name, position, window, 2**level) for name in panels if name not in layers
+    }
     blobs = (
-        _blobs(store, position, window)
-        if store.manifest["feature"] == "blobs" and store.manifest["objects"]
-        else None
+        _blobs(store, position, window) if store.manifest.feature == "blobs" and store.manifest.objects else None
     )
 
     # The axes show the level's own pixel coordinates, which is what a region is given in.
     top, left = store.placement.offset
     shift = np.array([top, top, left, left])
     background = _background(store, source, position, window, int(2 * side))
-    found, noun = result.summary.get("objects"), "blob" if store.manifest["feature"] == "blobs" else "curve"
+    found, noun = result.summary.get("objects"), "blob" if store.manifest.feature == "blobs" else "curve"
     title = [os.path.basename(result.path), *([] if found is None else [f"{found:,} {noun}{'s' * (found != 1)}"])]
     title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
     figure = draw(
@@ -169,12 +171,12 @@ def _points(
         yield frame[inside]
 
 
-def _curvature_layer(store: Store, plane: tuple[int, ...], window: Window, step: int) -> Layer:
+def _table_layer(store: Store, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
     corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
-    parts = _points(store, plane, window, ["curvature"])
-    layer = points_layer(next(parts), "curvature", corner, shape, step)
+    parts = _points(store, plane, window, [column])
+    layer = points_layer(next(parts), column, corner, shape, step)
     for points in (points for points in parts if len(points)):
-        np.fmax(layer.pixels, points_layer(points, "curvature", corner, shape, step).pixels, out=layer.pixels)
+        np.fmax(layer.pixels, points_layer(points, column, corner, shape, step).pixels, out=layer.pixels)
     return layer
 
 
@@ -189,7 +191,7 @@ def _blobs(store: Store, plane: tuple[int, ...], window: Window) -> pd.DataFrame
 
 
 def _background(store: Store, source: Any, plane: tuple[int, ...], window: Window, side: int) -> Layer | None:
-    record = store.manifest["source"]
+    record = asdict(store.manifest.source)
     try:
         if source is None and record["path"] is None:
             raise InputError("The source was an array.")

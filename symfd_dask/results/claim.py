@@ -9,7 +9,8 @@ import os
 from collections.abc import Iterator
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.store import WORK, read_manifest
+from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.store import WORK
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url, overlaps, redact
 from symfd_dask.storage.locks import has_locks, lock_folder

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.result import Result
-from symfd_dask.results.store import WORK, Store, read_manifest
+from symfd_dask.results.store import Store
 from symfd_dask.sources import projections
 from symfd_dask.sources.formats.container import Series, check_size
 from symfd_dask.sources.formats.opening import is_zarr, open_container
@@ -64,20 +65,20 @@ def _steps(coordinates: dict[str, Axis], axes: Sequence[str]) -> dict[str, list[
 def _describe_result(store: Store) -> dict[str, Any]:
     manifest, result = store.manifest, Result(store)
     total = len(store.maps.tiling(0))
-    place, mask = store.placement, manifest["options"]["mask"]
-    marks = [] if manifest["maps_complete"] else store.folder.names(f"{WORK}/progress/{manifest['run_id']}/maps")
+    place, mask = store.placement, manifest.options.mask
+    stored = manifest.to_json()
     recorded = ("feature", "format_version", "package_version", "source", "parameters", "options", "tile")
     return {
         "kind": "result",
         "path": result.path,
         "complete": result.complete,
         "tiles_total": total,
-        "tiles_done": total if manifest["maps_complete"] else sum(map(str.isdecimal, marks)),
+        "tiles_done": store.tiles_done,
         "pixel_size": store.placement.pixel_size and list(store.placement.pixel_size),
         "unit": store.placement.unit,
         "pixel_size_source": place.size_source,
         "steps": _steps(place.coordinates, place.plane_axes),
         "crs": place.georeference and projections.name_of(place.georeference, short=True),
-        "mask": manifest["mask_path"] or (mask["kind"] if isinstance(mask, dict) else mask),
-        "objects": (manifest["objects"] or {}).get("summary"),
-    } | {key: manifest[key] for key in recorded}
+        "mask": manifest.mask_path or (mask["kind"] if isinstance(mask, dict) else mask),
+        "objects": manifest.found,
+    } | {key: stored[key] for key in recorded}

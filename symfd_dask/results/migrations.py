@@ -11,7 +11,7 @@ def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 gives each axis a start, and records how the source and the mask were read."""
+    """Version 2 gives each axis a start, and records how the source and mask were read and the maps stored."""
     placement = dict(manifest["placement"])
     origin, steps = placement.pop("origin"), placement.pop("plane_steps")
     coordinates = {name: [step, 0.0, unit] for name, (step, unit) in steps.items()}
@@ -23,10 +23,10 @@ def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
     mask = manifest["options"]["mask"]
     if isinstance(mask, dict) and mask["kind"] == "image":
         mask = mask | {"reading": [], "channel": "any" if mask["channel"] == "luminance" else mask["channel"]}
-    return manifest | {
+    return {key: value for key, value in manifest.items() if key != "peak_measure"} | {
         "placement": placement | {"coordinates": coordinates, "size_source": None},
         "source": manifest["source"] | {"reading": []},
-        "options": manifest["options"] | {"mask": mask},
+        "options": manifest["options"] | {"mask": mask, "compact": False},
         "mask_path": None,
         "corrections": [],
     }

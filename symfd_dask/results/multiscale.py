@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numcodecs
 import numpy as np
 import zarr
@@ -21,7 +22,7 @@ _CHUNK = 512
 _BLOCK = 1024  # what one task writes of a reduced level
 _SMALLEST = 256  # levels stop once the image is no larger
 _AXIS_TYPES = {"t": "time", "c": "channel"}
-_COMPRESSION = {"cname": "lz4", "clevel": 5}
+_FAST, _DENSE = {"cname": "lz4", "clevel": 5}, {"cname": "zstd", "clevel": 2}
 
 
 def set_attributes(group: Any, ome: dict[str, Any], **others: Any) -> None:
@@ -45,13 +46,15 @@ class Multiscale:
     channels: int
     tile: int  # what one task writes of level 0: whole chunks, or one shard
     zarr_format: int
+    dense: bool = False  # whether new arrays are compressed for size rather than speed
+    reduced: bool = True  # whether it has levels besides the first
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_opened"}
 
     @property
     def levels(self) -> int:
-        return max(math.ceil(math.log2(max(self.shape[-2:]) / _SMALLEST)), 0) + 1
+        return max(math.ceil(math.log2(max(self.shape[-2:]) / _SMALLEST)), 0) * self.reduced + 1
 
     def tiling(self, level: int) -> Tiling:
         shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
@@ -66,6 +69,10 @@ class Multiscale:
         tile = self.tiling(level).side
         return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)
 
+    def takes_pieces_of(self, side: int) -> bool:
+        """Whether a tile of level 0 can be written in squares of this side."""
+        return self.tile % side == 0 and side % self.chunk(0) == 0
+
     def _along_axes(self, planes: dict[str, Any], channel: Any, y: Any, x: Any) -> tuple[Any, ...]:
         parts = planes | {"c": channel, "y": y, "x": x}
         return tuple(parts[axis] for axis in "tczyx" if axis in parts)
@@ -73,20 +80,21 @@ class Multiscale:
     def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
         return self._along_axes(self.placement.folded_plane(plane, self.shape), channel, *window)
 
-    def create(self, dtype: Any, fill_value: float) -> None:
+    def create(self, dtype: type[np.number], fill_value: float) -> None:
         planes = {
             name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.placement.folded_axes.items()
         }
+        compression = _DENSE if self.dense else _FAST
         for level in range(self.levels):
             tiling = self.tiling(level)
             side = self.chunk(level)
             options: dict[str, Any] = {
-                "compressors": numcodecs.Blosc(**_COMPRESSION, shuffle=numcodecs.Blosc.NOSHUFFLE),
+                "compressors": numcodecs.Blosc(**compression, shuffle=numcodecs.Blosc.NOSHUFFLE),
                 "chunk_key_encoding": {"name": "v2", "separator": "/"},
             }
             if self.zarr_format == 3:
                 options = {
-                    "compressors": zarr.codecs.BloscCodec(**_COMPRESSION, shuffle="noshuffle"),
+                    "compressors": zarr.codecs.BloscCodec(**compression, shuffle="noshuffle"),
                     "shards": self._along_axes(dict.fromkeys(planes, 1), 1, tiling.side, tiling.side),
                     "dimension_names": self._along_axes({name: name for name in planes}, "c", "y", "x"),
                 }
@@ -165,10 +173,8 @@ class Multiscale:
         for channel, values in enumerate(pixels):
             files.write(self._index(tile.plane, channel, tile.window)[:-2], tile.window, values)
 
-    def lazy(self, channel: int, level: int = 0) -> Any:
+    def lazy(self, channel: int, level: int = 0) -> da.Array:
         """One channel as a (planes..., y, x) Dask array."""
-        import dask.array as da
-
         array, tiling = StoredArray(self._array(level), f"{self.location}/{self.path}{level}"), self.tiling(level)
         side = tiling.side * -(-_BLOCK // tiling.side)
         whole = dict.fromkeys(self.placement.folded_axes, slice(None))

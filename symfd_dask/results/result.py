@@ -5,10 +5,11 @@ from typing import Any
 
 from symfd_dask import validation as check
 from symfd_dask.errors import IncompleteResultError, InputError
-from symfd_dask.measures.detectors import Detector, from_parameters
+from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
-from symfd_dask.results.store import WORK, Store, read_manifest
+from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.store import WORK, Store
 from symfd_dask.results.tables import TABLES, lazy_table
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
@@ -29,12 +30,15 @@ class Result:
     def __init__(self, store: Store, run_summary: dict[str, Any] | None = None) -> None:
         self.store = store
         self.path = redact(store.location)
-        found = (store.manifest["objects"] or {}).get("summary") or {}
-        self.summary = {"output": self.path, "feature": store.manifest["feature"], "complete": self.complete}
+        self.summary: dict[str, Any] = {
+            "output": self.path,
+            "feature": store.manifest.feature,
+            "complete": self.complete,
+        }
         size = store.placement.pixel_size
         self.summary |= {"pixel_size": size and list(size), "unit": store.placement.unit}
-        self.summary["min_contrast"] = store.manifest["parameters"][0]["min_contrast"]
-        self.summary |= found | (run_summary or {})
+        self.summary["min_contrast"] = store.manifest.parameters[0]["min_contrast"]
+        self.summary |= (store.manifest.found or {}) | (run_summary or {})
 
     def __repr__(self) -> str:
         return f"<Result of {self.summary['feature']} at {self.path}{'' if self.complete else ', unfinished'}>"
@@ -42,13 +46,12 @@ class Result:
     @property
     def complete(self) -> bool:
         """Whether every stage that the run asked for has finished."""
-        objects = self.store.manifest["objects"]
-        return bool(self.store.manifest["maps_complete"] and (objects is None or objects["complete"]))
+        return self.store.manifest.complete
 
     @property
     def detector(self) -> Detector:
         """The detector as it ran: lengths in pixels, and `min_contrast` a number."""
-        return from_parameters(self.store.manifest["feature"], self.store.manifest["parameters"])
+        return self.store.manifest.detector
 
     @property
     def levels(self) -> int:
@@ -57,17 +60,19 @@ class Result:
 
     @cached_property
     def maps(self) -> Maps:
-        """The stored maps, as Dask arrays of the image's shape."""
+        """The stored maps, as Dask arrays of the image's shape. It is an error if the run stored none."""
         return self.maps_at(0)
 
     def maps_at(self, level: int) -> Maps:
         """The maps at a level of the pyramid, 2**level times smaller. Widths stay in level-0 pixels."""
         self.require_complete()
+        self.require_maps()
         level = check.integer("level", level, -self.levels, self.levels - 1) % self.levels
         store = self.store
         arrays = {name: store.maps.lazy(channel, level) for channel, name in enumerate(store.map_names)}
+        labels = store.placement.labels(arrays["measure"].shape, 2**level)
         if level:
-            return Maps(**arrays, plane_axes=store.placement.plane_axes)
+            return Maps(**arrays, plane_axes=store.placement.plane_axes, coordinates=labels)
         place = store.placement
         return Maps(
             **arrays,
@@ -75,17 +80,22 @@ class Result:
             pixel_size=place.pixel_size,
             unit=place.unit,
             plane_axes=place.plane_axes,
+            coordinates=labels,
         )
 
     @cached_property
     def objects(self) -> Objects | None:
         """The stored masks and tables, as Dask collections; None if the run left them out."""
         self.require_complete()
-        if self.store.manifest["objects"] is None:
+        if self.store.manifest.objects is None:
             return None
         masks = {name: pyramid.lazy(0) > 0 for name, pyramid in self.store.labels.items()}
         points, curves = (lazy_table(self.store, table) for table in TABLES)
         return Objects(masks["centres"], masks.get("filled"), points, curves)
+
+    def require_maps(self) -> None:
+        if not self.store.map_names:
+            raise InputError(f"{self.path} has no maps, since it was made with --maps none.")
 
     def require_complete(self) -> None:
         if not self.complete:

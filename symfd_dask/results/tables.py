@@ -37,8 +37,8 @@ def part_names(store: Store, table: str) -> list[str]:
             rows = _end_of(name, folder)
     else:
         names = [f"objects/{table}/{name}" for name in folder.names(f"objects/{table}") if _PART.fullmatch(name)]
-    recorded = store.manifest["objects"].get("parts", {}).get(table, len(names))  # version 1 has no count
-    if names[:1] != [_part_name(table, 0)] or len(names) != recorded:
+    recorded = store.manifest.objects and store.manifest.objects.parts  # version 1 has no count
+    if names[:1] != [_part_name(table, 0)] or (recorded and len(names) != recorded[table]):
         raise _incomplete(folder, table)
     return names
 

@@ -21,7 +21,9 @@ from symfd_dask.sources.formats.opening import open_container, shared_container
 from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size
 from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.sources.region import Region, parse_region
+from symfd_dask.sources.windows import lazy_windows
 from symfd_dask.storage.locations import normalise, redact
+from symfd_dask.tiling import Tiling
 
 _CHUNK = 2048
 _SQUARE_TOLERANCE = 0.01
@@ -53,6 +55,21 @@ class Source:
     @property
     def container(self) -> Container:
         return self._container or shared_container(str(self.location), self.opening)
+
+
+@dataclass(frozen=True)
+class SourceRecord:
+    """What a result remembers of its source, in JSON values."""
+
+    path: str | None
+    series: int
+    level: int
+    channel: str | None
+    region: list[list[int]]
+    shape: list[int]
+    dtype: str
+    reading: list[str]
+    identity: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +111,9 @@ class Image:
             self.shape,
         )
         where += self.layout.reading
-        return da.from_array(
-            _Windows(replace(self)),
-            chunks=(*[1] * (len(self.shape) - 2), _CHUNK, _CHUNK),
-            name=f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}",
-            fancy=False,
-            meta=np.empty((0,) * len(self.shape), self.dtype),
-        )
+        name = f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}"
+        chunks = Tiling(self.shape, _CHUNK).chunks
+        return lazy_windows(replace(self).read, chunks, self.dtype, name, tuple(self.source.locations))
 
     @property
     def dtype(self) -> np.dtype:
@@ -194,50 +207,25 @@ class Image:
         placement = replace(self.placement, downsample=own.downsample, shift=own.shift, offset=(0, 0))
         return replace(self, shape=(*planes, *size), level=level, placement=placement)
 
-    def record(self) -> dict[str, Any]:
-        """What a result remembers of its source."""
+    def record(self) -> SourceRecord:
         top, left = self.placement.offset
-        return {
-            "path": self.source.location and redact(self.source.location),
-            "series": self.series,
-            "level": self.level,
-            "channel": self.channel,
-            "region": [[top, top + self.shape[-2]], [left, left + self.shape[-1]]],
-            "shape": list(self.shape),
-            "dtype": self.layout.shown_dtype.name,
-            "reading": list(self.layout.reading),
-            "identity": self.source.container.identity(),
-        }
+        return SourceRecord(
+            path=self.source.location and redact(self.source.location),
+            series=self.series,
+            level=self.level,
+            channel=self.channel,
+            region=[[top, top + self.shape[-2]], [left, left + self.shape[-1]]],
+            shape=list(self.shape),
+            dtype=self.layout.shown_dtype.name,
+            reading=list(self.layout.reading),
+            identity=self.source.container.identity(),
+        )
 
 
 def _inverted(values: np.ndarray, bits: int | None) -> np.ndarray:
     if values.dtype.kind == "u":
         return 2 ** (bits or 8 * values.itemsize) - 1 - values
     return ~values if values.dtype.kind == "i" else -values
-
-
-class _Windows:
-    """An image as the array-like that Dask slices."""
-
-    def __init__(self, image: Image) -> None:
-        self._image, self.shape, self.dtype, self.ndim = image, image.shape, image.dtype, len(image.shape)
-
-    @property
-    def locations(self) -> list[str]:
-        return self._image.source.locations
-
-    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        index = (*index, *[slice(None)] * (self.ndim - len(index)))
-        spans = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
-        *planes, rows, columns = (span.reshape(-1) for span in spans)
-        window = np.empty([span.size for span in spans], self.dtype)
-        if window.size:
-            box = [slice(int(span.min()), int(span.max()) + 1) for span in (rows, columns)]
-            steps = tuple(slice(None, None, getattr(part, "step", None)) for part in index[-2:])
-            for position in np.ndindex(window.shape[:-2]):
-                plane = tuple(int(span[at]) for span, at in zip(planes, position, strict=True))
-                window[position] = self._image.read(plane, *box)[steps]
-        return window.reshape([span.size for span in spans if span.ndim])
 
 
 def open_image(

@@ -1,6 +1,8 @@
 """Small copies of large images, from the coarsest level that will do."""
 
 import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,22 @@ from symfd_dask.tiling import Tiling, Window
 _READ = 2048
 
 
-def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) -> tuple[np.ndarray, list[float]]:
+class Patch(NamedTuple):
+    plane: tuple[int, ...]
+    window: Window
+    step: int  # the side of the blocks that it is averaged over
+
+
+ReadAll = Callable[[Image, list[Patch]], Iterable[tuple[Patch, np.ndarray]]]
+
+
+def _one_by_one(image: Image, patches: list[Patch]) -> Iterable[tuple[Patch, np.ndarray]]:
+    return ((patch, patch_means(image, patch)) for patch in patches)
+
+
+def overview(
+    image: Image, plane: tuple[int, ...], window: Window, side: int, read_all: ReadAll = _one_by_one
+) -> tuple[np.ndarray, list[float]]:
     """Block means of a window, at most about `side` pixels a side.
 
     Also returns their extent (top, bottom, left, right) in the image's pixel indices.
@@ -37,12 +54,13 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
     step = math.ceil(max(shape) / side)
 
     small = np.empty([-(-size // step) for size in shape], np.float32)
-    tiling = Tiling(shape, step * max(_READ // step, 1))
-    for tile in tiling:
+    patches = []
+    for tile in Tiling(shape, step * max(_READ // step, 1)):
         own = tile.window
         rows, columns = (slice(part.start + at, part.stop + at) for part, (at, _) in zip(own, bounds, strict=True))
-        means = _block_means(source.read(plane, rows, columns), step)
-        top, left = (part.start // step for part in own)
+        patches.append(Patch(plane, (rows, columns), step))
+    for patch, means in read_all(source, patches):
+        top, left = ((part.start - at) // step for part, (at, _) in zip(patch.window, bounds, strict=True))
         small[top : top + means.shape[0], left : left + means.shape[1]] = means
     extent = [
         (at * factors[axis] + source.placement.shift - place.shift) / place.downsample[axis]
@@ -54,7 +72,9 @@ def overview(image: Image, plane: tuple[int, ...], window: Window, side: int) ->
     return small, extent
 
 
-def _block_means(pixels: np.ndarray, step: int) -> np.ndarray:
+def patch_means(image: Image, patch: Patch) -> np.ndarray:
+    pixels, step = image.read(patch.plane, *patch.window), patch.step
+
     def sums(values: np.ndarray) -> np.ndarray:
         for axis in (0, 1):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], step), axis, np.float64)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symfd_dask.arrays import Coordinates
 from symfd_dask.sources.georeference import Georeference
 
 
@@ -67,6 +68,18 @@ class Placement:
         full = self.full_axis(name)
         centre = self.to_full((factor - 1) / 2, index) - 0.5
         return Axis(full.step * self.downsample[index] * factor, full.start + centre * full.step, full.unit)
+
+    def labels(self, shape: tuple[int, ...], factor: int = 1) -> Coordinates:
+        """The coordinates of every plane, row and column; and on a map that is not turned, the map's too."""
+        dims, labels = (*self.plane_axes, "y", "x"), Coordinates((), {})
+        for name, size in zip(dims, shape, strict=True):
+            step, start, unit = self.axis(name, factor)
+            labels.values[name] = name, start + step * np.arange(size), {"units": unit} if unit else {}
+        if (place := self.own_georeference) and not (place.transform[1] or place.transform[3]):
+            rows, columns = ((np.arange(size) + 0.5) * factor for size in shape[-2:])
+            labels.values["map_y"] = "y", place.to_map(rows, 0)[1], {}
+            labels.values["map_x"] = "x", place.to_map(0, columns)[0], {}
+        return labels._replace(dims=dims)
 
     @property
     def folded_axes(self) -> dict[str, tuple[int, ...]]:

@@ -1,10 +1,13 @@
 import json
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from dask.callbacks import Callback
+from dask.utils import key_split
 from PIL import Image
 from support import RIDGES, assert_same_maps, texture
 
@@ -33,7 +36,7 @@ def test_a_bad_file_stops_no_other_and_shows_in_the_exit_code(folder, tmp_path, 
 
 
 def test_results_among_the_inputs_are_reused_and_not_taken_for_images(folder):
-    assert sfd.run_batch(folder, folder, RIDGES, part="1/2")["status"].tolist() == ["partial"] * 3
+    assert sfd.run_batch(folder, folder, RIDGES, part="1/3")["status"].tolist() == ["partial"] * 3
     assert sfd.run_batch(folder, folder, RIDGES)["tiles_computed"].sum() == 3
     assert sfd.run_batch(folder, folder, RIDGES)["tiles_reused"].tolist() == [1, 1, 1]
     assert_same_maps(sfd.open_result(folder / "a.npy.ome.zarr").maps, sfd.detect(texture((40, 40), 1), RIDGES))
@@ -79,3 +82,24 @@ def test_a_users_own_files_are_safe(folder, tmp_path):
     for output, message in ((tmp_path, "did not write"), (folder / "a.tif", "need a folder")):
         with pytest.raises(sfd.InputError, match=message):
             sfd.run_batch(folder, output, RIDGES, overwrite=True)
+
+
+def test_small_images_run_side_by_side_and_large_ones_by_tiles(folder, tmp_path):
+    np.save(folder / "large.npy", np.zeros((2100, 2100), np.uint8))
+    seen = Counter()
+    with Callback(posttask=lambda key, *_: seen.update([key_split(key)])):
+        summary = sfd.run_batch(folder, tmp_path / "results", RIDGES, tile=1024)
+    assert summary["status"].tolist() == ["ok"] * 4
+    assert (seen["run-image"], seen["measure-tile"]) == (3, 9)
+
+
+def test_parts_share_out_whole_images_by_one_rule_though_files_come_and_go(folder, tmp_path):
+    def made(part):
+        summary = sfd.run_batch(folder, tmp_path / "results", RIDGES, part=part)
+        return summary["output"][summary["status"] == "ok"].tolist()
+
+    assert made("1/2") == ["=SUM(1).ome.zarr", "a.tif.ome.zarr"]
+    (folder / "=SUM(1).npy").unlink()
+    assert made("2/2") == ["a.npy.ome.zarr"]
+    assert sfd.run_batch(folder, tmp_path / "results", RIDGES)["tiles_computed"].sum() == 0
+    assert not list((tmp_path / "results").glob(".*"))

@@ -15,12 +15,15 @@ import psutil
 import pytest
 import tifffile
 import vendors
-from distributed import Client, LocalCluster
+from dask.utils import key_split
+from distributed import Client, LocalCluster, get_task_stream
 from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, colours, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
 from symfd_dask.pipeline.cluster import taking_turns
+from symfd_dask.pipeline.connecting import connected
+from symfd_dask.pipeline.planning import Limits
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.sources.image import Image
 
@@ -147,3 +150,33 @@ def test_a_killed_worker_costs_only_time(client, slide, undisturbed, out):
         killer.join()
     assert 0 < backlog[0] < 25  # of 45 tiles: the scheduler holds only a window of them
     assert_same_result(out, undisturbed)
+
+
+def test_a_scheduler_file_and_the_task_stream(client, slide, undisturbed, out, tmp_path):
+    client.wait_for_workers(2)
+    client.write_scheduler_file(str(tmp_path / "scheduler.json"))
+    with get_task_stream(client) as stream:
+        sfd.run(slide, out, RIDGES, client=tmp_path / "scheduler.json", tile=256)
+    names = [key_split(task["key"]) for task in stream.data]
+    assert (names.count("measure-tile"), names.count("trace-tile")) == (15, 2)
+    assert_same_result(out, undisturbed)
+    for path, message in (
+        (tmp_path / "absent.json", "Cannot read the scheduler file"),
+        (slide, "no scheduler file"),
+    ):
+        with pytest.raises(sfd.InputError, match=message):
+            sfd.plan(slide, RIDGES, client=str(path))
+
+
+def test_a_local_cluster_keeps_to_its_limits_and_to_loopback(slide, undisturbed, out):
+    with connected("Local", Limits.of(workers=2, memory="1.7GB")) as own:
+        [worker] = own.scheduler_info()["workers"].values()
+        assert (worker["nthreads"], worker["host"]) == (2, "127.0.0.1")
+        assert worker["memory_limit"] < 1.4e9
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        listening = [item for member in family for item in member.net_connections() if item.status == "LISTEN"]
+        assert {item.laddr.ip for item in listening} == {"127.0.0.1"}
+        sfd.run(slide, out, RIDGES, client=own)
+    assert_same_result(out, undisturbed)
+    with pytest.raises(sfd.InputError, match="local cluster needs"):
+        sfd.run(slide, out, RIDGES, client="local", memory="1GB")

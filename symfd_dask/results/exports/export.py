@@ -41,18 +41,19 @@ def export(
     overwrite : bool
         Replace an existing file, unless it is the source.
     """
-    store = open_result(result).store
+    result = open_result(result)
+    store = result.store
     location = check_output_file(path, overwrite, store.inputs)
     kind = next((name for suffixes, name in _FORMATS.items() if location.lower().endswith(suffixes)), None)
     if kind is None:
         raise InputError(f"The name must end in one of {', '.join(suffixes[0] for suffixes in _FORMATS)}.")
-    if not kind.endswith("tiff") and store.manifest["objects"] is None:
+    if kind.endswith("tiff"):
+        result.require_maps()
+    elif store.manifest.objects is None:
         raise InputError("The result has no objects. Run its command again without --no-objects to add them.")
     if table and kind not in ("csv", "parquet"):
         raise InputError("--table is for CSV and Parquet files only.")
-    table = check.choice(
-        "table", table or ("points" if store.manifest["feature"] == "blobs" else "curves"), TABLES
-    )
+    table = check.choice("table", table or ("points" if store.manifest.feature == "blobs" else "curves"), TABLES)
     with output_file(location) as partial:
         if kind == "csv":
             write_csv(store, partial, table)

@@ -96,7 +96,7 @@ def write_geojson(store: Store, path: str, outlines: bool) -> None:
             else system.replace("EPSG:", "urn:ogc:def:crs:EPSG::")
         )
         header["crs"] = {"type": "name", "properties": {"name": urn if system.startswith("EPSG:") else system}}
-    features = _blobs(store, outlines) if store.manifest["feature"] == "blobs" else _curves(store)
+    features = _blobs(store, outlines) if store.manifest.feature == "blobs" else _curves(store)
     with open(path, "w", encoding="utf-8") as file:
         file.write(json.dumps(header)[:-1] + ', "features": [')
         for number, feature in enumerate(features):
@@ -130,7 +130,7 @@ def _feature(store: Store, row: dict[str, Any], kind: str, coordinates: Any) -> 
         )
     properties = {
         "objectType": "detection",
-        "classification": {"name": store.manifest["feature"].removesuffix("s").capitalize()},
+        "classification": {"name": store.manifest.feature.removesuffix("s").capitalize()},
         "measurements": numbers,
     }
     # A GIS reads only flat properties.

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -110,7 +111,7 @@ class ImageMask:
         raise InputError(f"{self._name} is zero all over the image, so it would mask everything.")
 
     def record(self) -> dict[str, Any]:
-        record: dict[str, Any] = self._image.record() | {"kind": "image"}
+        record: dict[str, Any] = asdict(self._image.record()) | {"kind": "image"}
         del record["path"]
         record["reading"] += ["stored values"] * (self._image.as_opened.display != "plain")
         if self._by_coordinates:

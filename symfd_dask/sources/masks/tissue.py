@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from symfd_dask.sources.image import Image
-from symfd_dask.sources.overview import overview
+from symfd_dask.sources.overview import ReadAll, overview
 
 SIDE = 1024
 _GROWTH = 3  # coarse pixels added around the tissue, so that its rim is measured
@@ -12,7 +12,7 @@ _MAX_PLANES = 8
 _MIN_CONTRAST = 0.06  # of the range: paler tissue counts as glass
 
 
-def find_tissue(image: Image) -> np.ndarray:
+def find_tissue(image: Image, read_all: ReadAll) -> np.ndarray:
     """A coarse mask over the whole source: what differs from the background, in any sampled plane."""
     whole = image.whole_level(image.level)
     whole = whole.with_channel("luminance") if whole.layout.colour else whole
@@ -25,7 +25,7 @@ def find_tissue(image: Image) -> np.ndarray:
             if count > 1
             else (0,) * len(whole.plane_axes)
         )
-        small, (_, bottom, _, right) = overview(whole, plane, (slice(0, height), slice(0, width)), SIDE)
+        small, (_, bottom, _, right) = overview(whole, plane, (slice(0, height), slice(0, width)), SIDE, read_all)
         found.append(_foreground(small))
     mask = ndimage.binary_dilation(np.any(found, 0), np.ones((3, 3)), _GROWTH)
     # The last blocks overhang the image; resample, so that the mask has exactly its extent.

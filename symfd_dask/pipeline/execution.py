@@ -1,0 +1,173 @@
+"""The course of a run: from a request to a stored result, resuming whatever is already there."""
+
+import re
+import time
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError, RunError
+from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.objects.settings import Settings
+from symfd_dask.pipeline.diagnosis import explain_nothing_found
+from symfd_dask.pipeline.extraction import extract_objects
+from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED, MapsGraph
+from symfd_dask.pipeline.planning import Limits, Plan
+from symfd_dask.pipeline.preparation import open_store, prepare_objects
+from symfd_dask.pipeline.request import Request
+from symfd_dask.pipeline.schedulers import Scheduler
+from symfd_dask.pipeline.stages import REUSED, Job, Stages
+from symfd_dask.pipeline.surveys import display_range, estimate_contrast, stored_tissue
+from symfd_dask.results.claim import check_output, claim
+from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.result import Result
+from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE
+from symfd_dask.results.tables import TABLES, part_names
+from symfd_dask.sources.masks.image_mask import ImageMask
+from symfd_dask.sources.masks.opening import TISSUE
+from symfd_dask.storage.locations import redact
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True)
+class Writing:
+    """How a result is written."""
+
+    objects: bool
+    zarr_format: int
+    share: tuple[int, int] | None  # (I, N), with I from 0
+    overwrite: bool
+
+    @classmethod
+    def of(
+        cls,
+        objects: bool = True,
+        zarr_format: int = 2,
+        part: str | tuple[int, int] | None = None,
+        overwrite: bool = False,
+    ) -> "Writing":
+        if part is not None and overwrite:
+            raise InputError(
+                "--overwrite cannot go with --part, as each part would erase the others. Delete the output first."
+            )
+        share = None if part is None else _share(part)
+        return cls(objects, check.integer("zarr_format", zarr_format, 2, 3), share, overwrite)
+
+
+def _share(part: str | tuple[int, int]) -> tuple[int, int]:
+    """Part N is part 0, so that job arrays may count from 0 or 1."""
+    text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+    if not match or not int(match[2]) or int(match[1]) > int(match[2]):
+        raise InputError(f"part must be I/N, with I from 1 to N (or from 0 to N - 1), not {part!r}.")
+    return int(match[1]) % int(match[2]), int(match[2])
+
+
+@dataclass(frozen=True)
+class Run:
+    request: Request
+    location: str
+    writing: Writing
+    limits: Limits
+
+    def __post_init__(self) -> None:
+        if not (self.request.options.maps or self.writing.objects):
+            raise InputError("--maps none with --no-objects would store nothing.")
+        check_output(self.location, self.request.inputs)
+
+    def plan(self, client: "Client | None", side_by_side: bool = False) -> Plan:
+        earlier = None if self.writing.overwrite else read_manifest(self.location)
+        if earlier and self.limits.tile not in (None, earlier.tile):
+            warnings.warn(f"Keeping the tile of {earlier.tile} that the result was started with.", stacklevel=3)
+        return self.request.plan(
+            self.limits, client, stored_tile=earlier and earlier.tile, side_by_side=side_by_side
+        )
+
+    def execute(self, plan: Plan, scheduler: Scheduler, progress: bool, started: float) -> Result:
+        """The scheduler is closed afterwards."""
+        request, writing, detector = self.request, self.writing, self.request.detector
+        with scheduler:
+            if needs_estimate(detector):
+                what = "the sample of tiles for min_contrast"
+                detector = scheduler.call(what, estimate_contrast, scheduler.share(request.image), detector)
+            wanted, settings = request.manifest(detector, plan.tile, writing.zarr_format), None
+            # Running tasks end before the output is let go.
+            with claim(self.location, writing.share) as (setting_up, locked), scheduler:
+                try:
+                    with setting_up:
+                        store = open_store(self.location, wanted, writing.overwrite, not writing.share, locked)
+                        if not writing.share:
+                            settings = prepare_objects(store, detector, writing.objects)
+                    if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
+                        plan = request.plan(self.limits, scheduler.client, stored_tile=store.manifest.tile)
+                    job = Job(store, detector, request.image, request.mask)
+                    tiles = self._make_maps(job, scheduler, plan.tile, bool(settings), progress)
+                    mapped = time.perf_counter()
+                    if settings:
+                        _make_objects(job, settings, scheduler, progress)
+                    if not writing.share:
+                        store.tidy()
+                except OSError as error:
+                    raise RunError(
+                        f"Cannot write to {redact(self.location)}: {error.strerror or error}."
+                    ) from error
+
+        finished = time.perf_counter()
+        summary = {
+            "tiles_total": len(store.maps.tiling(0)),
+            "tiles_computed": tiles[COMPUTED],
+            "tiles_reused": tiles[REUSED],
+            "tiles_skipped": tiles[SKIPPED],
+            "projected_memory": plan.projected_memory,
+            "seconds": round(finished - started, 3),
+            "seconds_for_objects": round(finished - mapped, 3),
+        }
+        return Result(store, summary)
+
+    def _make_maps(
+        self, job: Job, scheduler: Scheduler, piece: int, objects_follow: bool, progress: bool
+    ) -> Counter[str | None]:
+        store, source, share = job.store, self.request.image.source, self.writing.share
+        manifest, indices = store.manifest, self._own_tiles(job)
+        if manifest.maps_complete and (manifest.stores_exact_maps or not objects_follow):
+            return Counter({REUSED: len(indices)})
+        if manifest.options.mask == TISSUE:
+            job = replace(job, mask=ImageMask(stored_tissue(job, scheduler), store.placement, store.shape))
+        stage = MAPS_STAGE if manifest.stores_exact_maps or self.writing.objects else ROUNDED_STAGE
+        if stage == MAPS_STAGE and not manifest.stores_exact_maps:
+            store.create_exact()
+        stages = Stages(job, scheduler, progress)
+        tiles = stages.run(stage, indices, MapsGraph(job, stages.shared, piece, stage).work_for, main=True)
+        if source.location and source.container.identity() != manifest.source.identity:
+            raise RunError(f"{redact(source.location)} changed during the run. Start again with --overwrite.")
+        if not (share or manifest.maps_complete):
+            if store.map_names:
+                stages.build_pyramid()
+            store.save(maps_complete=True, **scheduler.call("the display range", display_range, stages.shared))
+        return tiles
+
+    def _own_tiles(self, job: Job) -> Sequence[int]:
+        tiling, image = job.store.maps.tiling(0), self.request.image
+        if not self.writing.share:
+            return range(len(tiling))
+        own, parts = self.writing.share
+        # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
+        by_rows = image.layout.levels[image.level].cached and tiling.down >= 2 * parts
+        return [index for index in range(len(tiling)) if index // (tiling.across if by_rows else 1) % parts == own]
+
+
+def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:
+    store = job.store
+    figures = extract_objects(Stages(Job(store, job.detector, settings=settings), scheduler, progress))
+    summary = figures.summary(settings)
+    if not summary["objects"]:
+        what = "looking for why nothing was found"
+        summary["hint"] = scheduler.call(what, explain_nothing_found, scheduler.share(job), figures.peak)
+    parts = {table: len(part_names(store, table)) for table in TABLES}
+    assert store.manifest.objects
+    store.save(objects=replace(store.manifest.objects, complete=True, summary=summary, parts=parts))
