@@ -7,7 +7,7 @@ import tifffile
 
 import symfd_dask as sfd
 
-_SLIDE = "files/CMU-1-Small-Region.svs"
+SLIDE = "files/CMU-1-Small-Region.svs"
 _DENSE_TISSUE = "900:2948,700:1724"  # of that slide, with little glass
 _SCENE = "paper/ridgeEvalSimple_gauss_50_poiss_1.png"
 
@@ -15,7 +15,7 @@ _SCENE = "paper/ridgeEvalSimple_gauss_50_poiss_1.png"
 def samples(data: Path | None) -> dict[str, np.ndarray]:
     """A noisy scene and real tissue. Without the data folder, a generated scene and scikit-image's tissue."""
     if data:
-        tissue = sfd.open_image(data / _SLIDE, channel="green", region=_DENSE_TISSUE)
+        tissue = sfd.open_image(data / SLIDE, channel="green", region=_DENSE_TISSUE)
         return {"noisy scene": sfd.open_image(data / _SCENE).data.compute(), "tissue": tissue.data.compute()}
     from skimage.data import immunohistochemistry
 

@@ -1,79 +1,132 @@
-"""Gigapixel runs: time, memory and workers; planning; and the scheduler's cost for each tile."""
+"""Gigapixel runs: time, memory and workers; batches; the size of results; and planning."""
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 import zarr
 
-import symfd_dask as sfd
-from benchmarks.images import samples, write_tiled_tiff
+from benchmarks.cluster import scheduler_cost, serial_share
+from benchmarks.images import SLIDE, samples, write_tiled_tiff
 from benchmarks.measuring import PeakMemory
 from benchmarks.report import machine, table
-from symfd_dask.pipeline.schedulers import ClusterScheduler
 
-_VIRTUAL_SIDE = 200_000
+_PARTS = ("gigapixels", "batch", "sizes", "planning", "cluster")
+_MEDIUM_SIDE, _VIRTUAL_SIDE = 10240, 200_000
+_BATCH_IMAGES, _BATCH_SIDE = 200, 512
 
 
 def _command(source: Path, output: Path, *flags: str) -> list[str]:
     return [sys.executable, "-m", "symfd_dask", "ridges", str(source), str(output), "--json", "--quiet", *flags]
 
 
-def _run(source: Path, workers: int) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory(dir=source.parent) as folder:
-        command = _command(source, Path(folder) / "out.ome.zarr", "--memory", "2GB", "--workers", str(workers))
+def _bytes(folder: Path, pattern: str) -> int:
+    return sum(path.stat().st_size for path in folder.glob(pattern) if path.is_file())
+
+
+def _run(source: Path, scratch: Path, workers: int, *flags: str, checkout: Path | None = None) -> dict[str, Any]:
+    """`checkout` holds another version of the package, to run in place of this one."""
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        output = Path(folder) / "out"
+        command = _command(source, output, "--memory", "2GB", "--workers", str(workers), *flags)
+        os.sync()  # or the last run's files would be written out during this one
         started = time.perf_counter()
-        with subprocess.Popen(command, stdout=subprocess.PIPE) as process, PeakMemory(process.pid) as memory:
+        with (
+            subprocess.Popen(command, stdout=subprocess.PIPE, cwd=checkout) as process,
+            PeakMemory(process.pid) as memory,
+        ):
             printed, _ = process.communicate()
-        seconds = time.perf_counter() - started
-        stored = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
-    return json.loads(printed) | {"wall": seconds, "peak": memory.peak, "stored": stored}
+        figures = {"wall": time.perf_counter() - started, "peak": memory.peak}
+        return (
+            json.loads(printed)
+            | figures
+            | {"stored": _bytes(output, "**/*"), "maps": _bytes(output, "[0-9]*/**/*")}
+        )
 
 
-def gigapixels(folder: Path, sample: np.ndarray, side: int) -> None:
-    tenth, rows = round(side / 10**0.5 / 256) * 256, []
+def _best(contenders: dict[Any, Callable[[], dict[str, Any]]], rounds: int) -> dict[Any, dict[str, Any]]:
+    """They take turns, forwards and backwards, so that a slow spell of the machine does not decide a ratio."""
+    runs: dict[Any, list[dict[str, Any]]] = {name: [] for name in contenders}
+    for turn in range(rounds):
+        for name in list(contenders)[:: -1 if turn % 2 else 1]:
+            runs[name].append(contenders[name]())
+    return {name: min(timed, key=lambda run: run["wall"]) for name, timed in runs.items()}
+
+
+def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | None) -> None:
+    tenth = round(side / 10**0.5 / 256) * 256
     for size in (512, tenth, side):
         write_tiled_tiff(folder / f"{size}.tif", sample, size)
-    _run(folder / "512.tif", 2)  # compiles the kernels, if they are not cached
-    # One and two workers take turns, so that a slow spell of the machine does not decide their ratio.
-    turns = [(workers, _run(folder / f"{tenth}.tif", workers)) for workers in (1, 2, 2, 1)]
-    runs = {
-        (tenth, count): min((run for workers, run in turns if workers == count), key=lambda run: run["wall"])
-        for count in (1, 2)
-    }
-    runs[side, 2] = _run(folder / f"{side}.tif", 2)
-    for (size, workers), run in runs.items():
-        figures = [f"{run['wall']:.0f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
+    versions = {"this": None} | ({"baseline": baseline} if baseline else {})
+    for checkout in versions.values():  # compiles the kernels, if they are not cached
+        _run(folder / "512.tif", folder, 2, checkout=checkout)
+
+    def contenders(size: int, counts: tuple[int, ...]) -> dict[Any, Callable[[], dict[str, Any]]]:
+        return {
+            (name, size, workers): partial(_run, folder / f"{size}.tif", folder, workers, checkout=checkout)
+            for workers in counts
+            for name, checkout in versions.items()
+        }
+
+    runs, rows = _best(contenders(tenth, (1, 2)), 2) | _best(contenders(side, (2,)), 1), []
+    for (name, size, workers), run in runs.items():
+        figures = [f"{run['wall']:.1f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
         sizes = [f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory", "stored")]
-        rows.append([f"{size}²", workers, *figures, *sizes, f"{run['objects']:,}"])
-    header = [
-        "Image",
-        "Workers",
-        "Seconds",
-        "ns/pixel",
-        "Of which objects, s",
-        "Peak MB",
-        "Projected MB",
-        "Stored MB",
-        "Curves",
-    ]
-    table("Default ridges, pyramid and objects under --memory 2GB", header, rows)
-    alone, small, large = runs.values()
-    ratios = [
-        ["Two workers' speed over one's", f"{alone['wall'] / small['wall']:.2f}×"],
-        ["Peak memory at ten times the pixels", f"{large['peak'] / small['peak']:.2f}×"],
+        rows.append([name, f"{size}²", workers, *figures, *sizes, f"{run['objects']:,}"])
+    header = "Version|Image|Workers|Seconds|ns/pixel|Of which objects, s|Peak MB|Projected MB|Stored MB|Curves"
+    table("Default ridges, pyramid and objects under --memory 2GB", header.split("|"), rows)
+    alone, small, large = (runs["this", *case] for case in ((tenth, 1), (tenth, 2), (side, 2)))
+    ratios = {
+        "Two workers' speed over one's": alone["wall"] / small["wall"],
+        "The same without start-up": alone["seconds"] / small["seconds"],
+        "Peak memory at ten times the pixels": large["peak"] / small["peak"],
+        "Time for each pixel at ten times the pixels": large["wall"] / small["wall"] * (tenth / side) ** 2,
+    }
+    for (name, size, workers), run in runs.items():
+        if name == "baseline":
+            ratios[f"Time over the baseline's, {size}² on {workers}"] = (
+                runs["this", size, workers]["wall"] / run["wall"]
+            )
+    table("Ratios", ["What", "Ratio"], [[what, f"{ratio:.2f}×"] for what, ratio in ratios.items()])
+
+
+def batch(folder: Path, sample: np.ndarray) -> None:
+    """The small images are cut from a large one of as many pixels."""
+    across = round(_BATCH_IMAGES**0.5)
+    write_tiled_tiff(whole := folder / "whole.tif", sample, across * _BATCH_SIDE)
+    pieces = tifffile.imread(whole).reshape(across, _BATCH_SIDE, across, _BATCH_SIDE).swapaxes(1, 2)
+    (folder / "small").mkdir()
+    for number in range(_BATCH_IMAGES):
+        tifffile.imwrite(folder / "small" / f"{number}.tif", pieces[divmod(number % across**2, across)])
+    runs = _best({path: partial(_run, path, folder, 2) for path in (whole, folder / "small")}, 3)
+    large, small = (
+        count * _BATCH_SIDE**2 / 1e6 / run["wall"]
+        for count, run in zip((across**2, _BATCH_IMAGES), runs.values(), strict=True)
+    )
+    header = [f"One image of {across * _BATCH_SIDE}², Mpx/s", f"{_BATCH_IMAGES} of {_BATCH_SIDE}², Mpx/s", "Share"]
+    table("A batch on two workers", header, [[f"{large:.2f}", f"{small:.2f}", f"{small / large:.0%}"]])
+
+
+def sizes(folder: Path, source: Path) -> None:
+    runs = {flags: _run(source, folder, 2, *flags.split()) for flags in ("", "--compact", "--maps none")}
+    rows = [
         [
-            "Time for each pixel at ten times the pixels",
-            f"{large['wall'] / small['wall'] * (tenth / side) ** 2:.2f}×",
-        ],
+            flags or "default",
+            *(f"{run[key] / 1e6:.1f} ({run[key] / runs[''][key]:.0%})" for key in ("maps", "stored")),
+        ]
+        for flags, run in runs.items()
     ]
-    table("Ratios", ["What", "Ratio"], ratios)
+    table(f"Default ridges of {source.name}", ["Flags", "Maps, MB", "Whole result, MB"], rows)
 
 
 def first_tile(folder: Path, sample: np.ndarray) -> None:
@@ -101,27 +154,6 @@ def first_tile(folder: Path, sample: np.ndarray) -> None:
     )
 
 
-def _nothing(job: Any, index: int) -> None:
-    """A task that costs only its scheduling."""
-
-
-def scheduler_cost(tasks: int = 3000) -> None:
-    from distributed import Client, LocalCluster
-
-    options = {"n_workers": 2, "threads_per_worker": 4, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        scheduler = ClusterScheduler(client, 4)
-        scheduler.begin(sfd.Ridges())
-        list(scheduler.map(str, _nothing, range(100)))
-        started, busy = time.perf_counter(), time.process_time()
-        list(scheduler.map(str, _nothing, range(tasks)))
-        row = [
-            f"{(clock() - since) / tasks * 1e3:.1f}"
-            for clock, since in ((time.perf_counter, started), (time.process_time, busy))
-        ]
-    table("Cost of one task on a cluster", ["Elapsed, ms", "CPU of client and scheduler together, ms"], [row])
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
@@ -129,13 +161,23 @@ def main() -> None:
         "--side", type=int, default=32768, help="of the large image; its result takes 12 bytes a pixel"
     )
     parser.add_argument("--folder", type=Path, help="for the files (default: the temporary folder)")
+    parser.add_argument("--baseline", type=Path, help="a checkout of another version, to take turns with")
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="some of the measurements")
     options = parser.parse_args()
     machine("dask", "distributed", "zarr")
     sample = samples(options.data)["tissue"]
-    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        gigapixels(Path(folder), sample, options.side)
-        first_tile(Path(folder), sample)
-    scheduler_cost()
+    with tempfile.TemporaryDirectory(dir=options.folder) as name:
+        folder = Path(name).resolve()
+        write_tiled_tiff(medium := folder / "medium.tif", sample, _MEDIUM_SIDE)
+        parts = {
+            "gigapixels": partial(gigapixels, folder, sample, options.side, options.baseline),
+            "batch": partial(batch, folder, sample),
+            "sizes": partial(sizes, folder, (options.data / SLIDE).resolve() if options.data else medium),
+            "planning": partial(first_tile, folder, sample),
+            "cluster": lambda: (serial_share(medium, folder / "cluster.zarr"), scheduler_cost()),
+        }
+        for part in options.only:
+            parts[part]()
 
 
 if __name__ == "__main__":

@@ -4,19 +4,18 @@ Tiles are traced side by side. Their seams are joined in bands of rows, and what
 tree. Each band then tabulates the objects that end in it, so that only a sum over the bands is serial.
 """
 
-import io
 from functools import cache, partial
 
 import numpy as np
 
-from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.figures import Figures
 from symfd_dask.objects.painting import Discs, paint
 from symfd_dask.objects.pixels import Pixels
 from symfd_dask.objects.seams import Bands, Closed, Fragments, Unfinished, batches_of_row, join
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.stages import Part, finish_batch, scan_tile
-from symfd_dask.objects.tables import empty_tables, to_frame
+from symfd_dask.objects.tables import empty_tables, renumbered
+from symfd_dask.pipeline.intermediate import load, save
 from symfd_dask.pipeline.stages import Job, Stages
 from symfd_dask.results.tables import TABLES, write_part
 from symfd_dask.tiling import Tile, Tiling, Window, within
@@ -44,22 +43,8 @@ def _context(job: Job) -> tuple[Tiling, Settings]:
     return job.store.labels["centres"].tiling(0), job.settings
 
 
-def _save(job: Job, name: str, columns: Columns) -> None:
-    buffer = io.BytesIO()
-    np.save(buffer, list(columns))
-    for column in columns.values():
-        np.save(buffer, column)
-    job.store.folder.write(f"{job.progress}/parts/{name}", buffer.getvalue())
-
-
-def _load(job: Job, name: str) -> Columns:
-    folder = job.store.folder
-    buffer = io.BytesIO(folder.filesystem.cat_file(folder.path(f"{job.progress}/parts/{name}")))
-    return {str(column): np.load(buffer) for column in np.load(buffer)}
-
-
 def _load_unfinished(job: Job, index: int) -> Unfinished:
-    columns = _load(job, f"{index}.unfinished")
+    columns = load(job, f"{index}.unfinished")
     numbers = columns.pop("numbers")
     return Unfinished(Pixels(**columns), numbers)
 
@@ -68,7 +53,7 @@ def _save_tables(job: Job, name: str, part: Part) -> np.ndarray:
     """Returns the counts of (objects, rows of points, rows of curves)."""
     for table, columns, rows in zip(TABLES, part.tables, part.tables.rows, strict=True):
         if rows:
-            _save(job, f"{name}.{table}", columns)
+            save(job, f"{name}.{table}", columns)
     return np.array([part.tables.objects, *part.tables.rows])
 
 
@@ -89,30 +74,30 @@ def _trace_tile(job: Job, index: int) -> None:
 
     part, unfinished, fragments = scan_tile(tiling, tile, settings, read_mask, read_map)
     counts = _save_tables(job, str(index), part)
-    _save(job, f"{index}.discs", part.discs._asdict())
+    save(job, f"{index}.discs", part.discs._asdict())
     if len(fragments.tiles):
-        _save(job, f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
-    _save(job, f"{index}.fragments", fragments._asdict())
-    _save(job, f"{index}.figures", Figures.of(part.tables, held["measure"].max())._asdict() | {"counts": counts})
+        save(job, f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
+    save(job, f"{index}.fragments", fragments._asdict())
+    save(job, f"{index}.figures", Figures.of(part.tables, held["measure"].max())._asdict() | {"counts": counts})
 
 
 def _join_seams(job: Job, index: int, level: int) -> None:
     tiling, _ = _context(job)
     below = Bands(tiling).below(level, index)
     names = (f"open-{level - 1}-{node}" if level else f"{node}.fragments" for node in below)
-    closed, still_open = join([Fragments(**_load(job, name)) for name in names], tiling)
-    _save(job, f"closed-{level}-{index}", closed._asdict())
-    _save(job, f"open-{level}-{index}", still_open._asdict())
+    closed, still_open = join([Fragments(**load(job, name)) for name in names], tiling)
+    save(job, f"closed-{level}-{index}", closed._asdict())
+    save(job, f"open-{level}-{index}", still_open._asdict())
 
 
 def _tabulate_seams(job: Job, band: int) -> None:
     """Also lists the band's parts in the order of their ids: each row's tiles, and then its batches."""
     tiling, settings = _context(job)
     bands, counts, figures, reaches = Bands(tiling), {}, [], []
-    closed = [Closed(**_load(job, f"closed-{level}-{node}")) for level, node in bands.above(band)]
+    closed = [Closed(**load(job, f"closed-{level}-{node}")) for level, node in bands.above(band)]
     for row in bands.rows(band):
         for index in range(row * tiling.across, (row + 1) * tiling.across):
-            columns = _load(job, f"{index}.figures")
+            columns = load(job, f"{index}.figures")
             counts[str(index)] = columns.pop("counts")
             figures.append(Figures(**columns))
         discs = []
@@ -122,12 +107,12 @@ def _tabulate_seams(job: Job, band: int) -> None:
             figures.append(Figures.of(part.tables))
             discs.append(part.discs)
         if discs and len((blobs := Discs.joined(discs)).y):
-            _save(job, f"seams-{row}-0.discs", blobs._asdict())
+            save(job, f"seams-{row}-0.discs", blobs._asdict())
             reaches.append([row, blobs.y.min(), blobs.y.max()])
     starts = np.cumsum([np.zeros(3, np.int64), *counts.values()], 0)
-    _save(job, f"starts-{band}", {"names": np.array(list(counts)), "starts": starts})
+    save(job, f"starts-{band}", {"names": np.array(list(counts)), "starts": starts})
     summary = {"counts": starts[-1], "reaches": np.reshape(reaches, (-1, 3))}
-    _save(job, f"band-{band}", Figures.joined(figures)._asdict() | summary)
+    save(job, f"band-{band}", Figures.joined(figures)._asdict() | summary)
 
 
 def _number_objects(job: Job) -> Figures:
@@ -136,25 +121,25 @@ def _number_objects(job: Job) -> Figures:
     tiling, settings = _context(job)
     starts, reaches, figures = [np.zeros(3, np.int64)], [], Figures.of(empty_tables(settings))
     for band in range(Bands(tiling).nodes[0]):
-        columns = _load(job, f"band-{band}")
+        columns = load(job, f"band-{band}")
         starts.append(starts[-1] + columns.pop("counts"))
         reaches.append(columns.pop("reaches"))
         figures = Figures.joined([figures, Figures(**columns)])
-    _save(job, "bands", {"starts": np.array(starts), "reaches": np.concatenate(reaches)})
+    save(job, "bands", {"starts": np.array(starts), "reaches": np.concatenate(reaches)})
     for which in np.flatnonzero(starts[-1][1:] == 0).tolist():  # so that even an empty table has its columns
-        write_part(job.store.folder, TABLES[which], to_frame(empty_tables(settings)[which]), 0)
+        write_part(job.store.folder, TABLES[which], empty_tables(settings)[which], 0)
     return figures
 
 
 def _store_objects(job: Job, index: int) -> None:
     """A tile's labels and tables. The first tile of a row also writes the tables of the row's seams."""
     tiling, settings = _context(job)
-    tile, (row, column), bands = tiling[index], divmod(index, tiling.across), _load(job, "bands")
+    tile, (row, column), bands = tiling[index], divmod(index, tiling.across), load(job, "bands")
 
     @cache
     def spans(band: int) -> dict[str, np.ndarray]:
         """For each part, the counts before and after it."""
-        listed = _load(job, f"starts-{band}")
+        listed = load(job, f"starts-{band}")
         starts = listed["starts"] + bands["starts"][band]
         return {name: starts[at : at + 2] for at, name in enumerate(listed["names"].tolist())}
 
@@ -162,10 +147,10 @@ def _store_objects(job: Job, index: int) -> None:
     for name, (before, after) in spans(band_of(row)).items():
         if name == str(index) or (not column and name.startswith(f"seams-{row}-")):
             for which in np.flatnonzero(after[1:] > before[1:]).tolist():
-                frame = to_frame(_load(job, f"{name}.{TABLES[which]}"), before[0])
-                write_part(job.store.folder, TABLES[which], frame, int(before[1 + which]))
+                columns = renumbered(load(job, f"{name}.{TABLES[which]}"), before[0])
+                write_part(job.store.folder, TABLES[which], columns, int(before[1 + which]))
     groups = [
-        (Discs(**_load(job, f"{name}.discs")), None if settings.curves else int(spans(band_of(at))[name][0, 0]))
+        (Discs(**load(job, f"{name}.discs")), None if settings.curves else int(spans(band_of(at))[name][0, 0]))
         for name, at in _parts_near(tiling, tile, settings.max_radius, bands["reaches"])
     ]
     for pyramid, mask in zip(job.store.labels.values(), paint(tile, groups, settings.max_radius), strict=False):

@@ -113,7 +113,7 @@ def make_plan(
         limit, threads = tightest_worker(client, asked, workers, patience)
         budget, counts = int(_WORKER_SHARE * limit), list(range(threads, 0, -1))
         has = f"{format_bytes(limit)} on a worker, which pauses at {format_bytes(budget)}"
-    tiles = [tile] if tile else _tiles_by_preference(image, detector, engine)
+    tiles = [tile] if tile else _tiles_by_preference(image, detector, engine, side_by_side)
     if stored_tile:  # a resumed run may work through its tiles in pieces of whole chunks
         tiles, tile = [stored_tile, *(side for side in (2048, 1024, 512) if stored_tile % side == 0)], None
 
@@ -142,8 +142,8 @@ def make_plan(
     )
 
 
-def _tiles_by_preference(image: Image, detector: Detector, engine: str) -> list[int]:
-    """The best tile, then ever smaller ones. Each is a whole number of cells."""
+def _tiles_by_preference(image: Image, detector: Detector, engine: str, alone: bool) -> list[int]:
+    """The best tile, then ever smaller ones. Each is a whole number of cells. One worker may be `alone` on it."""
     level = image.layout.levels[image.level]
     best = 1024
     chunk = 0 if level.cached else min(level.chunk)  # cached pieces are not decoded twice
@@ -151,7 +151,9 @@ def _tiles_by_preference(image: Image, detector: Detector, engine: str) -> list[
         best < 8 * detector.halo or best < 2 * chunk or len(Tiling(image.shape[-2:], best)) > 4096
     ):
         best *= 2
-    while best > 512 and best >= max(image.shape[-2:]) and len(image.shape) == 2:  # work for several cores
+    while (
+        best > 512 and best >= max(image.shape[-2:]) and len(image.shape) == 2 and not alone
+    ):  # work for several cores
         best //= 2
     return [side for side in (4096, 2048, 1024, 512, 256) if cell_size(detector, engine) <= side <= best]
 

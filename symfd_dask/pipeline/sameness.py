@@ -6,7 +6,8 @@ from dataclasses import asdict
 from typing import Any
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.manifest import Json, Manifest
+from symfd_dask.results.manifest import Manifest
+from symfd_dask.results.metadata import Json
 from symfd_dask.storage.locations import redact
 
 OBJECT_FIELDS = ("threshold", "min_length", "separate")  # the maps do not depend on these

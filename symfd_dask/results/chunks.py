@@ -6,9 +6,9 @@ chunks that cost more than compressing them, and it ignored the number of worker
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import zarr
 
 from symfd_dask.storage.files import Folder
 from symfd_dask.tiling import Window, overlap, within
@@ -17,7 +17,7 @@ from symfd_dask.tiling import Window, overlap, within
 class ChunkFiles:
     """For arrays whose chunks are single (y, x) squares. Indices are one integer for each leading axis."""
 
-    def __init__(self, folder: Folder, array: Any) -> None:
+    def __init__(self, folder: Folder, array: zarr.Array) -> None:
         self._folder, self._metadata = folder, array.metadata
         self.shape, self.dtype, self._side = array.shape, array.dtype, array.chunks[-1]
         self._codec, self._fill = array.metadata.compressor, array.fill_value

@@ -2,17 +2,16 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Self
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, Detector, from_parameters
+from symfd_dask.results.metadata import Json
 from symfd_dask.results.migrations import FORMAT_VERSION, migrated
 from symfd_dask.sources.image import SourceRecord
 from symfd_dask.sources.placement import Placement
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_single_link, redact
-
-Json = dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -6,33 +6,20 @@ from functools import cached_property
 from typing import Any
 
 import dask.array as da
-import numcodecs
 import numpy as np
 import zarr
-import zarr.codecs
-import zarr.storage
 
 from symfd_dask.results.chunks import ChunkFiles
+from symfd_dask.results.metadata import array_files, described_array
 from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.storage.files import Folder, accessing, zarr_store
-from symfd_dask.storage.stored_array import StoredArray
+from symfd_dask.storage.stored_array import StoredArray, unseen
 from symfd_dask.tiling import Tile, Tiling, Window
 
 _CHUNK = 512
 _BLOCK = 1024  # what one task writes of a reduced level
 _SMALLEST = 256  # levels stop once the image is no larger
 _AXIS_TYPES = {"t": "time", "c": "channel"}
-_FAST, _DENSE = {"cname": "lz4", "clevel": 5}, {"cname": "zstd", "clevel": 2}
-
-
-def set_attributes(group: Any, ome: dict[str, Any], **others: Any) -> None:
-    """Write OME metadata where the group's zarr format has it: 0.4 for zarr 2, and 0.5 for zarr 3."""
-    if group.metadata.zarr_format == 3:
-        ome = {"ome": {"version": "0.5", **ome}}
-    else:
-        ome = ome | {key: ome[key] | {"version": "0.4"} for key in ("omero", "image-label") if key in ome}
-        ome |= {"multiscales": [ome["multiscales"][0] | {"version": "0.4"}]} if "multiscales" in ome else {}
-    group.attrs.put(dict(group.attrs) | ome | others)
 
 
 @dataclass(frozen=True)
@@ -67,6 +54,8 @@ class Multiscale:
 
     def chunk(self, level: int) -> int:
         tile = self.tiling(level).side
+        if level and level == self.levels - 1:  # it is no larger
+            return _SMALLEST
         return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)
 
     def takes_pieces_of(self, side: int) -> bool:
@@ -80,37 +69,20 @@ class Multiscale:
     def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
         return self._along_axes(self.placement.folded_plane(plane, self.shape), channel, *window)
 
-    def create(self, dtype: type[np.number], fill_value: float) -> None:
+    def create(self, dtype: str) -> None:
+        """Parts that start together write the same files."""
         planes = {
             name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.placement.folded_axes.items()
         }
-        compression = _DENSE if self.dense else _FAST
+        axes, folder = self._along_axes({name: name for name in planes}, "c", "y", "x"), Folder(self.location)
         for level in range(self.levels):
             tiling = self.tiling(level)
-            side = self.chunk(level)
-            options: dict[str, Any] = {
-                "compressors": numcodecs.Blosc(**compression, shuffle=numcodecs.Blosc.NOSHUFFLE),
-                "chunk_key_encoding": {"name": "v2", "separator": "/"},
-            }
-            if self.zarr_format == 3:
-                options = {
-                    "compressors": zarr.codecs.BloscCodec(**compression, shuffle="noshuffle"),
-                    "shards": self._along_axes(dict.fromkeys(planes, 1), 1, tiling.side, tiling.side),
-                    "dimension_names": self._along_axes({name: name for name in planes}, "c", "y", "x"),
-                }
-            # Described in memory and then copied, so that parts that start together write the same files.
-            files: dict[str, Any] = {}
-            zarr.create_array(
-                zarr.storage.MemoryStore(files),
-                shape=self._along_axes(planes, self.channels, *tiling.shape[-2:]),
-                chunks=self._along_axes(dict.fromkeys(planes, 1), 1, side, side),
-                dtype=dtype,
-                fill_value=fill_value,
-                zarr_format=self.zarr_format,
-                **options,
+            shape, sides = (
+                self._along_axes(planes, self.channels, *tiling.shape[-2:]),
+                (self.chunk(level), tiling.side),
             )
-            for name, content in files.items():
-                Folder(self.location).write(f"{self.path}{level}/{name}", content.to_bytes())
+            for name, content in array_files(shape, axes, dtype, sides, self.zarr_format, self.dense).items():
+                folder.write(f"{self.path}{level}/{name}", content)
 
     def metadata(self, name: str, method: str) -> dict[str, Any]:
         """The "multiscales" attribute."""
@@ -134,10 +106,10 @@ class Multiscale:
         return {"multiscales": [{"name": name, "axes": described, "datasets": datasets, "type": method}]}
 
     @cached_property
-    def _opened(self) -> dict[tuple[int, bool], Any]:
+    def _opened(self) -> dict[int | tuple[int, bool], Any]:
         return {}
 
-    def _array(self, level: int, writing: bool = False) -> Any:
+    def _array(self, level: int, writing: bool = False) -> zarr.Array:
         if (level, writing) not in self._opened:
             location, mode = f"{self.location}/{self.path}{level}", "r+" if writing else "r"
             store = zarr_store(location, read_only=not writing)
@@ -147,7 +119,12 @@ class Multiscale:
         return self._opened[level, writing]
 
     def _files(self, level: int) -> ChunkFiles:
-        return ChunkFiles(Folder(f"{self.location}/{self.path}{level}"), self._array(level))
+        if level not in self._opened:
+            folder = Folder(f"{self.location}/{self.path}{level}")
+            if (zarray := folder.read(".zarray")) is None:
+                raise FileNotFoundError(unseen(folder.location))
+            self._opened[level] = ChunkFiles(folder, described_array(zarray))
+        return self._opened[level]
 
     def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
         """One channel of a window, cut to the image; or all of them, stacked."""

@@ -9,14 +9,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import zarr
-
 from symfd_dask.results.manifest import Manifest
+from symfd_dask.results.metadata import Json, read_attributes, write_group
 from symfd_dask.results.migrations import FORMAT_VERSION
-from symfd_dask.results.multiscale import Multiscale, set_attributes
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.pyramid import METHOD
-from symfd_dask.storage.files import Folder, accessing, zarr_store
+from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url
 
 WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
@@ -46,6 +44,8 @@ def erase_objects(folder: Folder) -> None:
 
 
 class Store:
+    _is_new = False
+
     def __init__(self, location: str, manifest: Manifest) -> None:
         self.location, self.manifest, self.folder = location, manifest, Folder(location)
         self.shape, self.placement = tuple(manifest.source.shape), manifest.placement
@@ -83,39 +83,35 @@ class Store:
         dense = not self.manifest.stores_exact_maps
         return Multiscale(self.location, path, self.shape, self.placement, channels, tile, self.zarr_format, dense)
 
-    def _group(self, path: str = "") -> Any:
-        store = zarr_store(f"{self.location}/{path}".rstrip("/"), read_only=False)
-        options = {"mode": "a", "zarr_format": self.zarr_format, "use_consolidated": False}
-        return accessing(self.location, zarr.open_group, store, **options)
-
-    def _describe(self, group: Any, ome: dict[str, Any], **others: Any) -> None:
-        accessing(self.location, set_attributes, group, ome, **others)
+    def _describe(self, path: str, ome: Json, **others: Json) -> None:
+        write_group(Folder(f"{self.location}/{path}".rstrip("/")), self.zarr_format, ome, **others)
 
     def create(self) -> None:
+        self._is_new = True
         if self.map_names:
-            self.maps.create(np.float32, math.nan)
+            self.maps.create("float32")
         self.save()
 
     def create_exact(self) -> None:
-        self.exact.create(np.float32, math.nan)
+        self.exact.create("float32")
 
     def create_labels(self, numbered: bool) -> None:
-        group = self._group("labels")
-        theirs = [name for name in group.attrs.get("ome", group.attrs).get("labels", []) if name not in _LABELS]
-        self._describe(group, {"labels": [*self.labels, *theirs]})
+        earlier = read_attributes(Folder(f"{self.location}/labels"), self.zarr_format)
+        theirs = [name for name in earlier.get("ome", earlier).get("labels", []) if name not in _LABELS]
+        self._describe("labels", {"labels": [*self.labels, *theirs]})
         for name, pyramid in self.labels.items():
-            pyramid.create(np.uint32 if numbered else np.uint8, 0)
+            pyramid.create("uint32" if numbered else "uint8")
             described = pyramid.metadata(name, METHOD) | {
                 "image-label": {"source": {"image": "../../"}} if self.map_names else {}
             }
-            self._describe(self._group(f"labels/{name}"), described)
-        self._group("objects")
+            self._describe(f"labels/{name}", described)
+        self._describe("objects", {})
 
     def tidy(self) -> None:
         """Remove the marks of a finished run, and the half-written files of any that was killed."""
         if not self.folder.exists(PROGRESS):
             return
-        if not is_url(self.location):
+        if not (self._is_new or is_url(self.location)):
             for name in (*_OBJECT_FOLDERS, *_LEVELS):
                 for path in Path(self.location, name).rglob("*.partial"):
                     path.unlink(missing_ok=True)
@@ -127,7 +123,7 @@ class Store:
         self.manifest = replace(self.manifest, **changes, format_version=FORMAT_VERSION)
         vars(self).pop("labels", None)
         image = self.maps.metadata(self.manifest.feature, METHOD) | {"omero": self._display()}
-        self._describe(self._group(), image if self.map_names else {}, symfd=self.manifest.to_json())
+        self._describe("", image if self.map_names else {}, symfd=self.manifest.to_json())
 
     def _display(self) -> dict[str, Any]:
         parts, tallest = self.manifest.parameters, self.manifest.display_height or 1.0

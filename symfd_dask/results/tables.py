@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from symfd_dask.errors import InputError
+from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.pixels import KINDS
 from symfd_dask.results.store import Store
 from symfd_dask.storage.files import Folder, beside
@@ -20,11 +21,11 @@ TABLES = ("points", "curves")
 _PART = re.compile(r"part-\d+\.parquet")
 
 
-def write_part(folder: Folder, table: str, frame: pd.DataFrame, first_row: int) -> None:
-    content = pa.BufferOutputStream()
-    kinds = [name for name in frame if name.endswith("kind")]
-    columns = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
-    pq.write_table(columns, content, compression="snappy", use_dictionary=kinds)
+def write_part(folder: Folder, table: str, columns: Columns, first_row: int) -> None:
+    content, kinds = pa.BufferOutputStream(), [name for name in columns if name.endswith("kind")]
+    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}  # NaN becomes null
+    arrays |= {name: pa.DictionaryArray.from_arrays(arrays[name], KINDS) for name in kinds}
+    pq.write_table(pa.table(arrays), content, compression="snappy", use_dictionary=kinds)
     folder.write(_part_name(table, first_row), content.getvalue())
 
 

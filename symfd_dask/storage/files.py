@@ -19,6 +19,7 @@ from symfd_dask.storage.locations import S3_LOGIN, is_single_link, is_url, is_we
 from symfd_dask.storage.remote import RemoteFileSystem, patiently
 from symfd_dask.storage.retries import Value, is_disk_hiccup
 
+_LOCAL = fsspec.filesystem("file")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
 _CLUTTER = re.compile(r"\._.*|\.DS_Store|Thumbs\.db|desktop\.ini|__MACOSX|@eaDir", re.IGNORECASE | re.DOTALL)
 
@@ -26,7 +27,7 @@ _CLUTTER = re.compile(r"\._.*|\.DS_Store|Thumbs\.db|desktop\.ini|__MACOSX|@eaDir
 def resolve(location: str) -> tuple[Any, str]:
     """The file system of a normalised location, and the path in it."""
     if not is_url(location):
-        return fsspec.filesystem("file"), location
+        return _LOCAL, location
     scheme = location.partition("://")[0]
     options: dict[str, Any] = {}
     if scheme in ("s3", "s3a"):
@@ -144,7 +145,7 @@ class Folder:
             raise
 
     def exists(self, name: str = "") -> bool:
-        return self.filesystem.exists(self.path(name))
+        return (self.filesystem if is_url(self.location) else os.path).exists(self.path(name))
 
     def names(self, name: str = "") -> list[str]:
         try:

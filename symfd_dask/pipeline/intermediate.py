@@ -1,0 +1,32 @@
+"""Named arrays that one stage leaves for the next. A line of JSON comes first: .npy headers are slow to parse."""
+
+import json
+import math
+
+import numpy as np
+
+from symfd_dask.objects.curves import Columns
+from symfd_dask.pipeline.stages import Job
+
+_ALIGNMENT = 8  # bytes
+
+
+def save(job: Job, name: str, columns: Columns) -> None:
+    header = (
+        json.dumps([[key, column.dtype.str, column.shape] for key, column in columns.items()]).encode() + b"\n"
+    )
+    pieces = [header, *(column.tobytes() for column in columns.values())]
+    content = b"".join(piece + bytes(-len(piece) % _ALIGNMENT) for piece in pieces)
+    job.store.folder.write(f"{job.progress}/parts/{name}", content)
+
+
+def load(job: Job, name: str) -> Columns:
+    stored = job.store.folder.read(path := f"{job.progress}/parts/{name}")
+    if stored is None:
+        raise FileNotFoundError(f"{path} is gone from the result. Start again with --overwrite.")
+    content, end, columns = bytearray(stored), stored.index(b"\n") + 1, {}
+    for key, dtype, shape in json.loads(stored[:end]):
+        start = end + -end % _ALIGNMENT
+        columns[key] = np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape)
+        end = start + columns[key].nbytes
+    return columns

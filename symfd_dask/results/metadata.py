@@ -1,0 +1,82 @@
+"""The small JSON files of a result's groups and arrays.
+
+zarr-python takes a millisecond or two for each, which came to a third of the run of a small image. So
+groups are written directly, and what it says of an array is remembered.
+"""
+
+import json
+from functools import lru_cache
+from typing import Any
+
+import numcodecs
+import zarr
+import zarr.codecs
+import zarr.storage
+from zarr.core.buffer import default_buffer_prototype
+
+from symfd_dask.storage.files import Folder
+
+Json = dict[str, Any]
+_FAST, _DENSE = {"cname": "lz4", "clevel": 5}, {"cname": "zstd", "clevel": 2}
+
+
+def read_attributes(group: Folder, zarr_format: int) -> Json:
+    if zarr_format == 3:
+        return json.loads(group.read("zarr.json") or b"{}").get("attributes", {})
+    return json.loads(group.read(".zattrs") or b"{}")
+
+
+def write_group(group: Folder, zarr_format: int, ome: Json, **others: Any) -> None:
+    """Add attributes, in one write. OME's go where the format has them: 0.4 for zarr 2, and 0.5 for zarr 3."""
+    if zarr_format == 3:
+        ome = {"ome": {"version": "0.5", **ome}} if ome else {}
+    else:
+        ome = ome | {key: ome[key] | {"version": "0.4"} for key in ("omero", "image-label") if key in ome}
+        ome |= {"multiscales": [ome["multiscales"][0] | {"version": "0.4"}]} if "multiscales" in ome else {}
+    attributes = read_attributes(group, zarr_format) | ome | others
+    if zarr_format == 3:
+        group.write("zarr.json", _encoded({"attributes": attributes, "zarr_format": 3, "node_type": "group"}))
+        return
+    if group.read(".zgroup") is None:
+        group.write(".zgroup", _encoded({"zarr_format": 2}))
+    if attributes:
+        group.write(".zattrs", _encoded(attributes))
+
+
+def _encoded(document: Json) -> bytes:
+    return json.dumps(document).encode()
+
+
+@lru_cache(maxsize=64)
+def array_files(
+    shape: tuple[int, ...],
+    axes: tuple[str, ...],
+    dtype: str,
+    sides: tuple[int, int],
+    zarr_format: int,
+    dense: bool,
+) -> dict[str, bytes]:
+    """The files that describe an array of square chunks and, in zarr 3, shards. Floats are filled with NaN."""
+    chunks, shards = ((*[1] * (len(shape) - 2), side, side) for side in sides)
+    compression = _DENSE if dense else _FAST
+    options: Json = {
+        "compressors": numcodecs.Blosc(**compression, shuffle=numcodecs.Blosc.NOSHUFFLE),
+        "chunk_key_encoding": {"name": "v2", "separator": "/"},
+    }
+    if zarr_format == 3:
+        codec = zarr.codecs.BloscCodec(**compression, shuffle="noshuffle")
+        options = {"compressors": codec, "shards": shards, "dimension_names": axes}
+    files: Json = {}
+    fill = float("nan") if dtype.startswith("float") else 0
+    store = zarr.storage.MemoryStore(files)
+    zarr.create_array(
+        store, shape=shape, chunks=chunks, dtype=dtype, fill_value=fill, zarr_format=zarr_format, **options
+    )
+    return {name: content.to_bytes() for name, content in files.items() if name != ".zattrs"}
+
+
+@lru_cache(maxsize=64)
+def described_array(zarray: bytes) -> zarr.Array:
+    """An empty zarr 2 array with this description."""
+    files = {".zarray": default_buffer_prototype().buffer.from_bytes(zarray)}
+    return zarr.open_array(zarr.storage.MemoryStore(files, read_only=True), mode="r", zarr_format=2)
