@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.diagnosis import explain_nothing_found
 from symfd_dask.pipeline.extraction import extract_objects
@@ -147,7 +148,7 @@ class Run:
             raise RunError(f"{redact(source.location)} changed during the run. Start again with --overwrite.")
         if not (share or manifest.maps_complete):
             if store.map_names:
-                stages.build_pyramid()
+                stages.build_pyramids("maps")
             store.save(maps_complete=True, **scheduler.call("the display range", display_range, stages.shared))
         return tiles
 
@@ -163,7 +164,8 @@ class Run:
 
 def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:
     store = job.store
-    figures = extract_objects(Stages(Job(store, job.detector, settings=settings), scheduler, progress))
+    held: dict[str, Columns] | None = {} if scheduler.within_a_task else None
+    figures = extract_objects(Stages(Job(store, job.detector, settings=settings, held=held), scheduler, progress))
     summary = figures.summary(settings)
     if not summary["objects"]:
         what = "looking for why nothing was found"

@@ -33,8 +33,7 @@ def extract_objects(stages: Stages) -> Figures:
     stages.each("seams", _tabulate_seams, bands.nodes[0], "band {}".format)
     figures = stages.scheduler.call("numbering the objects", _number_objects, stages.shared)
     stages.each("objects", _store_objects, len(tiling), tiling.describe)
-    for label in stages.job.store.labels:
-        stages.build_pyramid(label)
+    stages.build_pyramids("labels")
     return figures
 
 

@@ -12,6 +12,9 @@ _ALIGNMENT = 8  # bytes
 
 
 def save(job: Job, name: str, columns: Columns) -> None:
+    if job.held is not None:
+        job.held[name] = columns
+        return
     header = (
         json.dumps([[key, column.dtype.str, column.shape] for key, column in columns.items()]).encode() + b"\n"
     )
@@ -21,6 +24,8 @@ def save(job: Job, name: str, columns: Columns) -> None:
 
 
 def load(job: Job, name: str) -> Columns:
+    if job.held and name in job.held:
+        return dict(job.held[name])
     stored = job.store.folder.read(path := f"{job.progress}/parts/{name}")
     if stored is None:
         raise FileNotFoundError(f"{path} is gone from the result. Start again with --overwrite.")

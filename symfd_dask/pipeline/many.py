@@ -10,7 +10,7 @@ from symfd_dask.errors import RunError
 from symfd_dask.pipeline.execution import Run
 from symfd_dask.pipeline.planning import Plan
 from symfd_dask.pipeline.resources import available_cores
-from symfd_dask.pipeline.schedulers import Scheduler, scheduler_for
+from symfd_dask.pipeline.schedulers import InlineScheduler, Scheduler, scheduler_for
 from symfd_dask.storage.locations import redact
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def _side_by_side(
 
 
 def _run_image(item: _Planned) -> Outcome:
-    return _outcome(item, Scheduler(), False)
+    return _outcome(item, InlineScheduler(), False)
 
 
 def _outcome(item: _Planned, scheduler: Scheduler, progress: bool) -> Outcome:

@@ -68,8 +68,7 @@ class _Attempt:
 
 
 class Scheduler:
-    """Dask's synchronous scheduler, for a run that is itself a task; and what the others share."""
-
+    within_a_task = False
     client: "Client | None" = None
     _turns: int | None = None
 
@@ -92,10 +91,7 @@ class Scheduler:
         self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
     ) -> Iterator[tuple[Item, Any]]:
         """Each item with its result, as they finish. `work_for` gets a batch of items at a time."""
-        waiting = iter(items)
-        while batch := list(itertools.islice(waiting, _LOCAL_BATCH)):
-            graph, keys = self._graph(work_for(batch))
-            yield from zip(batch, dask.local.get_sync(graph, keys, callbacks=[]), strict=True)
+        raise NotImplementedError
 
     def map(
         self, function: Callable[..., Value], items: Iterable[Item], describe: Callable[[Item], str], *first: Any
@@ -122,6 +118,20 @@ class Scheduler:
                 graph[task.key] = Task(task.key, attempt, *map(TaskRef, attempt.needs))
                 graph |= {key: self._shared[key] for key in attempt.needs if key in self._shared}
         return graph, [work.tasks[-1].key for work in batch]
+
+
+class InlineScheduler(Scheduler):
+    """Dask's synchronous scheduler, for a run that is itself a task."""
+
+    within_a_task = True
+
+    def stream(
+        self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
+    ) -> Iterator[tuple[Item, Any]]:
+        waiting = iter(items)
+        while batch := list(itertools.islice(waiting, _LOCAL_BATCH)):
+            graph, keys = self._graph(work_for(batch))
+            yield from zip(batch, dask.local.get_sync(graph, keys, callbacks=[]), strict=True)
 
 
 class _Abandoned(Exception):

@@ -11,9 +11,11 @@ from tqdm import tqdm
 
 from symfd_dask.errors import RunError
 from symfd_dask.measures.detectors import Detector
+from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.schedulers import Scheduler, Work, task_name
 from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.pyramid import reduce_tile
 from symfd_dask.results.store import PROGRESS, Store
 from symfd_dask.sources.image import Image
@@ -31,6 +33,8 @@ class Job:
     image: Image | None = None
     mask: Mask | None = None
     settings: Settings | None = None
+    # A small image's run is a single task. It leaves no marks for its objects, and holds their files here.
+    held: dict[str, Columns] | None = None
 
     @property
     def progress(self) -> str:
@@ -39,7 +43,8 @@ class Job:
         return f"{PROGRESS}/{manifest.objects.id if self.settings and manifest.objects else manifest.run_id}"
 
     def mark(self, stage: str, index: int) -> None:
-        self.store.folder.write(f"{self.progress}/{stage}/{index}")
+        if self.held is None:
+            self.store.folder.write(f"{self.progress}/{stage}/{index}")
 
     def check_current(self) -> None:
         """Stop a task that has outlived its run, on a cluster or where there are no locks."""
@@ -99,11 +104,12 @@ class Stages:
 
         self.run(stage, range(count), lambda batch: list(map(work, batch)))
 
-    def build_pyramid(self, label: str | None = None) -> None:
-        pyramid = self.job.store.labels[label] if label else self.job.store.maps
-        for level in range(1 + (not label and pyramid.tiles_own_level_1), pyramid.levels):
-            tiling, stage = pyramid.tiling(level), f"{label or 'maps'} level {level}"
-            self.each(stage, _reduce_level, len(tiling), tiling.describe, label=label, level=level)
+    def build_pyramids(self, of: str) -> None:
+        """The reduced levels of the "maps", or of all "labels" side by side."""
+        pyramids = _pyramids(self.job, of)
+        for level in range(1 + (of == "maps" and pyramids[0].tiles_own_level_1), pyramids[0].levels):
+            count = len(pyramids[0].tiling(level)) * len(pyramids)
+            self.each(f"{of} level {level}", _reduce_level, count, "block {}".format, of=of, level=level)
 
 
 def _marked(function: Callable[[Job, int], None], stage: str, job: Job, index: int) -> None:
@@ -112,6 +118,10 @@ def _marked(function: Callable[[Job, int], None], stage: str, job: Job, index: i
     job.mark(stage, index)
 
 
-def _reduce_level(job: Job, index: int, label: str | None, level: int) -> None:
-    pyramid = job.store.labels[label] if label else job.store.maps
-    reduce_tile(pyramid, level, pyramid.tiling(level)[index])
+def _pyramids(job: Job, of: str) -> list[Multiscale]:
+    return [job.store.maps] if of == "maps" else list(job.store.labels.values())
+
+
+def _reduce_level(job: Job, index: int, of: str, level: int) -> None:
+    block, which = divmod(index, len(pyramids := _pyramids(job, of)))
+    reduce_tile(pyramids[which], level, pyramids[which].tiling(level)[block])

@@ -115,7 +115,8 @@ class Store:
             for name in (*_OBJECT_FOLDERS, *_LEVELS):
                 for path in Path(self.location, name).rglob("*.partial"):
                     path.unlink(missing_ok=True)
-        self.folder.remove(f"{PROGRESS}/{self.manifest.run_id}/{MAPS_STAGE}")  # before the exact maps
+        if self.exact is not self.maps:  # no mark may outlast them
+            self.folder.remove(f"{PROGRESS}/{self.manifest.run_id}/{MAPS_STAGE}")
         self.folder.remove(PROGRESS)
 
     def save(self, **changes: Any) -> None:
