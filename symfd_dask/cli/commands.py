@@ -28,6 +28,8 @@ def _detect(options: Namespace) -> int:
         name: from_text(getattr(options, name), name) for name in field_names(options.command) if name in options
     }
     detector = build_detector(options.command, options.config, given | {"preset": options.preset})
+    from symfd_dask.pipeline.connecting import connected
+    from symfd_dask.pipeline.planning import Limits
     from symfd_dask.sources.listing import is_batch
 
     planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
@@ -35,7 +37,8 @@ def _detect(options: Namespace) -> int:
     if options.preview and (batch or options.part):
         raise InputError("--preview needs one finished result; run 'symfd preview' afterwards.")
     if options.dry_run:
-        return _dry_run(options, detector, planned, batch)
+        with connected(options.scheduler, Limits.of(options.tile, options.workers, options.memory)) as client:
+            return _dry_run(options, detector, planned | {"client": client}, batch)
     planned |= {name: getattr(options, name) for name in ("zarr_format", "part", "overwrite")}
     planned |= {"objects": not options.no_objects, "progress": not options.quiet}
     return (_run_batch if batch else _run_one)(options, detector, planned)

@@ -96,8 +96,8 @@ def run(
     maps : sequence of str or "none", optional
         The maps to store besides the measure. The default is all. "none" keeps only the objects.
     compact : bool
-        Round the stored maps: the measure and orientation by under 0.001, and width and height by
-        under 0.2 %. The objects are made from the exact values.
+        Round the stored maps: the measure and orientation by under 0.002, and width and height by
+        under 0.4 %. The objects are made from the exact values.
     tile, workers : int, optional
         Chosen to fit `memory` by default. Neither changes the result.
     memory : int or str, optional

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-_MEASURE_STEP, _ANGLE_STEP = np.float32(2**-10), np.float32(2**-9)
-_DROPPED_BITS = 15  # of a float32's 23, which leaves a relative error of up to 2⁻⁹
+_MEASURE_STEP, _ANGLE_STEP = np.float32(2**-9), np.float32(2**-8)
+_DROPPED_BITS = 16  # of a float32's 23, which leaves a relative error of up to 2⁻⁸
 
 
 def rounded(stack: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
@@ -16,7 +16,7 @@ def _measure(values: np.ndarray) -> np.ndarray:
 
 
 def _angle(values: np.ndarray) -> np.ndarray:
-    return np.rint(values / _ANGLE_STEP) * _ANGLE_STEP  # π/2 is 804.2 steps, so the range holds
+    return np.rint(values / _ANGLE_STEP) * _ANGLE_STEP  # π/2 is 402.1 steps, so the range holds
 
 
 def _relative(values: np.ndarray) -> np.ndarray:

@@ -6,12 +6,15 @@ import warnings
 from dataclasses import replace
 from functools import lru_cache
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from symfd_dask.errors import InputError, install_hint
 from symfd_dask.sources.georeference import Georeference
+
+if TYPE_CHECKING:
+    from pyproj import CRS, Transformer
 
 LONGITUDE_LATITUDE = "OGC:CRS84"
 _TRUE_TO_SCALE = 0.005  # a grid whose metres are this near the ground's, such as UTM, is taken at its word
@@ -34,7 +37,7 @@ def is_installed() -> bool:
     return bool(find_spec("pyproj") and find_spec("rasterio"))
 
 
-def parse_system(name: str) -> Any:
+def parse_system(name: str) -> "CRS":
     """A pyproj CRS from a code, URN or WKT."""
     if not is_installed():
         raise InputError(f"Other coordinate systems need pyproj. {install_hint('formats')}")
@@ -47,7 +50,7 @@ def parse_system(name: str) -> Any:
 
 
 @lru_cache(maxsize=16)
-def system_of(georeference: Georeference) -> Any:
+def system_of(georeference: Georeference) -> "CRS | None":
     """A pyproj CRS; None if the file names no system, or pyproj is not installed."""
     if not is_installed() or not (georeference.wkt or georeference.keys):
         return None
@@ -63,7 +66,7 @@ def system_of(georeference: Georeference) -> Any:
         return parse_system(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
 
 
-def require_system(georeference: Georeference) -> Any:
+def require_system(georeference: Georeference) -> "CRS":
     parse_system(LONGITUDE_LATITUDE)  # says so if pyproj is what is missing
     if (system := system_of(georeference)) is None:
         raise InputError(
@@ -106,7 +109,13 @@ def with_keys(georeference: Georeference) -> Georeference:
     import tifffile
 
     with rasterio.MemoryFile() as memory:
-        profile = {"width": 1, "height": 1, "count": 1, "dtype": "uint8", "crs": system_of(georeference).to_wkt()}
+        profile = {
+            "width": 1,
+            "height": 1,
+            "count": 1,
+            "dtype": "uint8",
+            "crs": parse_system(georeference.wkt).to_wkt(),
+        }
         memory.open(driver="GTiff", transform=rasterio.Affine(2, 0, 0, 0, -2, 0), **profile).close()
         with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
             keyed = Georeference.from_tags(tiff.pages.first.tags)
@@ -114,7 +123,7 @@ def with_keys(georeference: Georeference) -> Georeference:
 
 
 @lru_cache(maxsize=16)
-def _transformer(source: Any, target: Any) -> Any:
+def _transformer(source: "CRS", target: "CRS") -> "Transformer":
     import pyproj
 
     try:
@@ -123,7 +132,7 @@ def _transformer(source: Any, target: Any) -> Any:
         raise InputError(f"There is no way from the system {source.name!r} to {target.name!r}.") from None
 
 
-def reproject(x: np.ndarray, y: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray, np.ndarray]:
+def reproject(x: np.ndarray, y: np.ndarray, source: "CRS", target: "CRS") -> tuple[np.ndarray, np.ndarray]:
     """East and north, or longitude and latitude, in another CRS. What has no place there is infinite."""
     return (x, y) if source == target else _transformer(source, target).transform(x, y)
 
@@ -157,17 +166,19 @@ def ground_size(georeference: Georeference, rows: tuple[float, float], columns: 
     return GroundSize(size, source, f"{doubt}; lengths in metres use the size at its centre. {remedy}")
 
 
-def _ground_lengths(georeference: Georeference, system: Any, places: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _ground_lengths(
+    georeference: Georeference, system: "CRS", places: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
     """(place, step): in metres, along the ellipsoid."""
-    degrees = np.degrees(system.geodetic_crs.axis_info[0].unit_conversion_factor)
+    geodetic, ellipsoid = system.geodetic_crs, system.get_geod()
+    assert geodetic and ellipsoid
+    degrees = np.degrees(geodetic.axis_info[0].unit_conversion_factor)
     ends = (np.moveaxis(places[:, None] + sign * steps / 2, -1, 0) for sign in (-1, 1))
     try:
-        angles = [
-            part for end in ends for part in reproject(*georeference.to_map(*end), system, system.geodetic_crs)
-        ]
+        angles = [part for end in ends for part in reproject(*georeference.to_map(*end), system, geodetic)]
     except InputError:  # a projection with parameters left out
         return np.full((len(places), len(steps)), np.nan)
-    return system.get_geod().inv(*(part * degrees for part in angles))[2]
+    return ellipsoid.inv(*(part * degrees for part in angles))[2]
 
 
 def _size_from_keys(georeference: Georeference) -> GroundSize:

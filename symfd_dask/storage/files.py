@@ -24,7 +24,7 @@ _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
 _CLUTTER = re.compile(r"\._.*|\.DS_Store|Thumbs\.db|desktop\.ini|__MACOSX|@eaDir", re.IGNORECASE | re.DOTALL)
 
 
-def resolve(location: str) -> tuple[Any, str]:
+def resolve(location: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system of a normalised location, and the path in it."""
     if not is_url(location):
         return _LOCAL, location

@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -80,3 +81,10 @@ def test_a_presets_channel_applies_only_to_colour_and_yields_to_the_caller():
     np.testing.assert_array_equal(measure(sfd.open_image(colour)), measure(colour[..., 1]))
     np.testing.assert_array_equal(measure(sfd.open_image(colour, channel="red")), measure(colour[..., 0]))
     np.testing.assert_array_equal(measure(sfd.open_image(colour[..., 2])), measure(colour[..., 2]))
+
+
+def test_detectors_that_the_first_release_pickled():
+    stored = pickle.loads((Path(__file__).parent / "fixtures" / "detectors-0.1.pickle").read_bytes())
+    blobs = sfd.Strongest(sfd.Blobs(), sfd.Blobs(max_width=30))
+    assert stored == [sfd.Ridges(min_width="1um", max_width="5um"), sfd.Edges(), blobs]
+    assert stored[2].halo == blobs.halo

@@ -1,11 +1,13 @@
 """Results that version 0.1.0 left half done: the first of two tiles, each beside its source."""
 
+import json
+import shutil
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import BLOBS, RIDGES
+from support import BLOBS, RIDGES, assert_same_result
 
 import symfd_dask as sfd
 from symfd_dask.results.migrations import FORMAT_VERSION
@@ -45,3 +47,15 @@ def test_so_is_a_mask(name, mask):
 def test_so_is_a_corrected_measure():
     with pytest.raises(sfd.InputError, match="tied directions"):
         sfd.run("plain.tif", "tensor.zarr", BLOBS.replace(generator="tensor", symmetry=3, orientations=6))
+
+
+def test_unfinished_objects_with_earlier_intermediate_files_are_made_anew(slide, undisturbed, out):
+    shutil.copytree(undisturbed, out)
+    attributes = json.loads((out / ".zattrs").read_text())
+    state = attributes["symfd"]["objects"]
+    attributes["symfd"]["objects"] = {"id": state["id"], "complete": False, "tile": state["tile"]}
+    (out / ".zattrs").write_text(json.dumps(attributes))
+    (marks := out / ".symfd" / "progress" / state["id"] / "tracing").mkdir(parents=True)
+    (marks / "0").touch()
+    assert sfd.run(slide, out, RIDGES).summary["tiles_computed"] == 0
+    assert_same_result(out, undisturbed)

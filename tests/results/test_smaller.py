@@ -28,10 +28,10 @@ def test_compact_maps_keep_their_bounds_and_the_objects(slide, undisturbed, out,
     maps, truth = result.maps.compute(), exact.maps.compute()
     np.testing.assert_array_equal(maps.measure > 0, truth.measure > 0)
     for name, bounds in {
-        "measure": (0, 1e-3),
-        "orientation": (0, 1e-3),
-        "width": (2e-3, 0),
-        "height": (2e-3, 0),
+        "measure": (0, 2e-3),
+        "orientation": (0, 2e-3),
+        "width": (4e-3, 0),
+        "height": (4e-3, 0),
     }.items():
         np.testing.assert_allclose(getattr(maps, name), getattr(truth, name), *bounds)
     assert size(out, "[0-9]/**/*") < size(undisturbed, "[0-9]/**/*") / 2
@@ -42,8 +42,8 @@ def test_compact_maps_keep_their_bounds_and_the_objects(slide, undisturbed, out,
 def test_the_bounds_hold_for_any_value(height, angle):
     exact = np.array([[height], [angle]], np.float32)
     [short_height], [short_angle] = rounded(exact, ("height", "orientation")).tolist()
-    assert short_height == pytest.approx(height, rel=2e-3, abs=0)
-    assert abs(short_angle - angle) < 1e-3
+    assert short_height == pytest.approx(height, rel=4e-3, abs=0)
+    assert abs(short_angle - angle) < 2e-3
     assert abs(short_angle) < np.pi / 2
 
 

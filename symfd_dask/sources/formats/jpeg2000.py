@@ -3,7 +3,6 @@
 import threading
 import warnings
 import weakref
-from typing import Any
 
 import numpy as np
 import rasterio
@@ -49,14 +48,14 @@ class Jpeg2000Container(Container):
             self._levels = [first, *(self._open(overview_level=at) for at in range(len(first.overviews(1))))]
             self.series = [self._describe(first)]
 
-    def _open(self, **options: Any) -> Any:
+    def _open(self, **options: int) -> rasterio.DatasetReader:
         path = self.location if self._copy is None else self._copy.name
         with rasterio.Env(**_SETTINGS), warnings.catch_warnings(action="ignore"):  # that it has no georeference
             file = rasterio.open(path, driver="JP2OpenJPEG", **options)
         weakref.finalize(self, file.close)
         return file
 
-    def _describe(self, file: Any) -> Series:
+    def _describe(self, file: rasterio.DatasetReader) -> Series:
         kinds, tags = file.colorinterp, file.tags()
         indexed, transparent = kinds[0] == ColorInterp.palette, kinds[-1] == ColorInterp.alpha
         count = file.count - transparent + 2 * indexed

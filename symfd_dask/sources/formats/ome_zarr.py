@@ -56,10 +56,12 @@ class ZarrContainer(ArrayContainer):
     def identity(self) -> dict[str, Any]:
         return store_identity(self.arrays[0][0].location, self.arrays[0][0].array)
 
-    def _member(self, group: Any, name: str) -> Any:
+    def _member(self, group: zarr.Group, name: str) -> zarr.Group | zarr.Array | None:
         return accessing(self.location, group.get, name)
 
-    def _find_series(self, node: Any, path: str, parent: Any = None) -> Iterator[_Found]:
+    def _find_series(
+        self, node: zarr.Group | zarr.Array, path: str, parent: zarr.Group | None = None
+    ) -> Iterator[_Found]:
         attributes = dict(node.attrs)
         attributes |= attributes.get("ome", {})
         if isinstance(node, zarr.Array):
@@ -79,7 +81,7 @@ class ZarrContainer(ArrayContainer):
                 self._unwritten += [inner] * (child is None)
                 yield from () if child is None else self._find_series(child, inner, node)
 
-    def _children(self, group: Any, attributes: dict[str, Any]) -> list[str]:
+    def _children(self, group: zarr.Group, attributes: dict[str, Any]) -> list[str]:
         if listed := attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images"):
             return [entry["path"] for entry in listed]
         if "bioformats2raw.layout" in attributes:
@@ -101,14 +103,14 @@ class ZarrContainer(ArrayContainer):
             return names
         return accessing(self.location, lambda: sorted(group.keys()))
 
-    def _stored(self, array: Any, nested_by_default: bool) -> StoredArray:
+    def _stored(self, array: zarr.Array, nested_by_default: bool) -> StoredArray:
         location = f"{self.location}/{array.path}".rstrip("/")
         if _is_nested_unsaid(array, location, nested_by_default):
             array = zarr.Array(zarr.AsyncArray(replace(array.metadata, dimension_separator="/"), array.store_path))
         return StoredArray(array, location)
 
 
-def _is_nested_unsaid(array: Any, location: str, by_default: bool) -> bool:
+def _is_nested_unsaid(array: zarr.Array, location: str, by_default: bool) -> bool:
     """Whether chunks lie in folders although .zarray does not say so, as before it had a key for that."""
     if getattr(array.metadata, "dimension_separator", None) != "." or array.ndim < 2:
         return False
@@ -121,7 +123,7 @@ def _is_nested_unsaid(array: Any, location: str, by_default: bool) -> bool:
     return by_default and "dimension_separator" not in json.loads(Folder(location).read(".zarray") or b"{}")
 
 
-def _noting_nesting(series: Series, opened: Any, stored: StoredArray) -> Series:
+def _noting_nesting(series: Series, opened: zarr.Array, stored: StoredArray) -> Series:
     return (
         series if stored.array is opened else replace(series, reading=(*series.reading, "chunks lie in folders"))
     )

@@ -47,7 +47,7 @@ def plain_series(stored: StoredArray, name: str, group: zarr.Group | None) -> Se
     )
 
 
-def _georeference(group: Any, names: list[str], attributes: dict[str, Any]) -> Georeference | None:
+def _georeference(group: zarr.Group, names: list[str], attributes: dict[str, Any]) -> Georeference | None:
     """From the coordinates of the pixels' centres along y and x."""
     starts, steps = [], []
     for name in names:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import TiffPage, TiffPageSeries
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats import tiff_colour as colour
@@ -54,11 +55,11 @@ class TiffContainer(Container):
         own = os.path.realpath(self.location)  # of a set, the image that this file has a share in
         return next((at for at, stored in enumerate(self._stored) if own in self._file.files(stored)), 0)
 
-    def _model(self, key: Any) -> int:
+    def _model(self, key: TiffPage) -> int:
         coded = key.compression in colour.JPEG_2000
         return colour.colour_model(key, self._segments.start_of_first(key) if coded else b"")
 
-    def _is_sparse(self, stored: Any) -> bool:
+    def _is_sparse(self, stored: TiffPageSeries) -> bool:
         """Whether planes or tiles are absent. Of very many pages only some are looked at."""
         for level in stored.levels:
             count = len(level)
@@ -135,7 +136,7 @@ class TiffContainer(Container):
         page = self._stored[number].keyframe
         return None if number else self._masks.get((page.imagelength, page.imagewidth))
 
-    def _check_complete(self, stored: Any) -> None:
+    def _check_complete(self, stored: TiffPageSeries) -> None:
         """Refuse, before any work, a file that cannot be decoded or ends early."""
         name, key = redact(self.location), stored.keyframe
         if key.dtype is None:
@@ -185,7 +186,7 @@ class TiffContainer(Container):
             key, model, self._segments.read(page, depth, samples, window, self._sparse[series]), channels
         )
 
-    def _page(self, stored: Any, number: int) -> Any:
+    def _page(self, stored: TiffPageSeries, number: int) -> Any:
         with self._segments.file_lock, parsing(self.location):  # tifffile reads a page's header when first asked
             return stored[number]
 
@@ -222,7 +223,7 @@ class TiffContainer(Container):
             valid = valid & resample(partial(self._read_mask, mask), mask.shape[-2:], size, window)
         return valid
 
-    def _read_mask(self, mask: Any, rows: slice, columns: slice) -> np.ndarray:
+    def _read_mask(self, mask: TiffPage, rows: slice, columns: slice) -> np.ndarray:
         return self._segments.read(mask, 0, [0], (rows, columns), sparse=True)[0] > 0
 
     @property
@@ -237,7 +238,7 @@ class TiffContainer(Container):
         return sorted(files - {os.path.realpath(self.location)})
 
 
-def _level(first: Any, key: Any, leading: tuple[int, ...], model: int, spans_exactly: bool) -> Level:
+def _level(first: TiffPage, key: TiffPage, leading: tuple[int, ...], model: int, spans_exactly: bool) -> Level:
     full, own = ((page.imagelength, page.imagewidth) for page in (first, key))
     # GDAL's overviews span the image exactly.
     factors = (full[0] / own[0], full[1] / own[1]) if spans_exactly else downsample(full, own)
@@ -246,7 +247,7 @@ def _level(first: Any, key: Any, leading: tuple[int, ...], model: int, spans_exa
     return Level((*leading, *own), chunk, factors, whole or is_cached(key), key.shaped[-1])
 
 
-def _sizes(stored: Any) -> dict[str, int]:
+def _sizes(stored: TiffPageSeries) -> dict[str, int]:
     """The axes along which a series has several pages, or planes within a page."""
     key = stored.keyframe
     axes, shape = list(stored.axes), list(stored.shape)
@@ -258,12 +259,12 @@ def _sizes(stored: Any) -> dict[str, int]:
     return sizes if math.prod(sizes.values()) == planes else {"axis_0": planes}
 
 
-def _page_number(stored: Any, position: tuple[int, ...]) -> tuple[int, int]:
+def _page_number(stored: TiffPageSeries, position: tuple[int, ...]) -> tuple[int, int]:
     """Which page holds a plane, and how deep in it the plane lies."""
     number = int(np.ravel_multi_index(position, tuple(_sizes(stored).values()))) if position else 0
     return divmod(number, stored.keyframe.imagedepth)
 
 
-def _needs_libtiff(page: Any, model: int) -> bool:
+def _needs_libtiff(page: TiffPage, model: int) -> bool:
     """tifffile undoes chroma subsampling only inside JPEG."""
     return model == colour.YCBCR and page.is_subsampled and page.compression not in colour.JPEG_2000

@@ -1,9 +1,9 @@
 """A TIFF's colour models, and CMYK and YCbCr as RGB."""
 
 import struct
-from typing import Any
 
 import numpy as np
+from tifffile import TiffPage
 
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, MASK, CMYK, YCBCR = range(7)
 JPEG_2000 = (33003, 33004, 33005, 34712)
@@ -13,7 +13,7 @@ _YCBCR_COEFFICIENTS, _REFERENCE_BLACK_WHITE = 529, 532
 _SAMPLES = {MIN_IS_WHITE: 1, RGB: 3, YCBCR: 3, CMYK: 4}
 
 
-def colour_model(page: Any, first_segment: bytes = b"") -> int:
+def colour_model(page: TiffPage, first_segment: bytes = b"") -> int:
     """The photometric interpretation of the decoded samples. JPEG 2000 needs the start of a segment."""
     if page.photometric == PALETTE:
         return MIN_IS_BLACK if page.colormap is None or _is_display_table(page) else PALETTE
@@ -30,14 +30,14 @@ def colour_model(page: Any, first_segment: bytes = b"") -> int:
     return page.photometric
 
 
-def model_warnings(page: Any) -> tuple[str, ...]:
+def model_warnings(page: TiffPage) -> tuple[str, ...]:
     if page.photometric in range(7):
         return ()
     name = getattr(page.photometric, "name", page.photometric)
     return (f"The colour model {name} is not converted: the channels are its stored samples.",)
 
 
-def _is_from_libvips(page: Any, segment: bytes) -> bool:
+def _is_from_libvips(page: TiffPage, segment: bytes) -> bool:
     """It stores three bands as YCbCr, whatever its tags say. Other writers name themselves."""
     unsigned = not page.parent.pages.first.software and b"Created by OpenJPEG" in segment[:512]
     return (
@@ -55,7 +55,7 @@ def _decodes_to_rgb(segment: bytes) -> bool:
     return max(sampling) > 1 or segment[style + 8] == 1 or b"colr\1\0\0\0\0\0\x12" in segment[:start]
 
 
-def _is_display_table(page: Any) -> bool:
+def _is_display_table(page: TiffPage) -> bool:
     """Whether the colour table merely tints intensities, as in microscopy."""
     if page.parent.is_ome or page.parent.is_lsm or page.parent.is_stk:
         return True
@@ -63,7 +63,7 @@ def _is_display_table(page: Any) -> bool:
     return bool(page.parent.pages.first.is_imagej and np.abs(np.diff(page.colormap.astype(float))).mean() < 4000)
 
 
-def palette(page: Any) -> np.ndarray:
+def palette(page: TiffPage) -> np.ndarray:
     return (page.colormap >> 8 if page.colormap.max() > 255 else page.colormap).astype(np.uint8)
 
 
@@ -74,7 +74,7 @@ def stored_samples(model: int, channels: list[int]) -> list[int]:
     return [*range(_SAMPLES[model]), *(channel - 3 + _SAMPLES[model] for channel in channels if channel >= 3)]
 
 
-def convert(page: Any, model: int, stored: np.ndarray, channels: list[int]) -> np.ndarray:
+def convert(page: TiffPage, model: int, stored: np.ndarray, channels: list[int]) -> np.ndarray:
     stored = stored.astype(np.uint8) if stored.dtype == bool else stored
     if model not in (YCBCR, CMYK):
         return stored
@@ -90,7 +90,7 @@ def convert(page: Any, model: int, stored: np.ndarray, channels: list[int]) -> n
     return np.stack([colours[channel] if channel < 3 else next(extras) for channel in channels])
 
 
-def _from_ycbcr(page: Any, stored: np.ndarray, white: int) -> np.ndarray:
+def _from_ycbcr(page: TiffPage, stored: np.ndarray, white: int) -> np.ndarray:
     """TIFF 6.0, section 21."""
 
     def rationals(code: int, default: tuple[float, ...]) -> np.ndarray:

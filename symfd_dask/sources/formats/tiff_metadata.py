@@ -4,6 +4,8 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
+from tifffile import TiffFile, TiffPage, TiffPageSeries
+
 from symfd_dask.sources.formats.container import RGB
 from symfd_dask.sources.formats.resolution import orientation_warnings
 from symfd_dask.sources.formats.tiff_ome import OmeImage
@@ -14,7 +16,7 @@ from symfd_dask.units import parse_number
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 
 
-def read_metadata(tiff: Any, series: Any, ome: OmeImage | None, is_scan: bool) -> dict[str, Any]:
+def read_metadata(tiff: TiffFile, series: TiffPageSeries, ome: OmeImage | None, is_scan: bool) -> dict[str, Any]:
     """Fields of `Series`."""
     page = series.keyframe
     size = calibration(tiff, page, is_scan)
@@ -38,7 +40,7 @@ def read_metadata(tiff: Any, series: Any, ome: OmeImage | None, is_scan: bool) -
     }
 
 
-def _channel_names(tiff: Any, series: Any) -> tuple[str, ...]:
+def _channel_names(tiff: TiffFile, series: TiffPageSeries) -> tuple[str, ...]:
     if tiff.is_qpi and "C" in series.axes:
         matches = (re.search(r"<Name>(.*?)</Name>", page.aspage().description) for page in series.pages)
         return tuple(match[1] if match else "" for match in matches)
@@ -55,7 +57,7 @@ def _channel_names(tiff: Any, series: Any) -> tuple[str, ...]:
     return tuple(described.get(str(sample), "") for sample in range(series.keyframe.samplesperpixel))
 
 
-def _gdal_items(page: Any, key: str, value: str) -> list[ElementTree.Element]:
+def _gdal_items(page: TiffPage, key: str, value: str) -> list[ElementTree.Element]:
     try:
         items = ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA, "<none/>"))
     except ElementTree.ParseError:
@@ -63,7 +65,7 @@ def _gdal_items(page: Any, key: str, value: str) -> list[ElementTree.Element]:
     return [item for item in items if item.get(key) == value]
 
 
-def with_band_colours(page: Any, names: tuple[str, ...], in_colour: bool) -> tuple[str, ...]:
+def with_band_colours(page: TiffPage, names: tuple[str, ...], in_colour: bool) -> tuple[str, ...]:
     """The channels' names, with red, green and blue wherever GDAL declares them. A grey band keeps its own."""
     said = {item.get("sample"): str(item.text).lower() for item in _gdal_items(page, "role", "colorinterp")}
     usual = (*RGB, *names[3:]) if in_colour else names
@@ -75,12 +77,12 @@ def with_band_colours(page: Any, names: tuple[str, ...], in_colour: bool) -> tup
     )
 
 
-def _nodata_colour(page: Any) -> tuple[float, ...]:
+def _nodata_colour(page: TiffPage) -> tuple[float, ...]:
     words = " ".join(item.text or "" for item in _gdal_items(page, "name", "NODATA_VALUES")).split()
     return tuple(parse_number(word, "nodata") for word in words) if len(words) == page.samplesperpixel else ()
 
 
-def nodata(page: Any) -> float | None:
+def nodata(page: TiffPage) -> float | None:
     try:
         return float(page.tags.valueof(_GDAL_NODATA).replace(",", "."))
     except (AttributeError, ValueError):

@@ -8,6 +8,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 import tifffile
+from tifffile import TiffFrame, TiffPage
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.cache import DecodedCache
@@ -21,13 +22,13 @@ _JPEG, _LERC = 7, 34887
 _BULK_BYTES = 16 * 2**20
 
 
-def segment_shape(page: Any) -> tuple[int, int]:
+def segment_shape(page: TiffPage | TiffFrame) -> tuple[int, int]:
     if page.is_tiled:
         return page.tilelength, page.tilewidth
     return min(page.rowsperstrip or page.imagelength, page.imagelength), page.imagewidth
 
 
-def is_raw(page: Any) -> bool:
+def is_raw(page: TiffPage | TiffFrame) -> bool:
     """Whether single rows can be read from their offsets."""
     whole_bytes = page.dtype is not None and page.bitspersample == 8 * page.dtype.itemsize
     packed = page.bitspersample in (1, 2, 4) and page.samplesperpixel == 1
@@ -35,19 +36,19 @@ def is_raw(page: Any) -> bool:
     return plain and (whole_bytes or packed) and not (page.is_tiled or page.is_subsampled)
 
 
-def is_cached(page: Any) -> bool:
+def is_cached(page: TiffPage | TiffFrame) -> bool:
     """Whether one segment serves many windows, so that it is kept once decoded."""
     height, width = segment_shape(page)
     return not is_raw(page) and (not page.is_tiled or width > 2048 or height * width > _LARGE_TILE)
 
 
-def has_absent_segments(page: Any) -> bool:
+def has_absent_segments(page: TiffPage | TiffFrame) -> bool:
     """Scanners and GDAL leave out blank tiles, and give them no offset or no length."""
     needed = math.prod(page.keyframe.chunked)
     return not (all(page.dataoffsets[:needed]) and all(page.databytecounts[:needed]))
 
 
-def present_pixels(page: Any, depth: int, sample: int, window: Window) -> np.ndarray:
+def present_pixels(page: TiffPage | TiffFrame, depth: int, sample: int, window: Window) -> np.ndarray:
     """Which pixels of a window lie in segments that were written."""
     key = page.keyframe
     (rows, row_of), (columns, column_of) = (
@@ -60,16 +61,16 @@ def present_pixels(page: Any, depth: int, sample: int, window: Window) -> np.nda
     return np.array(present)[row_of].take(column_of, 1)
 
 
-def _layer(key: Any, depth: int, separate_sample: int) -> int:
+def _layer(key: TiffPage, depth: int, separate_sample: int) -> int:
     return separate_sample * -(-key.imagedepth // key.tiledepth) + depth // key.tiledepth
 
 
-def _segment_index(key: Any, layer: int, row: Any, column: Any) -> Any:
+def _segment_index(key: TiffPage, layer: int, row: Any, column: Any) -> Any:
     height, width = segment_shape(key)
     return (layer * -(-key.imagelength // height) + row) * -(-key.imagewidth // width) + column
 
 
-def missing_codec(location: str, page: Any) -> InputError:
+def missing_codec(location: str, page: TiffPage | TiffFrame) -> InputError:
     return InputError(
         f"{redact(location)} uses the compression {getattr(page.compression, 'name', page.compression)}, for "
         "which no codec is installed. Upgrade imagecodecs, or save the image with deflate, LZW, JPEG or zstd."
@@ -81,7 +82,9 @@ class SegmentReader:
         self._location = location
         self.file_lock, self.cache = threading.Lock(), DecodedCache()
 
-    def read(self, page: Any, depth: int, samples: list[int], window: Window, sparse: bool) -> np.ndarray:
+    def read(
+        self, page: TiffPage | TiffFrame, depth: int, samples: list[int], window: Window, sparse: bool
+    ) -> np.ndarray:
         """A (sample, y, x) window of a page or frame, as stored. If it may be `sparse`, what is absent is 0."""
         key = page.keyframe
         pixels = np.zeros((len(samples), *(part.stop - part.start for part in window)), key.dtype)
@@ -94,7 +97,7 @@ class SegmentReader:
                 )
         return pixels
 
-    def read_contiguous(self, key: Any, start: int, samples: list[int], window: Window) -> np.ndarray:
+    def read_contiguous(self, key: TiffPage, start: int, samples: list[int], window: Window) -> np.ndarray:
         """The same for an uncompressed page that has only an offset, as in a large ImageJ stack."""
         offsets = start + np.arange(window[0].start, window[0].stop) * _row_bytes(key)
         if key.shaped[0] == 1:
@@ -102,7 +105,7 @@ class SegmentReader:
         step = key.imagelength * _row_bytes(key)
         return np.stack([self._read_rows(key, offsets + sample * step, window[1])[..., 0] for sample in samples])
 
-    def start_of_first(self, page: Any) -> bytes:
+    def start_of_first(self, page: TiffPage | TiffFrame) -> bytes:
         written = (
             (at, count) for at, count in zip(page.dataoffsets, page.databytecounts, strict=False) if at and count
         )
@@ -112,7 +115,7 @@ class SegmentReader:
     def _fill(
         self,
         pixels: np.ndarray,
-        page: Any,
+        page: TiffPage | TiffFrame,
         layer: int,
         depth: int,
         samples: list[int],
@@ -150,7 +153,7 @@ class SegmentReader:
                 part = segment[depth, y0 - top : y1 - top, x0 - left : x1 - left, sample]
                 target[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start] = part
 
-    def _decode(self, page: Any, index: int) -> np.ndarray:
+    def _decode(self, page: TiffPage | TiffFrame, index: int) -> np.ndarray:
         key, offset, count = page.keyframe, page.dataoffsets[index], page.databytecounts[index]
         content = self._read_bytes(page, offset, count)
         try:
@@ -169,7 +172,7 @@ class SegmentReader:
                 return np.where(valid.reshape(*segment.shape[:3], -1), segment, np.nan)
         return segment
 
-    def _read_rows(self, page: Any, offsets: np.ndarray, columns: slice) -> np.ndarray:
+    def _read_rows(self, page: TiffPage | TiffFrame, offsets: np.ndarray, columns: slice) -> np.ndarray:
         """(y, x, sample) from the offsets of uncompressed rows."""
         key = page.keyframe
         stride, samples = _row_bytes(key), key.shaped[-1]
@@ -189,7 +192,7 @@ class SegmentReader:
         skipped = columns.start - first * 8 // bits
         return unpacked[:, skipped : skipped + columns.stop - columns.start]
 
-    def _read_bytes(self, page: Any, offset: int, count: int) -> bytes:
+    def _read_bytes(self, page: TiffPage | TiffFrame, offset: int, count: int) -> bytes:
         handle = page.parent.filehandle
         with self.file_lock:
             closed = handle.closed  # the other files of a multi-file OME-TIFF
@@ -205,5 +208,5 @@ class SegmentReader:
         return content
 
 
-def _row_bytes(page: Any) -> int:
+def _row_bytes(page: TiffPage | TiffFrame) -> int:
     return -(-page.imagewidth * page.shaped[-1] * page.bitspersample // 8)

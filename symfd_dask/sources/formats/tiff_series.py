@@ -11,6 +11,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 import tifffile
+from tifffile import TiffFile, TiffPageSeries
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import check_size, damaged, parsing
@@ -32,7 +33,7 @@ class TiffSeries:
         Warnings about the whole file.
     """
 
-    tiff: Any
+    tiff: TiffFile
 
     def __init__(self, location: str) -> None:
         self._location, self.doubts = location, list[str]()
@@ -50,12 +51,12 @@ class TiffSeries:
             self._adopt_overviews()
             self._check_ome()
 
-    def ome_image(self, series: Any) -> OmeImage | None:
+    def ome_image(self, series: TiffPageSeries) -> OmeImage | None:
         if self.ome is None or series.kind != "ome":
             return None
         return self.ome.images[int(series.name)]
 
-    def files(self, series: Any) -> set[str]:
+    def files(self, series: TiffPageSeries) -> set[str]:
         """The local files that hold a series' pages."""
         if is_url(self._location):
             return set()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
+from tifffile import TiffFile, TiffPage
 
 from symfd_dask.sources.formats.resolution import DPI_TAG, from_dots_per_inch, in_micrometres, plane_steps
 from symfd_dask.sources.placement import Axis
@@ -25,7 +26,7 @@ class Calibration(NamedTuple):
     warning: str | None = None
 
 
-def calibration(tiff: Any, page: Any, is_scan: bool) -> Calibration:
+def calibration(tiff: TiffFile, page: TiffPage, is_scan: bool) -> Calibration:
     """`is_scan` is false for a slide's label or thumbnail, which may repeat the scan's description."""
     for vendor in _VENDORS:
         try:
@@ -38,13 +39,13 @@ def calibration(tiff: Any, page: Any, is_scan: bool) -> Calibration:
     return Calibration(_tag_size(page), "Hamamatsu's resolution tag" if tiff.is_ndpi else DPI_TAG)
 
 
-def _resolution(page: Any) -> list[float]:
+def _resolution(page: TiffPage) -> list[float]:
     """Pixels for each unit, as (y, x); 0 where there is none."""
     fractions = [page.tags.valueof(name, (0, 1)) for name in ("YResolution", "XResolution")]
     return [above / below if below else 0 for above, below, *_ in fractions]
 
 
-def _tag_size(page: Any) -> tuple[float, float] | None:
+def _tag_size(page: TiffPage) -> tuple[float, float] | None:
     inch = in_micrometres([1, 1], [_UNIT_NAMES.get(page.tags.valueof("ResolutionUnit", _INCH))] * 2)
     return inch and from_dots_per_inch([dots * 25400 / inch[0] for dots in _resolution(page)])
 
@@ -57,13 +58,13 @@ def _text(value: Any) -> str:
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
-def _data_bar(page: Any, rows: int) -> str | None:
+def _data_bar(page: TiffPage, rows: int) -> str | None:
     if not 0 < rows < page.imagelength:
         return None
     return f"The rows from {rows} on are the microscope's data bar. Leave them out with --region 0:{rows},:"
 
 
-def _imagej(tiff: Any, page: Any) -> Calibration | None:
+def _imagej(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if not tiff.pages.first.is_imagej:
         return None
     metadata = tifffile.tifffile.imagej_description_metadata(tiff.pages.first.imagej_description)
@@ -87,7 +88,7 @@ def _imagej(tiff: Any, page: Any) -> Calibration | None:
     )
 
 
-def _micro_manager(tiff: Any, page: Any) -> Calibration | None:
+def _micro_manager(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     plane = page.tags.valueof(_MICRO_MANAGER)
     if not isinstance(plane, dict):
         return None
@@ -97,12 +98,12 @@ def _micro_manager(tiff: Any, page: Any) -> Calibration | None:
     return None if size is None else Calibration(_square(size, "um"), "Micro-Manager's metadata", steps)
 
 
-def _aperio(tiff: Any, page: Any) -> Calibration | None:
+def _aperio(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     match = re.search(r"\|\s*MPP\s*=\s*([\d.,]+)", page.description)
     return match and Calibration(_square(match[1].replace(",", "."), "um"), "Aperio's MPP")
 
 
-def _philips(tiff: Any, page: Any) -> Calibration | None:
+def _philips(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if not tiff.is_philips:
         return None
     spacings = re.findall(
@@ -113,12 +114,12 @@ def _philips(tiff: Any, page: Any) -> Calibration | None:
     )
 
 
-def _ventana(tiff: Any, page: Any) -> Calibration | None:
+def _ventana(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     match = re.search(r'<iScan[^>]*\sScanRes="([\d.]+)"', _text(tiff.pages.first.tags.valueof(_XMP)))
     return match and Calibration(_square(match[1], "um"), "Ventana's ScanRes")
 
 
-def _thermo_fisher(tiff: Any, page: Any) -> Calibration | None:
+def _thermo_fisher(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if not tiff.is_fei:
         return None
     metadata = tiff.fei_metadata
@@ -127,7 +128,7 @@ def _thermo_fisher(tiff: Any, page: Any) -> Calibration | None:
     return Calibration(size, "FEI's tag", warning=_data_bar(page, metadata.get("Image", {}).get("ResolutionY", 0)))
 
 
-def _zeiss_sem(tiff: Any, page: Any) -> Calibration | None:
+def _zeiss_sem(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if not tiff.is_sem:
         return None
     # Its "pixel size" is that of a store 1024 pixels wide, whatever the image's width.
@@ -137,7 +138,7 @@ def _zeiss_sem(tiff: Any, page: Any) -> Calibration | None:
     return Calibration(_square(size * shares[key], unit), "the Zeiss SEM tag")
 
 
-def _tescan(tiff: Any, page: Any) -> Calibration | None:
+def _tescan(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if _TESCAN not in page.tags:
         return None
     values = dict(re.findall(r"(PixelSize[XY]|ImageStripSize)=([-+\d.eE]+)", _text(page.tags.valueof(_TESCAN))))
@@ -147,14 +148,14 @@ def _tescan(tiff: Any, page: Any) -> Calibration | None:
     )
 
 
-def _gatan(tiff: Any, page: Any) -> Calibration | None:
+def _gatan(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     units, sizes = ([page.tags.valueof(code) for code in codes] for codes in (_GATAN_UNITS, _GATAN_SCALES))
     if not all(isinstance(unit, str) for unit in units) or not all(isinstance(size, float) for size in sizes):
         return None
     return Calibration(in_micrometres(sizes, units), "DigitalMicrograph's tags")
 
 
-def _tvips(tiff: Any, page: Any) -> Calibration | None:
+def _tvips(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if not tiff.is_tvips or "PixelSizeX" not in tiff.tvips_metadata:
         return None
     return Calibration(
@@ -162,13 +163,13 @@ def _tvips(tiff: Any, page: Any) -> Calibration | None:
     )
 
 
-def _jeol(tiff: Any, page: Any) -> Calibration | None:
+def _jeol(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if "<TemReporter" not in page.description:
         return None
     raise ValueError  # its resolution tag is the camera's pitch, before magnification
 
 
-def _olympus(tiff: Any, page: Any) -> Calibration | None:
+def _olympus(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if "pixelsizex" not in (metadata := (page.is_sis and tiff.sis_metadata) or {}):
         return None
     return Calibration(
@@ -176,7 +177,7 @@ def _olympus(tiff: Any, page: Any) -> Calibration | None:
     )
 
 
-def _zeiss_lsm(tiff: Any, page: Any) -> Calibration | None:
+def _zeiss_lsm(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     if not tiff.is_lsm:
         return None
     metadata = tiff.lsm_metadata
@@ -186,7 +187,7 @@ def _zeiss_lsm(tiff: Any, page: Any) -> Calibration | None:
     )
 
 
-def _metamorph(tiff: Any, page: Any) -> Calibration | None:
+def _metamorph(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     steps = None
     if tiff.is_metaseries:
         plane = tiff.metaseries_metadata["PlaneInfo"]
@@ -203,7 +204,7 @@ def _metamorph(tiff: Any, page: Any) -> Calibration | None:
     return Calibration(in_micrometres(sizes, [unit] * 2) if calibrated else None, "MetaMorph's calibration", steps)
 
 
-def _camera(tiff: Any, page: Any) -> Calibration | None:
+def _camera(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     """A photograph's scale depends on the distance, which no tag knows."""
     exif = page.tags.valueof(_EXIF)
     return Calibration(None, "") if isinstance(exif, dict) and "FocalLength" in exif else None

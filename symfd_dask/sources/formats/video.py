@@ -45,20 +45,22 @@ class _Packet(NamedTuple):
     is_corrupt: bool
 
     @classmethod
-    def of(cls, packet: Any) -> "_Packet":
+    def of(cls, packet: av.Packet) -> "_Packet":
         time = next(time for time in (packet.pts, packet.dts, -math.inf) if time is not None)
         return cls(time, packet.pos, packet.is_keyframe, packet.is_discard, packet.is_corrupt)
 
 
 class VideoContainer(Container):
-    _video: Any
-    _stream: Any
+    _video: av.container.InputContainer
+    _stream: av.VideoStream
 
     def __init__(self, location: str) -> None:
         self.location, self._cache, self._file = location, DecodedCache(), open_file(location)
         weakref.finalize(self, self._file.close)
-        self._recent: OrderedDict[int, Any] = OrderedDict()  # threads ask for frames a little out of order
-        self._decoding: Iterator[Any] = iter(())
+        self._recent: OrderedDict[int, av.VideoFrame] = (
+            OrderedDict()
+        )  # threads ask for frames a little out of order
+        self._decoding: Iterator[av.VideoFrame] = iter(())
         self._next = -1  # the frame that `_decoding` yields next
         with parsing(location):
             if _declared_size(self._file.read(128)) > self._file.seek(0, 2):
@@ -104,7 +106,7 @@ class VideoContainer(Container):
         stated = float(1 / rate) if (rate := self._stream.average_rate) else math.inf
         return stated if abs(stated * len(steps) - steps.sum()) <= rounding else float(steps.mean()), True
 
-    def _describe(self, first: Any) -> Series:
+    def _describe(self, first: av.VideoFrame) -> Series:
         grey = len(first.format.components) == 1 and not first.format.has_palette
         deep = max(component.bits for component in first.format.components) > 8
         # Some programs store a fourth byte that is all zeros, and mean nothing by it.
@@ -161,7 +163,7 @@ class VideoContainer(Container):
                 frame = frame.reformat(format=self._format, interpolation="POINT")
             return np.atleast_3d(frame.to_ndarray()).copy()
 
-    def _decoded(self, number: int) -> Any:
+    def _decoded(self, number: int) -> av.VideoFrame:
         if number in self._recent:
             return self._recent[number]
         key = bisect.bisect_right(self._key_frames, number) - 1
@@ -183,7 +185,7 @@ class VideoContainer(Container):
                 self._recent.popitem(last=False)
         return frame
 
-    def _frames_from(self, key: int) -> Iterator[Any]:
+    def _frames_from(self, key: int) -> Iterator[av.VideoFrame]:
         """Frames in the order of showing, from a key frame on."""
         time, position, *_ = self._keys[key]
         # A container may land after the place that is asked for; then an earlier one is tried.
