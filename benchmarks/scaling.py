@@ -22,7 +22,7 @@ from benchmarks.measuring import PeakMemory
 from benchmarks.report import machine, table
 
 _PARTS = ("gigapixels", "batch", "sizes", "planning", "cluster")
-_MEDIUM_SIDE, _VIRTUAL_SIDE = 10240, 200_000
+_MEDIUM_SIDE, _VIRTUAL_SIDE = 16384, 200_000
 _BATCH_IMAGES, _BATCH_SIDE = 200, 512
 
 
@@ -71,14 +71,14 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | Non
     for checkout in versions.values():  # compiles the kernels, if they are not cached
         _run(folder / "512.tif", folder, 2, checkout=checkout)
 
-    def contenders(size: int, counts: tuple[int, ...]) -> dict[Any, Callable[[], dict[str, Any]]]:
+    def contenders(size: int, counts: tuple[int, ...], *names: str) -> dict[Any, Callable[[], dict[str, Any]]]:
         return {
-            (name, size, workers): partial(_run, folder / f"{size}.tif", folder, workers, checkout=checkout)
+            (name, size, workers): partial(_run, folder / f"{size}.tif", folder, workers, checkout=versions[name])
             for workers in counts
-            for name, checkout in versions.items()
+            for name in names
         }
 
-    runs, rows = _best(contenders(tenth, (1, 2)), 2) | _best(contenders(side, (2,)), 1), []
+    runs, rows = _best(contenders(tenth, (1, 2), *versions), 2) | _best(contenders(side, (2,), "this"), 1), []
     for (name, size, workers), run in runs.items():
         figures = [f"{run['wall']:.1f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
         sizes = [f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory", "stored")]

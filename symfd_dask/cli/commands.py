@@ -87,7 +87,7 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
     table = sfd.run_batch(options.inputs, options.output, detector, **planned)
     failed = table[table["status"] == "failed"]
     for source, error in zip(failed["input"], failed["error"], strict=True):
-        print(terminal_safe(f"symfd: error: {source}: {error}"), file=sys.stderr)
+        print(terminal_safe(f"symfd: error: {f'{source}: ' * (source not in error)}{error}"), file=sys.stderr)
     output = redact(normalise(options.output))
     if options.json:
         totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}
@@ -105,9 +105,11 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
         )
     else:
         done, rest = (int((table["status"] == status).sum()) for status in ("ok", "partial"))
-        print(f"{done} of {len(table)} images done, {len(failed)} failed.")
         if rest:
-            print("This part is done. Once all parts are, run the command without --part to finish the batch.")
+            print(f"This part finished {done} images and {len(failed)} failed; {rest} wait for other parts.")
+            print("Once all parts are done, run the command without --part to finish the batch.")
+        else:
+            print(f"{done} of {len(table)} images done, {len(failed)} failed.")
         print(f"Results: {messages.place(output)}")
     return int(len(failed) > 0)
 

@@ -39,6 +39,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 def console() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Arrow's own takes 1 GB of `ulimit -v`
+    os.environ.setdefault(
+        "PYTHONWARNINGS", "ignore:resource_tracker"
+    )  # its notice, when a local cluster is stopped
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a file's name need not fit the terminal's encoding

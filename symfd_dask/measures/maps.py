@@ -63,7 +63,8 @@ class Maps:
     def to_xarray(self) -> "xarray.Dataset":
         """The maps as an xarray Dataset, lazy if they are, with coordinates in physical units if those are known.
 
-        The maps keep their own units: radians and pixels.
+        The maps keep their own units: radians and pixels. An axis that is named like a map, such as
+        `height`, becomes `height_coordinate`.
         """
         try:
             import xarray
@@ -71,9 +72,12 @@ class Maps:
             raise InputError(f"to_xarray needs xarray. {install_hint('xarray')}") from None
         shape = self.measure.shape
         labels = self.coordinates or self._plain_coordinates(shape)
+        clashing = set(self.as_dict()) & {*labels.dims, *labels.values}
+        frame = xarray.DataArray(self.measure, labels.values, labels.dims)
+        frame = frame.rename({name: f"{name}_coordinate" for name in clashing})
         units = {"orientation": {"units": "radian"}, "width": {"units": "pixel"}}
-        arrays = {name: (labels.dims, values, units.get(name, {})) for name, values in self.as_dict().items()}
-        return xarray.Dataset(arrays, labels.values)
+        arrays = {name: (frame.dims, values, units.get(name, {})) for name, values in self.as_dict().items()}
+        return xarray.Dataset(arrays, frame.coords)
 
     def _plain_coordinates(self, shape: tuple[int, ...]) -> "Coordinates":
         planes = self.plane_axes or tuple(f"axis_{index}" for index in range(len(shape) - 2))

@@ -1,5 +1,6 @@
 """What an xarray DataArray says of its axes."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,11 @@ def image_last(array: "DataArray") -> "DataArray":
     names = {str(name).lower(): name for name in array.dims}
     if {"y", "x"} <= names.keys() and {names["y"], names["x"]} != set(array.dims[-2:]):
         return array.transpose(..., names["y"], names["x"])
+    if [str(name).lower() for name in array.dims[-2:]] == ["x", "y"]:
+        warnings.warn(
+            "The array's axes are (x, y), but angles and tables take its rows for y. Transpose it first.",
+            stacklevel=3,
+        )
     return array
 
 

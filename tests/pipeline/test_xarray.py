@@ -43,3 +43,12 @@ def test_a_files_maps_lie_where_it_does(tmp_path, out):
     on_map = sfd.detect(sfd.open_image(write_geotiff(tmp_path / "a.tif", STACK[0])), RIDGES).to_xarray()
     assert (on_map.map_x[0], on_map.map_y[0], on_map.x[1]) == (500_001, 3_999_999, 2)
     assert sfd.detect(STACK, RIDGES).to_xarray().width.dims == ("axis_0", "y", "x")
+
+
+def test_names_that_could_mislead():
+    dataset = sfd.detect(
+        xr.DataArray(STACK[0], {"height": np.arange(60)}, ("height", "width")), RIDGES
+    ).to_xarray()
+    assert dataset.height.dims == ("height_coordinate", "width_coordinate")
+    with pytest.warns(UserWarning, match="Transpose it"):
+        sfd.detect(xr.DataArray(STACK[0], dims=("x", "y")), RIDGES)
