@@ -64,6 +64,10 @@ def result_names(inputs: list[str]) -> list[str]:
         counts = Counter(name.lower() for name in names)
         pairs = zip(names, paths, strict=True)
         names = ["_".join(path[-depth:]) if counts[name.lower()] > 1 else name for name, path in pairs]
+    seen = Counter[str]()
+    for index, name in enumerate(names):  # links may differ only in their queries
+        seen[name] += 1
+        names[index] += f"_{seen[name]}" * (seen[name] > 1)
     return [f"{name}.ome.zarr" for name in names]
 
 

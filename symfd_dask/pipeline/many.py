@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,11 +20,14 @@ if TYPE_CHECKING:
 Outcome = dict[str, Any]  # a run's summary, with its status
 _SMALL = 2048 * 2048  # pixels; such an image has too few tiles to keep many workers busy
 _LEAST_TILE = 512 * 512
+_opening = threading.Lock()  # readers change the warning filters, which all threads share
 
 
 class _Planned(NamedTuple):
+    """It holds no open image, since many wait for their turn, and each would keep its file and its pixels."""
+
     name: str
-    run: Run
+    prepare: Callable[[], Run]
     plan: Plan
     small: bool
 
@@ -31,17 +35,17 @@ class _Planned(NamedTuple):
 def run_all(
     runs: Mapping[str, Callable[[], Run]], client: "Client | None", progress: bool
 ) -> Iterator[tuple[str, Outcome]]:
-    """Each run's outcome, as they finish. An image is opened only shortly before its turn."""
+    """Each run's outcome, as they finish."""
     refused: dict[str, Outcome] = {}
     threads = sum(client.nthreads().values()) if client else available_cores()
 
     def planned() -> Iterator[_Planned]:
         for name, prepare in runs.items():
             try:
-                run = prepare()
+                run = _opened(prepare)
                 pixels = math.prod(run.request.image.shape)
                 small = pixels <= _SMALL and len(runs) >= min(threads, pixels / _LEAST_TILE)
-                yield _Planned(name, run, run.plan(client, side_by_side=small), small)
+                yield _Planned(name, prepare, run.plan(client, side_by_side=small), small)
             except Exception as error:  # whatever is wrong with one image must not cost the others
                 refused[name] = _failure(error)
 
@@ -69,13 +73,18 @@ def _side_by_side(
             yield item.name, _outcome(item, scheduler_for(client, workers), False)
 
 
+def _opened(prepare: Callable[[], Run]) -> Run:
+    with _opening:
+        return prepare()
+
+
 def _run_image(item: _Planned) -> Outcome:
     return _outcome(item, InlineScheduler(), False)
 
 
 def _outcome(item: _Planned, scheduler: Scheduler, progress: bool) -> Outcome:
     try:
-        result = item.run.execute(item.plan, scheduler, progress, time.perf_counter())
+        result = _opened(item.prepare).execute(item.plan, scheduler, progress, time.perf_counter())
     except Exception as error:
         return _failure(error)
     return result.summary | {"output": item.name, "status": "ok" if result.complete else "partial"}

@@ -160,3 +160,12 @@ def test_two_jpeg_2000_files_at_once_end_cleanly(serve, tmp_path):
     code = "import sys, symfd_dask as sfd; [i.data.compute() for i in [sfd.open_image(sys.argv[1]) for _ in 'ab']]"
     finished = run_python(code, serve() + "/a.jp2")
     assert (finished.returncode, finished.stderr) == (0, "")
+
+
+def test_links_that_differ_only_in_their_queries_get_a_result_each(serve, tmp_path):
+    url = serve()
+    summary = sfd.run_batch(
+        [f"{url}/a.tif?id={number}" for number in (1, 2)], tmp_path / "out", EDGES, region=":30,:30"
+    )
+    assert summary["status"].tolist() == ["ok", "ok"]
+    assert summary["output"].is_unique
