@@ -138,12 +138,12 @@ def test_telling_which_array_it_is_takes_little_memory(out, store):
     )
     image = sfd.open_image(array, region=":9,:9")
     tracemalloc.start()
-    before = image.record()["identity"]
+    before = image.record().identity
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6
     array[0, 0, -1, -1] = 1
-    assert image.record()["identity"] != before
+    assert image.record().identity != before
 
 
 def test_what_a_desktop_drops_into_a_store_changes_nothing(tmp_path, out):

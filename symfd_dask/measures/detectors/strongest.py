@@ -15,6 +15,7 @@ class Strongest:
 
     Examples
     --------
+    >>> from symfd_dask import Ridges
     >>> Strongest(Ridges(min_width=2, max_width=8), Ridges(min_width=6, max_width=24)).feature
     'ridges'
     """
