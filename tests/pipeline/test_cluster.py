@@ -1,5 +1,6 @@
 """A real scheduler, with workers in processes of their own."""
 
+import json
 import os
 import threading
 import time
@@ -154,7 +155,10 @@ def test_a_killed_worker_costs_only_time(client, slide, undisturbed, out):
 
 def test_a_scheduler_file_and_the_task_stream(client, slide, undisturbed, out, tmp_path):
     client.wait_for_workers(2)
-    client.write_scheduler_file(str(tmp_path / "scheduler.json"))
+    # Client.write_scheduler_file fails once a worker has reported metrics, whose keys are no JSON.
+    (tmp_path / "scheduler.json").write_text(
+        json.dumps({"type": "Scheduler", "address": client.scheduler.address})
+    )
     with get_task_stream(client) as stream:
         sfd.run(slide, out, RIDGES, client=tmp_path / "scheduler.json", tile=256)
     names = [key_split(task["key"]) for task in stream.data]
