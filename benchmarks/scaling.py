@@ -78,7 +78,8 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | Non
             for name in names
         }
 
-    runs, rows = _best(contenders(tenth, (1, 2), *versions), 2) | _best(contenders(side, (2,), "this"), 1), []
+    runs = _best(contenders(tenth, (1, 2), *versions), 2) | _best(contenders(side, (2,), *versions), 1)
+    rows = []
     for (name, size, workers), run in runs.items():
         figures = [f"{run['wall']:.1f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
         sizes = [f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory", "stored")]
