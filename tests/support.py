@@ -9,6 +9,7 @@ import pandas as pd
 import rasterio
 import zarr
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 import symfd_dask as sfd
 
@@ -42,6 +43,27 @@ def texture(shape, seed=0):
     return np.clip(128 + 300 * field, 0, 255).astype(np.uint8)
 
 
+def strokes(shape, paths, width=4, height=100):
+    """Bright lines through the (y, x) vertices of each path."""
+    image, pixels = np.zeros(shape), np.indices(shape).reshape(2, -1).T
+    for path, own in zip(paths, np.broadcast_to(height, len(paths)), strict=True):
+        along = np.append(0, np.cumsum(np.hypot(*np.diff(path, axis=0).T)))
+        dense = [np.interp(np.arange(0, along[-1], 0.2), along, values) for values in np.transpose(path)]
+        distance = KDTree(np.transpose(dense)).query(pixels, distance_upper_bound=width)[0]
+        image = np.maximum(image, own * step(width / 2 - distance.reshape(shape)))
+    return image
+
+
+def ellipses(shape, rows, height=100):
+    """Each row is (y, x, long axis, short axis, angle)."""
+    y, x = (np.indices([4 * size for size in shape]) - 1.5) / 4
+    inside = np.zeros(y.shape, bool)
+    for cy, cx, long, short, angle in rows:
+        turned = (x - cx + 1j * (y - cy)) * np.exp(-1j * angle)
+        inside |= np.hypot(turned.real / long, turned.imag / short) < 0.5
+    return height * inside.reshape(shape[0], 4, shape[1], 4).mean((1, 3))
+
+
 def turn(first, second):
     """The difference of two tangent angles, in degrees."""
     return np.abs((np.degrees(first - second) + 90) % 180 - 90)
@@ -54,16 +76,18 @@ def assert_same_maps(first, second):
         np.testing.assert_array_equal(first[name], second[name], name)
 
 
-def assert_same_objects(first, second):
+def assert_same_objects(first, second, same_grid=True):
     first, second = first.compute(), second.compute()
-    np.testing.assert_array_equal(first.mask, second.mask)
-    np.testing.assert_array_equal(first.filled, second.filled)
-    pd.testing.assert_frame_equal(first.points, second.points, check_exact=True)
-    pd.testing.assert_frame_equal(first.curves, second.curves, check_exact=True)
+    for labels in ("mask", "filled", "outlines"):
+        np.testing.assert_array_equal(getattr(first, labels), getattr(second, labels), labels)
+    for table in ("points", "curves", "fibres", "nodes"):
+        # Over another grid of objects, a fibre's sums are added in another order.
+        exact = same_grid or table != "fibres"
+        pd.testing.assert_frame_equal(getattr(first, table), getattr(second, table), check_exact=exact)
 
 
 def assert_same_result(first, second):
-    """Every level of every array, and both tables."""
+    """Every level of every array, and all tables."""
     results = [sfd.open_result(path) for path in (first, second)]
     assert_same_objects(*(result.objects for result in results))
     for prefix in ("", "labels/centres/", "labels/filled/"):

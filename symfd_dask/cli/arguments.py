@@ -71,7 +71,11 @@ def _add_detection(parser: Any, feature: str) -> None:
     add("--config", metavar="FILE", help="a TOML file, or a .mat file of the MATLAB toolbox")
     for field in dataclasses.fields(FEATURES[feature]):
         if field.name in field_names(feature):
-            switch = {"nargs": "?", "const": "true"} if field.name in ("drop_end_scales", "separate") else {}
+            switch = (
+                {"nargs": "?", "const": "true"}
+                if field.name in ("drop_end_scales", "separate", "outlines")
+                else {}
+            )
             add(
                 f"--{field.name.replace('_', '-')}", default=argparse.SUPPRESS,
                 metavar="true|false" if switch else "X",

@@ -44,6 +44,10 @@ class Maps:
         The names of the leading axes, if known.
     coordinates
         What `to_xarray` labels the axes with, if known.
+    pending_detector
+        In lazy maps that are to be outlined, the delayed detector whose `min_contrast` is a number.
+    compass, intensities
+        What `extract` needs for azimuths, and for outlines: the image, and then its channels, by name.
     """
 
     measure: Any
@@ -55,6 +59,9 @@ class Maps:
     unit: str | None = field(default=None, kw_only=True)
     plane_axes: tuple[str, ...] | None = field(default=None, kw_only=True)
     coordinates: "Coordinates | None" = field(default=None, kw_only=True, repr=False)
+    compass: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
+    pending_detector: Any = field(default=None, kw_only=True, repr=False)
+    intensities: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The maps that are present, by name."""
@@ -93,7 +100,10 @@ class Maps:
 
         import dask
 
-        return replace(self, **dask.compute(self.as_dict(), **options)[0])
+        maps, intensities = dask.compute(self.as_dict(), self.intensities, **options)
+        # On its own: Dask mixes up the order of results when arrays and delayed values are computed together.
+        detector = self.detector if self.pending_detector is None else self.pending_detector.compute(**options)
+        return replace(self, **maps, intensities=intensities, detector=detector, pending_detector=None)
 
 
 def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:

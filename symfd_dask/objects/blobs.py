@@ -11,7 +11,7 @@ _MIN_DIP = 0.02
 
 
 def locate_blobs(pixels: Pixels, separate: bool) -> dict[str, np.ndarray]:
-    """The table of complete blobs, numbered from 1."""
+    """The table of complete blobs."""
     linked = neighbours(pixels.keys, pixels.links)
     measure, _, width, height = np.ascontiguousarray(pixels.values.T)
     if separate:
@@ -26,7 +26,6 @@ def locate_blobs(pixels: Pixels, separate: bool) -> dict[str, np.ndarray]:
     # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
     central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
     return {
-        "blob": np.arange(1, len(area) + 1),
         "y": y,
         "x": x,
         "measure": peak,

@@ -14,6 +14,7 @@ ROW = 2**24  # a pixel's key is row * ROW + column
 KEY_STEPS = ROW_STEPS * ROW + COLUMN_STEPS
 NO_ANCHOR = -1
 KINDS = ("line", "end", "junction", "loop", "spur")
+KIND_COLUMNS = ("kind", "start_kind", "end_kind")
 LINE_KIND, END_KIND, JUNCTION_KIND, LOOP_KIND, SPUR_KIND = range(5)
 
 

@@ -1,7 +1,7 @@
 """Joining objects across tiles by their loose ends alone. Their pixels stay where they are until needed."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -59,7 +59,7 @@ class Bands:
     def rows(self, band: int) -> range:
         return range(band * self._height, min((band + 1) * self._height, self._rows))
 
-    def band_of(self, row: int) -> int:
+    def band_of(self, row: Any) -> Any:
         return row // self._height
 
     def below(self, level: int, node: int) -> range:
@@ -67,6 +67,10 @@ class Bands:
         if level:
             return range(node * FAN_IN, min((node + 1) * FAN_IN, self.nodes[level - 1]))
         return range(self.rows(node).start * self._across, self.rows(node).stop * self._across)
+
+    def starting_with(self, band: int) -> list[tuple[int, int]]:
+        """The (level, node) of each join whose first band this is."""
+        return [(level, node) for level, node in self.above(band) if band % FAN_IN**level == 0]
 
     def above(self, band: int) -> list[tuple[int, int]]:
         """The (level, node) of each join that may complete an object of a band."""

@@ -1,15 +1,19 @@
 """What extraction needs to know, besides the maps."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures.detectors import FEATURES, MAX_HALO, Blobs, Detector
+from symfd_dask.measures.detectors import FEATURES, MAX_GAP, MAX_HALO, Blobs, Detector
 from symfd_dask.measures.maps import Maps
 
 # Objects have a grid of their own, so that their ids and order depend on no chunking.
 TILE = 1024
 _MAX_SPUR = 16  # pixels
+GAP_WIDTHS = 12  # max_gap="auto", in typical widths
+_TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
 
 
 @dataclass(frozen=True)
@@ -24,14 +28,23 @@ class Settings:
     plane_axes: tuple[str, ...]
     pixel_size: tuple[float, float] | None
     unit: str | None
+    compass: tuple[float, ...] | None = None  # as `Placement.compass`
+    # Of curves.
+    typical_width: float = 0.0
+    max_gap: float = 0.0
+    # Of outlines.
+    outlines: bool = False
+    widths: tuple[float, float] = (0.0, 0.0)
+    min_contrast: float = 0.0
+    channels: tuple[str, ...] = ()  # those whose means are taken, besides the one that was analysed
 
     @property
     def curves(self) -> bool:
         return self.feature != "blobs"
 
     @property
-    def painted(self) -> bool:
-        return "width" in self.map_names
+    def labels(self) -> tuple[str, ...]:
+        return ("centres", *["filled"] * ("width" in self.map_names), *["outlines"] * self.outlines)
 
     @classmethod
     def for_detector(
@@ -41,19 +54,36 @@ class Settings:
         plane_axes: tuple[str, ...],
         pixel_size: tuple[float, float] | None,
         unit: str | None,
+        compass: tuple[float, ...] | None,
+        channels: tuple[str, ...],
     ) -> "Settings":
         first = detector.parts[0]
-        return cls(
+        narrowest = min(float(part.min_width) for part in detector.parts)
+        widest = max(float(part.max_width) for part in detector.parts)
+        settings = cls(
             feature=first.feature,
             map_names=map_names,
             threshold=first.threshold,
             min_length=float(getattr(first, "min_length", 0)),
             longest_spur=min(int(float(first.max_width) / 2) + 1, _MAX_SPUR),
             separate=isinstance(first, Blobs) and first.separates,
-            max_radius=int(max(float(part.max_width) for part in detector.parts) / 2) + 2,
+            max_radius=int(widest / 2) + 2,
             plane_axes=plane_axes,
             pixel_size=pixel_size,
             unit=unit,
+            compass=compass,
+        )
+        if not isinstance(first, Blobs):
+            width = min(max(math.sqrt(narrowest * widest), _TYPICAL_WIDTHS[0]), _TYPICAL_WIDTHS[1])
+            gap = getattr(first, "max_gap", "auto")
+            gap = min(GAP_WIDTHS * width, MAX_GAP) if gap == "auto" else gap
+            return replace(settings, typical_width=width, max_gap=float(gap))
+        if not first.outlines:
+            return settings
+        require_outline_maps(map_names)
+        contrast = least_contrast(detector)
+        return replace(
+            settings, outlines=True, widths=(narrowest, widest), min_contrast=contrast, channels=channels
         )
 
     @classmethod
@@ -70,5 +100,18 @@ class Settings:
         elif min_length is not None:
             detector = detector.replace(min_length=min_length).in_pixels(maps.pixel_size, maps.unit)
         axes = maps.plane_axes or tuple(f"axis_{index}" for index in range(len(maps.measure.shape) - 2))
-        settings = cls.for_detector(detector, tuple(maps.as_dict()), axes, maps.pixel_size, maps.unit)
+        channels = tuple(maps.intensities or ())[1:]
+        settings = cls.for_detector(
+            detector, tuple(maps.as_dict()), axes, maps.pixel_size, maps.unit, maps.compass, channels
+        )
         return settings if maps.detector else replace(settings, max_radius=MAX_HALO // 2)
+
+
+def least_contrast(detector: Detector) -> float:
+    """0 while it is yet to be estimated."""
+    return min(0.0 if part.min_contrast == "auto" else float(part.min_contrast) for part in detector.parts)
+
+
+def require_outline_maps(map_names: Sequence[str]) -> None:
+    if not {"width", "height"} <= set(map_names):
+        raise InputError("Outlines need the width and height maps. Add them to --maps, or use --maps none.")

@@ -7,10 +7,14 @@ import pandas as pd
 
 from symfd_dask.objects.blobs import locate_blobs
 from symfd_dask.objects.curves import Columns, mean_by_curve, trace_curves
-from symfd_dask.objects.pixels import KINDS, Pixels
+from symfd_dask.objects.lines import Lines, direction_columns
+from symfd_dask.objects.network.ends import describe_ends
+from symfd_dask.objects.network.tables import COSINE, SINE, curve_sums
+from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS, Pixels
 from symfd_dask.objects.settings import Settings
 from symfd_dask.units import symbol
 
+TABLES = ("points", "curves", "fibres", "nodes")
 _NEEDS = {"orientation": "orientation", "curvature": "orientation", "width": "width", "height": "height"}
 
 
@@ -19,6 +23,7 @@ class Tables(NamedTuple):
 
     points: Columns
     curves: Columns
+    ends: Columns  # of the curves, for following fibres
 
     @property
     def objects(self) -> int:
@@ -30,17 +35,31 @@ class Tables(NamedTuple):
 
 
 def tabulate(pixels: Pixels, settings: Settings, plane: tuple[int, ...]) -> Tables:
-    curve_pixels = pixels if settings.curves else Pixels.none()
-    points, curves = trace_curves(curve_pixels, settings.pixel_size or (1.0, 1.0), settings.feature != "edges")
     if not settings.curves:
-        points = locate_blobs(pixels, settings.separate)
-    length = curves.pop("physical_length")
+        return blob_tables(locate_blobs(pixels, settings.separate), settings, plane)
+    points, curves = trace_curves(pixels, settings.pixel_size or (1.0, 1.0), settings.feature != "edges")
+    return _completed(points, curves, settings, plane)
+
+
+def blob_tables(blobs: Columns, settings: Settings, plane: tuple[int, ...]) -> Tables:
+    numbered = {"blob": np.arange(1, len(blobs["y"]) + 1)} | blobs
+    return _completed(numbered, trace_curves(Pixels.none(), (1.0, 1.0), True)[1], settings, plane)
+
+
+def _completed(points: Columns, curves: Columns, settings: Settings, plane: tuple[int, ...]) -> Tables:
+    length, ends = curves.pop("physical_length"), {}
     for table in (points, curves):
         for column, needed in _NEEDS.items():
             if needed not in settings.map_names:
                 table.pop(column, None)
     if settings.pixel_size and settings.unit:
-        _add_physical(Tables(points, curves), length, settings.pixel_size, symbol(settings.unit))
+        _add_physical(points, curves, length, settings.pixel_size, symbol(settings.unit))
+    axial = np.empty(0, complex)
+    if settings.curves:
+        lines = Lines.of(points, curves)
+        sums = curve_sums(points, curves, lines.steps(), length)
+        ends, axial = describe_ends(points, curves, lines, sums, settings), sums[:, COSINE] + 1j * sums[:, SINE]
+    curves |= direction_columns(axial, settings.compass)
 
     def with_plane(table: Columns) -> Columns:
         identifier, *_ = table
@@ -48,11 +67,12 @@ def tabulate(pixels: Pixels, settings: Settings, plane: tuple[int, ...]) -> Tabl
         indices = {axis: np.full(count, at, np.int32) for axis, at in zip(settings.plane_axes, plane, strict=True)}
         return {identifier: table[identifier]} | indices | table
 
-    return Tables(with_plane(points), with_plane(curves))
+    return Tables(with_plane(points), with_plane(curves), ends)
 
 
-def _add_physical(tables: Tables, length: np.ndarray, pixel_size: tuple[float, float], unit: str) -> None:
-    points, curves = tables
+def _add_physical(
+    points: Columns, curves: Columns, length: np.ndarray, pixel_size: tuple[float, float], unit: str
+) -> None:
     size_y, size_x = pixel_size
     # One pixel along the tangent has this physical length; it matters if pixels are not square.
     along: np.float32 | np.ndarray = np.float32(np.sqrt(size_y * size_x))
@@ -72,19 +92,25 @@ def renumbered(table: Columns, earlier_objects: int) -> Columns:
     return table | {identifier: np.where(table[identifier] > 0, table[identifier] + earlier_objects, 0)}
 
 
-def concatenated(parts: list[Tables]) -> Tables:
-    earlier = np.cumsum([0, *(part.objects for part in parts)])
-    tables = ([renumbered(part[which], at) for part, at in zip(parts, earlier, strict=False)] for which in (0, 1))
-    return Tables(*({name: np.concatenate([one[name] for one in same]) for name in same[0]} for same in tables))
+def joined_columns(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def to_frame(table: Columns, earlier_objects: int = 0, earlier_rows: int = 0) -> pd.DataFrame:
+def taken(table: Columns, rows: np.ndarray) -> Columns:
+    return {name: column.take(rows, 0) for name, column in table.items()}
+
+
+def to_frame(table: Columns, first_row: int = 0) -> pd.DataFrame:
     columns = {
-        name: pd.Categorical.from_codes(values, KINDS) if name.endswith("kind") else values
-        for name, values in renumbered(table, earlier_objects).items()
+        name: pd.Categorical.from_codes(values, KINDS) if name in KIND_COLUMNS else values
+        for name, values in table.items()
     }
     count = len(next(iter(table.values())))
-    return pd.DataFrame(columns, index=pd.RangeIndex(earlier_rows, earlier_rows + count))
+    return pd.DataFrame(columns, index=pd.RangeIndex(first_row, first_row + count))
+
+
+def from_frame(frame: pd.DataFrame) -> Columns:
+    return {name: (frame[name].cat.codes if name in KIND_COLUMNS else frame[name]).to_numpy() for name in frame}
 
 
 def empty_tables(settings: Settings) -> Tables:

@@ -61,10 +61,12 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     boundary, engine = check.choice("boundary", boundary, BOUNDARIES), check.choice("engine", engine, ENGINES)
     require_detector(detector)
     geometry: dict[str, Any] = {}
+    outlined = getattr(detector.parts[0], "outlines", False)
     if isinstance(image, Image):
         geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
-        geometry["coordinates"] = image.placement.labels(image.shape)
-        image = image.preferring(detector.channel).data
+        geometry |= {"coordinates": image.placement.labels(image.shape), "compass": image.placement.compass}
+        image = image.preferring(detector.channel)
+        geometry["intensities"], image = image.intensities() if outlined else None, image.data
     elif hasattr(image, "data_vars"):
         raise InputError("detect takes one variable of an xarray Dataset, such as dataset['image'].")
     elif hasattr(image, "dims"):
@@ -75,6 +77,8 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     image = _as_array(image)
     check_pixels(image.shape, image.dtype)
+    if outlined:
+        geometry.setdefault("intensities", {"intensity": image})
     untruncated = detector.parts[0].support is None
     if not untruncated:
         check_bank_fits(detector, engine, available_memory())
@@ -82,7 +86,9 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     if isinstance(image, da.Array):
         if untruncated:
             raise InputError("support=None is for in-memory images only: no halo holds untruncated molecules.")
-        stack = _detect_lazily(image, detector, boundary, engine)
+        pending = _resolved_lazily(image, detector)
+        geometry["pending_detector"] = pending if outlined else None
+        stack = _detect_lazily(image, detector, detector if pending is None else pending, boundary, engine)
     else:
         if needs_estimate(detector):
             detector = resolve_contrast(
@@ -122,15 +128,20 @@ def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engi
     return stack
 
 
-def _detect_lazily(image: da.Array, detector: Detector, boundary: str, engine: str) -> da.Array:
-    resolved: Detector | Delayed = detector
-    if needs_estimate(detector):
-        token = dask.base.tokenize(image, repr(detector))
-        samples = [image[window] for window in sample_windows(image.shape)]
-        whole = WholeImage(image.shape, partial(image.compute, scheduler="synchronous"))
-        resolved = dask.delayed(resolve_contrast)(
-            dask.delayed(detector, traverse=False), samples, whole, dask_key_name=f"contrast-{token}"
-        )
+def _resolved_lazily(image: da.Array, detector: Detector) -> Delayed | None:
+    if not needs_estimate(detector):
+        return None
+    token = dask.base.tokenize(image, repr(detector))
+    samples = [image[window] for window in sample_windows(image.shape)]
+    whole = WholeImage(image.shape, partial(image.compute, scheduler="synchronous"))
+    return dask.delayed(resolve_contrast)(
+        dask.delayed(detector, traverse=False), samples, whole, dask_key_name=f"contrast-{token}"
+    )
+
+
+def _detect_lazily(
+    image: da.Array, detector: Detector, resolved: Detector | Delayed, boundary: str, engine: str
+) -> da.Array:
     cell, halo = cell_size(detector, engine), detector.halo
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
     sides = [cell * math.ceil(max(min(max(sizes), _MAX_CHUNK), halo) / cell) for sizes in image.chunks[-2:]]

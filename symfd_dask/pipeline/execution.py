@@ -13,6 +13,7 @@ from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.tables import TABLES
 from symfd_dask.pipeline.diagnosis import explain_nothing_found
 from symfd_dask.pipeline.extraction import extract_objects
 from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED, MapsGraph
@@ -26,7 +27,7 @@ from symfd_dask.results.claim import check_output, claim
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.result import Result
 from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE
-from symfd_dask.results.tables import TABLES, part_names
+from symfd_dask.results.tables import part_names
 from symfd_dask.sources.masks.image_mask import ImageMask
 from symfd_dask.sources.masks.opening import TISSUE
 from symfd_dask.storage.locations import redact
@@ -103,10 +104,14 @@ class Run:
                     with setting_up:
                         store = open_store(self.location, wanted, writing.overwrite, not writing.share, locked)
                         if not writing.share:
-                            settings = prepare_objects(store, detector, writing.objects)
+                            settings = prepare_objects(store, request.image, detector, writing.objects)
                     if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
                         plan = request.plan(self.limits, scheduler.client, stored_tile=store.manifest.tile)
                     job = Job(store, detector, request.image, request.mask)
+                    if store.manifest.options.mask == TISSUE and (settings or not store.manifest.maps_complete):
+                        job = replace(
+                            job, mask=ImageMask(stored_tissue(job, scheduler), store.placement, store.shape)
+                        )
                     tiles = self._make_maps(job, scheduler, plan.tile, bool(settings), progress)
                     mapped = time.perf_counter()
                     if settings:
@@ -137,8 +142,6 @@ class Run:
         manifest, indices = store.manifest, self._own_tiles(job)
         if manifest.maps_complete and (manifest.stores_exact_maps or not objects_follow):
             return Counter({REUSED: len(indices)})
-        if manifest.options.mask == TISSUE:
-            job = replace(job, mask=ImageMask(stored_tissue(job, scheduler), store.placement, store.shape))
         stage = MAPS_STAGE if manifest.stores_exact_maps or self.writing.objects else ROUNDED_STAGE
         if stage == MAPS_STAGE and not manifest.stores_exact_maps:
             store.create_exact()
@@ -165,8 +168,11 @@ class Run:
 def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:
     store = job.store
     held: dict[str, Columns] | None = {} if scheduler.within_a_task else None
-    figures = extract_objects(Stages(Job(store, job.detector, settings=settings, held=held), scheduler, progress))
-    summary = figures.summary(settings)
+    own = replace(job, settings=settings, held=held)
+    if not (settings.outlines or store.excluded):  # an array in memory would travel to the workers once more
+        own = replace(own, image=None)
+    figures, fibres = extract_objects(Stages(own, scheduler, progress))
+    summary = figures.summary(settings) | ({"fibres": fibres} if settings.curves else {})
     if not summary["objects"]:
         what = "looking for why nothing was found"
         summary["hint"] = scheduler.call(what, explain_nothing_found, scheduler.share(job), figures.peak)

@@ -23,6 +23,12 @@ def save(job: Job, name: str, columns: Columns) -> None:
     job.store.folder.write(f"{job.progress}/parts/{name}", content)
 
 
+def names(job: Job, folder: str) -> list[str]:
+    """What was saved as FOLDER/NAME."""
+    held = {name.removeprefix(f"{folder}/") for name in job.held or () if name.startswith(f"{folder}/")}
+    return list(held.union(filter(str.isdecimal, job.store.folder.names(f"{job.progress}/parts/{folder}"))))
+
+
 def load(job: Job, name: str) -> Columns:
     if job.held and name in job.held:
         return dict(job.held[name])

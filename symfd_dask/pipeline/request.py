@@ -9,6 +9,7 @@ from symfd_dask._version import __version__
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import ENGINES
 from symfd_dask.measures.detectors import Detector, require_detector, to_parameters
+from symfd_dask.objects.settings import require_outline_maps
 from symfd_dask.pipeline.padding import BOUNDARIES
 from symfd_dask.pipeline.planning import Limits, Plan, make_plan
 from symfd_dask.results.manifest import Manifest, Options
@@ -48,6 +49,8 @@ class Request:
         tissue = means_tissue(mask)
         opened = None if mask is None or tissue else open_mask(mask, image)
         names = _map_names(maps, detector.map_names)
+        if names and getattr(detector.parts[0], "outlines", False):
+            require_outline_maps(names)
         options = Options(
             boundary=check.choice("boundary", boundary, BOUNDARIES),
             engine=check.choice("engine", engine, ENGINES),

@@ -10,7 +10,7 @@ from symfd_dask.results.manifest import Manifest
 from symfd_dask.results.metadata import Json
 from symfd_dask.storage.locations import redact
 
-OBJECT_FIELDS = ("threshold", "min_length", "separate")  # the maps do not depend on these
+OBJECT_FIELDS = ("threshold", "min_length", "separate", "max_gap", "outlines")  # the maps do not depend on these
 _AS_GIVEN = ("channel",)  # what counts is the channel that was read
 
 

@@ -92,10 +92,14 @@ class Stages:
         function: Callable[..., None],
         count: int,
         describe: Callable[[int], str],
+        purpose: str | None = None,
         **options: object,
     ) -> None:
-        """A stage of `function(job, index, **options)`."""
-        name, marked = task_name(function.__name__), partial(_marked, partial(function, **options), stage)
+        """A stage of `function(job, index, **options)`. Its tasks are named after that, or their `purpose`."""
+        name, marked = (
+            task_name(purpose or function.__name__),
+            partial(_marked, partial(function, **options), stage),
+        )
 
         def work(index: int) -> Work:
             return Work(

@@ -33,6 +33,8 @@ class ObjectsState:
     stages: int = 1  # the version of an unfinished run's intermediate files
     summary: Json | None = None
     parts: dict[str, int] | None = None  # how many files each table has
+    outlines: bool = False
+    excludes: bool = False  # whether some pixels may be masked or missing, and are then marked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +81,11 @@ class Manifest:
     def found(self) -> Json | None:
         """The summary of the objects, once they are complete."""
         return self.objects.summary if self.objects else None
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """Those of finished objects. Version 1 has two, and no count of their files."""
+        return tuple(self.objects.parts or ("points", "curves")) if self.objects else ()
 
     @property
     def measured_maps(self) -> tuple[str, ...]:

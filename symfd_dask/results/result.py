@@ -1,5 +1,6 @@
 """Opening what a run stored."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.store import WORK, Store
-from symfd_dask.results.tables import TABLES, lazy_table
+from symfd_dask.results.tables import lazy_table
+from symfd_dask.sources.image import Image, open_image
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
 
@@ -81,6 +83,8 @@ class Result:
             unit=place.unit,
             plane_axes=place.plane_axes,
             coordinates=labels,
+            compass=place.compass,
+            intensities=self._intensities(),
         )
 
     @cached_property
@@ -89,9 +93,34 @@ class Result:
         self.require_complete()
         if self.store.manifest.objects is None:
             return None
-        masks = {name: pyramid.lazy(0) > 0 for name, pyramid in self.store.labels.items()}
-        points, curves = (lazy_table(self.store, table) for table in TABLES)
-        return Objects(masks["centres"], masks.get("filled"), points, curves)
+        labels = {name: pyramid.lazy(0) for name, pyramid in self.store.labels.items()}
+        return Objects.of(labels, {table: lazy_table(self.store, table) for table in self.store.manifest.tables})
+
+    def open_source(self, source: Any = None) -> Image:
+        """The source as the run read it: from where it was, or from a path, array or Image that is given."""
+        record = self.store.manifest.source
+        if source is None and record.path is None:
+            raise InputError("The source was an array.")
+        with warnings.catch_warnings(action="ignore"):  # the run has given them
+            opening = {key: getattr(record, key) for key in ("series", "level", "channel", "region")}
+            image = (
+                source
+                if isinstance(source, Image)
+                else open_image(record.path if source is None else source, **opening)
+            )
+        if image.shape != self.store.shape:
+            raise InputError(f"The source's shape is {image.shape}, but the result's is {self.store.shape}.")
+        return image
+
+    def _intensities(self) -> dict[str, Any] | None:
+        """What `extract` needs for outlines, if the source is still as it was."""
+        if not getattr(self.detector.parts[0], "outlines", False):
+            return None
+        try:
+            image = self.open_source()
+        except InputError:
+            return None
+        return image.intensities() if image.record().identity == self.store.manifest.source.identity else None
 
     def require_maps(self) -> None:
         if not self.store.map_names:

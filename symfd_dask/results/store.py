@@ -6,9 +6,11 @@ docs/results.md describes the layout.
 import math
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
+from symfd_dask.objects.tables import TABLES
 from symfd_dask.results.manifest import Manifest
 from symfd_dask.results.metadata import Json, read_attributes, write_group
 from symfd_dask.results.migrations import FORMAT_VERSION
@@ -22,8 +24,9 @@ PROGRESS = f"{WORK}/progress"
 # The marks of tiles whose exact maps are there, and of those that have only rounded ones.
 MAPS_STAGE, ROUNDED_STAGE = "maps", "rounded maps"
 _ROOT_FILES = (".zattrs", "zarr.json", ".zgroup", ".zmetadata")
-_LABELS = ("centres", "filled")
-_OBJECT_FOLDERS = (*(f"labels/{name}" for name in _LABELS), "objects/points", "objects/curves")
+_LABELS = ("centres", "filled", "outlines")
+_OBJECT_FOLDERS = (*(f"labels/{name}" for name in _LABELS), *(f"objects/{name}" for name in (*TABLES, "excluded")))
+_OUTLINES = "labels/outlines"
 _LEVELS = tuple(map(str, range(14)))  # enough for the largest image
 _COLOURS = {"measure": "FFFFFF", "orientation": "00FFFF", "width": "FFFF00", "height": "FF00FF"}
 
@@ -35,8 +38,20 @@ def erase(folder: Folder) -> None:
     erase_objects(folder)
 
 
+def has_foreign_outlines(folder: Folder) -> bool:
+    """Whether the user keeps labels of their own under that name, which version 0.1 left to them."""
+    if not set(folder.names(_OUTLINES)) - set(_ROOT_FILES):
+        return False
+    return not any(METHOD.encode() in (folder.read(f"{_OUTLINES}/{name}") or b"") for name in _ROOT_FILES)
+
+
 def erase_objects(folder: Folder) -> None:
     for name in _OBJECT_FOLDERS:
+        if name == _OUTLINES:
+            if has_foreign_outlines(folder):
+                continue
+            for level in set(folder.names(name)).intersection(_LEVELS):  # what marks it as ours goes last
+                folder.remove(f"{name}/{level}")
         folder.remove(name)
     for parent in ("labels", "objects"):
         if set(folder.names(parent)) <= set(_ROOT_FILES):
@@ -66,8 +81,16 @@ class Store:
     @cached_property
     def labels(self) -> dict[str, Multiscale]:
         assert self.manifest.objects
-        names = _LABELS if "width" in self.manifest.measured_maps else _LABELS[:1]
+        names = compress(_LABELS, (True, "width" in self.manifest.measured_maps, self.manifest.objects.outlines))
         return {name: self._pyramid(f"labels/{name}/", 1, self.manifest.objects.tile) for name in names}
+
+    @cached_property
+    def excluded(self) -> Multiscale | None:
+        """1 where a pixel is masked or missing; None if none can be."""
+        state = self.manifest.objects
+        if not (state and state.excludes):
+            return None
+        return replace(self._pyramid("objects/excluded/", 1, state.tile), reduced=False)
 
     @property
     def tiles_done(self) -> int:
@@ -97,15 +120,19 @@ class Store:
 
     def create_labels(self, numbered: bool) -> None:
         earlier = read_attributes(Folder(f"{self.location}/labels"), self.zarr_format)
-        theirs = [name for name in earlier.get("ome", earlier).get("labels", []) if name not in _LABELS]
+        theirs = [name for name in earlier.get("ome", earlier).get("labels", []) if name not in self.labels]
+        theirs = [name for name in theirs if name not in _LABELS or self.folder.exists(f"labels/{name}")]
         self._describe("labels", {"labels": [*self.labels, *theirs]})
         for name, pyramid in self.labels.items():
-            pyramid.create("uint32" if numbered else "uint8")
             described = pyramid.metadata(name, METHOD) | {
                 "image-label": {"source": {"image": "../../"}} if self.map_names else {}
             }
             self._describe(f"labels/{name}", described)
+            pyramid.create("uint32" if numbered else "uint8")
         self._describe("objects", {})
+        if self.excluded:
+            self.excluded.create("uint8")
+            self._describe("objects/excluded", {})
 
     def tidy(self) -> None:
         """Remove the marks of a finished run, and the half-written files of any that was killed."""
@@ -122,7 +149,8 @@ class Store:
     def save(self, **changes: Any) -> None:
         """Update the manifest, in one atomic write."""
         self.manifest = replace(self.manifest, **changes, format_version=FORMAT_VERSION)
-        vars(self).pop("labels", None)
+        for name in ("labels", "excluded"):
+            vars(self).pop(name, None)
         image = self.maps.metadata(self.manifest.feature, METHOD) | {"omero": self._display()}
         self._describe("", image if self.map_names else {}, symfd=self.manifest.to_json())
 

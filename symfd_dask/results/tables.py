@@ -11,18 +11,17 @@ import pyarrow.parquet as pq
 
 from symfd_dask.errors import InputError
 from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.pixels import KINDS
+from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS
 from symfd_dask.results.store import Store
 from symfd_dask.storage.files import Folder, beside
 from symfd_dask.storage.locations import is_web, redact
 from symfd_dask.tiling import Window
 
-TABLES = ("points", "curves")
 _PART = re.compile(r"part-\d+\.parquet")
 
 
 def write_part(folder: Folder, table: str, columns: Columns, first_row: int) -> None:
-    content, kinds = pa.BufferOutputStream(), [name for name in columns if name.endswith("kind")]
+    content, kinds = pa.BufferOutputStream(), [name for name in columns if name in KIND_COLUMNS]
     arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}  # NaN becomes null
     arrays |= {name: pa.DictionaryArray.from_arrays(arrays[name], KINDS) for name in kinds}
     pq.write_table(pa.table(arrays), content, compression="snappy", use_dictionary=kinds)
@@ -71,7 +70,7 @@ def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.Da
     first_row = _first_row(name)
     frame.index = pd.RangeIndex(first_row, first_row + len(frame))
     for column in frame:
-        if column.endswith("kind"):
+        if column in KIND_COLUMNS:
             frame[column] = frame[column].cat.set_categories(KINDS)
     return frame
 

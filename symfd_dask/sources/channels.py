@@ -12,6 +12,7 @@ STAINS = ("hematoxylin", "eosin", "dab")
 # Optical densities in red, green and blue, from Ruifrok and Johnston's colour deconvolution.
 _STAIN_COLOURS = np.array([[0.65, 0.70, 0.29], [0.07, 0.99, 0.11], [0.27, 0.57, 0.78]])
 _RED_LUMINANCE, _BLUE_LUMINANCE = 0.2126, 0.0722  # ITU-R BT.709
+STACKED = "stacked"  # several channels as they are, along a first axis
 ANY = "any"  # for masks: 1 where some channel is not zero
 _ALIASES = {"haematoxylin": "hematoxylin", "gray": "luminance", "grey": "luminance"}
 
@@ -28,6 +29,8 @@ class Channel:
     def combine(self, samples: np.ndarray) -> np.ndarray:
         if len(self.samples) == 1:
             return samples[0]
+        if self.name == STACKED:
+            return samples
         if self.name == ANY:
             return (np.nan_to_num(samples) != 0).any(0)
         if self.name == "luminance":  # written so that grey stays exactly grey

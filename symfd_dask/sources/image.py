@@ -4,6 +4,7 @@ import math
 import os
 import uuid
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.arrays import check_pixels
 from symfd_dask.errors import InputError
-from symfd_dask.sources.channels import ANY, Channel, choose_channel
+from symfd_dask.sources.channels import ANY, STACKED, Channel, choose_channel
 from symfd_dask.sources.formats.arrays import GivenArray
 from symfd_dask.sources.formats.container import Container, Series, check_size
 from symfd_dask.sources.formats.opening import open_container, shared_container
@@ -27,6 +28,7 @@ from symfd_dask.tiling import Tiling
 
 _CHUNK = 2048
 _SQUARE_TOLERANCE = 0.01
+_READ_TOGETHER = 4  # channels
 
 
 class Source:
@@ -177,6 +179,31 @@ class Image:
             pixels = self.mixture.combine(samples)
         pixels = pixels.astype(self.dtype, copy=False)
         return np.where(missing, np.nan, pixels) if missing.any() else pixels
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """Of a file with several channels: each one's name if that tells it apart, and else its index."""
+        names = [name.strip().encode("utf-8", "backslashreplace").decode() for name in self.layout.channels]
+        taken = [*names, "", "intensity", *map(str, range(len(names)))]
+        chosen = tuple(name if taken.count(name) == 1 else str(index) for index, name in enumerate(names))
+        return chosen if len(chosen) > 1 else ()
+
+    def read_channels(self, plane: tuple[int, ...], rows: slice, columns: slice) -> Iterator[np.ndarray]:
+        """Each of `channel_names`."""
+        count = len(self.channel_names)
+        for first in range(0, count, _READ_TOGETHER):
+            samples = tuple(range(first, min(first + _READ_TOGETHER, count)))
+            pixels = replace(self, mixture=Channel(STACKED, samples)).read(plane, rows, columns)
+            yield from pixels.reshape(len(samples), *pixels.shape[-2:])
+
+    def intensities(self) -> dict[str, da.Array]:
+        """The chosen channel as "intensity", and then each of `channel_names`, as lazy arrays."""
+        channels = (replace(self, mixture=Channel(name, (at,))) for at, name in enumerate(self.channel_names))
+        return {"intensity": self.data} | {str(image.channel): image.data for image in channels}
+
+    @property
+    def may_miss_pixels(self) -> bool:
+        return self.layout.has_holes or self.layout.dtype.kind == "f"
 
     def as_mask(self) -> "Image":
         """The stored values, whatever their display; of the chosen channel, or else of any."""

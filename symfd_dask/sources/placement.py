@@ -98,6 +98,16 @@ class Placement:
         }
 
     @property
+    def compass(self) -> tuple[float, ...] | None:
+        """On a map: how far east a step along x and one along y go, and then how far north."""
+        if not (place := self.own_georeference):
+            return None
+        a, b, _, d, e, _ = place.transform
+        # In degrees, only the pixel's size on the ground tells how the two compare.
+        along_y, along_x = np.divide(self.pixel_size or place.steps, place.steps).tolist()
+        return a * along_x, b * along_y, d * along_x, e * along_y
+
+    @property
     def own_georeference(self) -> Georeference | None:
         """The georeference of this level and region."""
         corner = (self.to_full(-0.5, 0), self.to_full(-0.5, 1))

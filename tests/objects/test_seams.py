@@ -15,7 +15,7 @@ from skimage.morphology import thin
 from support import BLOBS, RIDGES, assert_same_objects, texture
 
 import symfd_dask as sfd
-from symfd_dask.objects import seams, settings, stages
+from symfd_dask.objects import scanning, seams, settings
 
 
 def maps_of(mask, detector):
@@ -44,11 +44,20 @@ def without_ids(objects):
     names = (points["y"] * 10_000 + points["x"]).groupby(points["curve"]).first()
     points, curves = (table.assign(curve=table["curve"].map(names)) for table in (points, curves))
     points["curve"] = points["curve"].where(objects.points["curve"] > 0, points["y"] * 10_000 + points["x"])
-    return dataclasses.replace(
-        objects,
-        points=points.sort_values("curve", kind="stable", ignore_index=True),
-        curves=curves.sort_values("curve", ignore_index=True),
-    )
+    # A fibre or network is named after its first curve, and a node after its place.
+    fibres, nodes = objects.fibres, objects.nodes
+    for column in ("start_next", "end_next"):
+        curves[column] = np.sign(curves[column]) * curves[column].abs().map(names).fillna(0)
+    places = (nodes["y"] * 10_000 + nodes["x"]).set_axis(nodes["node"])
+    firsts = {column: curves.groupby(column)["curve"].min() for column in ("fibre", "network")}
+
+    def renamed(table):
+        by = firsts | dict.fromkeys(("node", "start_node", "end_node"), places)
+        table = table.assign(**{column: table[column].map(by[column]) for column in by if column in table})
+        return table.sort_values(table.columns[0], kind="stable", ignore_index=True)
+
+    points, curves, fibres, nodes = map(renamed, (points, curves, fibres, nodes))
+    return dataclasses.replace(objects, points=points, curves=curves, fibres=fibres, nodes=nodes)
 
 
 def assert_seamless(mask, detector, side):
@@ -58,7 +67,7 @@ def assert_seamless(mask, detector, side):
         tiled = sfd.extract(maps)
     ids = tiled.points["blob"] if detector.feature == "blobs" else tiled.curves["curve"]
     assert ids.tolist() == list(range(1, len(ids) + 1))
-    assert_same_objects(without_ids(tiled), without_ids(whole))
+    assert_same_objects(without_ids(tiled), without_ids(whole), same_grid=False)
     if detector.feature == "ridges":
         expected = thin(mask)
         labels, _ = ndimage.label(expected, np.ones((3, 3)))
@@ -155,7 +164,7 @@ def test_curves_as_long_as_the_image_are_tabulated_in_bounded_batches(out, monke
     monkeypatch.setattr(settings, "TILE", 64)
     monkeypatch.setattr(seams, "BATCH_PIXELS", 1000)
     stripes = np.tile(np.arange(256) % 16 // 5 == 1, (400, 1)) * 100
-    with mock.patch.object(stages, "tabulate", side_effect=stages.tabulate) as tabulate:
+    with mock.patch.object(scanning, "tabulate", side_effect=scanning.tabulate) as tabulate:
         curves = sfd.run(stripes, out, RIDGES.replace(polarity="bright")).objects.curves.compute()
     assert (curves["points"] > 390).tolist() == [True] * 16
     assert max(len(call.args[0].keys) for call in tabulate.call_args_list) < 1000 + 400

@@ -1,12 +1,13 @@
 """Detectors: validated, immutable descriptions of what to find. Pickles of earlier releases look for them here."""
 
-from symfd_dask.measures.detectors.base import MAX_HALO, SingleDetector
+from symfd_dask.measures.detectors.base import MAX_GAP, MAX_HALO, SingleDetector
 from symfd_dask.measures.detectors.features import FEATURES, Blobs, Edges, Ridges
 from symfd_dask.measures.detectors.parameters import from_parameters, to_parameters
 from symfd_dask.measures.detectors.strongest import Detector, Strongest, combine, require_detector
 
 __all__ = [
     "FEATURES",
+    "MAX_GAP",
     "MAX_HALO",
     "Blobs",
     "Detector",

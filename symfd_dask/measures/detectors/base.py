@@ -18,10 +18,11 @@ MAX_HALO = 2048
 MAX_SCALES = 64
 MAX_MOLECULES = 4096
 MAX_MIN_LENGTH = 10_000
+MAX_GAP = 256
 MIN_WIDTH = 0.5
 
 Length = float | str  # pixels, or a physical length such as "5um"
-_LENGTH_FIELDS = ("min_width", "max_width", "length", "min_length")
+_LENGTH_FIELDS = ("min_width", "max_width", "length", "min_length", "max_gap")
 
 
 def option(default: Any, description: str) -> Any:

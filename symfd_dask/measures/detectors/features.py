@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures.detectors.base import MAX_MIN_LENGTH, Length, SingleDetector, option
+from symfd_dask.measures.detectors.base import MAX_GAP, MAX_MIN_LENGTH, Length, SingleDetector, option
 from symfd_dask.molecules.bank import Kind
 from symfd_dask.molecules.steering import Rotation, Shear, Steering
 
@@ -21,6 +21,7 @@ class _CurveDetector(SingleDetector):
     alpha: float = option(0.2, "0 keeps the molecules' length at all scales; 1 keeps their shape")
     steering: Literal["rotate", "shear"] = option("rotate", "how molecules turn: rotate or shear")
     min_length: Length = option(15.0, "drop connected curves with fewer pixels than this")
+    max_gap: Length = option("auto", "longest gap that a fibre is followed across; 'auto' follows the widths")
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {
@@ -28,6 +29,8 @@ class _CurveDetector(SingleDetector):
             "steering": check.choice("steering", self.steering, ("rotate", "shear")),
             "min_length": check.length("min_length", self.min_length, 0, MAX_MIN_LENGTH),
         }
+        if self.max_gap != "auto":
+            values["max_gap"] = check.length("max_gap", self.max_gap, 0, MAX_GAP)
         if self.steering == "shear" and self.orientations < 4:
             raise InputError("orientations must be at least 4 with steering='shear'.")
         return values
@@ -116,9 +119,10 @@ class Blobs(_SizedDetector):
     separate: bool | Literal["auto"] = option(
         "auto", "split touching blobs at the peaks of the measure; 'auto' does so for discs"
     )
+    outlines: bool = option(False, "give each blob its outline in the image, with its shape and intensities")
 
     def _checked(self) -> dict[str, Any]:
-        values = super()._checked()
+        values = super()._checked() | {"outlines": check.flag("outlines", self.outlines)}
         check.choice("generator", self.generator, ("tensor", "disc"))
         if self.separate != "auto":
             values["separate"] = check.flag("separate", self.separate)

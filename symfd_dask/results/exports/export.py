@@ -2,10 +2,10 @@
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
+from symfd_dask.objects.tables import TABLES
 from symfd_dask.results.exports.tables import write_csv, write_geojson, write_parquet
 from symfd_dask.results.exports.tiff import write_geotiff, write_ome_tiff
 from symfd_dask.results.result import Result, open_result
-from symfd_dask.results.tables import TABLES
 from symfd_dask.storage.locations import PathLike
 from symfd_dask.storage.output_file import check_output_file, output_file
 

@@ -20,6 +20,7 @@ from symfd_dask.units import format_bytes
 MAX_GEOJSON_BYTES = 256 * 10**6
 # In these a character's second byte may be a backslash, which breaks a string if it is read alone.
 _TWO_BYTE_CODE_PAGES = ("cp932", "gb18030", "cp950")
+_NAME_KEYS = ("name", "region", "label", "title", "classification", "class", "id")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Polygon:
     rings: list[np.ndarray]  # of (x, y) rows: the outline, then any holes
     plane: tuple[int, int] | None = None  # QuPath's (t, z)
     ignored: bool = False  # of QuPath's class Ignore*
+    name: str = ""  # its feature's name, class or id, or else its number in the file
+    detected: bool = False  # one of QuPath's detections, rather than an annotation
 
 
 @dataclass(frozen=True)
@@ -42,19 +45,25 @@ def read_drawing(location: str) -> Drawing:
     document = _parse(_unpacked(read_small_file(location, MAX_GEOJSON_BYTES), name), name)
     polygons, lines, from_qupath = [], 0, False
     try:
-        for kind, geometry, properties in _geometries(document, {}):
+        for number, (kind, geometry, properties) in enumerate(_geometries(document, {}), 1):
             from_qupath |= "objectType" in properties or "object_type" in properties or "plane" in geometry
             lines += kind.endswith("linestring")
             parts = {"polygon": [geometry["coordinates"]], "multipolygon": geometry["coordinates"]}
             for rings in filter(None, parts.get(kind, [])):
-                plane = _plane(geometry.get("plane"), name)
-                polygons.append(Polygon([_ring(ring) for ring in rings], plane, _is_ignored(properties)))
+                polygon = Polygon(
+                    [_ring(ring) for ring in rings],
+                    plane=_plane(geometry.get("plane"), name),
+                    ignored=_class_of(properties).partition(":")[0].strip().lower() == "ignore*",
+                    name=_name_of(properties) or f"region {number}",
+                    detected=properties.get("objectType") in ("detection", "cell", "tile"),
+                )
+                polygons.append(polygon)
     except InputError:
         raise
     except (ValueError, TypeError, KeyError, IndexError, RecursionError):
         raise InputError(f"{name} has a polygon whose coordinates are not rings of finite [x, y] pairs.") from None
     if not polygons:
-        raise InputError(f"{name} holds no Polygon or MultiPolygon, so it would mask everything.")
+        raise InputError(f"{name} holds no Polygon or MultiPolygon, so nothing lies inside it.")
     return Drawing(polygons, _system(document, name), from_qupath, lines)
 
 
@@ -82,7 +91,7 @@ def _unpacked(content: bytes, name: str) -> bytes:
 def _parse(content: bytes, name: str) -> Any:
     text = decode_text(content)
     if not text.lstrip().startswith(("{", "[")):
-        raise InputError(f"{name} is neither an image of a known format nor GeoJSON, which a mask must be.")
+        raise InputError(f"{name} is neither an image of a known format nor GeoJSON.")
     try:
         return json.loads(text, strict=False)
     except (ValueError, RecursionError) as error:
@@ -127,11 +136,19 @@ def _plane(plane: Any, name: str) -> tuple[int, int] | None:
     return int(indices[0]), int(indices[1])
 
 
-def _is_ignored(properties: dict[str, Any]) -> bool:
+def _class_of(properties: dict[str, Any]) -> str:
     named = properties.get("classification")
     if isinstance(named, dict):
-        named = named.get("name") or (named.get("names") or [""])[0]
-    return str(named).partition(":")[0].strip().lower() == "ignore*"
+        named = named.get("name") or ": ".join(map(str, named.get("names") or []))
+    return str(named or "")
+
+
+def _name_of(properties: dict[str, Any]) -> str:
+    """As valid Unicode, which JSON's escapes need not give."""
+    values = {key.strip().lower(): value for key, value in properties.items()}
+    values["classification"] = _class_of(properties)
+    names = (str(values[key]).strip() for key in _NAME_KEYS if isinstance(values.get(key), str | int | float))
+    return next(filter(None, names), "").encode("utf-8", "backslashreplace").decode()
 
 
 def _system(document: Any, name: str) -> str | None:

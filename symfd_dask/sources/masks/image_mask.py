@@ -25,10 +25,12 @@ _OUTLINE_POINTS = 33
 class ImageMask:
     """It is placed by its coordinates where both it and the source have some, and else spans the source."""
 
+    _noun = "The mask"
+
     def __init__(self, source: Any, placement: Placement, shape: tuple[int, ...]) -> None:
         self._image, self.placement = open_mask_image(source), placement
         self.locations = self._image.source.locations
-        self._name = f"The mask {redact(self.locations[0])}" if self.locations else "The mask"
+        self._name = " ".join([self._noun, *map(redact, self.locations[:1])])
         planes = self._image.shape[:-2]
         self._by_plane = math.prod(planes) > 1
         if self._by_plane and planes != shape[:-2]:
@@ -124,6 +126,7 @@ class ImageMask:
         return (values != 0) & (values == values)
 
     def inside(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+        """What `_read` gives at each of the source's pixels, and 0 beyond the mask."""
         (height, width), (ys, xs) = self._image.shape[-2:], self.placement.centres(window)
         read = partial(self._read, plane if self._by_plane else (0,) * len(self._image.plane_axes))
         if not self._by_coordinates:
@@ -139,4 +142,4 @@ class ImageMask:
         indices = (
             np.nan_to_num(at).clip(0, size - 1).astype(int) for at, size in ((rows, height), (columns, width))
         )
-        return covered & sample(read, *indices)
+        return covered * sample(read, *indices)

@@ -3,6 +3,13 @@
 import numpy as np
 
 
+def paint_polygon(mask: np.ndarray, rings: list[np.ndarray], ys: np.ndarray, xs: np.ndarray, value: int) -> None:
+    """Set the pixels of `mask`, whose coordinates are `ys` and `xs`, that lie inside."""
+    (left, top), (right, bottom) = rings[0].min(0), rings[0].max(0)
+    box = slice(*np.searchsorted(ys, [top, bottom])), slice(*np.searchsorted(xs, [left, right]))
+    mask[box][rasterise(rings, ys[box[0]], xs[box[1]])] = value
+
+
 def rasterise(rings: list[np.ndarray], ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
     """Which points of a grid with ascending coordinates lie inside, by the even-odd rule."""
     starts, ends = np.concatenate(rings), np.concatenate([np.roll(ring, -1, 0) for ring in rings])

@@ -1,10 +1,4 @@
-"""The steps of extraction, which the in-memory, lazy and stored drivers all share.
-
-1. `scan_tile` finishes the objects that lie inside one tile, and sets the rest aside.
-2. `seams.join` matches the loose ends of neighbouring tiles or bands, and `finish_batch` tabulates the
-   objects that this completes, by the row of tiles in which they end.
-3. Ids count through each row's tiles and then its seams, and `painting.paint` draws the masks.
-"""
+"""Objects from a tile's maps: those inside it at once, and those on its seams when these are joined."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,0 +1,1 @@
+"""Whole fibres, and the nodes and networks of curves."""

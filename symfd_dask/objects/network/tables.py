@@ -1,0 +1,96 @@
+"""The tables of fibres and nodes, from the sums over their curves."""
+
+import numpy as np
+
+from symfd_dask.objects.curves import Columns
+from symfd_dask.objects.lines import Steps, direction_columns
+from symfd_dask.objects.network.components import Members
+from symfd_dask.objects.network.ends import mean_columns
+from symfd_dask.objects.pixels import ROW
+from symfd_dask.objects.settings import Settings
+from symfd_dask.units import symbol
+
+# The columns of a fibre's sums. From MEANS on are its curves' means, each times the curve's points.
+CURVES, POINTS, LENGTH, PHYSICAL_LENGTH, COSINE, SINE, GAPS, Y, X, MEANS = range(10)
+NO_END = np.iinfo(np.int64).max
+
+
+def curve_sums(points: Columns, curves: Columns, steps: Steps, physical_length: np.ndarray) -> np.ndarray:
+    means, counts = mean_columns(curves), curves["points"]
+    sums = np.zeros((len(counts), MEANS + len(means)))
+    sums[:, CURVES], sums[:, POINTS] = 1, counts
+    sums[:, LENGTH], sums[:, PHYSICAL_LENGTH] = curves["length"], physical_length
+    for column, values in ((COSINE, steps.axial.real), (SINE, steps.axial.imag)):
+        sums[:, column] = np.bincount(steps.curves, values, len(counts))
+    for column, axis in ((Y, "y"), (X, "x")):
+        sums[:, column] = np.bincount(points["curve"], points[axis], len(counts) + 1)[1:]
+    for column, name in enumerate(means, MEANS):
+        sums[:, column] = np.nan_to_num(curves[name]) * counts
+    return sums
+
+
+def with_links(sums: np.ndarray, down: np.ndarray, right: np.ndarray, settings: Settings) -> np.ndarray:
+    """Ends' sums, each with half of the way to its partner."""
+    sums, (size_y, size_x), length = sums.copy(), settings.pixel_size or (1, 1), np.hypot(down, right)
+    sums[:, [LENGTH, GAPS]] += length[:, None] / 2
+    sums[:, PHYSICAL_LENGTH] += np.hypot(down * size_y, right * size_x) / 2
+    sums[:, COSINE] += (right**2 - down**2) / np.maximum(length, 1) / 2
+    sums[:, SINE] += down * right / np.maximum(length, 1)
+    return sums
+
+
+def extremes(planes: np.ndarray, ys: np.ndarray, xs: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Rows whose minimum over a fibre's ends gives its plane, and its first and last free end."""
+    keys = ys.astype(np.int64) * ROW + xs
+    return np.column_stack([planes, np.where(free, keys, NO_END), np.where(free, -keys, NO_END)])
+
+
+def _identified(name: str, first: int, planes: np.ndarray, shape: tuple[int, ...], settings: Settings) -> Columns:
+    indices = np.unravel_index(planes, shape[:-2]) if settings.plane_axes else ()
+    columns = {axis: at.astype(np.int32) for axis, at in zip(settings.plane_axes, indices, strict=True)}
+    return {name: np.arange(first + 1, first + 1 + len(planes))} | columns
+
+
+def _physical_places(table: Columns, settings: Settings) -> Columns:
+    if not (settings.pixel_size and settings.unit):
+        return {}
+    sizes = zip("yx", settings.pixel_size, strict=True)
+    return {f"{axis}_{symbol(settings.unit)}": table[axis] * size for axis, size in sizes}
+
+
+def fibres_table(
+    fibres: Members, first: int, means: list[str], shape: tuple[int, ...], settings: Settings
+) -> Columns:
+    """`first` is the id before these."""
+    sums, (planes, starts, ends) = fibres.sums.T, fibres.least.T
+    closed = starts == NO_END
+    (start_y, start_x), (end_y, end_x) = (
+        np.where(closed, np.nan, np.divmod(keys, ROW)) for keys in (starts, -ends)
+    )
+    averaged = {name: (sums[at] / sums[POINTS]).astype(np.float32) for at, name in enumerate(means, MEANS)}
+    with np.errstate(invalid="ignore"):
+        straightness = np.minimum(np.hypot(end_y - start_y, end_x - start_x) / sums[LENGTH], 1)
+    table = _identified("fibre", first, planes, shape, settings) | {
+        "curves": sums[CURVES].astype(np.int64),
+        "length": sums[LENGTH],
+        "gap_length": sums[GAPS],
+        **{name: values for name, values in averaged.items() if "_" not in name},
+        **direction_columns(sums[COSINE] + 1j * sums[SINE], settings.compass),
+        "straightness": np.where(closed, 0, straightness),
+        "closed": closed,
+        "y": sums[Y] / sums[POINTS],
+        "x": sums[X] / sums[POINTS],
+        "start_y": start_y,
+        "start_x": start_x,
+        "end_y": end_y,
+        "end_x": end_x,
+    }
+    if physical := _physical_places(table, settings):
+        table |= physical | {f"length_{symbol(str(settings.unit))}": sums[PHYSICAL_LENGTH]} | averaged
+    return table
+
+
+def nodes_table(nodes: Columns, first: int, shape: tuple[int, ...], settings: Settings) -> Columns:
+    table = _identified("node", first, nodes["plane"], shape, settings)
+    table |= {name: nodes[name] for name in ("y", "x", "kind", "degree", "bridged", "network")}
+    return table | _physical_places(table, settings)

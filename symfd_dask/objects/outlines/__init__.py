@@ -1,0 +1,1 @@
+"""Blobs' real outlines, from the image."""

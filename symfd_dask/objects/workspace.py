@@ -1,0 +1,59 @@
+"""What the steps of extraction read, leave for each other, and write."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from symfd_dask.objects.curves import Columns
+from symfd_dask.objects.seams import Bands
+from symfd_dask.objects.settings import Settings
+from symfd_dask.tiling import Tile, Tiling, Window
+
+
+class Workspace:
+    """A run keeps it in the result's store, and `extract` in memory."""
+
+    def __init__(self, tiling: Tiling, settings: Settings) -> None:
+        self.tiling, self.settings, self.bands = tiling, settings, Bands(tiling)
+
+    def read_map(self, name: str, plane: tuple[int, ...], window: Window) -> np.ndarray:
+        raise NotImplementedError
+
+    def read_image(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+        """The channel that the maps were made from."""
+        raise NotImplementedError
+
+    def read_channels(self, plane: tuple[int, ...], window: Window) -> Iterator[np.ndarray]:
+        """Each of `settings.channels`."""
+        raise NotImplementedError
+
+    def read_wanted(self, plane: tuple[int, ...], window: Window) -> np.ndarray | None:
+        """The pixels inside the run's mask, if it has one."""
+        return None
+
+    def save(self, name: str, columns: Columns) -> None:
+        raise NotImplementedError
+
+    def load(self, name: str) -> Columns:
+        raise NotImplementedError
+
+    def names(self, folder: str) -> list[str]:
+        """What was saved as FOLDER/NAME, in no set order."""
+        raise NotImplementedError
+
+    def write_table(self, table: str, columns: Columns, first_row: int) -> None:
+        raise NotImplementedError
+
+    def write_labels(self, name: str, tile: Tile, pixels: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+class Step(NamedTuple):
+    """Independent tasks, `function(workspace, index)`, that may use all that earlier steps have saved."""
+
+    stage: str
+    function: Callable[..., None]
+    tasks: int
+    by_tile: bool = False
+    options: tuple[int, ...] = ()  # further arguments
