@@ -57,7 +57,7 @@ def test_gaps_are_bridged_up_to_max_gap(max_gap, count):
     assert (len(objects.curves), len(objects.fibres), objects.curves["network"].nunique()) == (3, count, count)
     assert objects.nodes["bridged"].sum() == 2 * (3 - count)
     fibres = objects.fibres
-    assert fibres["length"].sum() == pytest.approx(190 if count == 1 else 150, rel=0.05)
+    assert fibres["length"].sum() == pytest.approx(194 if count == 1 else 162, rel=0.03)  # ends are round
     assert (fibres["length"] - fibres["gap_length"]).sum() == pytest.approx(objects.curves["length"].sum())
 
 

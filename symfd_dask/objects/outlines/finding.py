@@ -17,6 +17,7 @@ _MOST_OVERLAP = 0.28  # of the smaller outline
 # A blob in a clump may have no seed. It is looked for beside each outline, and must be the more convincing.
 _NEIGHBOUR_DISTANCE, _NEIGHBOUR_WIDTH, _NEIGHBOUR_LEVEL = 1.3, 1.6, 0.5  # in the outline's radius, and contrast
 _NEIGHBOUR_FALL, _NEIGHBOUR_EVENNESS, _NEIGHBOUR_HANDICAP = 1.4, 0.45, 0.3
+_PROMISING = 0.7  # of that fall; a seed with less is given up early
 
 
 def find_outlines(image: np.ndarray, seeds: np.ndarray, wanted: np.ndarray | None, settings: Settings) -> Stars:
@@ -33,12 +34,12 @@ def find_outlines(image: np.ndarray, seeds: np.ndarray, wanted: np.ndarray | Non
         cut = ((reaches.min(2) < limits[::2]) | (reaches.max(2) > limits[1::2] - 1)).any(1)
         return (grown.fall > least_fall * settings.min_contrast) & (stars.areas > least_area / (1 + cut))
 
-    grown = grow(smooth, limits, seeds + np.array([pad, pad, 0, 0]), polar)
+    grown = grow(smooth, limits, seeds + np.array([pad, pad, 0, 0]), polar, -np.inf)
     stars = _without_doubles(grown.stars.take(plausible(grown, _LEAST_FALL)), polar)
 
     free = np.pad(allowed, pad) & (paint_stars(stars.centres, stars.radii, smooth.shape, polar.reach) == 0)
-    parents, more = _neighbours(smooth, free, stars)
-    grown = grow(smooth, limits, more, polar)
+    parents, more = _neighbours(smooth, free, stars, settings.min_contrast)
+    grown = grow(smooth, limits, more, polar, _PROMISING * _NEIGHBOUR_FALL * settings.min_contrast)
     others = grown.stars._replace(
         quality=grown.stars.quality - _NEIGHBOUR_HANDICAP,
         seeds=stars.seeds[parents[grown.stars.seeds]],
@@ -79,19 +80,30 @@ def _blur(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return blurred
 
 
-def _neighbours(image: np.ndarray, free: np.ndarray, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
+def _neighbours(
+    image: np.ndarray, free: np.ndarray, stars: Stars, contrast: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Seeds where a ring around an outline peaks at about the blob's own brightness, and the outline of each."""
     radius = np.sqrt(stars.areas / np.pi)
-    ring = stars.radii + _NEIGHBOUR_DISTANCE * radius[:, None]
-    ys, xs = (
-        (stars.centres[:, [axis]] + np.floor(ring * along + 0.5).astype(int)).clip(0, image.shape[axis] - 1)
-        for axis, along in enumerate((DOWN, RIGHT))
-    )
+    ys, xs = _rings(stars.centres, stars.radii + _NEIGHBOUR_DISTANCE * radius[:, None], image.shape)
     levels = (image[ys, xs] - stars.ground[:, None]) / stars.height[:, None]
     before, after = (np.maximum(np.roll(levels, side, 1), np.roll(levels, 2 * side, 1)) for side in (1, -1))
     parents, rays = np.nonzero((levels > _NEIGHBOUR_LEVEL) & (levels > before) & (levels >= after) & free[ys, xs])
-    columns = [ys[parents, rays], xs[parents, rays], _NEIGHBOUR_WIDTH * radius[parents], stars.height[parents]]
-    return parents, np.column_stack(columns)
+    places, heights = np.column_stack([ys[parents, rays], xs[parents, rays]]), stars.height[parents]
+    around = image[_rings(places, np.repeat(_NEIGHBOUR_DISTANCE * radius[parents, None], 8, 1), image.shape)]
+    falls = (image[*places.T][:, None] - around) * np.sign(heights)[:, None]
+    likely = np.sort(falls)[:, 3] > _PROMISING * _NEIGHBOUR_FALL * contrast  # on most sides
+    return parents[likely], np.column_stack([places, _NEIGHBOUR_WIDTH * radius[parents], heights])[likely]
+
+
+def _rings(centres: np.ndarray, radii: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The pixels at some radii along evenly spread rays."""
+    return tuple(
+        (centres[:, [axis]] + np.floor(radii * along[:: RAYS // radii.shape[1]] + 0.5).astype(int)).clip(
+            0, size - 1
+        )
+        for axis, (along, size) in enumerate(zip((DOWN, RIGHT), shape, strict=True))
+    )
 
 
 def _without_doubles(stars: Stars, polar: Polar) -> Stars:

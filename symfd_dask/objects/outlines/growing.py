@@ -13,17 +13,18 @@ import numpy as np
 from symfd_dask.compiled import helper, kernel
 from symfd_dask.objects.outlines.stars import DOWN, RAYS, RIGHT, Stars, centroid
 
-_STEP = 0.08  # of the logarithm of the radius
+_STEP = 0.11  # of the logarithm of the radius
 _NEAREST, _FARTHEST = 0.15, 0.9  # an outline's radii, in the narrowest and in the widest width
 _RIM_FIXED, _RIM_SHARE = 0.023, 0.125  # the fall is taken this far to each side: of the narrowest, and the radius
-_SPARE = 3  # radii beyond the farthest; also how many a path may jump from ray to ray
+_SPARE = 2  # radii beyond the farthest; also how many a path may jump from ray to ray
 _RUN_UP = RAYS // 4  # rays that are passed twice at each end, so that the path closes
-_GROUND_RADII, _GROUND_RANK = 9, 7  # the ground is a low one of the rays' minima, this many radii beyond the path
+_GROUND_RADII, _GROUND_RANK = 7, 7  # the ground is a low one of the rays' minima, this many radii beyond the path
 # A path's score, in units of the blob's contrast.
 _LEVEL, _AREA_WEIGHT, _AREA_CAP = 0.25, 0.22, 0.08  # what is brighter than this level draws the path outwards
-_CLIMB_COST, _BEND_COST = 0.4, 0.022  # for rising again, into a neighbour; for changing the radius
+_CLIMB_COST, _BEND_COST = 0.4, 0.035  # for rising again, into a neighbour; for changing the radius
 _SEED_PULLS = (0.4, 0.045)  # towards the seed's radius, in each pass
-_SOFT_GROWTH, _MOST_SOFT = 0.4, 0.3  # a rim that has not yet fallen to the ground is moved outwards
+_SOFT_GROWTH, _MOST_SOFT = 0.5, 0.3  # a rim that has not yet fallen to the ground is moved outwards
+_SHARP = 2.0  # pixels within which a sharp rim has fallen
 _WEAK_RIM_WEIGHT, _SIZE_WEIGHT, _WAIST_COST = 1.2, 0.1, 0.5  # in an outline's quality
 
 
@@ -58,14 +59,14 @@ class Grown(NamedTuple):
     evenness: np.ndarray  # the weaker half of the rays' fall, as a share of that
 
 
-def grow(image: np.ndarray, limits: np.ndarray, seeds: np.ndarray, polar: Polar) -> Grown:
-    """Two outlines for each row of (y, x, width, height).
+def grow(image: np.ndarray, limits: np.ndarray, seeds: np.ndarray, polar: Polar, least_fall: float) -> Grown:
+    """Two outlines for each row of (y, x, width, height). If the first falls by too little, so does the second.
 
     `limits` are the (top, bottom, left, right) of the image, which is padded by `polar.reach` beyond them.
     """
     offsets = polar.corners[..., 0] * image.shape[1] + polar.corners[..., 1]
     centres, radii, figures = _grow(
-        image, limits, seeds, polar.radii, polar.inner, polar.outer, offsets, polar.shares
+        image, limits, seeds, polar.radii, polar.inner, polar.outer, offsets, polar.shares, least_fall
     )
     ground, height, fall, weakest, evenness, waist = figures.T
     stars = Stars(centres, radii, fall, ground, height, np.arange(len(radii)) // 2, np.zeros(len(radii), bool))
@@ -84,6 +85,7 @@ def _grow(
     outer: np.ndarray,
     offsets: np.ndarray,
     shares: np.ndarray,
+    least_fall: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count, steps = 2 * len(seeds), len(radii)
     centres, outlines, figures = (
@@ -96,6 +98,9 @@ def _grow(
     path, work, flat = np.empty(RAYS, np.int64), np.empty((3, RAYS), np.float32), image.reshape(-1)
     for star in range(count):
         seed, again, outline = seeds[star // 2], star % 2, outlines[star]
+        if again and figures[star - 1, 2] < least_fall:
+            centres[star], outlines[star], figures[star] = centres[star - 1], outlines[star - 1], figures[star - 1]
+            continue
         sign, seed_step = np.float32(np.sign(seed[3])), np.log(seed[2] / 2 / radii[0]) / _STEP
         y, x = int(np.floor(seed[0] + 0.5)), int(np.floor(seed[1] + 0.5))
         if again:
@@ -117,32 +122,34 @@ def _grow(
         _best_path(scores, totals, path)
         _refine(samples, radii, inner, outer, path, ground, height, work, outline)
         falls, waist = work[0], _waist(outline)
-        _sort(falls)
         for ray in range(RAYS):  # the border cuts it
             room_y = limits[1] - 0.5 - y if DOWN[ray] > 0 else y + 0.5 - limits[0]
             room_x = limits[3] - 0.5 - x if RIGHT[ray] > 0 else x + 0.5 - limits[2]
             outline[ray] = min(outline[ray], radii[-1], room_y / abs(DOWN[ray]), room_x / abs(RIGHT[ray]))
         centres[star, 0], centres[star, 1], own = y, x, figures[star]
-        own[0], own[1], own[2] = image[y, x] + sign * ground, sign * height, _mean(falls, RAYS)
-        own[3], own[4], own[5] = _mean(falls, RAYS // 4), _mean(falls, RAYS // 2) / own[2], waist
+        own[0], own[1], own[2] = image[y, x] + sign * ground, sign * height, falls.mean()
+        own[3], own[4], own[5] = _mean_of_least(falls, RAYS // 4), _mean_of_least(falls, RAYS // 2) / own[2], waist
     return centres, outlines, figures
 
 
 @helper
-def _mean(values: np.ndarray, count: int) -> float:
-    total = 0.0
-    for index in range(count):
-        total += values[index]
-    return total / count
+def _mean_of_least(values: np.ndarray, count: int) -> np.float32:
+    limit, short = _ranked(values, count - 1), np.float32(0)
+    for ray in range(RAYS):
+        short += _least(values[ray] - limit, np.float32(0))
+    return limit + short / count
 
 
 @helper
-def _sort(values: np.ndarray) -> None:
-    """A few values, with no branch to mispredict."""
-    for turn in range(RAYS):
-        for index in range(turn % 2, RAYS - 1, 2):
-            first, second = values[index], values[index + 1]
-            values[index], values[index + 1] = _least(first, second), _most(first, second)
+def _ranked(values: np.ndarray, rank: int) -> np.float32:
+    """The value with `rank` smaller ones. Counting is quicker than sorting so few."""
+    found = np.float32(-np.inf)
+    for own in range(RAYS):
+        smaller = np.int32(0)
+        for other in range(RAYS):
+            smaller = np.int32(smaller + (values[other] < values[own]))
+        found = _most(found, values[own]) if smaller <= rank else found
+    return found
 
 
 @helper
@@ -190,8 +197,7 @@ def _levels(
         for step in range(path[ray], min(path[ray] + _GROUND_RADII, len(radii))):
             lowest = _least(lowest, samples[step, ray])
         minima[ray] = lowest
-    _sort(minima)
-    return total / weight, minima[_GROUND_RANK]
+    return total / weight, _ranked(minima, _GROUND_RANK)
 
 
 @helper
@@ -228,9 +234,8 @@ def _best_path(scores: np.ndarray, totals: np.ndarray, path: np.ndarray) -> None
     for turn in range(len(totals)):
         before, own, ray = totals[turn - 1], totals[turn, _SPARE:], (turn - _RUN_UP) % RAYS
         for step in range(usable if turn else 0):
-            near = _most(before[step + 3], _most(before[step + 2], before[step + 4]) - cost)
-            far = _most(before[step + 1], before[step + 5]) - np.float32(3) * cost
-            own[step] = _most(_most(near, far), _most(before[step], before[step + 6]) - np.float32(6) * cost)
+            near = _most(before[step + 2], _most(before[step + 1], before[step + 3]) - cost)
+            own[step] = _most(near, _most(before[step], before[step + 4]) - np.float32(3) * cost)
         for step in range(usable):
             own[step] = scores[step, ray] + (own[step] if turn else np.float32(0))
     at = np.argmax(totals[-1])
@@ -262,12 +267,14 @@ def _refine(
         first, last = inner[path[ray]], outer[path[ray]]
         falls[ray], exact[ray], soft[ray] = samples[first, ray] - samples[last, ray], radii[path[ray]], 0
         if falls[ray] > 0.15 * height:
-            exact[ray], soft[ray] = radii[first], (samples[last, ray] - ground) / height
+            beyond = last
+            while beyond < len(radii) - 1 and radii[beyond] < radii[path[ray]] + _SHARP:
+                beyond += 1
+            exact[ray], soft[ray] = radii[first], (samples[beyond, ray] - ground) / height
             for step in range(first, last):
                 share = ((samples[step, ray] + samples[step + 1, ray]) / 2 - samples[last, ray]) / falls[ray]
                 exact[ray] += (radii[step + 1] - radii[step]) * min(max(share, 0), 1)
-    _sort(soft)
-    growth = 1 + _SOFT_GROWTH * min(max(soft[RAYS // 3], 0), _MOST_SOFT)
+    growth = 1 + _SOFT_GROWTH * _least(_most(_ranked(soft, RAYS // 3), np.float32(0)), np.float32(_MOST_SOFT))
     for ray in range(RAYS):
         outline[ray] = growth * (exact[ray - 1] + 2 * exact[ray] + exact[(ray + 1) % RAYS]) / 4
 

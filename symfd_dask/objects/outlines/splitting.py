@@ -10,8 +10,10 @@ _VALLEY = 0.93  # of the lower of the two peaks
 _TEXTURE_COST = 1.3  # a mottled blob needs a deeper valley, by this many of its standard deviations
 _PLAIN_WEIGHT = 0.35  # of a pixel at the level of the ground, so that a waist counts too
 _LEAST_SHARE = 0.2  # of each part
+_NOTCH_LEVEL = 0.4  # of the contrast
+_LEAST_SPAN = 1.25  # along which there can be two, in roots of the area; a disc has 1.13
 _BINS = 14  # across a blob
-_MOST_PIXELS = 1500  # larger blobs are sampled
+_MOST_PIXELS = 400  # larger blobs are sampled
 
 
 def split_pairs(image: np.ndarray, stars: Stars, least_area: float, reach: int) -> Stars:
@@ -49,7 +51,8 @@ def _split(
     )
     pixels, profile = np.empty((rays.size, 3), np.float32), np.empty(2 * len(rays) + 8, np.float32)
     for star in range(count):
-        if areas[star] < 2 * least_area:
+        shortest = _LEAST_SPAN * np.sqrt(areas[star])
+        if areas[star] < 2 * least_area or (radii[star, : RAYS // 2] + radii[star, RAYS // 2 :]).max() < shortest:
             continue
         (top, bottom, left, right), stride, held = (
             box(radii[star]),
@@ -63,7 +66,9 @@ def _split(
                     pixels[held, 0], pixels[held, 1], pixels[held, 2] = y, x, min(max(value + _PLAIN_WEIGHT, 0), 3)
                     held += 1
         step = max(np.sqrt(areas[star]) / _BINS, stride)
-        valley, ray, place = _deepest_valley(pixels[:held], step, profile[: 2 * int(radii[star].max() / step) + 7])
+        valley, ray, place = _deepest_valley(
+            pixels[:held], radii[star], shortest, step, profile[: 2 * int(radii[star].max() / step) + 7]
+        )
         if valley >= _VALLEY:
             continue
         texture, whole = 0.0, True
@@ -75,14 +80,20 @@ def _split(
             middles[star, half, 0], middles[star, half, 1] = centres[star, 0] + y, centres[star, 1] + x
             _seen_from(radii[star], y, x, down, across, room, halves[star, half])
         cut[star] = whole and valley < _VALLEY - _TEXTURE_COST * texture
+        for half in range(2 * cut[star]):
+            _tighten(image, middles[star, half], ground[star], height[star], halves[star, half])
     return cut, middles, halves
 
 
 @helper
-def _deepest_valley(pixels: np.ndarray, step: float, profile: np.ndarray) -> tuple[float, int, float]:
+def _deepest_valley(
+    pixels: np.ndarray, radii: np.ndarray, shortest: float, step: float, profile: np.ndarray
+) -> tuple[float, int, float]:
     """Its ratio to the lower peak beside it, the ray along which it lies, and how far along that."""
     best, middle = (np.inf, 0, 0.0), len(profile) // 2
     for ray in range(0, RAYS // 2, RAYS // 2 // _DIRECTIONS):
+        if radii[ray] + radii[ray + RAYS // 2] < shortest:
+            continue
         profile[:], down, right = 0, np.float32(DOWN[ray] / step), np.float32(RIGHT[ray] / step)
         for index in range(len(pixels)):
             place = pixels[index, 0] * down + pixels[index, 1] * right + np.float32(middle)
@@ -118,6 +129,18 @@ def _lobe(
             core, total, squares = core + 1, total + pixels[index, 2], squares + pixels[index, 2] ** 2
     variance = squares / core - (total / core) ** 2 if core else 0
     return int(np.floor(y + 0.5)), int(np.floor(x + 0.5)), area, np.sqrt(max(variance, 0))
+
+
+@helper
+def _tighten(image: np.ndarray, centre: np.ndarray, ground: float, height: float, radii: np.ndarray) -> None:
+    """Draw a part's outline back from the notches between the two, which the smooth whole has spanned."""
+    for ray in range(RAYS):
+        for _ in range(int(radii[ray])):  # in half pixels, up to half of the way
+            inside = radii[ray] - 1
+            y, x = centre[0] + int(np.rint(inside * DOWN[ray])), centre[1] + int(np.rint(inside * RIGHT[ray]))
+            if (image[y, x] - ground) / height > _NOTCH_LEVEL:
+                break
+            radii[ray] -= 0.5
 
 
 @helper
