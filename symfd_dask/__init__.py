@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from symfd_dask.pipeline.detect import detect
     from symfd_dask.pipeline.planning import Plan
     from symfd_dask.pipeline.run import plan, run
+    from symfd_dask.pipeline.summarize import summarize
     from symfd_dask.results.describe import describe
     from symfd_dask.results.exports.export import export
     from symfd_dask.results.result import Result, open_result
@@ -44,6 +45,7 @@ _HOMES = {
     "pipeline.detect": ["detect"],
     "pipeline.planning": ["Plan"],
     "pipeline.run": ["plan", "run"],
+    "pipeline.summarize": ["summarize"],
 }
 
 __all__ = [
@@ -75,6 +77,7 @@ __all__ = [
     "presets",
     "run",
     "run_batch",
+    "summarize",
 ]
 
 

@@ -138,7 +138,11 @@ def _add_detection(parser: Any, feature: str) -> None:
         choices=(2, 3),
         help="2 for OME-Zarr 0.4 (default); 3 for 0.5 with shards",
     )
-    add("--preview", metavar="FILE.png", help="also draw the result over the image")
+    add(
+        "--preview",
+        metavar="FILE.png",
+        help="also draw the result over the image; for a batch, FILE-NAME.png, or a folder",
+    )
     add("--overwrite", action="store_true", help="start again instead of resuming")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
@@ -155,26 +159,45 @@ def _add_others(commands: Any) -> None:
     add("--json", action="store_true", help="print one JSON object")
 
     add = command("preview", "draw a result over its source")
-    add("result", metavar="RESULT")
-    add("file", metavar="FILE.png")
+    add("result", metavar="RESULT", help="a result, or the folder of a batch")
+    add("file", metavar="FILE.png", help="for a batch, each picture is FILE-NAME.png; or give a folder")
     add("--region", metavar=_REGION, help="show this part, in full detail if it is small")
-    add("--show", metavar="NAMES", help="some of measure,orientation,width,height,curvature (default: all)")
+    add(
+        "--show",
+        metavar="NAMES",
+        help="some of measure,orientation,width,height,curvature,fibre (default: all but fibre)",
+    )
     add("--plane", metavar="I[,J]", help="which plane of a stack (default: the middle one)")
     add("--source", metavar="PATH", help="the source, if it has moved")
     add("--molecules", action="store_true", help="draw the detector's molecules instead")
     add("--overwrite", action="store_true", help="replace an existing file")
 
     add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet or GeoJSON")
-    add("result", metavar="RESULT")
+    add("results", nargs="+", metavar="RESULT", help="several, or a batch's folder, give one merged table")
     add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet or .geojson")
     add(
         "--table",
         type=str.lower,
-        choices=("curves", "points"),
-        help="for CSV and Parquet (default: a row for each object)",
+        choices=("curves", "points", "fibres", "nodes"),
+        help="which objects (default: a row for each curve or blob)",
     )
-    add("--outlines", action="store_true", help="for GeoJSON: blobs as circles rather than points")
+    add("--outlines", action="store_true", help="for GeoJSON: blobs as their outlines, or else as circles")
     add("--overwrite", action="store_true", help="replace an existing file")
+
+    add = command("summarize", "count and measure the objects of each image, named region or grid cell")
+    add("results", nargs="+", metavar="RESULT", help="one or more results, or the folder of a batch")
+    add("file", metavar="FILE", help="ending in .csv, .parquet or .geojson; for a heat map, .ome.zarr or .tif")
+    add(
+        "--regions", metavar="FILE", help="GeoJSON polygons or a label image; or a folder with one for each result"
+    )
+    add("--grid", metavar="SIZE", help="side of square cells, in pixels or units (100um)")
+    add("--min-fibre-length", default="0", metavar="X", help="count only fibres of this length or more")
+    add("--preview", metavar="FILE.png", help="also draw density, alignment, directions and widths")
+    add("--source", metavar="PATH", help="the source under that picture, if it has moved")
+    add("--workers", type=int, metavar="N", help="threads (default: every core)")
+    add("--scheduler", metavar="ADDRESS|FILE|local", help="run on a Dask cluster")
+    add("--overwrite", action="store_true", help="replace existing files")
+    add("--quiet", action="store_true", help="show no progress and no table")
 
     add = command("presets", "list the presets")
     add("name", nargs="?", metavar="NAME", help="print this one as TOML, to edit and pass to --config")

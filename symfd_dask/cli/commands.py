@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import symfd_dask as sfd
-from symfd_dask.cli import messages
+from symfd_dask.cli import messages, pictures
 from symfd_dask.cli.arguments import field_names
 from symfd_dask.errors import InputError
 from symfd_dask.measures.config import CONFIG_VERSION, build_detector
@@ -34,8 +34,8 @@ def _detect(options: Namespace) -> int:
 
     planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
     batch = len(options.inputs) > 1 or is_batch(options.inputs[0])
-    if options.preview and (batch or options.part):
-        raise InputError("--preview needs one finished result; run 'symfd preview' afterwards.")
+    if options.preview and options.part:
+        raise InputError("--preview needs a finished result; run 'symfd preview' afterwards.")
     if options.dry_run:
         with connected(options.scheduler, Limits.of(options.tile, options.workers, options.memory)) as client:
             return _dry_run(options, detector, planned | {"client": client}, batch)
@@ -69,22 +69,21 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
 def _run_one(options: Namespace, detector: Detector, planned: dict[str, Any]) -> int:
     [source] = options.inputs
     if options.preview:  # refuse a bad name before the work, not after it
-        from symfd_dask.plotting.preview import check_picture_path, is_preview_of
-
-        # Like its objects, a result's preview follows the run; --overwrite would discard the maps too.
-        redraw = options.overwrite or is_preview_of(options.preview, options.output)
-        inputs: list[str | None] = [normalise(item) for item in (source, options.output, options.mask) if item]
-        check_picture_path(options.preview, redraw, inputs)
+        pictures.check_run_preview(options, options.preview, source, options.output)
     result = sfd.run(source, options.output, detector, **planned)
     if options.preview:
-        sfd.plotting.preview(result, options.preview, source=source, overwrite=redraw)
+        sfd.plotting.preview(result, options.preview, source=source, overwrite=True)
     picture = f"\nPicture: {messages.place(options.preview)}" if options.preview else ""
     print(json.dumps(result.summary) if options.json else messages.run_summary(result.summary) + picture)
     return 0
 
 
 def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) -> int:
+    previews = pictures.planned_previews(options) if options.preview else []
     table = sfd.run_batch(options.inputs, options.output, detector, **planned)
+    for (source, result, picture), status in zip(previews, table["status"], strict=False):
+        if status == "ok":
+            sfd.plotting.preview(result, picture, source=source, overwrite=True)
     failed = table[table["status"] == "failed"]
     for source, error in zip(failed["input"], failed["error"], strict=True):
         print(terminal_safe(f"symfd: error: {f'{source}: ' * (source not in error)}{error}"), file=sys.stderr)
@@ -111,6 +110,8 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
         else:
             print(f"{done} of {len(table)} images done, {len(failed)} failed.")
         print(f"Results: {messages.place(output)}")
+        if previews:
+            print(f"Pictures: {messages.place(previews[0][2])}{', and so on' * (len(previews) > 1)}")
     return int(len(failed) > 0)
 
 
@@ -120,26 +121,28 @@ def _info(options: Namespace) -> int:
     return 0
 
 
-def _preview(options: Namespace) -> int:
-    from symfd_dask.plotting.preview import check_picture_path, save_figure
-
-    if options.molecules:
-        result = sfd.open_result(options.result, allow_incomplete=True)
-        location = check_picture_path(options.file, options.overwrite, result.store.inputs)
-        save_figure(sfd.plotting.plot_molecules(result.detector), location)
-    else:
-        chosen = {name: getattr(options, name) for name in ("region", "show", "source", "overwrite")}
-        chosen["plane"] = options.plane and from_text(options.plane, "plane")
-        sfd.plotting.preview(options.result, options.file, **chosen)
-    print(f"Picture: {messages.place(options.file)}")
+def _export(options: Namespace) -> int:
+    results = options.results if len(options.results) > 1 else options.results[0]
+    sfd.export(results, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite)
+    print(f"Exported: {messages.place(options.file)}")
     return 0
 
 
-def _export(options: Namespace) -> int:
-    sfd.export(
-        options.result, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite
+def _summarize(options: Namespace) -> int:
+    from symfd_dask.pipeline.summarize import Question, answer
+
+    question = Question.of(options.results, options.regions, options.grid, options.min_fibre_length)
+    paths, draw = pictures.summary_previews(options, question) if options.preview else ([], None)
+    table = answer(
+        question, options.file, options.overwrite, options.scheduler, options.workers, not options.quiet, draw
     )
-    print(f"Exported: {messages.place(options.file)}")
+    if not options.quiet:
+        print(messages.headline_figures(table))
+    print(
+        f"Summary: {messages.place(options.file)}",
+        *(f"Picture: {messages.place(path)}" for path in paths),
+        sep="\n",
+    )
     return 0
 
 
@@ -163,7 +166,8 @@ def _demo(options: Namespace) -> int:
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = dict.fromkeys(FEATURES, _detect) | {
     "info": _info,
-    "preview": _preview,
+    "preview": pictures.preview,
+    "summarize": _summarize,
     "export": _export,
     "presets": _presets,
     "demo": _demo,

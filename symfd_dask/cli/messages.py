@@ -2,11 +2,14 @@
 
 import json
 import math
+import re
 from typing import Any
 
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.units import symbol
+
+_SHOWN_ROWS = 20
 
 
 def place(location: str) -> str:
@@ -28,6 +31,7 @@ def run_summary(summary: dict[str, Any]) -> str:
 def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
     count, noun = figures["objects"], "blob" if feature == "blobs" else "curve"
     words = [f"Found {count:,} {noun}{'s' * (count != 1)}" if count else f"Found no {feature}"]
+    words[0] += f" in {figures['fibres']:,} fibre{'s' * (figures['fibres'] != 1)}" if figures.get("fibres") else ""
     for key, digits in (("total_length", ",.0f"), ("median_width", ".3g")):
         if count and figures.get(key) is not None:
             words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px")
@@ -35,6 +39,36 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
                 size = figures[key] * math.sqrt(math.prod(pixel_size))
                 words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
     return ", ".join(words) + "."
+
+
+def headline_figures(table: Any) -> str:
+    """A summary's main columns, in physical units where it has them, for its first rows."""
+    shown = table.iloc[:_SHOWN_ROWS, : list(table).index("area")].filter(regex=r"^(?!(row|column|[yx])$)")
+    shown = shown.drop(columns="image") if table["image"].nunique() == 1 else shown
+    for name in (
+        "area",
+        "count",
+        "fibres",
+        "count_density" if table["total_length"].isna().all() else "length_density",
+        "width_median",
+        "alignment",
+    ):
+        twins = [
+            column
+            for column in table
+            if re.fullmatch(rf"{name}(_per)?(_u?m2?)?", column) and table[column].notna().any()
+        ]
+        shown = shown.assign(**{column: table[column] for column in twins[-1:]})
+    safe = shown.rename(columns=terminal_safe).map(
+        lambda value: terminal_safe(value) if isinstance(value, str) else value
+    )
+    more = f"\n... and {len(table) - len(shown):,} more rows" * (len(table) > len(shown))
+    return (
+        safe.to_string(
+            index=False, float_format=lambda value: f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+        )
+        + more
+    )
 
 
 def description(described: dict[str, Any]) -> str:

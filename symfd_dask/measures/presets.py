@@ -56,6 +56,11 @@ _PRESETS: dict[str, tuple[str, Detector]] = {
             orientations=8, scale_offset=1, min_contrast=17, polarity="dark", threshold=0.1, min_length=15,
         ),
     ),
+    "fibres": (
+        "Collagen in second-harmonic or fluorescence images, 2 to 10 pixels wide",
+        Ridges(min_width=2.5, max_width=10, length=24, scale_offset=0.25, scales_per_octave=3, polarity="bright",
+               min_length=20),
+    ),
     "nuclei": (
         "Nuclei on H&E slides with a known pixel size",
         Blobs(min_width="4um", max_width="10.5um", polarity="bright", min_contrast=0.15, threshold=0.2,

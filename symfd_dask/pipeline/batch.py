@@ -3,7 +3,6 @@
 import os
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -22,7 +21,7 @@ from symfd_dask.pipeline.sharing import forget_parts, own_images
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.store import WORK
 from symfd_dask.sources.formats.opening import is_zarr
-from symfd_dask.sources.listing import SUFFIXES, Listing, list_images
+from symfd_dask.sources.listing import Listing, list_images, short_names
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, overlaps, redact
 from symfd_dask.storage.text import spreadsheet_safe, terminal_safe
@@ -52,25 +51,6 @@ def _is_ours(location: str) -> bool:
     return begun or (is_zarr(location) and read_manifest(location) is not None)
 
 
-def result_names(inputs: list[str]) -> list[str]:
-    """Each input's name without its suffix; with as much more of its path as tells it from the others."""
-    paths = [redact(source).replace(os.sep, "/").split("/") for source in inputs]
-
-    def stem(name: str) -> str:
-        return next((name[: -len(suffix)] for suffix in SUFFIXES if name.lower().endswith(suffix)), name)
-
-    names = [stem(path[-1]) for path in paths]
-    for depth in range(1, max(map(len, paths)) + 1):
-        counts = Counter(name.lower() for name in names)
-        pairs = zip(names, paths, strict=True)
-        names = ["_".join(path[-depth:]) if counts[name.lower()] > 1 else name for name, path in pairs]
-    seen = Counter[str]()
-    for index, name in enumerate(names):  # links may differ only in their queries
-        seen[name] += 1
-        names[index] += f"_{seen[name]}" * (seen[name] > 1)
-    return [f"{name}.ome.zarr" for name in names]
-
-
 def run_batch(
     inputs: PathLike | Iterable[PathLike], output: PathLike, detector: Detector, **options: Any
 ) -> pd.DataFrame:
@@ -92,7 +72,7 @@ def run_batch(
         `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
     listing, folder = find_inputs(inputs), Folder(normalise(output))
-    sources, names = listing.images, result_names(listing.images)
+    sources, names = listing.images, [f"{name}.ome.zarr" for name in short_names(listing.images)]
     writing = Writing.of(**_taken(options, "objects", "zarr_format", "part", "overwrite"))
     limits, share = Limits.of(**_taken(options, "tile", "workers", "memory")), writing.share
     client, progress = options.pop("client", None), options.pop("progress", False)

@@ -6,5 +6,6 @@ The figures need no display and no pyplot; call `savefig` on them, or show them 
 from symfd_dask.plotting.molecules import plot_molecules
 from symfd_dask.plotting.overlays import plot_maps
 from symfd_dask.plotting.preview import preview
+from symfd_dask.plotting.summaries import plot_summary
 
-__all__ = ["plot_maps", "plot_molecules", "preview"]
+__all__ = ["plot_maps", "plot_molecules", "plot_summary", "preview"]

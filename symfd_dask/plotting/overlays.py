@@ -11,6 +11,7 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy import ndimage
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
@@ -25,7 +26,10 @@ _COLOURS = {
     "width": "turbo",
     "height": "Spectral_r",
     "curvature": "turbo",
+    "fibre": "gist_rainbow",
 }
+OPTIONAL_PANELS = ("fibre",)  # drawn only when named
+_WASH = 0.45  # of grey in a colour image under an overlay
 _UNITS = {"orientation": " (degrees, clockwise)", "curvature": " (1/pixel)", "width": " (pixels)"}
 
 
@@ -52,11 +56,12 @@ class View:
     pixel_size: tuple[float, float] | None
     unit: str | None
     title: str = ""
+    outlines: Layer | None = None  # the blobs' ids, whose rims are drawn in place of the circles
 
 
 def choose_panels(show: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
     if show is None or str(show).strip().lower() == "all":
-        return list(available)
+        return [name for name in available if name not in OPTIONAL_PANELS]
     names = show.replace(",", " ").split() if isinstance(show, str) else list(show)
     return [check.choice("Each of show", name, available) for name in names or [""]]
 
@@ -68,14 +73,14 @@ def plot_maps(
 
     Parameters
     ----------
-    image : (M, N) array
+    image : (M, N) array, or (M, N, 3) for colour
     maps : Maps
         Of one plane that fits in memory. For a stored result, use `preview`.
     objects : Objects, optional
         The default is `extract(maps)`.
     show : sequence of str, optional
-        Some of "measure", "orientation", "width", "height" and "curvature". The default is all
-        that the feature has.
+        Some of "measure", "orientation", "width", "height", "curvature" and "fibre". The default
+        is all that the feature has, except the last.
 
     Examples
     --------
@@ -83,10 +88,13 @@ def plot_maps(
     >>> image = sfd.evaluation.make_scene("small-blobs", size=256).image
     >>> figure = plot_maps(image, sfd.detect(image, sfd.Blobs(max_width=14)), show=["width"])
     """
-    if len(maps.measure.shape) != 2 or np.shape(image) != maps.measure.shape:
+    if len(maps.measure.shape) != 2 or np.shape(image) not in [
+        (*maps.measure.shape, *bands) for bands in ([], [3], [4])
+    ]:
         raise InputError(f"plot_maps needs one plane, with maps of its shape; these are {maps.measure.shape}.")
     maps = maps.compute()
-    points = (objects or extract(maps)).compute().points
+    objects = (objects or extract(maps)).compute()
+    points = objects.points
     height, width = maps.measure.shape
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
     threshold = maps.detector.threshold if maps.detector else 0
@@ -96,23 +104,32 @@ def plot_maps(
     }
     if "curvature" in points:
         layers["curvature"] = points_layer(points, "curvature", (0, 0), maps.measure.shape, 1)
+    if "fibre" in objects.curves and "curve" in points:
+        layers["fibre"] = points_layer(
+            with_fibre_hues(points, objects.curves), "fibre", (0, 0), maps.measure.shape, 1
+        )
+    pixels = np.asarray(image, float)
     view = View(
         extent,
-        Layer(np.asarray(image, float), extent),
+        Layer(pixels if pixels.ndim == 2 else pixels[..., :3], extent),
         {name: layers[name] for name in choose_panels(show, list(layers))},
         points if "blob" in points else None,
         maps.pixel_size,
         maps.unit,
+        outlines=None if objects.outlines is None else Layer(objects.outlines, extent),
     )
     return draw(view)
+
+
+def with_fibre_hues(points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
+    """The column `fibre`, from 0 to 1, sets neighbouring ids far apart."""
+    return points.assign(fibre=points["curve"].map(curves.set_index("curve")["fibre"] * 0.618034 % 1))
 
 
 def points_layer(
     points: pd.DataFrame, column: str, corner: Sequence[int], shape: Sequence[int], step: int
 ) -> Layer:
     """A column of the points table, on a grid of `step` pixels. Lines stay visible at any size."""
-    from scipy import ndimage
-
     grid = np.full([-(-size // step) for size in shape], -np.inf, np.float32)
     rows, columns = ((points[name].to_numpy(int) - at) // step for name, at in zip("yx", corner, strict=True))
     np.fmax.at(grid, (rows, columns), points[column].to_numpy(np.float32))
@@ -133,15 +150,29 @@ def draw(view: View) -> Figure:
     figure.suptitle(view.title, parse_math=False)
     for index, name in enumerate(["image"] * (count - len(view.maps)) + list(view.maps)):
         axes = figure.add_subplot(down, across, index + 1, title=name, facecolor="0.15")
-        if view.background and (known := view.background.pixels[np.isfinite(view.background.pixels)]).size:
-            low, high = np.quantile(known, [0.001, 0.999])
-            faded = 0 if name == "image" else (high - low) / 4  # so that colours stand out
-            view.background.show(axes, cmap="gray", vmin=low - faded, vmax=high + faded)
+        show_background(axes, view.background, faded=name != "image")
         if name != "image":
-            figure.colorbar(_overlay(axes, view, name), ax=axes, label=name + _unit(view, name), fraction=0.04)
+            drawn = _overlay(axes, view, name)
+            if name != "fibre":
+                figure.colorbar(drawn, ax=axes, label=name + _unit(view, name), fraction=0.04)
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-        _add_scale_bar(axes, view)
+        add_scale_bar(axes, view.extent, view.pixel_size, view.unit)
     return figure
+
+
+def show_background(axes: Any, background: Layer | None, faded: bool) -> None:
+    """A faded one lets an overlay's colours stand out."""
+    if not background or not (known := background.pixels[np.isfinite(background.pixels)]).size:
+        return
+    low, high = np.quantile(known, [0.001, 0.999])
+    if background.pixels.ndim == 2:
+        background.show(
+            axes, cmap="gray", vmin=low - faded * (high - low) / 4, vmax=high + faded * (high - low) / 4
+        )
+        return
+    black = min(low, 0)  # stretching from above it would change the hues
+    colours = np.nan_to_num((background.pixels - black) / ((high - black) or 1), nan=0.15).clip(0, 1)
+    Layer(colours + faded * _WASH * (0.5 - colours), background.extent).show(axes)
 
 
 def _physical(view: View) -> tuple[float, str] | None:
@@ -162,10 +193,18 @@ def _overlay(axes: Any, view: View, name: str) -> Any:
     style = {"cmap": _COLOURS[name], "norm": _range(name, values[np.isfinite(values)])}
     if blobs is None:
         return Layer(values, view.maps[name].extent).show(axes, interpolation="nearest", **style)
+    if view.outlines:
+        ids = view.outlines.pixels
+        rims = ndimage.maximum_filter(ids, 3) != ndimage.minimum_filter(ids, 3)
+        painted = np.full(ids.shape, np.nan)
+        painted[rims] = pd.Series(values, blobs["blob"]).reindex(ids[rims])
+        return Layer(painted, view.outlines.extent).show(axes, interpolation="nearest", **style)
     widths = blobs.get("width", pd.Series(np.full(len(blobs), 6.0))).to_numpy()
+    axis_lengths = (blobs.get(name, widths) for name in ("major_axis", "minor_axis"))
     circles = EllipseCollection(
-        widths, widths, 0, units="xy", offsets=blobs[["x", "y"]].to_numpy(), offset_transform=axes.transData,
-        array=values, facecolors="none", linewidths=1.0, **style,
+        *axis_lengths, np.degrees(np.nan_to_num(blobs.get("orientation", 0))), units="xy",
+        offsets=blobs[["x", "y"]].to_numpy(), offset_transform=axes.transData, array=values,
+        facecolors="none", linewidths=1.0, **style,
     )  # fmt: skip
     return axes.add_collection(circles)
 
@@ -173,7 +212,7 @@ def _overlay(axes: Any, view: View, name: str) -> Any:
 def _range(name: str, values: np.ndarray) -> Normalize:
     if name == "orientation":
         return Normalize(-90, 90)
-    if name == "measure" or not values.size:
+    if name in ("measure", "fibre") or not values.size:
         return Normalize(0, 1)
     low, high = np.quantile(np.abs(values), [0.01, 0.98])
     if name == "height":
@@ -181,16 +220,18 @@ def _range(name: str, values: np.ndarray) -> Normalize:
     return Normalize(low * (name == "width" and low < high), high or 1)
 
 
-def _add_scale_bar(axes: Any, view: View) -> None:
-    size = view.pixel_size[1] * (micrometres_per(view.unit) or 1) if view.pixel_size else 1
-    most = (view.extent[3] - view.extent[2]) * size / 4
+def add_scale_bar(
+    axes: Any, extent: Sequence[float], pixel_size: tuple[float, float] | None, unit: str | None
+) -> None:
+    size = pixel_size[1] * (micrometres_per(unit) or 1) if pixel_size else 1
+    most = (extent[3] - extent[2]) * size / 4
     decade = 10 ** math.floor(math.log10(most))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= most)
     label = f"{length:g} px"
-    if view.pixel_size:
+    if pixel_size:
         power = int(np.clip(math.floor(math.log10(length) / 3 + 1e-9), -1, 3))
         label = f"{length / 1000**power:g} {('nm', 'µm', 'mm', 'm', 'km')[power + 1]}"
-    thickness = (view.extent[1] - view.extent[0]) / 200
+    thickness = (extent[1] - extent[0]) / 200
     axes.add_artist(
         AnchoredSizeBar(axes.transData, length / size, label, "lower right", 0.3, 0.4, size_vertical=thickness)
     )

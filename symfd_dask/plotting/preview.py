@@ -1,31 +1,36 @@
 """A picture of a stored result, from the pyramid level that suits its size."""
 
-import hashlib
 import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
-from symfd_dask.plotting.overlays import DPI, PANEL_INCHES, Layer, View, choose_panels, draw, points_layer
+from symfd_dask.plotting.files import check_picture_path, save_figure, signature
+from symfd_dask.plotting.overlays import (
+    DPI,
+    PANEL_INCHES,
+    Layer,
+    View,
+    choose_panels,
+    draw,
+    points_layer,
+    with_fibre_hues,
+)
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import read_points_near
-from symfd_dask.sources.image import Image, open_image
+from symfd_dask.results.tables import part_name, read_part, read_points_near
 from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_region
-from symfd_dask.storage.locations import PathLike, normalise, redact
-from symfd_dask.storage.output_file import check_output_file, output_file
+from symfd_dask.storage.locations import PathLike, normalise
 from symfd_dask.tiling import Window
 
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MAX_CIRCLES = 30_000  # more would only cover each other
 
 
@@ -62,10 +67,11 @@ def preview(
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
     names = store.manifest.measured_maps
+    tables = store.manifest.tables if store.manifest.feature != "blobs" else ()
     panels = choose_panels(
-        show, [*names, *["curvature"] * bool(store.manifest.objects and "orientation" in names)]
+        show, [*names, *["curvature"] * bool(tables and "orientation" in names), *["fibre"] * ("fibres" in tables)]
     )
-    window, position = _window(store, region), _plane(store, plane)
+    window, position = _window(store, region), choose_plane(store, plane)
 
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
     level = math.ceil(math.log2(max(part.stop - part.start for part in window) / side))
@@ -81,7 +87,8 @@ def preview(
     # The axes show the level's own pixel coordinates, which is what a region is given in.
     top, left = store.placement.offset
     shift = np.array([top, top, left, left])
-    background = _background(store, source, position, window, int(2 * side))
+    outlines = _outlines(store, level, position, window) if blobs is not None else None
+    background = source_layer(result, source, position, window, int(2 * side))
     found, noun = result.summary.get("objects"), "blob" if store.manifest.feature == "blobs" else "curve"
     title = [os.path.basename(result.path), *([] if found is None else [f"{found:,} {noun}{'s' * (found != 1)}"])]
     title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
@@ -94,37 +101,12 @@ def preview(
             pixel_size=store.placement.pixel_size,
             unit=store.placement.unit,
             title=", ".join(title),
+            outlines=outlines and Layer(outlines.pixels, shift + outlines.extent),
         )
     )
     if location:
-        save_figure(figure, str(location), _signature(result.path))
+        save_figure(figure, str(location), signature(result.path))
     return figure
-
-
-def check_picture_path(path: PathLike, overwrite: bool, inputs: list[str | None]) -> str:
-    if not os.fspath(path).lower().endswith(PICTURE_SUFFIXES):
-        raise InputError(f"A picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}.")
-    return check_output_file(path, overwrite, inputs)
-
-
-def is_preview_of(path: PathLike, result: PathLike) -> bool:
-    """Whether a file is an earlier preview of this result, which the result's own run may redraw."""
-    try:
-        with PngImageFile(path) as picture:
-            return picture.info.get("Comment") == _signature(redact(normalise(result)))
-    except (OSError, SyntaxError):
-        return False
-
-
-def _signature(result_path: str) -> str:
-    return f"symfd-dask preview {hashlib.sha256(os.fsencode(result_path)).hexdigest()[:16]}"
-
-
-def save_figure(figure: Figure, location: str, comment: str | None = None) -> None:
-    kind = location.rpartition(".")[2].lower()
-    labels = {"metadata": {"Comment": comment}} if kind == "png" else {}
-    with output_file(location) as partial:
-        figure.savefig(partial, format=kind, bbox_inches="tight", **labels)
 
 
 def _window(store: Store, region: Region | None) -> Window:
@@ -139,7 +121,7 @@ def _window(store: Store, region: Region | None) -> Window:
     return rows, columns
 
 
-def _plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
+def choose_plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
     sizes = store.shape[:-2]
     chosen = tuple(size // 2 for size in sizes) if plane is None else tuple(np.ravel(plane).tolist())
     if len(chosen) != len(sizes) or not all(0 <= at < size for at, size in zip(chosen, sizes, strict=True)):
@@ -153,11 +135,25 @@ def _plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
 def _map_layers(
     store: Store, level: int, plane: tuple[int, ...], window: Window, threshold: float
 ) -> dict[str, Layer]:
-    rows, columns = (slice(part.start >> level, -(-part.stop >> level)) for part in window)
-    stack = store.maps.read(level, plane, (rows, columns))
-    extent = [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
+    stack, extent = _reduced(store.maps, level, plane, window)
     shown = np.where(stack[0] > threshold, stack, np.nan)
     return {name: Layer(values, extent) for name, values in zip(store.map_names, shown, strict=True)}
+
+
+def _reduced(
+    pyramid: Multiscale, level: int, plane: tuple[int, ...], window: Window
+) -> tuple[np.ndarray, list[float]]:
+    rows, columns = (slice(part.start >> level, -(-part.stop >> level)) for part in window)
+    extent = [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
+    return pyramid.read(level, plane, (rows, columns)), extent
+
+
+def _outlines(store: Store, level: int, plane: tuple[int, ...], window: Window) -> Layer | None:
+    """From farther away, ellipses stand for them."""
+    if "outlines" not in store.labels or level > 1:
+        return None
+    [ids], extent = _reduced(store.labels["outlines"], level, plane, window)
+    return Layer(ids, extent)
 
 
 def _points(
@@ -165,6 +161,9 @@ def _points(
 ) -> Iterator[pd.DataFrame]:
     axes = store.placement.plane_axes
     for frame in read_points_near(store, window, only and [*axes, "y", "x", *only]):
+        if only == ["curve"]:  # a part's first curve is the first of a part of the curves
+            first = part_name("curves", max(int(frame["curve"].head(1).sum()) - 1, 0))
+            frame = with_fibre_hues(frame, read_part(first, store.folder, ["curve", "fibre"]))
         inside = (frame[list(axes)] == list(plane)).all(axis=1)
         for name, part in zip("yx", window, strict=True):
             inside &= frame[name].between(part.start - 0.5, part.stop - 0.5)
@@ -173,7 +172,7 @@ def _points(
 
 def _table_layer(store: Store, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
     corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
-    parts = _points(store, plane, window, [column])
+    parts = _points(store, plane, window, [column.replace("fibre", "curve")])
     layer = points_layer(next(parts), column, corner, shape, step)
     for points in (points for points in parts if len(points)):
         np.fmax(layer.pixels, points_layer(points, column, corner, shape, step).pixels, out=layer.pixels)
@@ -190,22 +189,12 @@ def _blobs(store: Store, plane: tuple[int, ...], window: Window) -> pd.DataFrame
     return pd.concat(parts)
 
 
-def _background(store: Store, source: Any, plane: tuple[int, ...], window: Window, side: int) -> Layer | None:
-    record = asdict(store.manifest.source)
+def source_layer(result: Result, source: Any, plane: tuple[int, ...], window: Window, side: int) -> Layer | None:
+    """The source, in colour if it has any."""
     try:
-        if source is None and record["path"] is None:
-            raise InputError("The source was an array.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the run has given them
-            opening = {key: record[key] for key in ("series", "level", "channel", "region")}
-            image = (
-                source
-                if isinstance(source, Image)
-                else open_image(record["path"] if source is None else source, **opening)
-            )
-        if image.shape != store.shape:
-            raise InputError(f"The source's shape is {image.shape}, but the result's is {store.shape}.")
-        return Layer(*overview(image, plane, window, side))
+        image = result.open_source(source)
+        pixels, extent = overview(image.in_colour() or image, plane, window, side)
+        return Layer(pixels if pixels.ndim == 2 else np.moveaxis(pixels, 0, -1), extent)
     except InputError as error:
         if source is not None:
             raise

@@ -25,25 +25,25 @@ def write_part(folder: Folder, table: str, columns: Columns, first_row: int) -> 
     arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}  # NaN becomes null
     arrays |= {name: pa.DictionaryArray.from_arrays(arrays[name], KINDS) for name in kinds}
     pq.write_table(pa.table(arrays), content, compression="snappy", use_dictionary=kinds)
-    folder.write(_part_name(table, first_row), content.getvalue())
+    folder.write(part_name(table, first_row), content.getvalue())
 
 
 def part_names(store: Store, table: str) -> list[str]:
     folder = store.folder
     if is_web(folder.location):  # a server need not list them, but each part's length gives the next one's name
         names, rows = [], 0
-        while (name := _part_name(table, rows)) not in names and beside(folder.location, [f"/{name}"]):
+        while (name := part_name(table, rows)) not in names and beside(folder.location, [f"/{name}"]):
             names.append(name)
             rows = _end_of(name, folder)
     else:
         names = [f"objects/{table}/{name}" for name in folder.names(f"objects/{table}") if _PART.fullmatch(name)]
     recorded = store.manifest.objects and store.manifest.objects.parts  # version 1 has no count
-    if names[:1] != [_part_name(table, 0)] or (recorded and len(names) != recorded[table]):
+    if names[:1] != [part_name(table, 0)] or (recorded and len(names) != recorded[table]):
         raise _incomplete(folder, table)
     return names
 
 
-def _first_row(name: str) -> int:
+def first_row_of(name: str) -> int:
     return int(name.removesuffix(".parquet").rpartition("-")[2])
 
 
@@ -53,10 +53,10 @@ def _metadata(name: str, folder: Folder) -> Any:
 
 
 def _end_of(name: str, folder: Folder) -> int:
-    return _first_row(name) + _metadata(name, folder).num_rows
+    return first_row_of(name) + _metadata(name, folder).num_rows
 
 
-def _part_name(table: str, first_row: int) -> str:
+def part_name(table: str, first_row: int) -> str:
     return f"objects/{table}/part-{first_row:013d}.parquet"
 
 
@@ -67,7 +67,7 @@ def _incomplete(folder: Folder, table: str) -> InputError:
 def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.DataFrame:
     content = io.BytesIO(folder.filesystem.cat_file(folder.path(name)))
     frame = pq.ParquetFile(content).read(only, use_threads=False).to_pandas(use_threads=False)
-    first_row = _first_row(name)
+    first_row = first_row_of(name)
     frame.index = pd.RangeIndex(first_row, first_row + len(frame))
     for column in frame:
         if column in KIND_COLUMNS:
@@ -78,7 +78,7 @@ def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.Da
 def read_parts(store: Store, table: str, only: list[str] | None = None) -> Iterator[pd.DataFrame]:
     folder, rows = store.folder, 0
     for name in part_names(store, table):
-        if name != _part_name(table, rows):
+        if name != part_name(table, rows):
             raise _incomplete(folder, table)
         frame = read_part(name, folder, only)
         rows += len(frame)

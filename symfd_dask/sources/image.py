@@ -17,7 +17,7 @@ from symfd_dask.arrays import check_pixels
 from symfd_dask.errors import InputError
 from symfd_dask.sources.channels import ANY, STACKED, Channel, choose_channel
 from symfd_dask.sources.formats.arrays import GivenArray
-from symfd_dask.sources.formats.container import Container, Series, check_size
+from symfd_dask.sources.formats.container import RGB, Container, Series, check_size
 from symfd_dask.sources.formats.opening import open_container, shared_container
 from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size
 from symfd_dask.sources.placement import Axis, Placement
@@ -195,6 +195,14 @@ class Image:
             samples = tuple(range(first, min(first + _READ_TOGETHER, count)))
             pixels = replace(self, mixture=Channel(STACKED, samples)).read(plane, rows, columns)
             yield from pixels.reshape(len(samples), *pixels.shape[-2:])
+
+    def in_colour(self) -> "Image | None":
+        """If it has colour: an image whose reads give red, green and blue along a first axis."""
+        if not self.layout.colour:
+            return None
+        names = [name.strip().lower() for name in self.layout.channels]
+        samples = tuple(map(names.index, RGB)) if set(RGB) <= set(names) else (0, 1, 2)
+        return replace(self, mixture=Channel(STACKED, samples))
 
     def intensities(self) -> dict[str, da.Array]:
         """The chosen channel as "intensity", and then each of `channel_names`, as lazy arrays."""

@@ -4,6 +4,7 @@ import contextlib
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -61,7 +62,7 @@ def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], boo
         if not is_batch(location):
             listing.images.append(location)
             continue
-        found = _sorted_out([match for match in _matches(location) if not is_passed_over(match)])
+        found = _sorted_out([match for match in matches(location) if not is_passed_over(match)])
         if not found.images:
             rest = f" {found.describe_left_out()}" * bool(found.left_out)
             raise InputError(f"No images were found in {redact(location)}.{rest}")
@@ -73,6 +74,25 @@ def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], boo
     return Listing(list(images), {path: why for path, why in listing.left_out.items() if path not in images})
 
 
+def short_names(inputs: list[str]) -> list[str]:
+    """Each input's name without its suffix; with as much more of its path as tells it from the others."""
+    paths = [redact(source).replace(os.sep, "/").split("/") for source in inputs]
+
+    def stem(name: str) -> str:
+        return next((name[: -len(suffix)] for suffix in SUFFIXES if name.lower().endswith(suffix)), name)
+
+    names = [stem(path[-1]) for path in paths]
+    for depth in range(1, max(map(len, paths)) + 1):
+        counts = Counter(name.lower() for name in names)
+        pairs = zip(names, paths, strict=True)
+        names = ["_".join(path[-depth:]) if counts[name.lower()] > 1 else name for name, path in pairs]
+    seen = Counter[str]()
+    for index, name in enumerate(names):  # links may differ only in their queries
+        seen[name] += 1
+        names[index] += f"_{seen[name]}" * (seen[name] > 1)
+    return names
+
+
 def _with_plain_folders(pattern: str) -> tuple[str, str]:
     """The longest start of a pattern that is a folder as it stands, brackets and all, and the rest."""
     folder = pattern
@@ -81,7 +101,8 @@ def _with_plain_folders(pattern: str) -> tuple[str, str]:
     return folder, pattern[len(folder) :]
 
 
-def _matches(location: str) -> list[str]:
+def matches(location: str) -> list[str]:
+    """What is in a folder, or fits a pattern."""
     folder = Folder(location)
     if folder.exists():
         return [f"{location}/{name}" for name in folder.names() if name[0] != "."]
@@ -94,14 +115,14 @@ def _matches(location: str) -> list[str]:
                 inner.path(), withdirs=True, maxdepth=None if "**" in rest else rest.count("/")
             )
             tails = (path[len(inner.path()) :] for path in found)
-            matches = [
+            fitting = [
                 start + tail for tail in tails if re.fullmatch(glob_translate(pattern), tail) and "/." not in tail
             ]
         else:
-            matches = glob.glob(glob.escape(start) + pattern, recursive=True)
-        if matches:
+            fitting = glob.glob(glob.escape(start) + pattern, recursive=True)
+        if fitting:
             break
-    return sorted(matches)
+    return sorted(fitting)
 
 
 def _sorted_out(paths: list[str]) -> Listing:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
 from symfd_dask.tiling import Tiling, Window
 
@@ -53,7 +54,8 @@ def overview(
     shape = tuple(stop - start for start, stop in bounds)
     step = math.ceil(max(shape) / side)
 
-    small = np.empty([-(-size // step) for size in shape], np.float32)
+    bands = [len(image.mixture.samples)] * (image.mixture.name == STACKED)
+    small = np.empty([*bands, *(-(-size // step) for size in shape)], np.float32)
     patches = []
     for tile in Tiling(shape, step * max(_READ // step, 1)):
         own = tile.window
@@ -61,13 +63,13 @@ def overview(
         patches.append(Patch(plane, (rows, columns), step))
     for patch, means in read_all(source, patches):
         top, left = ((part.start - at) // step for part, (at, _) in zip(patch.window, bounds, strict=True))
-        small[top : top + means.shape[0], left : left + means.shape[1]] = means
+        small[..., top : top + means.shape[-2], left : left + means.shape[-1]] = means
     extent = [
         (at * factors[axis] + source.placement.shift - place.shift) / place.downsample[axis]
         - place.offset[axis]
         - 0.5
         for axis, (start, _) in enumerate(bounds)
-        for at in (start, start + small.shape[axis] * step)
+        for at in (start, start + small.shape[axis - 2] * step)
     ]
     return small, extent
 
@@ -76,7 +78,7 @@ def patch_means(image: Image, patch: Patch) -> np.ndarray:
     pixels, step = image.read(patch.plane, *patch.window), patch.step
 
     def sums(values: np.ndarray) -> np.ndarray:
-        for axis in (0, 1):
+        for axis in (-2, -1):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], step), axis, np.float64)
         return values
 

@@ -1,6 +1,6 @@
 """Where a level or region lies in its source, and how large its pixels are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,11 @@ class Placement:
     def centres(self, window: tuple[slice, slice]) -> list[np.ndarray]:
         """The same for the rows and the columns of a window."""
         return [self.to_full(np.arange(part.start, part.stop), axis) for axis, part in enumerate(window)]
+
+    def coarser(self, sides: tuple[float, float]) -> "Placement":
+        """Of pixels that are some of these wide, from the same corner."""
+        downsample, offset = np.multiply(self.downsample, sides).tolist(), np.divide(self.offset, sides).tolist()
+        return replace(self, downsample=tuple(downsample), offset=tuple(offset))
 
     def full_axis(self, name: str) -> Axis:
         """The coordinates of the full pixels along y or x."""

@@ -1,9 +1,11 @@
 """The parts of an image that a summary has a row for: all of it, named regions, or the cells of a grid."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import contourpy
 import numpy as np
 
 from symfd_dask import validation as check
@@ -47,6 +49,10 @@ class Zones:
 
     def outline(self, zone: int) -> Outline | None:
         return self._box((0, self.shape[-2]), (0, self.shape[-1]))
+
+    def sketches(self, plane: tuple[int, ...], side: int) -> list[Outline]:
+        """What a picture of about `side` pixels shows of each zone, if anything."""
+        return []
 
     def _box(self, rows: Any, columns: Any) -> Outline:
         (top, bottom), (left, right) = (
@@ -143,6 +149,10 @@ class DrawnRegions(Zones):
     def outline(self, zone: int) -> Outline:
         return [polygon.rings for polygon in self._regions[zone]]
 
+    def sketches(self, plane: tuple[int, ...], side: int) -> list[Outline]:
+        shown = None, drawn_plane(self.placement, plane, self.shape)
+        return [[polygon.rings for polygon in region if polygon.plane in shown] for region in self._regions]
+
 
 class LabelledRegions(Zones):
     def __init__(self, image: LabelImage, labels: np.ndarray, shape: tuple[int, ...]) -> None:
@@ -166,3 +176,12 @@ class LabelledRegions(Zones):
 
     def outline(self, zone: int) -> None:
         return None
+
+    def sketches(self, plane: tuple[int, ...], side: int) -> list[Outline]:
+        step, image = math.ceil(max(self.shape[-2:]) / side), copy.copy(self._image)
+        image.placement = self.placement.coarser((step, step))
+        rows, columns = (slice(0, -(-size // step)) for size in self.shape[-2:])
+        labels = np.pad(image.inside(plane, (rows, columns)), 1)
+        ys, xs = image.placement.centres((slice(-1, rows.stop + 1), slice(-1, columns.stop + 1)))
+        rings: Any = (contourpy.contour_generator(xs, ys, labels == label).lines(0.5) for label in self._labels)
+        return [[own] for own in rings]

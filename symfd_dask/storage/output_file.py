@@ -11,12 +11,16 @@ from symfd_dask.storage.files import resolve
 from symfd_dask.storage.locations import PathLike, is_url, normalise, overlaps, redact
 
 
+def check_not_an_input(location: str, inputs: Iterable[str | None]) -> None:
+    if any(source and overlaps(location, source) for source in inputs):
+        raise InputError(f"{redact(location)} is an input, or lies inside one. Choose another name.")
+
+
 def check_output_file(path: PathLike, overwrite: bool, inputs: Iterable[str | None]) -> str:
     """The normalised location, if a file may be written there."""
     location = normalise(path)
     filesystem, name = resolve(location)
-    if any(source and overlaps(location, source) for source in inputs):
-        raise InputError(f"{redact(location)} is an input, or lies inside one. Choose another name.")
+    check_not_an_input(location, inputs)
     if filesystem.isdir(name):
         raise InputError(f"{redact(location)} is a folder. Give the name of a file.")
     if filesystem.exists(name) and not overwrite:

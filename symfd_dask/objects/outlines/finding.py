@@ -16,7 +16,7 @@ _LEAST_FALL = 0.45  # in min_contrast
 _MOST_OVERLAP = 0.28  # of the smaller outline
 # A blob in a clump may have no seed. It is looked for beside each outline, and must be the more convincing.
 _NEIGHBOUR_DISTANCE, _NEIGHBOUR_WIDTH, _NEIGHBOUR_LEVEL = 1.3, 1.6, 0.5  # in the outline's radius, and contrast
-_NEIGHBOUR_FALL, _NEIGHBOUR_EVENNESS, _NEIGHBOUR_HANDICAP = 1.4, 0.45, 0.3
+_NEIGHBOUR_FALL, _NEIGHBOUR_EVENNESS = 1.5, 0.45
 _PROMISING = 0.7  # of that fall; a seed with less is given up early
 
 
@@ -41,7 +41,6 @@ def find_outlines(image: np.ndarray, seeds: np.ndarray, wanted: np.ndarray | Non
     parents, more = _neighbours(smooth, free, stars, settings.min_contrast)
     grown = grow(smooth, limits, more, polar, _PROMISING * _NEIGHBOUR_FALL * settings.min_contrast)
     others = grown.stars._replace(
-        quality=grown.stars.quality - _NEIGHBOUR_HANDICAP,
         seeds=stars.seeds[parents[grown.stars.seeds]],
         derived=~grown.stars.derived,
     )

@@ -20,7 +20,7 @@ _SPARE = 2  # radii beyond the farthest; also how many a path may jump from ray 
 _RUN_UP = RAYS // 4  # rays that are passed twice at each end, so that the path closes
 _GROUND_RADII, _GROUND_RANK = 7, 7  # the ground is a low one of the rays' minima, this many radii beyond the path
 # A path's score, in units of the blob's contrast.
-_LEVEL, _AREA_WEIGHT, _AREA_CAP = 0.25, 0.22, 0.08  # what is brighter than this level draws the path outwards
+_LEVEL, _AREA_WEIGHT, _AREA_CAP = 0.25, 0.5, 0.08  # what is brighter than this level draws the path outwards
 _CLIMB_COST, _BEND_COST = 0.4, 0.035  # for rising again, into a neighbour; for changing the radius
 _SEED_PULLS = (0.4, 0.045)  # towards the seed's radius, in each pass
 _SOFT_GROWTH, _MOST_SOFT = 0.5, 0.3  # a rim that has not yet fallen to the ground is moved outwards

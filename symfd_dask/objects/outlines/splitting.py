@@ -7,8 +7,8 @@ from symfd_dask.objects.outlines.stars import DOWN, RAYS, RIGHT, Stars, box, dep
 
 _DIRECTIONS = 8
 _VALLEY = 0.93  # of the lower of the two peaks
-_TEXTURE_COST = 1.3  # a mottled blob needs a deeper valley, by this many of its standard deviations
-_PLAIN_WEIGHT = 0.35  # of a pixel at the level of the ground, so that a waist counts too
+_TEXTURE_COST = 1.0  # a mottled blob needs a deeper valley, by this many of its standard deviations
+_PLAIN_WEIGHT = 0.25  # of a pixel at the level of the ground, so that a waist counts too
 _LEAST_SHARE = 0.2  # of each part
 _NOTCH_LEVEL = 0.4  # of the contrast
 _LEAST_SPAN = 1.25  # along which there can be two, in roots of the area; a disc has 1.13

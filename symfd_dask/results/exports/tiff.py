@@ -1,18 +1,18 @@
-"""A result's maps as a tiled, pyramidal OME-TIFF or GeoTIFF, streamed from the store."""
+"""Maps as a tiled, pyramidal OME-TIFF or GeoTIFF, written a tile at a time."""
 
 import math
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import tifffile
 
 from symfd_dask.errors import install_hint
-from symfd_dask.results.store import Store
 from symfd_dask.sources import projections
 from symfd_dask.sources.georeference import Georeference
-from symfd_dask.tiling import Tiling
+from symfd_dask.sources.placement import Placement
+from symfd_dask.tiling import Tiling, Window
 from symfd_dask.units import micrometres_per, seconds_per
 
 _TILE = 512
@@ -28,30 +28,51 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _tiles(store: Store, level: int) -> Iterator[np.ndarray]:
+class Pyramid(Protocol):
+    """As `Multiscale` has these."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def placement(self) -> Placement: ...
+    @property
+    def levels(self) -> int: ...
+    def tiling(self, level: int) -> Tiling: ...
+    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int) -> np.ndarray: ...
+
+
+def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> None:
+    """A GeoTIFF if the source was a map, unless it has to be `ome`."""
+    if not ome and (georeference := maps.placement.own_georeference):
+        _write_geotiff(maps, names, path, georeference)
+    else:
+        _write_ome_tiff(maps, names, path)
+
+
+def _tiles(maps: Pyramid, names: Sequence[str], level: int) -> Iterator[np.ndarray]:
     """Plane by plane, then channel by channel."""
-    shape = store.maps.tiling(level).shape
+    shape = maps.tiling(level).shape
     tiling = Tiling(shape[-2:], _TILE)
-    for plane in _stored_planes(store):
-        for channel in range(len(store.map_names)):
+    for plane in _stored_planes(maps):
+        for channel in range(len(names)):
             for tile in tiling:
-                yield store.maps.read(level, plane, tile.window, channel)
+                yield maps.read(level, plane, tile.window, channel)
 
 
-def _stored_planes(store: Store) -> list[tuple[int, ...]]:
-    order = [axis for axes in store.placement.folded_axes.values() for axis in axes]
-    return sorted(np.ndindex(store.shape[:-2]), key=lambda plane: [plane[axis] for axis in order])
+def _stored_planes(maps: Pyramid) -> list[tuple[int, ...]]:
+    order = [axis for axes in maps.placement.folded_axes.values() for axis in axes]
+    return sorted(np.ndindex(maps.shape[:-2]), key=lambda plane: [plane[axis] for axis in order])
 
 
-def _writer(store: Store, path: str, ome: bool) -> Any:
-    large = math.prod(store.shape) * len(store.map_names) * 4 * 4 / 3 > 3.9e9
+def _writer(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> Any:
+    large = math.prod(maps.shape) * len(names) * 4 * 4 / 3 > 3.9e9
     return tifffile.TiffWriter(path, bigtiff=large, ome=ome)
 
 
-def write_ome_tiff(store: Store, path: str) -> None:
-    place, axes = store.placement, store.placement.folded_axes
-    planes = [math.prod(store.shape[axis] for axis in axes.get(name, ())) for name in "tz"]
-    metadata: dict[str, Any] = {"axes": "TZCYX", "Channel": {"Name": list(store.map_names)}}
+def _write_ome_tiff(maps: Pyramid, names: Sequence[str], path: str) -> None:
+    place, axes = maps.placement, maps.placement.folded_axes
+    planes = [math.prod(maps.shape[axis] for axis in axes.get(name, ())) for name in "tz"]
+    metadata: dict[str, Any] = {"axes": "TZCYX", "Channel": {"Name": list(names)}}
     if place.pixel_size:
         micrometres = np.multiply(place.pixel_size, micrometres_per(place.unit) or 1).tolist()
         metadata |= {"PhysicalSizeY": micrometres[0], "PhysicalSizeX": micrometres[1]}
@@ -60,17 +81,17 @@ def write_ome_tiff(store: Store, path: str) -> None:
             size := per_unit(place.axis(name).unit)
         ):
             metadata[key] = abs(place.axis(name).step) * size
-    with _writer(store, path, ome=True) as tiff:
-        for level in range(store.maps.levels):
-            shape = (*planes, len(store.map_names), *store.maps.tiling(level).shape[-2:])
-            role = {"subfiletype": _REDUCED} if level else {"subifds": store.maps.levels - 1, "metadata": metadata}
-            tiff.write(_tiles(store, level), shape=shape, **_OPTIONS, **role)
+    with _writer(maps, names, path, ome=True) as tiff:
+        for level in range(maps.levels):
+            shape = (*planes, len(names), *maps.tiling(level).shape[-2:])
+            role = {"subfiletype": _REDUCED} if level else {"subifds": maps.levels - 1, "metadata": metadata}
+            tiff.write(_tiles(maps, names, level), shape=shape, **_OPTIONS, **role)
 
 
-def write_geotiff(store: Store, path: str, georeference: Georeference) -> None:
-    names = list(store.map_names) * math.prod(store.shape[:-2])
+def _write_geotiff(maps: Pyramid, names: Sequence[str], path: str, georeference: Georeference) -> None:
+    bands = list(names) * math.prod(maps.shape[:-2])
     items = (
-        f'<Item name="DESCRIPTION" sample="{at}" role="description">{name}</Item>' for at, name in enumerate(names)
+        f'<Item name="DESCRIPTION" sample="{at}" role="description">{name}</Item>' for at, name in enumerate(bands)
     )
     keyed = projections.with_keys(georeference)
     if georeference.wkt and not keyed.keys:
@@ -80,11 +101,11 @@ def write_geotiff(store: Store, path: str, georeference: Georeference) -> None:
         *keyed.to_tags(),
         (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True),
     ]
-    with _writer(store, path, ome=False) as tiff:
-        for level in range(store.maps.levels):
-            size = store.maps.tiling(level).shape[-2:]
-            bands = (
-                {"shape": (len(names), *size), "planarconfig": "separate"} if len(names) > 1 else {"shape": size}
+    with _writer(maps, names, path, ome=False) as tiff:
+        for level in range(maps.levels):
+            size = maps.tiling(level).shape[-2:]
+            layout = (
+                {"shape": (len(bands), *size), "planarconfig": "separate"} if len(bands) > 1 else {"shape": size}
             )
             role = {"subfiletype": _REDUCED, "extratags": [nodata]} if level else {"extratags": [*tags, nodata]}
-            tiff.write(_tiles(store, level), metadata=None, **bands, **_OPTIONS, **role)
+            tiff.write(_tiles(maps, names, level), metadata=None, **layout, **_OPTIONS, **role)

@@ -38,6 +38,10 @@ class LabelImage(ImageMask):
         values = self._read(self.tiling[index].plane, *self.tiling[index].window).ravel()
         return np.unique(values[np.append(True, values[1:] != values[:-1]) & (values != 0)])
 
+    def check_labels(self, labels: np.ndarray, most: int) -> None:
+        if len(labels) > most:
+            raise InputError(f"{self._name} has more than {most:,} labels.")
+
     def name_of(self, label: int) -> str:
         return f"#{label - _COLOUR:06x}" if self._coloured and label >= _COLOUR else str(label)
 

@@ -1,0 +1,90 @@
+"""The pictures that commands draw. Their names are checked before any work, and Matplotlib loads only for them."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import symfd_dask as sfd
+from symfd_dask.cli import messages
+from symfd_dask.errors import InputError
+from symfd_dask.storage.locations import normalise
+from symfd_dask.validation import from_text
+
+if TYPE_CHECKING:
+    from symfd_dask.pipeline.summarize import Question
+
+
+def check_run_preview(options: Namespace, picture: str, source: str, result: str) -> None:
+    """Like its objects, a result's preview follows the run; --overwrite would discard the maps too."""
+    from symfd_dask.plotting.files import check_picture_path, is_preview_of
+
+    inputs: list[str | None] = [normalise(item) for item in (source, result, options.mask) if item]
+    check_picture_path(picture, options.overwrite or is_preview_of(picture, result), inputs)
+
+
+def planned_previews(options: Namespace) -> list[tuple[str, str, str]]:
+    """The (source, result, picture) of each image of a batch."""
+    from symfd_dask.pipeline.batch import find_inputs
+    from symfd_dask.plotting.files import picture_paths
+    from symfd_dask.sources.listing import short_names
+
+    with warnings.catch_warnings(action="ignore"):  # the run gives them
+        sources = find_inputs(options.inputs).images
+    pictures = picture_paths(options.preview, short_names(sources)).items()
+    planned = [
+        (source, f"{normalise(options.output)}/{name}.ome.zarr", picture)
+        for source, (name, picture) in zip(sources, pictures, strict=True)
+    ]
+    for source, result, picture in planned:
+        if picture in sources:
+            raise InputError(f"The picture {messages.place(picture)} would replace an input. Choose another name.")
+        check_run_preview(options, picture, source, result)
+    return planned
+
+
+def _checked_paths(path: str, results: dict[str, Any], many: bool, options: Namespace) -> dict[str, str]:
+    from symfd_dask.plotting.files import check_picture_path, picture_paths
+
+    if many and options.source:
+        raise InputError("--source is for a single result.")
+    inputs = [item for result in results.values() for item in result.store.inputs]
+    inputs += [normalise(item) for item in (options.source, getattr(options, "regions", None)) if item]
+    paths = picture_paths(path, results) if many else dict.fromkeys(results, path)
+    for own in paths.values():
+        check_picture_path(own, options.overwrite, inputs)
+    return paths
+
+
+def preview(options: Namespace) -> int:
+    from symfd_dask.plotting.files import save_figure
+    from symfd_dask.results.listing import is_one_result, open_results
+
+    many = not is_one_result(options.result)
+    results = (
+        open_results(options.result)
+        if many
+        else {"": sfd.open_result(options.result, allow_incomplete=options.molecules)}
+    )
+    chosen = {name: getattr(options, name) for name in ("region", "show", "source", "overwrite")}
+    chosen["plane"] = options.plane and from_text(options.plane, "plane")
+    for name, path in _checked_paths(options.file, results, many, options).items():
+        if options.molecules:
+            save_figure(sfd.plotting.plot_molecules(results[name].detector), normalise(path))
+        else:
+            sfd.plotting.preview(results[name], path, **chosen)
+        print(f"Picture: {messages.place(path)}")
+    return 0
+
+
+def summary_previews(options: Namespace, question: "Question") -> tuple[list[str], Callable[..., None]]:
+    """Their paths, and what draws each."""
+    from symfd_dask.plotting.files import save_figure
+    from symfd_dask.plotting.summaries import draw_summary
+
+    paths = _checked_paths(options.preview, question.results, len(question.results) > 1, options)
+
+    def draw(summary: Any, scheduler: Any) -> None:
+        save_figure(draw_summary(summary, scheduler, options.source), normalise(paths[summary.name]))
+
+    return list(paths.values()), draw

@@ -1,0 +1,241 @@
+"""Tables by region: a stream of Dask tasks over the tiles and the tables' parts of stored results."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError
+from symfd_dask.pipeline.connecting import ClientLike, connected
+from symfd_dask.pipeline.planning import Limits
+from symfd_dask.pipeline.resources import available_cores
+from symfd_dask.pipeline.schedulers import Scheduler, scheduler_for
+from symfd_dask.results.exports.summary import check_summary_file, write_summary
+from symfd_dask.results.listing import Results, open_results
+from symfd_dask.results.result import Result
+from symfd_dask.results.summaries.summary import Summary
+from symfd_dask.results.summaries.tallies import Survey, Tally
+from symfd_dask.results.tables import part_names
+from symfd_dask.sources.formats.opening import is_image
+from symfd_dask.sources.listing import is_batch, matches, short_names
+from symfd_dask.sources.masks.label_image import LabelImage
+from symfd_dask.sources.zones import DrawnRegions, Grid, LabelledRegions, Zones
+from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.units import micrometres_per, parse_length
+
+MAX_ROWS = 1_000_000  # for one result
+_DRAWING_SUFFIXES = (".gz", ".zip", ".geojson", ".json")
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is to be summed up."""
+
+    results: dict[str, Result]
+    regions: dict[str, Any]  # for each result, if there are any
+    grid: Any
+    min_fibre_length: float | str
+
+    @classmethod
+    def of(cls, results: Results, regions: Any, grid: Any, min_fibre_length: float | str) -> "Question":
+        if regions is not None and grid is not None:
+            raise InputError("Give either regions or a grid, not both.")
+        opened, shortest = open_results(results), check.length("min_fibre_length", min_fibre_length, 0, math.inf)
+        for result in opened.values():
+            _check_objects(result)
+        return cls(opened, {} if regions is None else _regions_by_result(regions, list(opened)), grid, shortest)
+
+    @property
+    def inputs(self) -> list[str | None]:
+        files = [normalise(item) for item in self.regions.values() if isinstance(item, str | os.PathLike)]
+        return [*files, *(location for result in self.results.values() for location in result.store.inputs)]
+
+    def summaries(self, scheduler: Scheduler, progress: bool, directions: bool = False) -> Iterator[Summary]:
+        for name, result in self.results.items():
+            zones, shortest = self._zones(name, scheduler), _in_pixels(self.min_fibre_length, result)
+            summary = sum_up(name, Survey(result.store, zones, shortest, directions), scheduler, progress)
+            if self.regions:
+                _check_regions(summary)
+            yield summary
+
+    def _zones(self, name: str, scheduler: Scheduler) -> Zones:
+        store, regions = self.results[name].store, self.regions.get(name)
+        zones = Zones(store.placement, store.shape)
+        if self.grid is not None:
+            zones = Grid(self.grid, store.placement, store.shape)
+        elif isinstance(regions, str | os.PathLike) and not is_image(normalise(regions)):
+            zones = DrawnRegions(normalise(regions), store.placement, store.shape)
+        elif regions is not None:
+            image = LabelImage(regions, store.placement, store.shape)
+            zones = LabelledRegions(image, _labels(image, scheduler), store.shape)
+        if (rows := len(zones) * math.prod(store.shape[:-2])) > MAX_ROWS:
+            raise InputError(f"{name} would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use a larger --grid.")
+        return zones
+
+
+def _check_objects(result: Result) -> None:
+    manifest, again = result.store.manifest, "Run its command again"
+    if manifest.objects is None:
+        raise InputError(f"{result.path} has no objects. {again} without --no-objects to add them.")
+    if "fibres" not in manifest.tables and manifest.options.mask:
+        raise InputError(
+            f"{result.path} does not record the area inside its mask. {again}, which measures no tile anew."
+        )
+    if "fibres" not in manifest.tables:
+        warnings.warn(
+            f"{result.path} is from version 0.1: it has no fibres or nodes, and any missing pixels count in its "
+            f"area. {again}, which measures no tile anew.",
+            stacklevel=4,
+        )
+
+
+def _regions_by_result(regions: Any, names: list[str]) -> dict[str, Any]:
+    """One for all; a list with one for each; or a folder with a file named after each."""
+    if isinstance(regions, list | tuple):
+        if len(regions) != len(names):
+            raise InputError(
+                f"A list of regions needs an item for each of the {len(names)} results, not {len(regions)}."
+            )
+        return dict(zip(names, regions, strict=True))
+    if not isinstance(regions, str | os.PathLike):
+        if not hasattr(regions, "shape"):
+            raise InputError(f"regions must be a GeoJSON file or a label image, not {type(regions).__name__}.")
+        return dict.fromkeys(names, regions)
+    if not is_batch(regions):
+        return dict.fromkeys(names, regions)
+    files: dict[str, list[str]] = {}
+    for path in matches(normalise(regions)):
+        stem = short_names([path])[0].lower()
+        for suffix in _DRAWING_SUFFIXES:
+            stem = stem.removesuffix(suffix)
+        files.setdefault(short_names([stem])[0], []).append(path)  # QuPath keeps the image's suffix
+    for name in names:
+        if (count := len(files.get(name.lower(), []))) != 1:
+            raise InputError(
+                f"{redact(normalise(regions))} has {count} files of regions named {name}; it needs one."
+            )
+    return {name: files[name.lower()][0] for name in names}
+
+
+def _in_pixels(length: float | str, result: Result) -> float:
+    if not isinstance(length, str):
+        return length
+    place = result.store.placement
+    if not (place.pixel_size and (micrometres := micrometres_per(place.unit))):
+        raise InputError(f"min_fibre_length is {length!r}, but the pixel size of {result.path} is not known.")
+    return parse_length(length, "min_fibre_length")[0] / micrometres / math.sqrt(math.prod(place.pixel_size))
+
+
+def _labels(image: LabelImage, scheduler: Scheduler) -> np.ndarray:
+    labels, tiles = np.empty(0, np.int64), range(len(image.tiling))
+    for _, found in scheduler.map(
+        LabelImage.labels_in, tiles, "tile {} of the labels".format, scheduler.share(image)
+    ):
+        labels = np.union1d(labels, found)
+        image.check_labels(labels, MAX_ROWS)
+    if not len(labels):
+        raise InputError("The label image is zero all over, so it has no region.")
+    return labels
+
+
+def _check_regions(summary: Summary) -> None:
+    names, areas = summary.zones.columns()["region"], summary.count("area").reshape(-1, len(summary.zones))
+    empty = [name for name, area in zip(names, areas.sum(0), strict=True) if not area]
+    if len(empty) == len(names):
+        raise InputError(f"No region lies on the part of {summary.name} that was analysed.")
+    if empty:
+        listed = ", ".join(empty[:10]) + f" and {len(empty) - 10} more" * (len(empty) > 10)
+        warnings.warn(f"No pixel of {summary.name} was analysed in: {listed}.", stacklevel=4)
+
+
+def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> Summary:
+    summary, store = Summary(name, survey), survey.store
+    tables = ["points"] if store.manifest.feature == "blobs" else set(store.manifest.tables) - {"curves"}
+    items: list[Any] = [*range(len(survey.tiling))]
+    items += [(table, part) for table in sorted(tables) for part in part_names(store, table)]
+    stream = scheduler.map(_tally, items, lambda item: f"{item} of {name}", scheduler.share(survey))
+    for _, tallies in tqdm(stream, "summary", len(items), leave=False, disable=not progress or len(items) < 100):
+        summary.add(tallies)
+    return summary
+
+
+def _tally(survey: Survey, item: int | tuple[str, str]) -> list[Tally]:
+    return survey.of_tile(item) if isinstance(item, int) else survey.of_part(*item)
+
+
+def summarize(
+    results: Results,
+    regions: Any = None,
+    grid: float | str | None = None,
+    *,
+    output: PathLike | None = None,
+    min_fibre_length: float | str = 0,
+    client: ClientLike = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Sum up stored results: a row for each image, zone and plane. docs/summaries.md lists the columns.
+
+    Parameters
+    ----------
+    results : Result or path, several of them, or the folder of a batch
+    regions : GeoJSON file or label image, optional
+        The zones are its named polygons, which may overlap, or its labels. For many results, also a
+        list with one for each, or a folder with a file named after each.
+    grid : float or str, optional
+        The zones are square cells of this side, such as 256 or "100um".
+    output : path, optional
+        Also write the table as .csv, .parquet or .geojson; or a grid as a heat map, .ome.zarr or .tif.
+    min_fibre_length : float or str
+        Shorter fibres are left out of the fibres' count and means.
+    client, workers, overwrite, progress
+        As for `run`.
+
+    Examples
+    --------
+    >>> import tempfile, symfd_dask as sfd
+    >>> image = np.zeros((64, 200))
+    >>> image[30:35] = 100
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     table = sfd.summarize(sfd.run(image, folder, sfd.Ridges(polarity="bright")), grid=100)
+    >>> table[["region", "area", "alignment"]].round(2).to_numpy().tolist()
+    [['r0c0', 6400, 1.0], ['r0c1', 6400, 1.0]]
+    """
+    question = Question.of(results, regions, grid, min_fibre_length)
+    return answer(question, output, overwrite, client, workers, progress)
+
+
+def answer(
+    question: Question,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    client: ClientLike = None,
+    workers: int | None = None,
+    progress: bool = False,
+    draw: Callable[[Summary, Scheduler], object] | None = None,
+) -> pd.DataFrame:
+    """`draw` gets each result's summary, with its histogram of directions."""
+    location = output and check_summary_file(
+        output, overwrite, question.inputs, len(question.results), question.grid is not None
+    )
+    limits, tables = Limits.of(workers=workers), []
+    with (
+        connected(client, limits, progress) as cluster,
+        scheduler_for(cluster, limits.workers or available_cores()) as scheduler,
+    ):
+        for summary in question.summaries(scheduler, progress, directions=bool(draw)):
+            tables.append(summary.table())
+            if draw:
+                draw(summary, scheduler)
+    table = pd.concat(tables, ignore_index=True)
+    if location:
+        write_summary(table, summary, str(location))
+    return table

@@ -1,0 +1,80 @@
+"""GeoJSON, as QuPath and GIS programs import it."""
+
+import json
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.results.exports.frames import system_name
+from symfd_dask.results.store import Store
+from symfd_dask.sources.placement import Placement
+
+Json = dict[str, Any]
+_COORDINATES = re.compile(r"(start_|end_|map_)+[yx]")  # which the geometry has
+
+
+def write_features(features: Iterable[Json], placement: Placement, path: str) -> None:
+    header: dict[str, Any] = {"type": "FeatureCollection"}
+    if system := system_name(placement, short=False):
+        # EPSG:4326 itself would put the latitude first.
+        urn = (
+            "urn:ogc:def:crs:OGC:1.3:CRS84"
+            if system == "EPSG:4326"
+            else system.replace("EPSG:", "urn:ogc:def:crs:EPSG::")
+        )
+        header["crs"] = {"type": "name", "properties": {"name": urn if system.startswith("EPSG:") else system}}
+    with open(path, "w", encoding="utf-8") as file:
+        file.write(json.dumps(header)[:-1] + ', "features": [')
+        for number, feature in enumerate(features):
+            file.write("," * bool(number) + "\n" + json.dumps(feature, allow_nan=False))
+        file.write("\n]}\n")
+
+
+def positions(place: Placement, y: Any, x: Any) -> np.ndarray:
+    """GeoJSON's (x, y): on the map or, as in QuPath, in pixels from the image's corner."""
+    y, x = np.asarray(y) + 0.5, np.asarray(x) + 0.5
+    return np.stack(place.georeference.to_map(y, x), -1) if place.georeference else np.stack([x, y], -1).round(3)
+
+
+def _anticlockwise(ring: np.ndarray) -> np.ndarray:
+    """As RFC 7946 wants an outline, whichever way the map turns the image."""
+    x, y = (ring - ring[0]).T
+    return ring if np.dot(x[:-1], y[1:]) >= np.dot(x[1:], y[:-1]) else ring[::-1]
+
+
+def polygons(place: Placement, parts: list[list[np.ndarray]]) -> Json:
+    """Each part has an outline and then its holes, as rows of (y, x) in full-resolution pixels."""
+
+    def closed(ring: np.ndarray, is_hole: bool) -> list[Any]:
+        ring = ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]])
+        return _anticlockwise(positions(place, *ring.T))[:: -1 if is_hole else 1].tolist()
+
+    coordinates = [[closed(ring, number > 0) for number, ring in enumerate(rings)] for rings in parts]
+    if len(coordinates) == 1:
+        return {"type": "Polygon", "coordinates": coordinates[0]}
+    return {"type": "MultiPolygon", "coordinates": coordinates}
+
+
+def line(place: Placement, vertices: np.ndarray) -> Json:
+    """Of rows of (y, x); a point, if there is only one."""
+    coordinates = positions(place, *vertices.T).tolist()
+    if len(coordinates) == 1:
+        return {"type": "Point", "coordinates": coordinates[0]}
+    return {"type": "LineString", "coordinates": coordinates}
+
+
+def feature(store: Store, row: Json, geometry: Json, properties: Json) -> Json:
+    """The row's numbers become its measurements."""
+    numbers = {
+        name: float(f"{value:.7g}") if isinstance(value, float) else int(value)
+        for name, value in row.items()
+        if not isinstance(value, str) and math.isfinite(value) and not _COORDINATES.fullmatch(name)
+    }
+    if axes := store.placement.plane_axes:
+        plane = store.placement.folded_plane(tuple(row[axis] for axis in axes), store.shape)
+        geometry = geometry | {"plane": {"c": -1, "z": 0, "t": 0} | plane}
+    flat = numbers if store.placement.georeference else {}  # a GIS reads only flat properties
+    return {"type": "Feature", "geometry": geometry, "properties": properties | {"measurements": numbers} | flat}

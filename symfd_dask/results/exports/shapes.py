@@ -1,0 +1,120 @@
+"""A result's objects with their geometry, one after another."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from functools import lru_cache
+
+import contourpy
+import numpy as np
+from scipy import ndimage
+
+from symfd_dask.objects.lines import Lines
+from symfd_dask.objects.tables import from_frame
+from symfd_dask.results.exports.frames import at_full_resolution, frames
+from symfd_dask.results.exports.geojson import Json, feature, line, polygons
+from symfd_dask.results.store import Store
+from symfd_dask.results.tables import first_row_of, part_names, read_part, read_parts
+
+_CIRCLE = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+_CLASSES = {"fibres": "Fibre", "nodes": "Node"}
+_Shapes = Iterator[tuple[Json, Json]]  # a row, and its geometry
+
+
+def object_features(store: Store, table: str, outlines: bool) -> Iterator[Json]:
+    if table == "points" and outlines and "outlines" in store.labels:
+        shapes = _outlines(store)
+    elif table in ("points", "nodes"):
+        shapes = _points(store, table, circles=outlines)
+    elif table == "curves":
+        shapes = ((row, line(store.placement, vertices)) for row, vertices in _curves(store))
+    else:
+        shapes = _fibres(store)
+    name = _CLASSES.get(table, store.manifest.feature.removesuffix("s").capitalize())
+    properties = {"objectType": "detection", "classification": {"name": name}}
+    return (feature(store, row, geometry, properties) for row, geometry in shapes)
+
+
+def _points(store: Store, table: str, circles: bool) -> _Shapes:
+    for row in (row for frame in frames(store, table) for row in frame.to_dict("records")):
+        centre = np.array([[row["y"], row["x"]]])
+        if circles and "width" in row:
+            ring = centre + row["width"] / 2 * np.column_stack([np.sin(_CIRCLE), np.cos(_CIRCLE)])
+            yield row, polygons(store.placement, [[ring]])
+        else:
+            yield row, line(store.placement, centre)
+
+
+def _outlines(store: Store) -> _Shapes:
+    """Each label's contour, half way between its pixels and the next. A part of the points is one tile's."""
+    place, margin = store.placement, 3 * int(max(part["max_width"] for part in store.manifest.parameters)) + 8
+    for frame in filter(len, read_parts(store, "points")):
+        window = tuple(
+            slice(max(int(frame[axis].min()) - margin, 0), int(frame[axis].max()) + margin) for axis in "yx"
+        )
+        plane, first = tuple(int(frame[axis].iloc[0]) for axis in place.plane_axes), int(frame["blob"].iloc[0])
+        labels = store.labels["outlines"].read(0, plane, (window[0], window[1]), 0).astype(np.int64) - first + 1
+        boxes, rows = ndimage.find_objects(labels, len(frame)), at_full_resolution(frame, place).to_dict("records")
+        for label, (row, box) in enumerate(zip(rows, boxes, strict=True), 1):
+            if box is None:  # its neighbours have taken every pixel
+                yield row, line(place, np.array([[row["y"], row["x"]]]))
+                continue
+            ys, xs = (
+                place.to_full(np.arange(own.start - 1, own.stop + 1) + whole.start, axis) - 0.5
+                for axis, (own, whole) in enumerate(zip(box, window, strict=True))
+            )
+            contours = contourpy.contour_generator(
+                xs, ys, np.pad(labels[box] == label, 1), fill_type="OuterOffset"
+            )
+            parts = [
+                np.split(points[:, ::-1], starts[1:-1])
+                for points, starts in zip(*contours.filled(0.5, 2), strict=True)
+            ]
+            yield row, polygons(place, [list(map(_corners, rings)) for rings in parts])
+
+
+def _corners(ring: np.ndarray) -> np.ndarray:
+    """A closed ring without the vertices at which it goes straight on."""
+    after = np.diff(ring, axis=0)
+    before = np.roll(after, 1, 0)
+    return ring[:-1][np.abs(before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]) > 1e-6]
+
+
+def _curves(store: Store) -> Iterator[tuple[Json, np.ndarray]]:
+    # A part of the points holds whole curves, and belongs to the next part of the curves.
+    traced = (frame for frame in frames(store, "points") if frame["curve"].any())
+    for curves, points in zip(frames(store, "curves"), traced, strict=False):
+        lines = Lines.of(from_frame(points), from_frame(curves))
+        yield from zip(curves.to_dict("records"), np.split(lines.vertices, lines.bounds[1:-1]), strict=True)
+
+
+def _fibres(store: Store) -> _Shapes:
+    """A fibre's curves are held until the last of them has come."""
+    names, held = part_names(store, "fibres"), dict[int, dict[int, tuple[Json, np.ndarray]]]()
+    starts = list(map(first_row_of, names))
+
+    @lru_cache(8)
+    def columns(part: int) -> dict[str, np.ndarray]:
+        return from_frame(at_full_resolution(read_part(names[part], store.folder), store.placement))
+
+    for curve, vertices in _curves(store):
+        fibre, part = curve["fibre"], bisect_right(starts, curve["fibre"] - 1) - 1
+        held.setdefault(fibre, {})[curve["curve"]] = curve, vertices
+        if len(held[fibre]) == columns(part)["curves"][fibre - 1 - starts[part]]:
+            row = {name: values[fibre - 1 - starts[part]].item() for name, values in columns(part).items()}
+            yield row, line(store.placement, _joined(held.pop(fibre)))
+
+
+def _joined(curves: dict[int, tuple[Json, np.ndarray]]) -> np.ndarray:
+    free = (
+        sign * own
+        for own, (row, _) in curves.items()
+        for sign, end in ((1, "start"), (-1, "end"))
+        if not row[f"{end}_next"]
+    )
+    following, pieces = next(free, min(curves)), []
+    for _ in curves:
+        row, vertices = curves[abs(following)]
+        pieces.append(vertices if following > 0 else vertices[::-1])
+        following = row["end_next" if following > 0 else "start_next"]
+    path = np.vstack(pieces + [pieces[0][:1]] * bool(following))
+    return path[np.append(True, np.diff(path, axis=0).any(1))]

@@ -1,0 +1,1 @@
+"""Figures of a result by zone: the whole image, named regions, or the cells of a grid."""

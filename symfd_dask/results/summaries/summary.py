@@ -1,0 +1,118 @@
+"""The sums of one result by zone, and the table that follows from them."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from symfd_dask.objects.curves import Columns
+from symfd_dask.objects.lines import direction_columns
+from symfd_dask.results.summaries.tallies import UNIT, Survey, Tally
+from symfd_dask.units import symbol
+
+_QUANTILES = {"q10": 0.1, "q25": 0.25, "median": 0.5, "q75": 0.75, "q90": 0.9}
+_ROWS_AT_ONCE = 4096
+
+
+class Summary:
+    """Its memory follows the number of rows alone."""
+
+    def __init__(self, name: str, survey: Survey) -> None:
+        self.name, self.survey, self.store, self.zones = name, survey, survey.store, survey.zones
+        self._totals: Columns = {}
+
+    def add(self, tallies: Iterable[Tally]) -> None:
+        for name, indices, values in tallies:
+            self._held(name)[indices] += values
+
+    def _held(self, name: str) -> np.ndarray:
+        if name not in self._totals:
+            self._totals[name] = np.zeros(self.survey.rows * self.survey.bins(name), np.int64)
+        return self._totals[name]
+
+    def total(self, name: str) -> np.ndarray:
+        return self._held(name) / UNIT
+
+    def count(self, name: str) -> np.ndarray:
+        return self._held(name) // UNIT
+
+    def histogram(self, name: str) -> np.ndarray:
+        """(rows, bins), in no particular unit."""
+        return self._held(name).reshape(self.survey.rows, -1)
+
+    def table(self) -> pd.DataFrame:
+        place, planes = self.store.placement, self.store.shape[:-2]
+        zones = {
+            name: np.tile(np.array(values, object if name == "region" else None), math.prod(planes))
+            for name, values in self.zones.columns().items()
+        }
+        indices = np.repeat(np.indices(planes).reshape(len(planes), math.prod(planes)), len(self.zones), 1)
+        columns: dict[str, Any] = {"image": self.name} | zones | dict(zip(place.plane_axes, indices, strict=True))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            columns |= self._figures()
+            if place.pixel_size and place.unit:
+                unit, sizes = symbol(place.unit), zip("yx", place.pixel_size, strict=True)
+                columns |= {f"{axis}_{unit}": zones[axis] * size for axis, size in sizes if axis in zones}
+                columns |= self._physical_figures(unit, columns)
+        return pd.DataFrame(columns)
+
+    def _figures(self) -> Columns:
+        manifest, labels, area = self.store.manifest, self.store.labels, self.count("area")
+        curves, unknown = manifest.feature != "blobs", np.full(len(area), np.nan)
+        count, length = self.count("count"), self.total("length") if curves else unknown
+        axial = self.total("cosine") + 1j * self.total("sine")
+        figures = {
+            "area": area,
+            "count": count,
+            "count_density": count / area,
+            "total_length": length,
+            "length_density": length / area,
+            "area_fraction": self.count("covered") / area if "filled" in labels else unknown,
+            **self._quantiles("widths", "width_{}", 1),
+            **direction_columns(axial, self.store.placement.compass),
+            "alignment": np.abs(axial) / (length if curves else count if "outlines" in labels else unknown),
+        }
+        if "fibres" not in manifest.tables or not curves:
+            return figures
+        fibres, junctions = self.count("fibres"), self.count("junctions")
+        return figures | {
+            "fibres": fibres,
+            "fibre_density": fibres / area,
+            "fibre_length": self.total("fibre length") / fibres,
+            "straightness": self.total("straightness") / fibres,
+            "junctions": junctions,
+            "junction_density": junctions / area,
+            "ends": self.count("ends"),
+            "free_ends": self.count("free ends"),
+        }
+
+    def _physical_figures(self, unit: str, figures: Columns) -> Columns:
+        pixel = self.survey.pixel
+        area, length = (
+            figures["area"] * pixel**2,
+            self.total("physical length") * pixel + 0 * figures["total_length"],
+        )
+        physical = {
+            f"area_{unit}2": area,
+            f"total_length_{unit}": length,
+            f"length_density_per_{unit}": length / area,
+            **self._quantiles("widths" if self.survey.square else "physical widths", f"width_{{}}_{unit}", pixel),
+        }
+        if "fibres" in figures:
+            physical[f"fibre_length_{unit}"] = self.total("physical fibre length") * pixel / figures["fibres"]
+        densities = (name for name in ("count_density", "fibre_density", "junction_density") if name in figures)
+        return physical | {f"{name}_per_{unit}2": figures[name] / pixel**2 for name in densities}
+
+    def _quantiles(self, name: str, column: str, factor: float) -> Columns:
+        edges, found = self.survey.width_edges, np.full((len(_QUANTILES), self.survey.rows), np.nan)
+        for first in range(0, self.survey.rows if name in self._totals else 0, _ROWS_AT_ONCE):
+            histogram = self.histogram(name)[first : first + _ROWS_AT_ONCE]
+            below, rows = np.cumsum(histogram, 1), np.arange(len(histogram))
+            for own, share in zip(found, _QUANTILES.values(), strict=True):
+                wanted = share * below[:, -1]
+                at = (below < wanted[:, None]).sum(1)
+                short = (below[rows, at] - wanted) / histogram[rows, at]
+                own[first : first + len(rows)] = edges[at + 1] - short * (edges[at + 1] - edges[at])
+        return {column.format(label): values * factor for label, values in zip(_QUANTILES, found, strict=True)}
