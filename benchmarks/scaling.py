@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,7 +22,7 @@ from benchmarks.images import SLIDE, samples, write_tiled_tiff
 from benchmarks.measuring import PeakMemory
 from benchmarks.report import machine, table
 
-_PARTS = ("gigapixels", "batch", "sizes", "planning", "cluster")
+_PARTS = ("gigapixels", "objects", "batch", "sizes", "planning", "cluster")
 _MEDIUM_SIDE, _VIRTUAL_SIDE = 16384, 200_000
 _BATCH_IMAGES, _BATCH_SIDE = 200, 512
 
@@ -101,6 +102,51 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | Non
     table("Ratios", ["What", "Ratio"], [[what, f"{ratio:.2f}×"] for what, ratio in ratios.items()])
 
 
+def _measured(*arguments: object, checkout: Path | None = None) -> dict[str, Any]:
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "symfd_dask", *map(str, arguments), "--overwrite", "--quiet"]
+    with (
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=checkout) as process,
+        PeakMemory(process.pid) as memory,
+    ):
+        if process.wait():
+            raise RuntimeError(f"{command} failed.")
+    return {"wall": time.perf_counter() - started, "peak": memory.peak}
+
+
+def objects(folder: Path, sample: np.ndarray, baseline: Path | None) -> None:
+    """What fibres and outlines add, and whether memory stays flat. Version 0.1 has no fibres."""
+    sides, runs = (round(_MEDIUM_SIDE / 10**0.5 / 256) * 256, _MEDIUM_SIDE), {}
+    for side in (512, *sides):  # the first compiles the kernels
+        write_tiled_tiff(source := folder / f"{side}.tif", sample, side)
+        jobs = {
+            "ridges, baseline": partial(_measured, "ridges", source, folder / "baseline", checkout=baseline),
+            "ridges, with fibres": partial(_measured, "ridges", source, folder / "ridges"),
+            "blobs": partial(_measured, "blobs", source, folder / "blobs"),
+            "blobs --outlines": partial(_measured, "blobs", source, folder / "outlines", "--outlines"),
+            "summarize --grid 200": partial(
+                _measured, "summarize", folder / "ridges", folder / "grid.csv", "--grid", 200
+            ),
+        }
+        for name, run in _best(dict(list(jobs.items())[baseline is None :]), 3 if side == sides[0] else 1).items():
+            runs[name, side] = run
+        for name in ("baseline", "ridges", "blobs", "outlines"):
+            shutil.rmtree(folder / name, ignore_errors=True)
+    rows = [
+        [
+            name,
+            *(
+                f"{runs[name, side][key] / unit:.{digits}f}"
+                for key, unit, digits in (("wall", 1, 1), ("peak", 1e6, 0))
+                for side in sides
+            ),
+        ]
+        for name in list(jobs)[baseline is None :]
+    ]
+    header = ["Command", *(f"{side}², {unit}" for unit in ("s", "peak MB") for side in sides)]
+    table("Fibres, outlines and summaries, on two workers", header, rows)
+
+
 def batch(folder: Path, sample: np.ndarray) -> None:
     """The small images are cut from a large one of as many pixels."""
     across = round(_BATCH_IMAGES**0.5)
@@ -172,6 +218,7 @@ def main() -> None:
         write_tiled_tiff(medium := folder / "medium.tif", sample, _MEDIUM_SIDE)
         parts = {
             "gigapixels": partial(gigapixels, folder, sample, options.side, options.baseline),
+            "objects": partial(objects, folder, sample, options.baseline),
             "batch": partial(batch, folder, sample),
             "sizes": partial(sizes, folder, (options.data / SLIDE).resolve() if options.data else medium),
             "planning": partial(first_tile, folder, sample),

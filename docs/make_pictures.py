@@ -1,5 +1,7 @@
 """Redraw the manual's pictures with the package itself."""
 
+import json
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -36,3 +38,12 @@ save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overvi
 save(sfd.plotting.plot_molecules(sfd.Ridges()), "molecules.png", 70)
 compare("widths.png", [{"min_width": low, "max_width": high} for low, high in ((1.5, 3), (3, 10), (14, 28))])
 compare("contrast.png", [{"min_contrast": value} for value in (2, "auto", 80)])
+
+slide, regions = sfd.evaluation.make_slide()
+with tempfile.TemporaryDirectory() as folder:
+    (drawn := Path(folder, "regions.geojson")).write_text(json.dumps(regions))
+    result = sfd.run(slide, f"{folder}/slide.ome.zarr", sfd.preset("fibres"), channel="eosin", pixel_size=0.5)
+    save(sfd.plotting.plot_summary(result, drawn, source=slide), "regions.png", 80)
+
+tangle = sfd.evaluation.make_fibres(seed=3, wavy=True)[0]
+save(sfd.plotting.plot_maps(tangle, sfd.detect(tangle, sfd.preset("fibres")), show="fibre"), "fibres.png", 55)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import tifffile
 from support import texture
@@ -46,8 +47,13 @@ def test_the_readme_and_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     assert (tmp_path / "symfd-demo" / "ridges.png").exists()
-    [commands], [code] = snippets("README.md", "console"), snippets("README.md", "python")
-    assert [main(shlex.split(line)[1:]) for line in commands.splitlines()] == [0, 0, 0]
+    commands, [code] = "".join(snippets("README.md", "console")), snippets("README.md", "python")
+    assert [main(shlex.split(line)[1:]) for line in commands.splitlines()] == [0] * 5
+    assert pd.read_csv("regions.csv").sort_values("alignment")["region"].tolist() == [
+        "Tumour",
+        "Stroma",
+        "Capsule",
+    ]
     names = {}
     exec(code, names)
     assert len(names["curves"]) == names["result"].summary["objects"] > 10

@@ -1,8 +1,10 @@
-"""The demo: a noisy sample image, the real pipeline, and a picture."""
+"""The demo: a noisy sample image, the real pipeline and a picture; and a small slide to go on with."""
 
 import io
+import json
 import os
 
+import numpy as np
 import tifffile
 
 import symfd_dask as sfd
@@ -14,20 +16,32 @@ from symfd_dask.storage.output_file import check_output_file
 _PIXELS_PER_CENTIMETRE = 20_000  # half a micrometre each
 
 
+def _as_tiff(image: np.ndarray) -> bytes:
+    content = io.BytesIO()
+    tifffile.imwrite(
+        content, image, tile=(256, 256), resolution=(_PIXELS_PER_CENTIMETRE,) * 2, resolutionunit="CENTIMETER",
+        software="symfd demo",
+    )  # fmt: skip
+    return content.getvalue()
+
+
 def run_demo(folder_name: str, overwrite: bool) -> str:
     folder = Folder(normalise(folder_name))
     sample, output, picture = (
         os.path.join(folder_name, name) for name in ("sample.tif", "ridges.ome.zarr", "ridges.png")
     )
-    content = io.BytesIO()
-    tifffile.imwrite(
-        content, sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image, tile=(256, 256),
-        resolution=(_PIXELS_PER_CENTIMETRE,) * 2, resolutionunit="CENTIMETER", software="symfd demo",
-    )  # fmt: skip
-    overwrite = overwrite or folder.read("sample.tif") == content.getvalue()  # an earlier demo's folder
-    for path in (sample, picture):
-        check_output_file(path, overwrite, [])
-    folder.write("sample.tif", content.getvalue())
+    slide, regions = sfd.evaluation.make_slide()
+    files = {
+        "sample.tif": _as_tiff(sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image),
+        "slide.tif": _as_tiff(slide),
+        "regions.geojson": json.dumps(regions).encode(),
+    }
+    earlier = folder.read("sample.tif") == files["sample.tif"]  # an earlier demo's folder
+    for name, content in files.items():
+        check_output_file(os.path.join(folder_name, name), overwrite or folder.read(name) == content, [])
+    check_output_file(picture, overwrite := overwrite or earlier, [])
+    for name, content in files.items():
+        folder.write(name, content)
 
     detector = sfd.Ridges(min_width=3, max_width=10, polarity="bright")
     result = sfd.run(sample, output, detector, overwrite=overwrite, progress=True)

@@ -1,5 +1,6 @@
 """The paper's metrics and synthetic scenes (section 4), and its protocol for vessels (section 5.1)."""
 
+from symfd_dask.evaluation.fibres import make_fibres, make_slide
 from symfd_dask.evaluation.metrics import Features, Score, figure_of_merit, pratt_figure_of_merit, score
 from symfd_dask.evaluation.noise import NOISE_LEVELS
 from symfd_dask.evaluation.profiles import score_profiles
@@ -13,8 +14,10 @@ __all__ = [
     "Scene",
     "Score",
     "figure_of_merit",
+    "make_fibres",
     "make_plate",
     "make_scene",
+    "make_slide",
     "make_vessels",
     "pratt_figure_of_merit",
     "score",

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from symfd_dask import validation as check
 
 _STEP = 0.25  # pixels between a path's vertices
-_REGIONS = {  # each one's columns, as shares of the width; fibres a megapixel; their mean direction, and its spread
+# Each one's columns, as shares of the width; fibres a megapixel; their mean direction, and its spread.
+_REGIONS = {
     "Capsule": (0.03, 0.31, 420, -1.2, 0.1),
     "Stroma": (0.36, 0.64, 330, 0.4, 0.4),
     "Tumour": (0.69, 0.97, 170, 0.0, 3.0),

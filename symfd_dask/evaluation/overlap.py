@@ -9,7 +9,7 @@ def centre_f1(ys: np.ndarray, xs: np.ndarray, truth: np.ndarray) -> float:
         np.rint(at).astype(int).clip(0, size - 1) for at, size in zip((ys, xs), truth.shape, strict=True)
     )
     found, labels = (np.count_nonzero(np.unique(values)) for values in (truth[rows, columns], truth))
-    return 2 * found / max(len(rows) + labels, 1)
+    return 2 * int(found) / max(len(rows) + int(labels), 1)
 
 
 def outline_f1(labels: np.ndarray, truth: np.ndarray) -> float:
@@ -19,4 +19,4 @@ def outline_f1(labels: np.ndarray, truth: np.ndarray) -> float:
     pairs = np.searchsorted(own, labels[both]) * len(true) + np.searchsorted(true, truth[both])
     pairs, shared = np.unique(pairs, return_counts=True)
     matches = np.count_nonzero(3 * shared > own_areas[pairs // len(true)] + true_areas[pairs % len(true)])
-    return 2 * matches / max(np.count_nonzero(own) + np.count_nonzero(true), 1)
+    return 2 * int(matches) / max(int(np.count_nonzero(own) + np.count_nonzero(true)), 1)

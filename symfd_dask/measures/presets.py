@@ -57,9 +57,9 @@ _PRESETS: dict[str, tuple[str, Detector]] = {
         ),
     ),
     "fibres": (
-        "Collagen in second-harmonic or fluorescence images, 2 to 10 pixels wide",
-        Ridges(min_width=2.5, max_width=10, length=24, scale_offset=0.25, scales_per_octave=3, polarity="bright",
-               min_length=20),
+        "Collagen in second-harmonic or fluorescence images, 2.5 to 10 pixels wide",
+        Ridges(min_width=2.5, max_width=10, scale_offset=0, scales_per_octave=3, polarity="bright",
+               threshold=0.05, min_length=20),
     ),
     "nuclei": (
         "Nuclei on H&E slides with a known pixel size",

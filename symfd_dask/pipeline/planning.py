@@ -26,6 +26,7 @@ MAX_TILES = 4_000_000
 _PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
 _LATER_STAGE_BYTES = 130 * OBJECT_TILE**2  # a task of the pyramid or the objects, on dense structure
 _SEAM_BYTES_PER_COLUMN, _SEAM_BATCH_BYTES = 1500, 60 * 10**6
+_FIBRE_BYTES_PER_COLUMN = 4000  # a band's ends, on dense tissue
 _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
 _DEFAULT_SHARE = 0.8  # of the machine's memory
 _WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
@@ -183,9 +184,17 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
     margin = MAX_STEPS + float(getattr(detector.parts[0], "min_length", 0))
     tracing = 12 * math.prod(min(OBJECT_TILE + 2 * int(margin), size) for size in image.shape[-2:])
 
+    if getattr(detector.parts[0], "outlines", False):  # each pixel in several forms, and the rays' wedges
+        reach = 1.3 * max(float(part.max_width) for part in detector.parts) + 4
+        outlined = math.prod(min(OBJECT_TILE + 8 * reach, size) + 2 * reach for size in image.shape[-2:])
+        tracing = int(outlined * (40 + 4 * layout.dtype.itemsize) + 400 * reach**2) + decoding
+
     bank = footprint(detector, engine)
     tasks = workers * (bank.each_thread + max(mapping, tracing, _LATER_STAGE_BYTES))
-    seams = workers * (bank.each_thread + _SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1])
+    following = _FIBRE_BYTES_PER_COLUMN * image.shape[-1] * (detector.feature != "blobs")
+    seams = workers * (
+        bank.each_thread + max(_SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1], following)
+    )
     return (
         _PROCESS_BYTES
         + _cache_bytes(image, rows + 2 * detector.halo) * (workers if side_by_side else 1)

@@ -12,7 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from symfd_dask import validation as check
-from symfd_dask.errors import InputError
+from symfd_dask.errors import InputError, RunError
 from symfd_dask.pipeline.connecting import ClientLike, connected
 from symfd_dask.pipeline.planning import Limits
 from symfd_dask.pipeline.resources import available_cores
@@ -134,12 +134,13 @@ def _in_pixels(length: float | str, result: Result) -> float:
 
 
 def _labels(image: LabelImage, scheduler: Scheduler) -> np.ndarray:
-    labels, tiles = np.empty(0, np.int64), range(len(image.tiling))
-    for _, found in scheduler.map(
-        LabelImage.labels_in, tiles, "tile {} of the labels".format, scheduler.share(image)
-    ):
-        labels = np.union1d(labels, found)
-        image.check_labels(labels, MAX_ROWS)
+    labels, tiles, shared = np.empty(0, np.int64), range(len(image.tiling)), scheduler.share(image)
+    try:
+        for _, found in scheduler.map(LabelImage.labels_in, tiles, "tile {} of the labels".format, shared):
+            labels = np.union1d(labels, found)
+            image.check_labels(labels, MAX_ROWS)
+    except RunError as error:
+        raise error.__cause__ if isinstance(error.__cause__, InputError) else error from None
     if not len(labels):
         raise InputError("The label image is zero all over, so it has no region.")
     return labels

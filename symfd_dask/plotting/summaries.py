@@ -16,7 +16,7 @@ from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, show_backgro
 from symfd_dask.plotting.preview import choose_plane, source_layer
 from symfd_dask.results.result import Result
 from symfd_dask.results.summaries.summary import Summary
-from symfd_dask.results.summaries.tallies import Survey
+from symfd_dask.results.summaries.tallies import DIRECTION_BINS, Survey
 from symfd_dask.sources.zones import Grid, Outline
 from symfd_dask.storage.locations import PathLike
 from symfd_dask.storage.text import terminal_safe
@@ -178,11 +178,11 @@ def _distributions(figure: Any, summary: Summary, plane: int) -> None:
     directions, widths = shares("directions"), shares("widths" if survey.square else "physical widths")
     places = figure.add_gridspec(1, 3)
     if directions.any():
-        rose = figure.add_subplot(
-            places[0], projection="polar", title="directions", theta_direction=-1, yticklabels=[]
-        )
+        rose = figure.add_subplot(places[0], projection="polar", theta_direction=-1)
+        rose.set_title("directions", loc="left")
+        rose.tick_params(axis="y", labelleft=False)
         rose.set_thetagrids(range(0, 360, 45), [f"{(angle + 90) % 180 - 90}°" for angle in range(0, 360, 45)])
-        angles = np.linspace(-np.pi / 2, 3 * np.pi / 2, 2 * directions.shape[1] + 1).repeat(2)[1:-1]
+        angles = ((np.arange(2 * DIRECTION_BINS + 1) - 0.5) * np.pi / DIRECTION_BINS).repeat(2)[1:-1]
         for own, colour in zip(directions, _COLOURS, strict=False):
             rose.fill(angles, np.tile(own, 2).repeat(2), facecolor=(colour, 0.25), edgecolor=colour)
     unit = symbol(place.unit).replace("um", "µm") if place.pixel_size and place.unit else "pixels"
