@@ -31,13 +31,14 @@ def run_summary(summary: dict[str, Any]) -> str:
 def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
     count, noun = figures["objects"], "blob" if feature == "blobs" else "curve"
     words = [f"Found {count:,} {noun}{'s' * (count != 1)}" if count else f"Found no {feature}"]
-    words[0] += f" in {figures['fibres']:,} fibre{'s' * (figures['fibres'] != 1)}" if figures.get("fibres") else ""
     for key, digits in (("total_length", ",.0f"), ("median_width", ".3g")):
         if count and figures.get(key) is not None:
             words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px")
             if pixel_size and unit:
                 size = figures[key] * math.sqrt(math.prod(pixel_size))
                 words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
+    if fibres := figures.get("fibres"):
+        words.append(f"in {fibres:,} fibre{'s' * (fibres != 1)}")
     return ", ".join(words) + "."
 
 

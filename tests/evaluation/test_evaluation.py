@@ -1,9 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import symfd_dask as sfd
 from symfd_dask import evaluation as ev
+from symfd_dask.evaluation.fibres import make_fibres, whole_share
 from symfd_dask.evaluation.noise import add_noise
+from symfd_dask.evaluation.overlap import centre_f1, outline_f1
 
 
 def test_the_figures_of_merit_by_hand():
@@ -83,3 +86,18 @@ def test_our_colony_preset_does_better_than_the_papers_on_a_crowded_plate():
     assert ours.true_positive_rate > 0.95
     assert ours.false_positives <= 1
     assert ours.true_positives > papers.true_positives > 50
+
+
+def test_scores_against_labels():
+    truth = np.repeat([[0, 5, 5, 5, 5, 0, 9, 9]], 2, 0)
+    assert outline_f1(np.repeat([[0, 1, 1, 1, 2, 2, 2, 2]], 2, 0), truth) == 0.5  # half of a union is not enough
+    assert centre_f1(np.zeros(3), np.array([1.2, 3.9, 5]), truth) == 2 / 5
+
+
+def test_most_fibres_of_a_tangle_come_out_whole():
+    image, paths = make_fibres(seed=1, count=12)
+    truth = pd.concat(pd.DataFrame(path[::4], columns=["y", "x"]).assign(path=at) for at, path in enumerate(paths))
+    assert (whole_share(paths, truth, "path"), whole_share(paths, truth.assign(path=0), "path")) == (1, 0)
+    objects = sfd.extract(sfd.detect(image, sfd.preset("fibres")))
+    points = objects.points.merge(objects.curves[["curve", "fibre"]])
+    assert whole_share(paths, points, "curve") < 0.5 < 0.7 < whole_share(paths, points, "fibre")

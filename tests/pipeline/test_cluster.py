@@ -11,6 +11,7 @@ from unittest import mock
 import dask.array as da
 import mrcfile
 import numpy as np
+import pandas as pd
 import PIL.Image
 import psutil
 import pytest
@@ -18,7 +19,7 @@ import tifffile
 import vendors
 from dask.utils import key_split
 from distributed import Client, LocalCluster, get_task_stream
-from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, colours, texture
+from support import BLOBS, RIDGES, assert_same_maps, assert_same_objects, assert_same_result, colours, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
@@ -45,6 +46,21 @@ def test_workers_do_all_the_reading_and_writing(client, slide, tmp_path, out):
     ):
         sfd.run(slide, out, detector, client=client, mask="tissue")
     sfd.run(slide, tmp_path / "local.zarr", detector, mask="tissue")
+    assert_same_result(out, tmp_path / "local.zarr")
+
+
+def test_outlines_and_summaries_are_the_same_on_a_cluster(client, slide, undisturbed, tmp_path, out):
+    detector = BLOBS.replace(outlines=True)
+    sfd.run(slide, tmp_path / "local.zarr", detector, tile=256)
+    results = [tmp_path / "local.zarr", undisturbed]
+    expected = sfd.summarize(results, grid="40um")
+    with mock.patch.object(Multiscale, "read", side_effect=AssertionError("pixels in the client")):
+        sfd.run(slide, out, detector, client=client, tile=512)
+        pd.testing.assert_frame_equal(
+            sfd.summarize(results, grid="40um", client=client), expected, check_exact=True
+        )
+        with pytest.raises(sfd.InputError, match="whole numbers"):
+            sfd.summarize(out, np.full((110, 53), 0.5), client=client)
     assert_same_result(out, tmp_path / "local.zarr")
 
 

@@ -15,7 +15,16 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from support import RIDGES, assert_same_maps, assert_same_objects, assert_same_result, command, run_python, texture
+from support import (
+    BLOBS,
+    RIDGES,
+    assert_same_maps,
+    assert_same_objects,
+    assert_same_result,
+    command,
+    run_python,
+    texture,
+)
 
 import symfd_dask as sfd
 from symfd_dask.results.claim import claim
@@ -64,6 +73,8 @@ def test_sigkill_in_every_stage(slide, undisturbed, out):
         "the pyramid": r"zarr/2/0/0/0$",
         "tracing": r"parts/1\.points",
         "joining": r"starts-0",
+        "following fibres": r"sets-0-0",
+        "the fibres' table": r"objects/fibres/part",
         "the tables": r"objects/points/part",
         "the labels' pyramid": r"labels/filled/1/0/0/0$",
     }
@@ -77,6 +88,25 @@ def test_sigkill_in_every_stage(slide, undisturbed, out):
     assert not list(out.rglob("*.partial"))
     assert summary["tiles_reused"] == summary["tiles_total"] == 15
     assert_same_result(out, undisturbed)
+
+
+@posix_only
+def test_sigkill_among_the_outlines(slide, tmp_path, out):
+    flags = [
+        "--min-width=5",
+        "--max-width=10",
+        "--min-contrast=10",
+        "--outlines",
+        "--region=:,:200",
+        "--workers=1",
+    ]
+    for pattern in (r"parts/1\.outlines", r"labels/outlines/0/"):
+        assert run_python(KILL_AT_A_WRITE, pattern, "blobs", slide, out, *flags).returncode == -signal.SIGKILL
+    resumed, plain = (
+        sfd.run(slide, path, BLOBS.replace(outlines=True), region=":,:200") for path in (out, tmp_path / "b")
+    )
+    assert resumed.summary["tiles_computed"] == 0
+    assert_same_objects(resumed.objects, plain.objects)
 
 
 @posix_only

@@ -49,6 +49,18 @@ def test_so_is_a_corrected_measure():
         sfd.run("plain.tif", "tensor.zarr", BLOBS.replace(generator="tensor", symmetry=3, orientations=6))
 
 
+def test_a_finished_result_without_fibres_gains_them_from_its_maps(slide, undisturbed, out):
+    shutil.copytree(undisturbed, out)
+    attributes = json.loads((out / ".zattrs").read_text())
+    attributes["symfd"]["objects"] = {"id": "of 0.1", "complete": True, "tile": 1024, "summary": {"objects": 1}}
+    (out / ".zattrs").write_text(json.dumps(attributes))
+    for table in ("fibres", "nodes"):
+        shutil.rmtree(out / "objects" / table)
+    assert sfd.open_result(out).objects.compute().fibres is None
+    assert sfd.run(slide, out, RIDGES).summary["tiles_computed"] == 0
+    assert_same_result(out, undisturbed)
+
+
 def test_unfinished_objects_with_earlier_intermediate_files_are_made_anew(slide, undisturbed, out):
     shutil.copytree(undisturbed, out)
     attributes = json.loads((out / ".zattrs").read_text())

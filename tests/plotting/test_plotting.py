@@ -3,7 +3,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from PIL import Image
-from support import BLOBS, EDGES, RIDGES, discs, texture
+from support import BLOBS, EDGES, RIDGES, discs, strokes, texture
 
 import symfd_dask as sfd
 from symfd_dask.results.multiscale import Multiscale
@@ -75,3 +75,32 @@ def test_a_region_far_from_the_first_tile_shows_all_of_its_curves(undisturbed):
     axes = panels(sfd.plotting.preview(undisturbed, region="1000:1100,0:100", show="curvature"))["curvature"]
     points = sfd.open_result(undisturbed).objects.points.compute().dropna(subset="curvature")
     assert axes.images[-1].get_array().count() == ((points["y"] >= 1000) & (points["x"] < 100)).sum() > 100
+
+
+def test_overlays_lie_on_the_colour_image(out):
+    image, _ = sfd.evaluation.make_slide()
+    image, detector = image[:200, :260], sfd.Blobs(min_width=6, max_width=16, polarity="bright", outlines=True)
+    result = sfd.run(image, out, detector, channel="hematoxylin")
+    panels = {axes.get_title(): axes for axes in sfd.plotting.preview(result, source=image).axes}
+    bare, width = panels["image"], panels["width"]
+    np.testing.assert_allclose(bare.images[0].get_array(), image / np.quantile(image, 0.999), atol=0.03)
+    rims, labels = ~width.images[1].get_array().mask, result.objects.outlines.compute()
+    assert 0.2 < rims[labels > 0].mean() < 0.7
+    assert not rims[labels == 0].any()
+
+
+def test_a_summary_is_drawn_for_labels_a_grid_and_edges(out):
+    image, labels = texture((120, 140)), np.indices((120, 140))[1] // 50
+    figure = sfd.plotting.plot_summary(sfd.run(image, out, RIDGES), labels, source=image)
+    assert [text.get_text() for text in figure.axes[0].texts] == ["1", "2"]
+    np.testing.assert_allclose(figure.axes[0].texts[0].get_position(), (74.5, 59.5), atol=1)
+    edges = sfd.run(image, out, sfd.Edges(min_contrast=10), overwrite=True)
+    density = sfd.plotting.plot_summary(edges, grid=40, source=image).axes[1].images[1].get_array()
+    np.testing.assert_array_equal(density.ravel(), sfd.summarize(edges, grid=40)["length_density"])
+
+
+def test_each_fibre_has_one_colour(out):
+    image = strokes((100, 100), [[(50, 5), (50, 95)], [(5, 50), (95, 50)]])
+    result = sfd.run(image, out, RIDGES.replace(polarity="bright"))
+    drawn = sfd.plotting.preview(result, source=image, show="fibre").axes[0].images[1].get_array()
+    assert drawn[50, 20] == drawn[50, 80] != drawn[20, 50] == drawn[80, 50]

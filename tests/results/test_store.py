@@ -155,3 +155,15 @@ def test_results_of_every_format_version_open_whole(tmp_path, version, name):
     assert objects.points["width_um"].median() == pytest.approx(width / 2, rel=0.05)
     sfd.export(result, tmp_path / "objects.geojson")
     assert len(json.loads((tmp_path / "objects.geojson").read_text())["features"]) == 1
+
+
+def test_what_format_2_added_opens_whole(tmp_path):
+    """The same bar, compact and without maps, under a mask of the first 30 columns; the disc with its outline."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures" / "format-2.zip").extractall(tmp_path)
+    compact, bare, blobs = (
+        sfd.open_result(tmp_path / f"{name}.ome.zarr") for name in ("compact", "bare", "blobs")
+    )
+    assert compact.maps.width[16, 20].compute() == pytest.approx(5, rel=0.05)
+    assert sfd.summarize([compact, bare])[["area", "fibres", "ends"]].to_numpy().tolist() == [[32 * 30, 1, 2]] * 2
+    objects = blobs.objects.compute()
+    assert objects.points["area"].item() == (objects.outlines == 1).sum() == pytest.approx(50, abs=6)
