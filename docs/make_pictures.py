@@ -42,7 +42,8 @@ compare("contrast.png", [{"min_contrast": value} for value in (2, "auto", 80)])
 slide, regions = sfd.evaluation.make_slide()
 with tempfile.TemporaryDirectory() as folder:
     (drawn := Path(folder, "regions.geojson")).write_text(json.dumps(regions))
-    result = sfd.run(slide, f"{folder}/slide.ome.zarr", sfd.preset("fibres"), channel="eosin", pixel_size=0.5)
+    detector = sfd.preset("fibres").replace(min_contrast=0.04)
+    result = sfd.run(slide, f"{folder}/slide.ome.zarr", detector, channel="eosin", pixel_size=0.5)
     save(sfd.plotting.plot_summary(result, drawn, source=slide), "regions.png", 80)
 
 tangle = sfd.evaluation.make_fibres(seed=3, wavy=True)[0]

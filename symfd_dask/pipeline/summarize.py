@@ -74,7 +74,7 @@ class Question:
             zones = DrawnRegions(normalise(regions), store.placement, store.shape)
         elif regions is not None:
             image = LabelImage(regions, store.placement, store.shape)
-            zones = LabelledRegions(image, _labels(image, scheduler), store.shape)
+            zones = LabelledRegions(image, _labels(image, scheduler), store.placement, store.shape)
         if (rows := len(zones) * math.prod(store.shape[:-2])) > MAX_ROWS:
             raise InputError(f"{name} would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use a larger --grid.")
         return zones
@@ -105,9 +105,15 @@ def _regions_by_result(regions: Any, names: list[str]) -> dict[str, Any]:
             )
         return dict(zip(names, regions, strict=True))
     if not isinstance(regions, str | os.PathLike):
-        if not hasattr(regions, "shape"):
-            raise InputError(f"regions must be a GeoJSON file or a label image, not {type(regions).__name__}.")
+        if not hasattr(regions, "dtype"):
+            raise InputError(
+                f"regions must be the path of a GeoJSON file or a label image, not {type(regions).__name__}."
+            )
         return dict.fromkeys(names, regions)
+    if os.fspath(regions).lower().endswith((".gpkg", ".shp", ".kml", ".roi", ".qpdata")):
+        raise InputError(
+            f"{redact(os.fspath(regions))} is not GeoJSON or a label image. Export the regions as GeoJSON."
+        )
     if not is_batch(regions):
         return dict.fromkeys(names, regions)
     files: dict[str, list[str]] = {}
@@ -119,7 +125,8 @@ def _regions_by_result(regions: Any, names: list[str]) -> dict[str, Any]:
     for name in names:
         if (count := len(files.get(name.lower(), []))) != 1:
             raise InputError(
-                f"{redact(normalise(regions))} has {count} files of regions named {name}; it needs one."
+                f"{redact(normalise(regions))} needs one file of regions for each result, such as "
+                f"{name}.geojson, and has {count} for that one."
             )
     return {name: files[name.lower()][0] for name in names}
 

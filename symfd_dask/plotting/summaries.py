@@ -112,7 +112,7 @@ def _title(column: str) -> str:
 
 
 def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:
-    values = table[column].where(table["total_length"].fillna(table["count"]) > 0).to_numpy(float)
+    values = table[column].to_numpy(float)
     cells = Layer(
         values.reshape(grid.down, grid.across),
         [-0.5, grid.down * grid.sides[0] - 0.5, -0.5, grid.across * grid.sides[1] - 0.5],
@@ -137,6 +137,7 @@ def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:
 
 def _outline_regions(axes: Any, summary: Summary, sketches: list[Outline], named: bool) -> None:
     zones, place = summary.zones, summary.store.placement
+    areas = summary.count("area").reshape(-1, len(zones)).sum(0)
     few, corner = len(zones) <= _MOST_NAMED, np.array([place.to_full(0, 1), place.to_full(0, 0)])
     for zone, (name, outline) in enumerate(zip(zones.columns()["region"], sketches, strict=True)):
         rings = [(ring - corner) / place.downsample[::-1] for rings in outline for ring in rings]
@@ -144,17 +145,20 @@ def _outline_regions(axes: Any, summary: Summary, sketches: list[Outline], named
         axes.add_collection(
             LineCollection(closed, colors=colour if named else "white", linewidths=2 if few and named else 1)
         )
-        if named and few and rings:
+        if named and few and rings and areas[zone]:
+            size = np.array(summary.store.shape[:-3:-1])
+            seen = rings[0].clip(0, size)
+            spot = seen.mean(0) if len(rings) == 1 else seen[seen[:, 1].argmin()]  # not in a hole
             box = {"facecolor": colour, "edgecolor": "none", "pad": 2}
             axes.text(
-                *rings[0].mean(0),
+                *np.clip(spot, 0.05 * size, 0.95 * size),
                 _label(name),
                 color="white",
                 ha="center",
                 va="center",
                 bbox=box,
                 parse_math=False,
-                clip_on=True,
+                zorder=10,
             )
 
 
@@ -179,7 +183,7 @@ def _distributions(figure: Any, summary: Summary, plane: int) -> None:
     places = figure.add_gridspec(1, 3)
     if directions.any():
         rose = figure.add_subplot(places[0], projection="polar", theta_direction=-1)
-        rose.set_title("directions", loc="left")
+        rose.set_title("directions in the image", loc="left")
         rose.tick_params(axis="y", labelleft=False)
         rose.set_thetagrids(range(0, 360, 45), [f"{(angle + 90) % 180 - 90}°" for angle in range(0, 360, 45)])
         angles = ((np.arange(2 * DIRECTION_BINS + 1) - 0.5) * np.pi / DIRECTION_BINS).repeat(2)[1:-1]
@@ -197,6 +201,11 @@ def _distributions(figure: Any, summary: Summary, plane: int) -> None:
     axes.set(ylabel="share of the " + ("blobs" if summary.store.manifest.feature == "blobs" else "length"))
     if not widths.any():
         axes.set(title="no widths were measured", xlabel="", ylabel="", xticks=[], yticks=[])
-    if separate and len(zones) > 1:
-        for text in axes.legend(steps, map(_label, zones.columns()["region"])).get_texts():
+    if separate and len(zones) > 1 and widths.any():
+        shown = [
+            (step, _label(name))
+            for step, name, own in zip(steps, zones.columns()["region"], widths, strict=True)
+            if own.any()
+        ]
+        for text in axes.legend(*zip(*shown, strict=True)).get_texts():
             text.set_parse_math(False)

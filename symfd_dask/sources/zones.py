@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 import contourpy
@@ -151,19 +152,26 @@ class DrawnRegions(Zones):
 
     def sketches(self, plane: tuple[int, ...], side: int) -> list[Outline]:
         shown = None, drawn_plane(self.placement, plane, self.shape)
-        return [[polygon.rings for polygon in region if polygon.plane in shown] for region in self._regions]
+        sketches, ignored = [], self._polygons[len(self._owners) :]
+        for region in self._regions:
+            (left, top), (right, bottom) = (box := bounds_of(region))[:, :2].min(0), box[:, 2:].max(0)
+            cut_out = compress(ignored, touching(self._bounds[len(self._owners) :], top, bottom, left, right))
+            sketches.append([polygon.rings for polygon in (*region, *cut_out) if polygon.plane in shown])
+        return sketches
 
 
 class LabelledRegions(Zones):
-    def __init__(self, image: LabelImage, labels: np.ndarray, shape: tuple[int, ...]) -> None:
-        super().__init__(image.placement, shape)
+    def __init__(
+        self, image: LabelImage, labels: np.ndarray, placement: Placement, shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(placement, shape)
         self._image, self._labels = image, labels
 
     def __len__(self) -> int:
         return len(self._labels)
 
     def columns(self) -> dict[str, Any]:
-        return {"region": [self._image.name_of(label) for label in self._labels.tolist()]}
+        return {"region": self._image.names_of(self._labels)}
 
     def layers(self, plane: tuple[int, ...], window: Window) -> Iterator[Layer]:
         values = self._image.inside(plane, window)
@@ -179,9 +187,11 @@ class LabelledRegions(Zones):
 
     def sketches(self, plane: tuple[int, ...], side: int) -> list[Outline]:
         step, image = math.ceil(max(self.shape[-2:]) / side), copy.copy(self._image)
-        image.placement = self.placement.coarser((step, step))
+        image.placement = image.placement.coarser((step, step))
         rows, columns = (slice(0, -(-size // step)) for size in self.shape[-2:])
         labels = np.pad(image.inside(plane, (rows, columns)), 1)
-        ys, xs = image.placement.centres((slice(-1, rows.stop + 1), slice(-1, columns.stop + 1)))
+        ys, xs = self.placement.coarser((step, step)).centres(
+            (slice(-1, rows.stop + 1), slice(-1, columns.stop + 1))
+        )
         rings: Any = (contourpy.contour_generator(xs, ys, labels == label).lines(0.5) for label in self._labels)
         return [[own] for own in rings]

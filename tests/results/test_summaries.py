@@ -97,9 +97,12 @@ def test_a_grid_adds_up_to_the_whole(textured, side):
 def test_short_fibres_can_be_left_out(textured):
     long = textured.objects.fibres.compute().query("length_um >= 12").groupby("axis_0")
     table = sfd.summarize(textured, min_fibre_length="12um")
+    np.testing.assert_allclose(table["fibre_length_um"], long["length_um"].mean())
+    np.testing.assert_allclose(table["gap_fraction"], long["gap_length"].sum() / long["length"].sum())
     np.testing.assert_allclose(
-        table[["fibre_length_um", "straightness"]], long[["length_um", "straightness"]].mean()
+        table["straightness"], long.obj.query("~closed").groupby("axis_0")["straightness"].mean()
     )
+    assert (long.obj["closed"] == (long.obj["straightness"] == 0)).all()
     assert table["fibres"].tolist() == long.size().tolist()
 
 
@@ -117,7 +120,7 @@ def test_blobs_are_counted_in_regions_that_overlap_with_holes_and_shared_names(t
     result = sfd.run(discs((130, 210), centres, 9), out, BLOBS.replace(polarity="bright", outlines=True))
     regions = drawing(
         tmp_path / "a.geojson",
-        ({"Name": "left"}, box(5, 5, 105, 125), box(25, 25, 65, 65)),
+        ({"id": 3, "zone": "left"}, box(5, 5, 105, 125), box(25, 25, 65, 65)),
         ({"classification": {"name": "Tumor"}}, box(85, 5, 145, 45)),
         ({"classification": {"name": "Tumor"}}, box(125, 5, 205, 45)),
         ({"classification": {"name": "Ignore*"}}, box(85, 5, 105, 25)),
@@ -157,6 +160,16 @@ def test_the_area_is_what_was_analysed(out, options):
     result = sfd.run(image, out, BRIGHT, mask=mask, region="10:,20:", **options)
     assert sfd.summarize(result, grid=100)["area"].tolist() == [80 * 100, 80 * 30, 90 * 100, 90 * 30]
     assert sfd.summarize(result)["length_density"].item() == pytest.approx(1 / SPACING, rel=0.05)
+
+
+def test_labels_of_a_regions_shape_lie_on_that_region(out):
+    result, labels = (
+        sfd.run(texture((128, 128)), out, RIDGES, region="64:,64:"),
+        1 + (np.indices((64, 64))[1] >= 48),
+    )
+    with pytest.warns(UserWarning, match="laid over that"):
+        assert sfd.summarize(result, labels)["area"].tolist() == [48 * 64, 16 * 64]
+    assert sfd.summarize(result, labels[::2, ::2])["area"].tolist() == [32 * 64] * 2
 
 
 def test_a_batch_gives_one_summary_one_table_and_a_picture_each(tmp_path, monkeypatch, capsys):

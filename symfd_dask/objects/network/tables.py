@@ -63,9 +63,10 @@ def fibres_table(
 ) -> Columns:
     """`first` is the id before these."""
     sums, (planes, starts, ends) = fibres.sums.T, fibres.least.T
-    closed = starts == NO_END
+    endless = starts == NO_END
+    closed = endless | (starts == -ends)
     (start_y, start_x), (end_y, end_x) = (
-        np.where(closed, np.nan, np.divmod(keys, ROW)) for keys in (starts, -ends)
+        np.where(endless, np.nan, np.divmod(keys, ROW)) for keys in (starts, -ends)
     )
     averaged = {name: (sums[at] / sums[POINTS]).astype(np.float32) for at, name in enumerate(means, MEANS)}
     with np.errstate(invalid="ignore"):

@@ -10,7 +10,7 @@ from symfd_dask.storage.files import Folder
 from symfd_dask.tiling import Tiling, Window
 
 _MARK, _VERSION, _TILE = "symfd_heat_map", 1, 512
-_PLACES = ("image", "region", "row", "column", "y", "x", "y_um", "x_um", "y_m", "x_m")
+_PLACES = ("image", "region", "row", "column", "y", "x", "y_um", "x_um", "y_m", "x_m", "map_x", "map_y")
 
 
 class HeatMap:

@@ -56,6 +56,8 @@ class Summary:
                 unit, sizes = symbol(place.unit), zip("yx", place.pixel_size, strict=True)
                 columns |= {f"{axis}_{unit}": zones[axis] * size for axis, size in sizes if axis in zones}
                 columns |= self._physical_figures(unit, columns)
+        if "y" in zones and (on_map := place.own_georeference):
+            columns["map_x"], columns["map_y"] = on_map.to_map(zones["y"] + 0.5, zones["x"] + 0.5)
         return pd.DataFrame(columns)
 
     def _figures(self) -> Columns:
@@ -81,7 +83,8 @@ class Summary:
             "fibres": fibres,
             "fibre_density": fibres / area,
             "fibre_length": self.total("fibre length") / fibres,
-            "straightness": self.total("straightness") / fibres,
+            "straightness": self.total("straightness") / self.count("open fibres"),
+            "gap_fraction": self.total("gaps") / self.total("fibre length"),
             "junctions": junctions,
             "junction_density": junctions / area,
             "ends": self.count("ends"),

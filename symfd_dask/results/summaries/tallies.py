@@ -85,6 +85,7 @@ class Survey:
             long = columns["length"] >= self._min_fibre_length
             length = columns["length"] * long
             sums = {"fibres": long, "fibre length": length, "straightness": columns["straightness"] * long}
+            sums |= {"open fibres": long & ~columns["closed"], "gaps": columns["gap_length"] * long}
             sums["physical fibre length"] = self._physical(columns, "length") * long
         elif table == "nodes":
             ends = columns["kind"] == END_KIND

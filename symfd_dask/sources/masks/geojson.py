@@ -20,7 +20,8 @@ from symfd_dask.units import format_bytes
 MAX_GEOJSON_BYTES = 256 * 10**6
 # In these a character's second byte may be a backslash, which breaks a string if it is read alone.
 _TWO_BYTE_CODE_PAGES = ("cp932", "gb18030", "cp950")
-_NAME_KEYS = ("name", "region", "label", "title", "classification", "class", "id")
+_NAME_KEYS = ("name", "region", "label", "title", "classification", "class")
+_NOT_NAMES = ("objecttype", "object_type", "id", "color", "colour", "fill", "stroke")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Polygon:
     rings: list[np.ndarray]  # of (x, y) rows: the outline, then any holes
     plane: tuple[int, int] | None = None  # QuPath's (t, z)
     ignored: bool = False  # of QuPath's class Ignore*
-    name: str = ""  # its feature's name, class or id, or else its number in the file
+    name: str = ""  # its feature's name, class, first text or id, or else its number in the file
     detected: bool = False  # one of QuPath's detections, rather than an annotation
 
 
@@ -147,7 +148,9 @@ def _name_of(properties: dict[str, Any]) -> str:
     """As valid Unicode, which JSON's escapes need not give."""
     values = {key.strip().lower(): value for key, value in properties.items()}
     values["classification"] = _class_of(properties)
-    names = (str(values[key]).strip() for key in _NAME_KEYS if isinstance(values.get(key), str | int | float))
+    texts = [key for key, value in values.items() if isinstance(value, str) and key not in _NOT_NAMES]
+    keys = (key for key in (*_NAME_KEYS, *texts, "id") if isinstance(values.get(key), str | int | float))
+    names = (str(values[key]).strip(" \t\r\n\0\u00a0") for key in keys)
     return next(filter(None, names), "").encode("utf-8", "backslashreplace").decode()
 
 

@@ -1,10 +1,12 @@
 """An image whose values name regions, placed on the source as a mask is."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.sources.image import open_mask_image
 from symfd_dask.sources.masks.image_mask import ImageMask
 from symfd_dask.sources.placement import Placement
 from symfd_dask.tiling import Tiling
@@ -20,6 +22,14 @@ class LabelImage(ImageMask):
 
     def __init__(self, source: Any, placement: Placement, shape: tuple[int, ...]) -> None:
         self._refuse_lossy(source)
+        source, covered = open_mask_image(source), np.multiply(shape[-2:], placement.downsample)
+        cropped = (covered < np.subtract(placement.full_shape, placement.downsample)).any()
+        placed = source.placement.georeference or "y" in source.placement.coordinates
+        if cropped and source.shape[-2:] == shape[-2:] and not placed:
+            warnings.warn(
+                "The label image has the shape of the result's region, and is laid over that.", stacklevel=2
+            )
+            placement = Placement((shape[-2], shape[-1]), plane_axes=placement.plane_axes)
         super().__init__(source, placement, shape)
         self._coloured = len(self._image.mixture.samples) > 1
         if self._coloured and not (self._image.layout.colour and self._image.layout.dtype == np.uint8):
@@ -42,8 +52,10 @@ class LabelImage(ImageMask):
         if len(labels) > most:
             raise InputError(f"{self._name} has more than {most:,} labels.")
 
-    def name_of(self, label: int) -> str:
-        return f"#{label - _COLOUR:06x}" if self._coloured and label >= _COLOUR else str(label)
+    def names_of(self, labels: np.ndarray) -> list[str]:
+        if not self._coloured or labels.max() < _COLOUR:
+            return list(map(str, labels.tolist()))
+        return [f"#{label - _COLOUR if label >= _COLOUR else label * 0x010101:06x}" for label in labels.tolist()]
 
     def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
         if self._coloured:

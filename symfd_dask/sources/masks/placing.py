@@ -73,7 +73,10 @@ def _in_pixels(drawing: Drawing, placement: Placement, name: str) -> list[Polygo
                 f"{name} is in the coordinate system {system[:80]!r}, but the image has no georeference."
             )
         if not on_image(drawing.polygons):
-            raise InputError(f"{missed} Coordinates must be in full-resolution pixels.")
+            sign = ", with y counting down; QGIS counts it up on an image that is no map" * bool(
+                points[:, 1].max() <= 0
+            )
+            raise InputError(f"{missed} Coordinates must be in full-resolution pixels{sign}.")
         return drawing.polygons
     if system:
         if not on_image(polygons := _from_map(drawing.polygons, system, place, shape)):
