@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -152,7 +153,7 @@ def extract_lazily(
     labels, frames = {name: _assembled(name, painted, tiling) for name in settings.labels}, {}
     for table, empty in empty_columns(settings).items():
         sources = [saved, *stored] if table == "points" else [saved]
-        parts = [dask.delayed(_Table(table, empty).frame)(source) for source in sources]
+        parts = [dask.delayed(partial(_frame, table, empty=empty))(source) for source in sources]
         with dask.config.set({"dataframe.convert-string": False}):
             frames[table] = dd.from_delayed(parts, meta=to_frame(empty), verify_meta=False)
     return labels, frames
@@ -167,14 +168,6 @@ class _Task:
         workspace = _Blocks(self._tiling, settings, blocks, *earlier)
         self._step.function(workspace, index, *self._step.options)
         return dict(workspace.saved.maps[0])
-
-
-class _Table:
-    def __init__(self, name: str, empty: Columns) -> None:
-        self._name, self._empty = name, empty
-
-    def frame(self, saved: _Saved) -> pd.DataFrame:
-        return _frame(self._name, saved, self._empty)
 
 
 def _without_bulk(saved: _Saved) -> _Saved:

@@ -15,10 +15,6 @@ class Discs(NamedTuple):
     x: np.ndarray
     radius: np.ndarray
 
-    @classmethod
-    def joined(cls, groups: "list[Discs]") -> "Discs":
-        return cls(*(np.concatenate(columns) for columns in zip(*groups, strict=True)))
-
 
 def paint(tile: Tile, groups: list[tuple[Discs, int | None]], max_radius: int) -> tuple[np.ndarray, np.ndarray]:
     """A tile's (centres, filled) labels.

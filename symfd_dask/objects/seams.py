@@ -23,11 +23,6 @@ class Fragments(NamedTuple):
     groups: np.ndarray  # the first fragment that each is known to be joined to
     loose_ends: np.ndarray  # rows of (fragment, lesser key, greater key): links that lead out
 
-    @classmethod
-    def none(cls) -> "Fragments":
-        nothing = np.empty(0, np.int64)
-        return cls(nothing, nothing, nothing, nothing, nothing.reshape(0, 3))
-
 
 class Unfinished(NamedTuple):
     """A tile's pixels whose objects go on elsewhere, and the number of each one's fragment."""

@@ -141,8 +141,10 @@ def number_objects(workspace: Workspace, _: int) -> None:
     workspace.save("starts", before)
     rows = {"points": starts[-1, POINTS]} | network.count_rows(before)
     workspace.save("totals", figures._asdict() | {"fibres": np.array(rows["fibres"])})
-    for table in (table for table, count in rows.items() if not count):  # even an empty one has its columns
-        workspace.write_table(table, empty_columns(workspace.settings)[table], 0)
+    if not all(rows.values()):  # even an empty table has its columns
+        for table, columns in empty_columns(workspace.settings).items():
+            if not rows[table]:
+                workspace.write_table(table, columns, 0)
 
 
 def store_objects(workspace: Workspace, index: int) -> None:

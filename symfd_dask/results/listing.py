@@ -8,7 +8,7 @@ from typing import TypeAlias
 from symfd_dask.errors import InputError
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.result import Result, open_result
-from symfd_dask.results.store import WORK
+from symfd_dask.results.store import WORK, Store
 from symfd_dask.sources.listing import is_batch, matches, short_names
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
@@ -42,7 +42,7 @@ def _in_folder(location: str) -> list[Result]:
     finished, unfinished = [], []
     for path in matches(location):
         if (manifest := read_manifest(path)) and manifest.complete:
-            finished.append(open_result(path))
+            finished.append(Result(Store(path, manifest)))
         elif manifest or Folder(path).exists(WORK):
             unfinished.append(os.path.basename(redact(path)))
     left_out = f"Left out, as their runs have not finished: {', '.join(unfinished)}."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
+from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.lines import Lines
 from symfd_dask.objects.settings import Settings
@@ -26,7 +27,7 @@ def describe_ends(
 ) -> Columns:
     """`totals` has a row of sums for each curve, and each of its ends gets half."""
     values = np.ones((len(points["y"]), 4), np.float32)
-    for at, name in enumerate(("measure", "orientation", "width", "height")):
+    for at, name in enumerate(MAP_NAMES):
         values[:, at] = points.get(name, {"orientation": np.nan, "width": settings.typical_width}.get(name, 1))
     y, x, kind = (
         np.column_stack([curves[f"start_{name}"], curves[f"end_{name}"]]).ravel() for name in ("y", "x", "kind")

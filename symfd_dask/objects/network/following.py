@@ -21,7 +21,7 @@ _PASSED_OVER = 1.0  # how far from a link such a curve may lie
 _MOST_ASIDE, _MOST_TURN = 1.0, 0.8  # between an end's direction and the other end, and between the directions
 _OFFSET, _OFFSET_SLOPE, _OFFSET_AT_JUNCTION = 0.7, 0.06, 2.0  # sideways, in the curves' own widths
 # The cost is like a negative log-likelihood with heavy tails. Pairs are for the near and the far stretch.
-_WEIGHTS, _DIRECTION_ERRORS, _BENDING = (1.0, 1.0), (0.17, 0.06), (0.01, 0.012)
+_DIRECTION_ERRORS, _BENDING = (0.17, 0.06), (0.01, 0.012)
 _SHORT_ERROR, _SLIGHT_DOUBT, _POSITION_ERROR, _WAVING = 0.12, 0.005, 0.25, 0.005
 _HEIGHT_ERROR, _WIDTH_ERROR, _SHORT_SPREAD = 0.3, 0.1, 4.0
 _GAP_COST, _DOUBT_COST, _JUNCTION_BONUS, _MOST_COST = 3.0, 0.3, 0.3, 6.0
@@ -139,9 +139,8 @@ def _cost(
         # An arc meets its chord at opposite angles, so their difference is a bend and their sum a swerve.
         bend, swerve, widths = leaving - arriving, leaving + arriving, apart / width
         variance = 2 * _DIRECTION_ERRORS[scale] ** 2 + doubt
-        cost += _WEIGHTS[scale] * (
-            _surprise(bend, variance + (_BENDING[scale] * widths) ** 2)
-            + _surprise(swerve, variance + (2 * _POSITION_ERROR / widths) ** 2 + (_WAVING * widths) ** 2)
+        cost += _surprise(bend, variance + (_BENDING[scale] * widths) ** 2) + _surprise(
+            swerve, variance + (2 * _POSITION_ERROR / widths) ** 2 + (_WAVING * widths) ** 2
         )
         offset, turn = min(offset, abs(apart * np.sin(swerve / 2))), min(turn, abs(bend))
 

@@ -67,9 +67,8 @@ def follow_fibres(workspace: Workspace, band: int) -> None:
         np.column_stack([members, names[own] & ~1]),
         np.column_stack([members, names[np.minimum(own, partners)] | 1 << 62])[linked],
     ])  # fmt: skip
-    node_of, firsts, nodes = _nodes(
-        ends, ys[own] * ROW + xs[own], ys[own] * ROW + xs[own] != ys[partners] * ROW + xs[partners]
-    )
+    places = ys * ROW + xs
+    node_of, firsts, nodes = _nodes(ends, places[own], places[own] != places[partners])
     fibres = Members(
         with_links(ends["sums"], ys[partners] - ys[own], xs[partners] - xs[own], settings),
         extremes(ends["plane"], ends["y"], ends["x"], ~linked & ~loops[own]),

@@ -63,7 +63,7 @@ def _smoothed(image: np.ndarray, sigma: float, pad: int) -> np.ndarray:
 
 @kernel
 def _blur(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Along both axes, without the margin that the taps use. SciPy's takes eight times as long."""
+    """Along both axes, without the margin that the taps use."""
     height, width = image.shape[0] - len(taps) + 1, image.shape[1] - len(taps) + 1
     blurred, line = np.zeros((height, width), np.float32), np.empty(image.shape[1], np.float32)
     for row in range(height):

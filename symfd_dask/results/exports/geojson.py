@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.results.exports.frames import system_name
+from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
 from symfd_dask.sources.placement import Placement
 
-Json = dict[str, Any]
 _COORDINATES = re.compile(r"(start_|end_|map_)+[yx]")  # which the geometry has
 
 

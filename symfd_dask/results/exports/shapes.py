@@ -11,7 +11,8 @@ from scipy import ndimage
 from symfd_dask.objects.lines import Lines
 from symfd_dask.objects.tables import from_frame
 from symfd_dask.results.exports.frames import at_full_resolution, frames
-from symfd_dask.results.exports.geojson import Json, feature, line, polygons
+from symfd_dask.results.exports.geojson import feature, line, polygons
+from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
 from symfd_dask.results.tables import first_row_of, part_names, read_part, read_parts
 

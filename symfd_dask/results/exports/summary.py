@@ -7,10 +7,11 @@ import pandas as pd
 
 from symfd_dask.errors import InputError
 from symfd_dask.results.exports.export import FORMATS, format_of
-from symfd_dask.results.exports.geojson import Json, feature, polygons, write_features
+from symfd_dask.results.exports.geojson import feature, polygons, write_features
 from symfd_dask.results.exports.heat_map import HeatMap, is_heat_map
 from symfd_dask.results.exports.tables import write_csv, write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
+from symfd_dask.results.metadata import Json
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.files import Folder
