@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import symfd_dask as sfd
 from symfd_dask.evaluation import Features
-from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
+from symfd_dask.measures.contrast import contrast_in_memory
 
 OURS = "symfd-dask"
 Choices = dict[str, tuple[Any, list[Any]]]  # by parameter: where tuning starts, and the ordered values
@@ -42,9 +42,7 @@ def _ours(kind: Any, **fixed: Any) -> Callable[..., Any]:
         """`contrast` is a multiple of the automatic one."""
         values["min_width"] = min(values["min_width"], values["max_width"])
         detector = kind(length=stretch * values["max_width"], **fixed, **values)
-        automatic = resolve_contrast(
-            detector, [image[window] for window in sample_windows(image.shape)], WholeImage(image)
-        )
+        automatic = contrast_in_memory(image, detector)
         return sfd.detect(image, detector.replace(min_contrast=contrast * automatic.parts[0].min_contrast))
 
     return respond

@@ -14,7 +14,14 @@ from symfd_dask import validation as check
 from symfd_dask.arrays import check_pixels, without_mask
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import ENGINES, cell_size, is_blank, measure_block
-from symfd_dask.measures.contrast import WholeImage, needs_estimate, resolve_contrast, sample_windows
+from symfd_dask.measures.contrast import (
+    WholeImage,
+    contrast_in_memory,
+    needs_estimate,
+    patch_side,
+    resolve_contrast,
+    sample_windows,
+)
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps, unmeasured_maps
@@ -91,11 +98,7 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
         stack = _detect_lazily(image, detector, detector if pending is None else pending, boundary, engine)
     else:
         if needs_estimate(detector):
-            detector = resolve_contrast(
-                detector,
-                [image[window] for window in sample_windows(image.shape)],
-                WholeImage(image.shape, image.view),
-            )
+            detector = contrast_in_memory(image, detector)
         stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
 
@@ -132,7 +135,7 @@ def _resolved_lazily(image: da.Array, detector: Detector) -> Delayed | None:
     if not needs_estimate(detector):
         return None
     token = dask.base.tokenize(image, repr(detector))
-    samples = [image[window] for window in sample_windows(image.shape)]
+    samples = [image[window] for window in sample_windows(image.shape, patch_side(detector))]
     whole = WholeImage(image.shape, partial(image.compute, scheduler="synchronous"))
     return dask.delayed(resolve_contrast)(
         dask.delayed(detector, traverse=False), samples, whole, dask_key_name=f"contrast-{token}"

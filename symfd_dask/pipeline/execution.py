@@ -4,13 +4,17 @@ import re
 import time
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.measures.detectors import Detector, combine
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import TABLES
@@ -20,16 +24,18 @@ from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED, MapsGraph
 from symfd_dask.pipeline.planning import Limits, Plan
 from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request
+from symfd_dask.pipeline.sameness import check_same_run
 from symfd_dask.pipeline.schedulers import Scheduler
 from symfd_dask.pipeline.stages import REUSED, Job, Stages
-from symfd_dask.pipeline.surveys import display_range, estimate_contrast, stored_tissue
+from symfd_dask.pipeline.surveys import display_range, estimate_contrast, stored_tissue, tissue_of
 from symfd_dask.results.claim import check_output, claim
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.result import Result
 from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE
 from symfd_dask.results.tables import part_names
+from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.image_mask import ImageMask
-from symfd_dask.sources.masks.opening import TISSUE
+from symfd_dask.sources.masks.opening import TISSUE, Mask
 from symfd_dask.storage.locations import redact
 
 if TYPE_CHECKING:
@@ -94,9 +100,9 @@ class Run:
         """The scheduler is closed afterwards."""
         request, writing, detector = self.request, self.writing, self.request.detector
         with scheduler:
+            tissue = cache(partial(tissue_of, request.image, scheduler))
             if needs_estimate(detector):
-                what = "the sample of tiles for min_contrast"
-                detector = scheduler.call(what, estimate_contrast, scheduler.share(request.image), detector)
+                detector = self._earlier_contrast() or self._estimated_contrast(scheduler, tissue)
             wanted, settings = request.manifest(detector, plan.tile, writing.zarr_format), None
             # Running tasks end before the output is let go.
             with claim(self.location, writing.share) as (setting_up, locked), scheduler:
@@ -110,7 +116,7 @@ class Run:
                     job = Job(store, detector, request.image, request.mask)
                     if store.manifest.options.mask == TISSUE and (settings or not store.manifest.maps_complete):
                         job = replace(
-                            job, mask=ImageMask(stored_tissue(job, scheduler), store.placement, store.shape)
+                            job, mask=ImageMask(stored_tissue(job, tissue), store.placement, store.shape)
                         )
                     tiles = self._make_maps(job, scheduler, plan.tile, bool(settings), progress)
                     mapped = time.perf_counter()
@@ -134,6 +140,37 @@ class Run:
             "seconds_for_objects": round(finished - mapped, 3),
         }
         return Result(store, summary)
+
+    def _earlier_contrast(self) -> Detector | None:
+        """The detector with the contrast that the output was begun with, whichever release estimated it."""
+        stored = None if self.writing.overwrite else read_manifest(self.location)
+        asked = self.request.detector
+        if not stored or stored.automatic_contrast is False or len(stored.parameters) != len(asked.parts):
+            return None
+        pairs = zip(asked.parts, (values["min_contrast"] for values in stored.parameters), strict=True)
+        detector = combine(
+            [part.replace(min_contrast=own) if needs_estimate(part) else part for part, own in pairs]
+        )
+        if stored.automatic_contrast is None:
+            check_same_run(
+                stored, self.request.manifest(detector, stored.tile, self.writing.zarr_format), self.location
+            )
+            warnings.warn(
+                f"Keeping the min_contrast of {detector.parts[0].min_contrast:g} that the result was made with. "
+                "Use --overwrite for this release's automatic one.",
+                stacklevel=4,
+            )
+        return detector
+
+    def _estimated_contrast(self, scheduler: Scheduler, tissue: Callable[[], np.ndarray]) -> Detector:
+        image, mask = self.request.image, self.request.mask
+        if self.request.options.mask == TISSUE:
+            mask = ImageMask(tissue(), image.placement, image.shape)
+        what, shared = (
+            "the sample of tiles for min_contrast",
+            scheduler.share((image, self.request.detector, mask)),
+        )
+        return scheduler.call(what, _estimate, shared)
 
     def _make_maps(
         self, job: Job, scheduler: Scheduler, piece: int, objects_follow: bool, progress: bool
@@ -163,6 +200,10 @@ class Run:
         # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
         by_rows = image.layout.levels[image.level].cached and tiling.down >= 2 * parts
         return [index for index in range(len(tiling)) if index // (tiling.across if by_rows else 1) % parts == own]
+
+
+def _estimate(shared: tuple[Image, Detector, Mask | None]) -> Detector:
+    return estimate_contrast(*shared)
 
 
 def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:

@@ -8,6 +8,7 @@ from symfd_dask import validation as check
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import ENGINES
+from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, require_detector, to_parameters
 from symfd_dask.objects.settings import require_outline_maps
 from symfd_dask.pipeline.padding import BOUNDARIES
@@ -74,6 +75,7 @@ class Request:
             package_version=__version__,
             feature=detector.feature,
             parameters=to_parameters(detector),
+            automatic_contrast=needs_estimate(self.detector),
             options=self.options,
             inputs=[redact(location) for location in self.inputs],
             mask_path=redact(self.mask.locations[0]) if self.mask and self.mask.locations else None,

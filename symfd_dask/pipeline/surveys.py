@@ -1,47 +1,64 @@
 """What a run learns of the whole image at a coarse scale: its contrast, its tissue and its range of heights."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from symfd_dask.measures.contrast import WholeImage, resolve_contrast, sample_windows
+from symfd_dask.measures.contrast import WholeImage, patch_side, resolve_contrast, sample_windows, windows_inside
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.schedulers import Scheduler
 from symfd_dask.pipeline.stages import Job
 from symfd_dask.sources.image import Image
+from symfd_dask.sources.masks.opening import Mask
 from symfd_dask.sources.masks.tissue import find_tissue
 from symfd_dask.sources.overview import Patch, patch_means
 from symfd_dask.tiling import Tiling
 
 
-def estimate_contrast(image: Image, detector: Detector) -> Detector:
-    windows, height, width = sample_windows(image.shape), *image.shape[-2:]
+def estimate_contrast(image: Image, detector: Detector, mask: Mask | None) -> Detector:
+    side, (height, width) = patch_side(detector), image.shape[-2:]
+    windows = (mask and windows_inside(image.shape, side, partial(_probe, mask))) or sample_windows(
+        image.shape, side
+    )
     if len(image.shape) == 2 and height * width <= 2**20:  # the patches cover most of it
         pixels = image.read((), slice(0, height), slice(0, width))
-        return resolve_contrast(
-            detector, [pixels[window] for window in windows], WholeImage(image.shape, pixels.view)
-        )
-    patches = [image.read(window[:-2], *window[-2:]) for window in windows]
-    return resolve_contrast(detector, patches, WholeImage(image.shape, partial(_all_pixels, image)))
+        patches = [pixels[window] for window in windows]
+    else:
+        patches = [image.read(window[:-2], *window[-2:]) for window in windows]
+    if mask:
+        insides = (mask.inside(window[:-2], window[-2:]) for window in windows)
+        patches = [np.where(inside, patch, np.nan) for patch, inside in zip(patches, insides, strict=True)]
+    return resolve_contrast(detector, patches, WholeImage(image.shape, partial(_all_pixels, image, mask)))
 
 
-def _all_pixels(image: Image) -> np.ndarray:
-    return np.concatenate([image.read(tile.plane, *tile.window).ravel() for tile in Tiling(image.shape, 2048)])
+def _probe(mask: Mask, plane: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return mask.inside_at(plane, mask.placement.to_full(rows, 0), mask.placement.to_full(columns, 1))
 
 
-def stored_tissue(job: Job, scheduler: Scheduler) -> np.ndarray:
-    """The tissue mask, found once for all parts and resumed runs."""
-    assert job.image
-    name = f"{job.progress}/tissue.npy"
-    if content := job.store.folder.read(name):
-        return np.load(io.BytesIO(content))
+def _all_pixels(image: Image, mask: Mask | None) -> np.ndarray:
+    return np.concatenate(
+        [
+            image.read(tile.plane, *tile.window)[mask.inside(tile.plane, tile.window) if mask else ...].ravel()
+            for tile in Tiling(image.shape, 2048)
+        ]
+    )
 
+
+def tissue_of(image: Image, scheduler: Scheduler) -> np.ndarray:
     def read_all(level: Image, patches: list[Patch]) -> Iterator[tuple[Patch, np.ndarray]]:
         return scheduler.map(patch_means, patches, lambda _: "finding the tissue", scheduler.share(level))
 
-    mask, buffer = find_tissue(job.image, read_all), io.BytesIO()
+    return find_tissue(image, read_all)
+
+
+def stored_tissue(job: Job, find: Callable[[], np.ndarray]) -> np.ndarray:
+    """The tissue mask, found once for all parts and resumed runs."""
+    name = f"{job.progress}/tissue.npy"
+    if content := job.store.folder.read(name):
+        return np.load(io.BytesIO(content))
+    mask, buffer = find(), io.BytesIO()
     np.save(buffer, mask)
     job.store.folder.write(name, buffer.getvalue())
     return mask

@@ -44,6 +44,7 @@ class Manifest:
     run_id: str = ""
     feature: str
     parameters: list[Json]
+    automatic_contrast: bool | None = None  # None in a result that does not say
     options: Options
     inputs: list[str]
     mask_path: str | None

@@ -1,12 +1,16 @@
+import json
+
 import dask.array as da
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import ndimage
 from support import assert_same_maps
 
 import symfd_dask as sfd
 from symfd_dask.evaluation import make_scene, score
-from symfd_dask.measures.contrast import sample_windows
+from symfd_dask.measures.contrast import contrast_in_memory, sample_windows
 
 SCENE = make_scene("simple-ridges", noise="medium", size=384, seed=5)
 
@@ -61,6 +65,38 @@ def test_a_lone_feature_that_every_patch_misses(out):
     image[28:36, 135:143] = 100
     assert not any(image[window].any() for window in sample_windows(image.shape))
     maps = sfd.detect(image, sfd.Blobs())
-    assert maps.detector.min_contrast == 13
+    assert maps.detector.min_contrast == 16
     assert_same_maps(sfd.detect(da.from_array(image, 4096), sfd.Blobs()), maps)
     assert sfd.run(image, out, sfd.Blobs()).summary["objects"] == 1
+
+
+@pytest.mark.parametrize("kind", ["image", "polygon"])
+def test_it_is_taken_inside_a_small_mask(kind, out, tmp_path):
+    rng = np.random.default_rng(0)
+    image, inside = rng.normal(500, 60, (1500, 1500)).astype(np.float32), np.s_[700:830, 330:460]
+    image[inside] = rng.normal(500, 4, (130, 130))
+    mask = np.zeros(image.shape, bool)
+    mask[inside] = True
+    if kind == "polygon":
+        ring = [[330, 700], [460, 700], [460, 830], [330, 830], [330, 700]]
+        (mask := tmp_path / "mask.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    result = sfd.run(image, out, sfd.Blobs(), mask=mask, objects=False)
+    assert result.maps.detector.min_contrast == pytest.approx(beta(image[inside]), rel=0.15)
+
+
+def test_a_given_contrast_is_not_taken_for_the_automatic_one(out):
+    sfd.run(SCENE.image, out, sfd.Blobs(min_contrast=77), objects=False)
+    with pytest.raises(sfd.InputError, match="min_contrast was 77"):
+        sfd.run(SCENE.image, out, sfd.Blobs(), objects=False)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    st.integers(1, 90), st.integers(1, 90), st.sampled_from([sfd.Edges, sfd.Ridges, sfd.Blobs]), st.floats(0, 0.9)
+)
+def test_any_small_image_with_holes_has_a_contrast_in_its_own_units(height, width, kind, missing):
+    rng = np.random.default_rng(height)
+    image = np.where(rng.random((height, width)) < missing, np.nan, rng.normal(size=(height, width)))
+    plain, scaled = (contrast_in_memory(pixels, kind()).min_contrast for pixels in (image, 1e6 * image + 3e8))
+    assert np.isfinite(plain)
+    assert scaled == pytest.approx(1e6 * plain, rel=0.01)

@@ -44,6 +44,13 @@ def test_so_is_a_mask(name, mask):
         sfd.run("plain.tif", f"{name}.zarr", RIDGES, mask=mask)
 
 
+def test_an_automatic_contrast_stays_the_one_that_they_were_begun_with():
+    with pytest.warns(UserWarning, match=f"Keeping the min_contrast of {RIDGES.min_contrast:g}"):
+        result = sfd.run("plain.tif", "plain.zarr", RIDGES.replace(min_contrast="auto"))
+    assert result.summary["tiles_reused"] == 1
+    assert result.maps.detector.min_contrast == RIDGES.min_contrast
+
+
 def test_so_is_a_corrected_measure():
     with pytest.raises(sfd.InputError, match="tied directions"):
         sfd.run("plain.tif", "tensor.zarr", BLOBS.replace(generator="tensor", symmetry=3, orientations=6))

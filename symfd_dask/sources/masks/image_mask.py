@@ -126,8 +126,11 @@ class ImageMask:
         return (values != 0) & (values == values)
 
     def inside(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
-        """What `_read` gives at each of the source's pixels, and 0 beyond the mask."""
-        (height, width), (ys, xs) = self._image.shape[-2:], self.placement.centres(window)
+        return self.inside_at(plane, *self.placement.centres(window))
+
+    def inside_at(self, plane: tuple[int, ...], ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+        """What `_read` gives at a grid of full-resolution coordinates, and 0 beyond the mask."""
+        height, width = self._image.shape[-2:]
         read = partial(self._read, plane if self._by_plane else (0,) * len(self._image.plane_axes))
         if not self._by_coordinates:
             full_height, full_width = self.placement.full_shape

@@ -52,7 +52,11 @@ class PolygonMask:
         return {"kind": "polygons", "checksum": hashlib.sha256(content).hexdigest()[:32]}
 
     def inside(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
-        return self._inside(drawn_plane(self.placement, plane, self._shape), *self.placement.centres(window))
+        return self.inside_at(plane, *self.placement.centres(window))
+
+    def inside_at(self, plane: tuple[int, ...], ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+        """At a grid of full-resolution coordinates."""
+        return self._inside(drawn_plane(self.placement, plane, self._shape), ys, xs)
 
     def _inside(self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         mask = np.full((len(ys), len(xs)), self._only_ignored)

@@ -1,0 +1,123 @@
+"""β from the noise and the features' height. docs/method.md gives the reasons."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from symfd_dask.arrays import without_mask
+from symfd_dask.measures.contrast.passband import passband
+from symfd_dask.measures.contrast.patches import Patches, patch_side, sample_windows
+from symfd_dask.measures.contrast.survey import Survey, survey
+from symfd_dask.measures.detectors import Detector, SingleDetector, combine
+
+_MAX_SCANNED = 2**25  # pixels
+_ABOVE_NOISE = 3.2  # a patch has features if they are this many times as high as what noise feigns
+_NOISE_FACTORS = {"edge": 2.9, "tensor": 1.5, "disc": 3.85}  # β in standard deviations of the noise's response
+# β's floor as a share of the features' height, and the quantile of the patches that gives this height.
+_HEIGHT_SHARES = {"edge": 0.09, "ridge": 0.125, "tensor": 0.11, "disc": 0.16}
+_HEIGHT_QUANTILES = {"edge": 0.5, "ridge": 0.4, "tensor": 0.6, "disc": 0.6}
+_FAINT_RIDGES = 0.036  # the share for one polarity, where the gaps between ridges cannot pass for ridges
+_MOST_CROWDED, _MOST_NOISY = 0.21, 0.55  # β's ceilings as shares of the height, for dense and for sparse features
+_MARGIN = 1.07  # over noise that holds no features
+_SPECKS = 4  # grey levels that compression's specks may reach
+
+
+def needs_estimate(detector: Detector) -> bool:
+    return any(part.min_contrast == "auto" for part in detector.parts)
+
+
+class WholeImage:
+    """An image that is read only if need be."""
+
+    def __init__(self, shape: tuple[int, ...], read: Callable[[], np.ndarray]) -> None:
+        self._read = read if math.prod(shape) <= _MAX_SCANNED else None
+
+    def intensity_range(self) -> float:
+        if self._read is None:
+            return 0.0
+        pixels = without_mask(self._read())
+        known = pixels[np.isfinite(pixels)]
+        return float(known.max()) - float(known.min()) if known.size else 0.0
+
+
+def contrast_in_memory(image: np.ndarray, detector: Detector) -> Detector:
+    patches = [image[window] for window in sample_windows(image.shape, patch_side(detector))]
+    return resolve_contrast(detector, patches, WholeImage(image.shape, image.view))
+
+
+def resolve_contrast(detector: Detector, patches: list[np.ndarray], whole: WholeImage) -> Detector:
+    """The detector with a number for every "auto"."""
+    sample = Patches.of(patches)
+    spread = float(np.abs(sample.values).max(initial=0))
+    if spread:
+        sample = sample._replace(values=(sample.values / spread).astype(np.float32))
+
+    def resolved(part: SingleDetector) -> SingleDetector:
+        if part.min_contrast != "auto":
+            return part
+        # A clean image may be so sparse that the patches miss every feature.
+        beta = spread * _beta(survey(sample, part), part) if spread else 0
+        return part.replace(min_contrast=float(f"{beta or _height_share(part, 1) * whole.intensity_range():.4g}"))
+
+    return combine([resolved(part) for part in detector.parts])
+
+
+def _height_share(detector: SingleDetector, clean: float) -> float:
+    """`clean` is from 0 to 1. Without noise, no faint features are at stake."""
+    share = _HEIGHT_SHARES[detector.bank.kind]
+    if detector.feature != "ridges" or getattr(detector, "polarity", "both") == "both":
+        return share
+    return _FAINT_RIDGES + clean * (share - _FAINT_RIDGES)
+
+
+def _noise_factor(detector: SingleDetector) -> float:
+    """Narrow ridges need less, since the streaks that noise gives them are too short to be kept."""
+    if detector.bank.kind != "ridge":
+        return _NOISE_FACTORS[detector.bank.kind]
+    return float(np.clip(1 + 0.42 * math.log2(float(detector.min_width)), 1.15, 2))
+
+
+def _ramp(value: float, start: float, end: float) -> float:
+    return float(np.clip((value - start) / (end - start), 0, 1))
+
+
+def _beta(seen: Survey, detector: SingleDetector) -> float:
+    own, finer, gain = seen.own, seen.finer, passband(detector.bank).gain
+    to_beta = gain * _noise_factor(detector)
+    height = _typical_height(seen, to_beta * own.gaps, _HEIGHT_QUANTILES[detector.bank.kind])
+
+    def above(noise: float) -> float:
+        # Noise of a few grey levels, such as sparse photon counts, has far heavier tails than its σ implies.
+        for_noise = max(to_beta * noise, seen.step / 2 if seen.white else 0)
+        clean = _ramp(height / for_noise, 25, 70) if for_noise else 1
+        return math.hypot(for_noise, _height_share(detector, clean) * height)
+
+    # Among features, the level at the molecules' own scale is in part that of fainter ones. It counts in full
+    # if it is as even as noise, no higher than at a finer scale, or so high that the features are crowded.
+    growth = own.gaps / finer.gaps if finer.gaps else math.inf
+    even = _ramp(own.unevenness, 1.26, 1.12) * _ramp(seen.spread, 1.3, 1.18)
+    trust = max(even, _ramp(growth, 1.35, 1.15), _ramp(gain * own.gaps / height, 0.14, 0.19) if height else 1)
+    noise = trust * own.gaps + (1 - trust) * 0.8 * min(own.gaps, finer.gaps)
+    heavy = min(own.tail / own.gaps, 1.6) if own.gaps else 1.6
+    sparse = even * _ramp(finer.unevenness, 1.35, 1.2) * _ramp(heavy, 1.1, 1.5)
+    ceiling = height * (_MOST_CROWDED + sparse * (_MOST_NOISY - _MOST_CROWDED))
+    among_features = min(above(noise), max(above(min(seen.white, own.gaps)), ceiling))
+
+    # Where most patches hold nothing but noise, all of it counts, with its tail.
+    specks = min(own.tail * heavy, _SPECKS * seen.step * (seen.levels > 4) / to_beta)
+    noise = max(_MARGIN * own.gaps * heavy, specks)
+    if detector.feature != "blobs":  # long molecules reach further into the low frequencies of a strong blur
+        noise *= float(np.clip(growth / 1.6, 1, 4)) ** 0.35
+    # A patchy and coarse texture, such as tissue's, must look plainer.
+    tissue_like = _ramp(seen.spread, 1.2, 1.4) * _ramp(growth, 2.1, 2.6) * (own.gaps > specks)
+    only_noise = _ramp(max(own.structure, 0.75 * finer.structure) * (1 + tissue_like), 1.8, 0.8)
+    return among_features + only_noise * max(above(noise) - among_features, 0)
+
+
+def _typical_height(seen: Survey, feigned: float, quantile: float) -> float:
+    """Over the patches whose features stand out, or over all if features are so dense that few do."""
+    standing_out = seen.heights[seen.heights > _ABOVE_NOISE * max(feigned, 1.5 * seen.step * (seen.levels > 8))]
+    dense = seen.own.structure > 1.5 and seen.own.tail < 3 * seen.own.gaps
+    enough = len(standing_out) >= (0.15 * len(seen.heights) if dense else 1)
+    return float(np.quantile(standing_out if enough else seen.heights, quantile))

@@ -1,0 +1,31 @@
+"""The height of the features in each patch."""
+
+import numpy as np
+from scipy import ndimage
+
+from symfd_dask.measures.contrast.patches import Patches
+from symfd_dask.measures.detectors import SingleDetector
+
+_TOP = 0.995
+_SMOOTHING, _REACH = (
+    0.25,
+    0.65,
+)  # σ in narrowest widths; half the side of a square that no feature holds, in widest
+
+
+def feature_heights(patches: Patches, detector: SingleDetector) -> np.ndarray:
+    """Slopes do not count. Nor, for ridges and blobs, does a step, such as the rim of a field of view."""
+    narrowest, side = float(detector.min_width), min(patches.values.shape[1:])
+    size = max(min(int(narrowest / 3), side // 16), 1)
+    patches, sigma = patches.binned(size), max(min(_SMOOTHING * narrowest, side / 16) / size, 0.6)
+    smooth = ndimage.gaussian_filter(patches.values, sigma, truncate=3, axes=(1, 2))
+    square = 2 * max(int(_REACH * float(detector.max_width) / size), 1) + 1
+    if square * size > 0.7 * side:
+        heights = smooth - smooth.min((1, 2), keepdims=True)
+    elif detector.feature == "edges":
+        inner = np.s_[:, square // 2 : -(square // 2), square // 2 : -(square // 2)]
+        heights = 2.5 * np.abs(smooth - ndimage.uniform_filter(smooth, square, axes=(1, 2)))[inner]
+    else:
+        signs = {"bright": [1], "dark": [-1], "both": [1, -1]}[getattr(detector, "polarity", "both")]
+        heights = np.max([ndimage.white_tophat(sign * smooth, (1, square, square)) for sign in signs], 0)
+    return patches.quantiles(heights, _TOP)

@@ -1,0 +1,127 @@
+"""Where the patches lie, and a stack of them."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symfd_dask.arrays import without_mask
+from symfd_dask.measures.contrast.passband import passband
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.measures.holes import fill_holes
+
+_SIDES = 64, 512
+_SIGMAS_PER_SIDE = 16
+_COUNTS = 36, 144
+_PIXELS = 2**21  # fewer patches are taken if they are large
+_MAX_PLANES = 16
+_MAX_PROBES = 2**22  # of a mask
+
+Index = tuple[Any, ...]  # a plane's numbers, and two slices
+
+
+def patch_side(detector: Detector) -> int:
+    sigma = max(passband(part.bank).sigma for part in detector.parts)
+    return int(np.clip(16 * round(_SIGMAS_PER_SIDE * sigma / 16), *_SIDES))
+
+
+def _count(side: int) -> int:
+    return int(np.clip(_PIXELS // side**2, *_COUNTS))
+
+
+def _planes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    numbers = np.unique(np.linspace(0, math.prod(shape[:-2]) - 1, _MAX_PLANES).round().astype(int))
+    return [tuple(map(int, np.unravel_index(number, shape[:-2]))) if shape[:-2] else () for number in numbers]
+
+
+def _lattice(shape: tuple[int, ...], points: float, spacing: float) -> list[np.ndarray]:
+    """The rows and the columns of at most some points, which lie at least `spacing` apart."""
+    height, width = shape[-2:]
+    down = min(max(round(math.sqrt(points * height / width)), 1), int(points), max(int(height / spacing), 1))
+    across = min(int(points / down), max(int(width / spacing), 1))
+    return [(np.arange(count) + 0.5) * size / count for size, count in ((height, down), (width, across))]
+
+
+def _around(centre: float, side: int, size: int) -> slice:
+    start = max(min(int(centre - side / 2), size - side), 0)
+    return slice(start, min(start + side, size))
+
+
+def sample_windows(shape: tuple[int, ...], side: int = _SIDES[0]) -> list[Index]:
+    """Evenly spread patches, whose places depend on the image's shape alone. Large ones may overlap."""
+    planes = _planes(shape)
+    ys, xs = _lattice(shape, _count(side) / len(planes), max(_SIDES[0], 0.6 * side))
+    places = itertools.product(planes, ys, xs)
+    return [(*plane, _around(y, side, shape[-2]), _around(x, side, shape[-1])) for plane, y, x in places]
+
+
+def windows_inside(
+    shape: tuple[int, ...], side: int, inside: Callable[[tuple[int, ...], np.ndarray, np.ndarray], np.ndarray]
+) -> list[Index]:
+    """Patches about the points of a lattice, which is refined until enough are `inside(plane, rows, columns)`."""
+    planes, points, found = _planes(shape), float(_count(side)), list[Index]()
+    while len(found) < _count(side) / 2 and points <= _MAX_PROBES:
+        ys, xs = _lattice(shape, points / len(planes), side / 2 if found else 1)
+        found = [
+            (*plane, _around(ys[row], side, shape[-2]), _around(xs[column], side, shape[-1]))
+            for plane in planes
+            for row, column in np.argwhere(inside(plane, ys.astype(int), xs.astype(int)))
+        ] or found
+        if len(ys) * len(xs) * len(planes) < points / 4:  # it gets no finer
+            break
+        points *= 4
+    return [found[index] for index in np.linspace(0, len(found) - 1, min(len(found), _count(side))).astype(int)]
+
+
+class Patches(NamedTuple):
+    values: np.ndarray  # (n, height, width), about 0, with holes filled
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, patches: list[np.ndarray]) -> "Patches":
+        """Without those that are mostly missing."""
+        values = np.stack([without_mask(patch) for patch in patches]).astype(np.float64)
+        known = np.isfinite(values)
+        shares = known.mean((1, 2))
+        values, known = (stack[(shares >= shares.max() / 2) & (shares > 0)] for stack in (values, known))
+        for patch, valid in zip(values, known, strict=True):
+            patch -= patch.flat[valid.argmax()]
+            if not valid.all():
+                patch[:] = fill_holes(patch, valid)
+        return cls(values, known)
+
+    def take(self, chosen: np.ndarray | slice) -> "Patches":
+        return Patches(self.values[chosen], self.known[chosen])
+
+    def binned(self, size: int) -> "Patches":
+        if size == 1:
+            return self
+        height, width = (side // size * size for side in self.values.shape[1:])
+
+        def means(stack: np.ndarray) -> np.ndarray:
+            rows = sum(stack[:, top:height:size] / size for top in range(size))
+            return np.sum([np.asarray(rows)[:, :, left:width:size] / size for left in range(size)], 0)
+
+        return Patches(means(self.values), means(self.known) > 0.7)
+
+    def quantiles(self, figures: np.ndarray, share: float) -> np.ndarray:
+        """Of each patch's figures at known pixels, or 0. The figures may lack a margin."""
+        if not figures.size:
+            return np.zeros(len(figures))
+        rows = figures.reshape(len(figures), -1)
+        if self.known.all():
+            rank = int(share * (rows.shape[1] - 1))
+            return np.partition(rows, rank)[:, rank]
+        known = self.known_within(figures).reshape(rows.shape)
+        ranks = (share * (known.sum(1) - 1)).astype(int)
+        return np.nan_to_num(np.sort(np.where(known, rows, np.nan))[np.arange(len(rows)), ranks])
+
+    def means(self, figures: np.ndarray) -> np.ndarray:
+        known = self.known_within(figures)
+        return figures.sum((1, 2), where=known) / np.maximum(known.sum((1, 2)), 1)
+
+    def known_within(self, figures: np.ndarray) -> np.ndarray:
+        (height, width), (top, left) = figures.shape[1:], np.subtract(self.known.shape, figures.shape)[1:] // 2
+        return self.known[:, top : top + height, left : left + width]
