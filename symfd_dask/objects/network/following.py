@@ -18,13 +18,13 @@ _ROUNDS = 3
 _CROSSING = 4.0  # junctions this close are one crossing, whatever max_gap is
 _SHORTEST = 1.4  # a shorter curve has no direction to speak of
 _PASSED_OVER = 1.0  # how far from a link such a curve may lie
-_MOST_ASIDE, _MOST_TURN = 1.0, 0.8  # between an end's direction and the other end, and between the directions
+_MOST_ASIDE, _MOST_TURN = 1.0, 0.65  # between an end's direction and the other end, and between the directions
 _OFFSET, _OFFSET_SLOPE, _OFFSET_AT_JUNCTION = 0.7, 0.06, 2.0  # sideways, in the curves' own widths
 # The cost is like a negative log-likelihood with heavy tails. Pairs are for the near and the far stretch.
 _DIRECTION_ERRORS, _BENDING = (0.17, 0.06), (0.01, 0.012)
 _SHORT_ERROR, _SLIGHT_DOUBT, _POSITION_ERROR, _WAVING = 0.12, 0.005, 0.25, 0.005
-_HEIGHT_ERROR, _WIDTH_ERROR, _SHORT_SPREAD = 0.3, 0.1, 4.0
-_GAP_COST, _DOUBT_COST, _JUNCTION_BONUS, _MOST_COST = 3.0, 0.3, 0.3, 6.0
+_HEIGHT_ERROR, _WIDTH_ERROR, _SHORT_SPREAD = 0.3, 0.16, 4.0
+_GAP_COST, _DOUBT_COST, _JUNCTION_BONUS, _MOST_COST = 2.1, 0.3, 0.3, 6.0
 
 
 def _longest_link(settings: Settings) -> float:
