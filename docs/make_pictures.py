@@ -42,7 +42,7 @@ compare("contrast.png", [{"min_contrast": value} for value in (2, "auto", 80)])
 slide, regions = sfd.evaluation.make_slide()
 with tempfile.TemporaryDirectory() as folder:
     (drawn := Path(folder, "regions.geojson")).write_text(json.dumps(regions))
-    detector = sfd.preset("fibres").replace(min_contrast=0.04)
+    detector = sfd.preset("fibres")
     result = sfd.run(slide, f"{folder}/slide.ome.zarr", detector, channel="eosin", pixel_size=0.5)
     save(sfd.plotting.plot_summary(result, drawn, source=slide), "regions.png", 80)
 

@@ -10,7 +10,7 @@ from symfd_dask.objects.outlines.splitting import split_pairs
 from symfd_dask.objects.outlines.stars import DOWN, RAYS, RIGHT, Stars, depth, paint_stars, wedges
 from symfd_dask.objects.settings import Settings
 
-_SMOOTHING = 0.04  # σ, in typical widths
+_SMOOTHING = 0.045  # σ, in typical widths
 _LEAST_AREA = 0.4  # in squares of the narrowest width; half as much at the border
 _LEAST_FALL = 0.45  # in min_contrast
 _MOST_OVERLAP = 0.28  # of the smaller outline
