@@ -14,6 +14,7 @@ import pandas as pd
 from symfd_dask.arrays import without_mask
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.curves import Columns
+from symfd_dask.objects.hysteresis import find_seeds
 from symfd_dask.objects.outlines.steps import image_margin, outline_tile, store_outlines
 from symfd_dask.objects.scanning import greatest_margin
 from symfd_dask.objects.settings import Settings, least_contrast
@@ -121,6 +122,8 @@ def extract_lazily(
         """Of the arrays that a step reads."""
         if step.function is trace_tile:
             return dict.fromkeys(maps, 0) | {"measure": greatest_margin(settings)}
+        if step.function is find_seeds:
+            return {"measure": 1}
         count = {outline_tile: 1, store_outlines: len(images)}.get(step.function, 0)
         return {f"image {index}": image_margin(settings) for index in range(count)}
 
@@ -132,8 +135,10 @@ def extract_lazily(
         return run(index, own, detector if step.function is outline_tile else None, *earlier)
 
     # Each step waits for all of the one before. The bulk of a tile's tracing goes only to the tiles nearby.
-    tracing, *between, storing = all_steps(tiling, settings)
-    traced = [task(tracing, index) for index in range(len(tiling))]
+    steps, saved = all_steps(tiling, settings), dask.delayed(_merged)()
+    while (step := steps.pop(0)).function is not trace_tile:
+        saved = dask.delayed(_merged)(saved, *(task(step, index, saved) for index in range(step.tasks)))
+    traced, (*between, storing) = [task(step, index, saved) for index in range(len(tiling))], steps
     saved = dask.delayed(_merged)(*map(dask.delayed(_without_bulk), traced))
 
     def nearby(index: int) -> list[Any]:

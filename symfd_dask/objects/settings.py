@@ -29,6 +29,7 @@ class Settings:
     pixel_size: tuple[float, float] | None
     unit: str | None
     compass: tuple[float, ...] | None = None  # as `Placement.compass`
+    seed_threshold: float | None = None
     # Of curves.
     typical_width: float = 0.0
     max_gap: float = 0.0
@@ -72,6 +73,7 @@ class Settings:
             pixel_size=pixel_size,
             unit=unit,
             compass=compass,
+            seed_threshold=first.seed_threshold,
         )
         if not isinstance(first, Blobs):
             width = min(max(math.sqrt(narrowest * widest), _TYPICAL_WIDTHS[0]), _TYPICAL_WIDTHS[1])

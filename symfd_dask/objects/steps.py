@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from symfd_dask.objects import hysteresis
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.figures import Figures
 from symfd_dask.objects.network import steps as network
@@ -36,8 +37,18 @@ VERSION = 3  # of what the steps save; unfinished objects of another version are
 
 def all_steps(tiling: Tiling, settings: Settings) -> list[Step]:
     nodes, tiles = Bands(tiling).nodes, len(tiling)
-    steps = [Step("tracing", trace_tile, tiles, by_tile=True)]
-    steps += [Step(f"joining {level}", join_seams, count, options=(level,)) for level, count in enumerate(nodes)]
+
+    def joins(stage: str, prefix: str) -> list[Step]:
+        return [
+            Step(f"{stage} {level}", join_seams, count, options=(level, prefix))
+            for level, count in enumerate(nodes)
+        ]
+
+    steps = []
+    if settings.seed_threshold is not None:
+        steps += [Step("seeds", hysteresis.find_seeds, tiles, by_tile=True), *joins("seeds", hysteresis.PREFIX)]
+        steps += [Step("hysteresis", hysteresis.keep_seeded, nodes[0])]
+    steps += [Step("tracing", trace_tile, tiles, by_tile=True), *joins("joining", "")]
     steps += [Step("seams", tabulate_seams, nodes[0])]
     if settings.curves:
         steps += [Step("fibres 0", network.follow_fibres, nodes[0])]
@@ -77,6 +88,9 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     settings, tile, held = workspace.settings, workspace.tiling[index], dict[str, np.ndarray]()
 
     def read_mask(window: Window) -> np.ndarray:
+        if settings.seed_threshold is not None:
+            held["measure"] = read_map("measure")
+            return hysteresis.read_kept(workspace, tile, window)
         measure = workspace.read_map("measure", tile.plane, window)
         held["measure"] = measure[within(tile.window, window)]
         return measure > settings.threshold
@@ -94,12 +108,12 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     workspace.save(f"{index}.figures", figures._asdict() | {"counts": counts} | part.tables.ends)
 
 
-def join_seams(workspace: Workspace, index: int, level: int) -> None:
+def join_seams(workspace: Workspace, index: int, level: int, prefix: str) -> None:
     below = workspace.bands.below(level, index)
     names = (f"open-{level - 1}-{node}" if level else f"{node}.fragments" for node in below)
-    closed, still_open = join([Fragments(**workspace.load(name)) for name in names], workspace.tiling)
-    workspace.save(f"closed-{level}-{index}", closed._asdict())
-    workspace.save(f"open-{level}-{index}", still_open._asdict())
+    closed, still_open = join([Fragments(**workspace.load(prefix + name)) for name in names], workspace.tiling)
+    workspace.save(f"{prefix}closed-{level}-{index}", closed._asdict())
+    workspace.save(f"{prefix}open-{level}-{index}", still_open._asdict())
 
 
 def _load_unfinished(workspace: Workspace, index: int) -> Unfinished:

@@ -56,4 +56,4 @@ class Step(NamedTuple):
     function: Callable[..., None]
     tasks: int
     by_tile: bool = False
-    options: tuple[int, ...] = ()  # further arguments
+    options: tuple[int | str, ...] = ()  # further arguments

@@ -10,7 +10,8 @@ from symfd_dask.results.manifest import Manifest
 from symfd_dask.results.metadata import Json
 from symfd_dask.storage.locations import redact
 
-OBJECT_FIELDS = ("threshold", "min_length", "separate", "max_gap", "outlines")  # the maps do not depend on these
+# The maps do not depend on these.
+OBJECT_FIELDS = ("threshold", "seed_threshold", "min_length", "separate", "max_gap", "outlines")
 _AS_GIVEN = ("channel",)  # what counts is the channel that was read
 
 

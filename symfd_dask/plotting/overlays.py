@@ -17,6 +17,7 @@ from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects, extract
+from symfd_dask.objects.hysteresis import thresholded
 from symfd_dask.units import micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
@@ -97,11 +98,9 @@ def plot_maps(
     points = objects.points
     height, width = maps.measure.shape
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
-    threshold = maps.detector.threshold if maps.detector else 0
-    layers = {
-        name: Layer(np.where(maps.measure > threshold, values, np.nan), extent)
-        for name, values in maps.as_dict().items()
-    }
+    first = maps.detector and maps.detector.parts[0]
+    shown = thresholded(maps.measure, first.threshold, first.seed_threshold) if first else maps.measure > 0
+    layers = {name: Layer(np.where(shown, values, np.nan), extent) for name, values in maps.as_dict().items()}
     if "curvature" in points:
         layers["curvature"] = points_layer(points, "curvature", (0, 0), maps.measure.shape, 1)
     if "fibre" in objects.curves and "curve" in points:

@@ -11,6 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.objects.hysteresis import thresholded
 from symfd_dask.plotting.files import check_picture_path, save_figure, signature
 from symfd_dask.plotting.overlays import (
     DPI,
@@ -76,7 +78,7 @@ def preview(
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
     level = math.ceil(math.log2(max(part.stop - part.start for part in window) / side))
     level = min(max(level, 0), store.maps.levels - 1)
-    layers = _map_layers(store, level, position, window, result.detector.threshold) if store.map_names else {}
+    layers = _map_layers(store, level, position, window, result.detector.parts[0]) if store.map_names else {}
     layers |= {
         name: _table_layer(store, name, position, window, 2**level) for name in panels if name not in layers
     }
@@ -133,10 +135,14 @@ def choose_plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, 
 
 
 def _map_layers(
-    store: Store, level: int, plane: tuple[int, ...], window: Window, threshold: float
+    store: Store, level: int, plane: tuple[int, ...], window: Window, detector: SingleDetector
 ) -> dict[str, Layer]:
     stack, extent = _reduced(store.maps, level, plane, window)
-    shown = np.where(stack[0] > threshold, stack, np.nan)
+    above = stack[0] > detector.threshold
+    if detector.seed_threshold is not None and store.manifest.found:  # the seeds may lie out of sight
+        [centres], _ = _reduced(store.labels["centres"], level, plane, window)
+        above = thresholded(above * (1 + (centres > 0)), 0, 1)
+    shown = np.where(above, stack, np.nan)
     return {name: Layer(values, extent) for name, values in zip(store.map_names, shown, strict=True)}
 
 

@@ -55,6 +55,7 @@ class SingleDetector:
         "auto", "radius at which a molecule's tail is cut, in standard deviations"
     )
     threshold: float = option(0.1, "measure above which a pixel belongs to an object")
+    seed_threshold: float | None = option(None, "keep only objects whose measure somewhere exceeds this")
     channel: str | int | None = option(None, "channel to use if the input has colour")
 
     def __post_init__(self) -> None:
@@ -165,6 +166,8 @@ class SingleDetector:
             values["length"] = check.length("length", self.length, MIN_WIDTH, MAX_HALO)
         if self.min_contrast != "auto":
             values["min_contrast"] = check.number("min_contrast", self.min_contrast, 0, also=" or 'auto'")
+        if self.seed_threshold is not None:
+            values["seed_threshold"] = check.number("seed_threshold", self.seed_threshold, 0, 1, also=" or None")
         if self.support not in ("auto", None):
             values["support"] = check.number("support", self.support, 2, 100, also=", 'auto' or None")
         if not isinstance(self.channel, str | None):
