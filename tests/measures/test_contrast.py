@@ -65,7 +65,7 @@ def test_a_lone_feature_that_every_patch_misses(out):
     image[28:36, 135:143] = 100
     assert not any(image[window].any() for window in sample_windows(image.shape))
     maps = sfd.detect(image, sfd.Blobs())
-    assert maps.detector.min_contrast == 16
+    assert maps.detector.min_contrast == 14
     assert_same_maps(sfd.detect(da.from_array(image, 4096), sfd.Blobs()), maps)
     assert sfd.run(image, out, sfd.Blobs()).summary["objects"] == 1
 
