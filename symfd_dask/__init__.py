@@ -13,7 +13,8 @@ from symfd_dask.errors import IncompleteResultError, InputError, RunError
 
 if TYPE_CHECKING:
     from symfd_dask import evaluation, plotting
-    from symfd_dask.measures.config import load_config
+    from symfd_dask.fitting.fit import fit
+    from symfd_dask.measures.config import load_config, save_config
     from symfd_dask.measures.detectors import Blobs, Edges, Ridges, Strongest
     from symfd_dask.measures.maps import Maps
     from symfd_dask.measures.presets import preset, presets
@@ -40,7 +41,8 @@ _HOMES = {
     "measures.signal": ["edge_measure_1d"],
     "objects.extract": ["Objects", "extract"],
     "pipeline.batch": ["run_batch"],
-    "measures.config": ["load_config"],
+    "measures.config": ["load_config", "save_config"],
+    "fitting.fit": ["fit"],
     "results.describe": ["describe"],
     "pipeline.detect": ["detect"],
     "pipeline.planning": ["Plan"],
@@ -68,6 +70,7 @@ __all__ = [
     "evaluation",
     "export",
     "extract",
+    "fit",
     "load_config",
     "open_image",
     "open_result",
@@ -77,6 +80,7 @@ __all__ = [
     "presets",
     "run",
     "run_batch",
+    "save_config",
     "summarize",
 ]
 

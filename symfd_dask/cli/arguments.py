@@ -56,8 +56,10 @@ def _in_lower_case(words: list[str]) -> list[str]:
 
 
 def field_names(feature: str) -> list[str]:
-    """The detector's fields that are flags; --channel belongs to the input."""
-    return [field.name for field in dataclasses.fields(FEATURES[feature]) if field.name != "channel"]
+    """The detector's fields that are flags; --channel belongs to the input, and a model to --config."""
+    return [
+        field.name for field in dataclasses.fields(FEATURES[feature]) if field.name not in ("channel", "model")
+    ]
 
 
 def _add_detection(parser: Any, feature: str) -> None:

@@ -11,8 +11,8 @@ import symfd_dask as sfd
 from symfd_dask.cli import messages, pictures
 from symfd_dask.cli.arguments import field_names
 from symfd_dask.errors import InputError
-from symfd_dask.measures.config import CONFIG_VERSION, build_detector
-from symfd_dask.measures.detectors import FEATURES, Detector, to_parameters
+from symfd_dask.measures.config import build_detector, config_text
+from symfd_dask.measures.detectors import FEATURES, Detector
 from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.validation import from_text
@@ -148,9 +148,7 @@ def _summarize(options: Namespace) -> int:
 
 def _presets(options: Namespace) -> int:
     if options.name:
-        detector = sfd.preset(options.name)
-        print(f"format_version = {CONFIG_VERSION}")
-        print(messages.as_toml(detector.feature, to_parameters(detector)))
+        print(config_text(sfd.preset(options.name)), end="")
     else:
         for name, purpose in sfd.presets().items():
             print(f"{name:23}{sfd.preset(name).feature:8}{purpose}")

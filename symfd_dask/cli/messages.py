@@ -1,10 +1,10 @@
 """Summaries and descriptions, as text for people."""
 
-import json
 import math
 import re
 from typing import Any
 
+from symfd_dask.measures.config import as_toml
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.units import symbol
@@ -140,13 +140,5 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
     return [
         *lines,
         "Parameters",
-        *(f"  {line}" for line in as_toml(described["feature"], described["parameters"]).splitlines()),
+        *(f"  {line}" for line in as_toml(described["feature"], described["parameters"], False).splitlines()),
     ]
-
-
-def as_toml(feature: str, parameters: list[dict[str, Any]]) -> str:
-    lines = [f'feature = "{feature}"']
-    for part in parameters:
-        lines += ["", "[[detectors]]"] * (len(parameters) > 1)
-        lines += [f"{name} = {json.dumps(value)}" for name, value in part.items() if value is not None]
-    return "\n".join(lines)

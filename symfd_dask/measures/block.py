@@ -6,6 +6,7 @@ image's own grid of cells therefore repeat the same arithmetic, and agree to the
 
 import itertools
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from symfd_dask.measures import reference
 from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.fast import engine as fast
+from symfd_dask.measures.fits import Fits
 from symfd_dask.measures.holes import fill_holes
+from symfd_dask.measures.learned.curves import LEAST_MEASURE, Candidates
 from symfd_dask.measures.maps import blank_maps
 from symfd_dask.molecules.bank import Bank
 from symfd_dask.molecules.support import kernels
@@ -23,6 +26,8 @@ ENGINES = ("fast", "numpy")
 
 def cell_size(detector: Detector, engine: str) -> int:
     """The side of a cell: small enough for the cache, but not dwarfed by the halo."""
+    if any(part.rescores for part in detector.parts):  # their bank works on quarters of it, and its context
+        return 512 if detector.halo <= 384 else 1024
     return 256 if engine == "fast" and detector.halo <= 128 else 512
 
 
@@ -64,7 +69,7 @@ def is_blank(block: np.ndarray, detector: Detector) -> bool:
 
 def _too_faint(spread: float, detector: SingleDetector) -> bool:
     """No coefficient exceeds half the range times its L1 norm, and a positive measure needs a mean above β K."""
-    needed = float(detector.min_contrast) * detector.bank.least_mean_response
+    needed = detector.beta * detector.bank.least_mean_response
     # The norms are about 1, so they are worth computing only in a close case.
     return not spread or (spread / 2 <= needed and spread / 2 * _mean_l1_norm(detector.bank) <= needed)
 
@@ -79,6 +84,18 @@ def _mean_l1_norm(bank: Bank) -> float:
     return float(np.mean([max(np.abs(kernel).sum() for kernel in group) for group in by_scale]))
 
 
+def _complete(window: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray | None]:
+    """A window with its holes filled, its least value, its range, and its valid pixels if it had holes."""
+    low, high = float(window.min()), float(window.max())
+    if math.isfinite(low + high):
+        return window, low, high - low, None
+    valid = np.isfinite(window)
+    if not valid.any():
+        return np.zeros(window.shape), 0, 0, valid
+    low, high = float(window[valid].min()), float(window[valid].max())
+    return fill_holes(window.astype(np.float64), valid), low, high - low, valid
+
+
 def _measure_cell(
     window: np.ndarray,
     halo: int,
@@ -87,35 +104,20 @@ def _measure_cell(
     allowed: np.ndarray | None,
     maps: np.ndarray,
 ) -> None:
-    low, high = float(window.min()), float(window.max())
-    if not math.isfinite(low + high):
-        valid = np.isfinite(window)
-        if not valid.any():
-            return
-        present = window[valid]
-        low, high = float(present.min()), float(present.max())
-        window = fill_holes(window.astype(np.float64), valid)
+    window, low, spread, valid = _complete(window)
+    if valid is not None:
         interior = valid[halo : halo + maps.shape[1], halo : halo + maps.shape[2]]
         allowed = interior if allowed is None else allowed & interior
-    spread = high - low
     parts = [part for part in detector.parts if not _too_faint(spread, part)]
     if not parts:
         return
 
-    # The molecules have zero mean, so centring changes nothing but keeps float32 precise.
-    single = engine == "fast" and np.can_cast(window.dtype, np.float32) and 1e-30 < spread < 1e30
-    unit = np.subtract(window, low + spread / 2, dtype=np.float32 if single else np.float64, order="C")
-    unit /= spread
-    unit = unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
+    unit = _centred(window, low, spread, engine)
     for part in parts:
-        bank, beta = part.bank, float(part.min_contrast) / spread
-        spare = halo - bank.halo
+        spare = halo - (part.halo if halo else 0)
         own = unit[spare : unit.shape[0] - spare, spare : unit.shape[1] - spare]
-        if engine == "fast":
-            fits = fast.fit(own, part, beta, cell_size(detector, engine))
-        else:
-            fits = reference.fit(own, part, beta)
-        values, where = fits.values(bank, spread), (fits.rows, fits.columns)
+        fits = (_rescored if part.rescores else _fit)(own, part, spread, engine, cell_size(detector, engine))
+        values, where = fits.values(part.bank, spread), (fits.rows, fits.columns)
         if allowed is not None or part is not parts[0]:
             wins = values["measure"] > maps[0][where]
             wins &= True if allowed is None else allowed[where]
@@ -123,3 +125,46 @@ def _measure_cell(
             where = (fits.rows[wins], fits.columns[wins])
         for plane, name in zip(maps, detector.map_names, strict=True):
             plane[where] = values[name]
+
+
+def _centred(window: np.ndarray, low: float, spread: float, engine: str) -> np.ndarray:
+    """With a range of 1. The molecules have zero mean, so this changes nothing but keeps float32 precise."""
+    single = engine == "fast" and np.can_cast(window.dtype, np.float32) and 1e-30 < spread < 1e30
+    unit = np.subtract(window, low + spread / 2, dtype=np.float32 if single else np.float64, order="C")
+    unit /= spread
+    return unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
+
+
+def _fit(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Fits:
+    beta = detector.beta / spread
+    return fast.fit(unit, detector, beta, cell) if engine == "fast" else reference.fit(unit, detector, beta)
+
+
+def _proposed(
+    unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int
+) -> tuple[Fits, Candidates]:
+    """What the method finds in a cell and in the context around it."""
+    halo, side, found = detector.bank.halo, cell // 2 + 2 * detector.context.reach, []
+    inner = unit[halo:-halo, halo:-halo]
+    for top, left in itertools.product(*(range(0, size, side) for size in inner.shape)):
+        quarter = unit[top : top + side + 2 * halo, left : left + side + 2 * halo]
+        fits = _fit(quarter, detector, spread, engine, side)
+        found.append(fits.take(np.flatnonzero(fits.measure > LEAST_MEASURE), top, left))
+    fits = Fits.joined(found)
+    return fits, Candidates.of(inner, fits, detector, (float(detector.min_contrast) or 1e-6 * spread) / spread)
+
+
+def _rescored(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Fits:
+    assert detector.model
+    fits, candidates = _proposed(unit, detector, spread, engine, cell)
+    (kept, scores), margin = candidates.scores(detector.model.networks), 2 * detector.context.reach
+    return replace(fits.take(kept, -margin, -margin), measure=scores)
+
+
+def propose(window: np.ndarray, detector: SingleDetector) -> Candidates:
+    """What the model of a curve detector is shown in a window of up to a cell, with its halo."""
+    window, low, spread = _complete(window)[:3]
+    spread = spread or 1.0
+    return _proposed(_centred(window, low, spread, "fast"), detector, spread, "fast", cell_size(detector, "fast"))[
+        1
+    ]

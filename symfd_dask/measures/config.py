@@ -1,21 +1,25 @@
-"""Detectors from configuration files: TOML, or the MATLAB toolbox's .mat."""
+"""Detectors in configuration files: TOML, or the MATLAB toolbox's .mat."""
 
+import json
 import re
 import tomllib
+from pathlib import Path
 from typing import Any
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures.detectors import FEATURES, Detector, combine
+from symfd_dask.measures.detectors import FEATURES, Detector, combine, require_detector, to_parameters
 from symfd_dask.measures.presets import preset
 from symfd_dask.measures.toolbox_config import read_toolbox_config
 from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.output_file import check_output_file, output_file
 from symfd_dask.storage.text import decode_text, read_small_file
 
 MAX_CONFIG_BYTES = 10**6
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2  # adds the model, and changes nothing else
 # tomllib's memory grows with the square of a dotted key's length.
 _LONG_DOTTED_KEY = re.compile(r"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){16}""")
+_SAVED_START = re.compile(r"format_version = \d+\s+feature = ")
 _DECIMAL_COMMA = re.compile(r"^([ \t]*+[\w-]++[ \t]*+=[ \t]*+)(-?\d++,\d++)(?=[ \t]*(?:#|$))", re.MULTILINE)
 
 
@@ -32,6 +36,44 @@ def load_config(path: PathLike, feature: str | None = None) -> Detector:
         Needed if the file names neither a feature nor a preset.
     """
     return build_detector(feature, path, {})
+
+
+def save_config(detector: Detector, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a detector, fitted or not, as a TOML file for `load_config` and `--config`.
+
+    An earlier config at `path` is replaced, and any other file only with `overwrite`.
+    """
+    text = config_text(require_detector(detector))
+    with output_file(check_output_file(path, overwrite or _is_saved_config(path), [])) as partial:
+        Path(partial).write_text(text, "utf-8")
+
+
+def _is_saved_config(path: PathLike) -> bool:
+    try:
+        return bool(_SAVED_START.match(decode_text(read_small_file(normalise(path), MAX_CONFIG_BYTES))))
+    except InputError:
+        return False
+
+
+def config_text(detector: Detector) -> str:
+    return f"format_version = {CONFIG_VERSION}\n{as_toml(detector.feature, to_parameters(detector))}\n"
+
+
+def as_toml(feature: str, parameters: list[dict[str, Any]], weights: bool = True) -> str:
+    """A model's keys come both first and last, so that a file that is cut short lacks some of them."""
+    lines, defaults = [f'feature = "{feature}"'], vars(FEATURES[feature]())
+    for part in parameters:
+        model = [(f"model.{key}", item) for key, item in (part.get("model") or {}).items()]
+        own = [
+            (key, item) for key, item in part.items() if key != "model" and (item, defaults[key]) != (None, None)
+        ]
+        lines += ["", "[[detectors]]"] * (len(parameters) > 1)
+        lines += [
+            f"{key} = {json.dumps('none' if item is None else item, ensure_ascii=False)}"
+            for key, item in (*model[:1], *own, *model[1:])
+            if weights or key != "model.weights"
+        ]
+    return "\n".join(lines)
 
 
 def build_detector(feature: str | None, config: PathLike | None, overrides: dict[str, Any]) -> Detector:
@@ -54,7 +96,8 @@ def _read_toml(content: bytes) -> dict[str, Any]:
     try:
         return tomllib.loads(_DECIMAL_COMMA.sub(r'\1"\2"', text))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        raise InputError(f"It is not valid TOML: {error}.") from None
+        cause = "Its model is damaged or cut short; it" if "model.version" in text else "It"
+        raise InputError(f"{cause} is not valid TOML: {error}.") from None
 
 
 def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[str, Any]) -> Detector:

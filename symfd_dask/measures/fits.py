@@ -1,6 +1,6 @@
 """What an engine finds, and how that becomes maps. Both engines end here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -28,6 +28,15 @@ class Fits:
     turn: np.ndarray  # its refinement, in steps
     scale: np.ndarray  # j*, refined
     height: np.ndarray  # signed as the molecule of θ* sees it
+
+    @classmethod
+    def joined(cls, parts: "list[Fits]") -> "Fits":
+        return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
+
+    def take(self, chosen: np.ndarray, down: int = 0, right: int = 0) -> "Fits":
+        """Some of them, moved."""
+        rows, columns, *rest = (getattr(self, item.name)[chosen] for item in fields(self))
+        return Fits(rows.astype(np.int64) + down, columns.astype(np.int64) + right, *rest)
 
     def values(self, bank: Bank, intensity_scale: float) -> dict[str, np.ndarray]:
         """The maps' values at these pixels."""

@@ -10,6 +10,8 @@ from symfd_dask.measures.fast.basis import Grid
 from symfd_dask.molecules.bank import Family
 from symfd_dask.units import format_bytes
 
+_MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
+
 
 @dataclass(frozen=True)
 class Footprint:
@@ -40,7 +42,10 @@ def footprint(detector: Detector, engine: str) -> Footprint:
         gram = 48 * (family.size // 2 + 2 * scales) ** 2
         building = max(building, sampling + gram + 8 * (family.size // 2 + 2 * scales + 8) * quadrant)
         each_thread = max(each_thread, 4 * (rank + 24) * cell**2 + 24 * grid.size**2)
-    return Footprint(shared, building, each_thread + 48 * window)  # the last for centring and filling holes
+    each_thread += 48 * window  # for centring and filling holes
+    for part in (part for part in detector.parts if part.rescores):  # were every pixel a candidate
+        each_thread += _MODEL_BYTES * (cell + 4 * part.context.reach) ** 2
+    return Footprint(shared, building, each_thread)
 
 
 def _rank_bound(family: Family) -> int:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, MAX_GAP, MAX_HALO, Blobs, Detector
+from symfd_dask.measures.learned.model import Model
 from symfd_dask.measures.maps import Maps
 
 # Objects have a grid of their own, so that their ids and order depend on no chunking.
@@ -14,6 +15,7 @@ TILE = 1024
 _MAX_SPUR = 16  # pixels
 GAP_WIDTHS = 12  # max_gap="auto", in typical widths
 _TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
+_PROPOSING = 0.03  # the measure above which a blob is put to a model
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Settings:
     widths: tuple[float, float] = (0.0, 0.0)
     min_contrast: float = 0.0
     channels: tuple[str, ...] = ()  # those whose means are taken, besides the one that was analysed
+    # Of fitted blobs.
+    model: Model | None = None
+    least_score: float = 0.0
+    signs: tuple[int, ...] = ()  # of their heights
 
     @property
     def curves(self) -> bool:
@@ -84,9 +90,13 @@ class Settings:
             return settings
         require_outline_maps(map_names)
         contrast = least_contrast(detector)
-        return replace(
+        settings = replace(
             settings, outlines=True, widths=(narrowest, widest), min_contrast=contrast, channels=channels
         )
+        if not first.model:
+            return settings
+        signs = {"bright": (1,), "dark": (-1,), "both": (1, -1)}[first.polarity]
+        return replace(settings, model=first.model, threshold=_PROPOSING, least_score=first.threshold, signs=signs)
 
     @classmethod
     def for_maps(cls, maps: Maps, threshold: float | None, min_length: float | str | None) -> "Settings":

@@ -16,6 +16,8 @@ def explain_nothing_found(job: Job, peak: float) -> str:
     """`peak` is the largest measure."""
     assert job.image
     first, manifest, image = job.detector.parts[0], job.store.manifest, job.image
+    if first.model and not first.rescores:
+        return "The model accepts no blob here; lower --threshold, or fit it with marks on this image too."
     if first.threshold < peak <= (first.seed_threshold or 0):
         return f"The measure peaks at {peak:.2g}, below seed_threshold; lower --seed-threshold."
     if peak > first.threshold:

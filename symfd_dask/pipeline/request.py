@@ -14,7 +14,7 @@ from symfd_dask.objects.settings import require_outline_maps
 from symfd_dask.pipeline.padding import BOUNDARIES
 from symfd_dask.pipeline.planning import Limits, Plan, make_plan
 from symfd_dask.results.manifest import Manifest, Options
-from symfd_dask.sources.image import Image, open_image
+from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.masks.opening import TISSUE, Mask, means_tissue, open_mask
 from symfd_dask.storage.locations import redact
 
@@ -92,8 +92,9 @@ class Request:
 def _open(source: Any, detector: Detector, opening: dict[str, Any]) -> Image:
     if isinstance(source, Image) and opening:
         raise InputError(f"The image is already open; pass {', '.join(opening)} to open_image instead.")
-    image = source if isinstance(source, Image) else open_image(source, **opening)
-    return image.preferring(detector.channel)
+    if isinstance(source, Image):
+        return source.preferring(detector.channel)
+    return open_preferring(source, detector.channel, **opening)
 
 
 def _map_names(maps: str | Sequence[str] | None, available: tuple[str, ...]) -> list[str]:

@@ -16,7 +16,7 @@ _AS_GIVEN = ("channel",)  # what counts is the channel that was read
 
 
 def fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()[:16]
 
 
 def run_id(manifest: Manifest) -> str:
@@ -34,7 +34,10 @@ def _deciding(manifest: Manifest) -> Json:
     values |= {"corrections": manifest.corrections, "zarr_format": manifest.zarr_format}
     for number, part in enumerate(manifest.parameters):
         prefix = f"detector {number + 1}'s " if number else ""
-        values |= {prefix + key: item for key, item in part.items() if key not in OBJECT_FIELDS + _AS_GIVEN}
+        passed_over = (*OBJECT_FIELDS, *_AS_GIVEN, "model")
+        values |= {prefix + key: item for key, item in part.items() if key not in passed_over}
+        if model := part.get("model"):
+            values[prefix + "model"] = model["checksum"]
     return values | asdict(manifest.options)
 
 

@@ -24,14 +24,14 @@ from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.results.summaries.tallies import Survey, Tally
 from symfd_dask.results.tables import part_names
 from symfd_dask.sources.formats.opening import is_image
-from symfd_dask.sources.listing import is_batch, matches, short_names
+from symfd_dask.sources.listing import is_batch
+from symfd_dask.sources.masks.companions import named_after, refuse_other_drawings
 from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.zones import DrawnRegions, Grid, LabelledRegions, Zones
-from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.locations import PathLike, normalise
 from symfd_dask.units import micrometres_per, parse_length
 
 MAX_ROWS = 1_000_000  # for one result
-_DRAWING_SUFFIXES = (".gz", ".zip", ".geojson", ".json")
 
 
 @dataclass(frozen=True)
@@ -110,25 +110,10 @@ def _regions_by_result(regions: Any, names: list[str]) -> dict[str, Any]:
                 f"regions must be the path of a GeoJSON file or a label image, not {type(regions).__name__}."
             )
         return dict.fromkeys(names, regions)
-    if os.fspath(regions).lower().endswith((".gpkg", ".shp", ".kml", ".roi", ".qpdata")):
-        raise InputError(
-            f"{redact(os.fspath(regions))} is not GeoJSON or a label image. Export the regions as GeoJSON."
-        )
+    refuse_other_drawings(regions, "regions")
     if not is_batch(regions):
         return dict.fromkeys(names, regions)
-    files: dict[str, list[str]] = {}
-    for path in matches(normalise(regions)):
-        stem = short_names([path])[0].lower()
-        for suffix in _DRAWING_SUFFIXES:
-            stem = stem.removesuffix(suffix)
-        files.setdefault(short_names([stem])[0], []).append(path)  # QuPath keeps the image's suffix
-    for name in names:
-        if (count := len(files.get(name.lower(), []))) != 1:
-            raise InputError(
-                f"{redact(normalise(regions))} needs one file of regions for each result, such as "
-                f"{name}.geojson, and has {count} for that one."
-            )
-    return {name: files[name.lower()][0] for name in names}
+    return dict(zip(names, named_after(names, regions, "regions for each result"), strict=True))
 
 
 def _in_pixels(length: float | str, result: Result) -> float:

@@ -226,12 +226,16 @@ class Image:
             channel = Channel(None, (0,))
         return replace(self, layout=layout, mixture=channel)
 
+    @property
+    def has_chosen_channel(self) -> bool:
+        return self._channel_was_chosen
+
     def with_channel(self, choice: int | str) -> "Image":
         return replace(self, mixture=choose_channel(self.layout, choice))
 
     def preferring(self, choice: int | str | None) -> "Image":
-        """With a detector's channel, which applies only to colour and only if the caller chose none."""
-        if choice is None or self._channel_was_chosen or not self.layout.colour:
+        """With a detector's channel, which applies only if there are several and the caller chose none."""
+        if choice is None or self._channel_was_chosen or len(self.layout.channels) < 2:
             return self
         return self.with_channel(choice)
 
@@ -296,6 +300,14 @@ def open_image(
     (100, 200)
     """
     return _opened(Source(source), series, level, channel, region, pixel_size)
+
+
+def open_preferring(source: Any, choice: int | str | None, **options: Any) -> Image:
+    """As `open_image`, with a detector's channel unless `options` name one."""
+    if choice is None or options.get("channel") is not None:
+        return open_image(source, **options)
+    options["channel"] = 0
+    return replace(open_image(source, **options), _channel_was_chosen=False).preferring(choice)
 
 
 def open_mask_image(source: Any) -> Image:

@@ -11,7 +11,7 @@ import numpy as np
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.sources.masks.geojson import Polygon
+from symfd_dask.sources.masks.geojson import Shape
 from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.masks.placing import bounds_of, drawn_plane, placed_polygons, touching
 from symfd_dask.sources.masks.polygons import paint_polygon
@@ -116,7 +116,7 @@ class DrawnRegions(Zones):
         polygons = placed_polygons(location, placement, shape)
         # An export of all of QuPath's objects has its cells among the annotations.
         polygons = [polygon for polygon in polygons if not polygon.detected] or polygons
-        by_name: dict[str, list[Polygon]] = {}
+        by_name: dict[str, list[Shape]] = {}
         for polygon in (polygon for polygon in polygons if not polygon.ignored):
             by_name.setdefault(polygon.name, []).append(polygon)
         if not by_name:

@@ -13,7 +13,7 @@ from symfd_dask.measures.detectors import Detector, SingleDetector, combine
 
 _MAX_SCANNED = 2**25  # pixels
 _ABOVE_NOISE = 3.2  # a patch has features if they are this many times as high as what noise feigns
-_NOISE_FACTORS = {"edge": 2.6, "tensor": 1.5, "disc": 4.0}  # β in standard deviations of the noise's response
+_NOISE_FACTORS = {"edge": 2.6, "tensor": 1.5, "disc": 3.85}  # β in standard deviations of the noise's response
 # β's floor as a share of the features' height, and the quantile of the patches that gives this height.
 _HEIGHT_SHARES = {"edge": 0.115, "ridge": 0.125, "tensor": 0.11, "disc": 0.14}
 _HEIGHT_QUANTILES = {"edge": 0.5, "ridge": 0.4, "tensor": 0.6, "disc": 0.6}

@@ -1,6 +1,7 @@
 """The fields that all detectors share, their checks, and the bank that they describe."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
@@ -9,6 +10,8 @@ import numpy as np
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, suggestion
+from symfd_dask.measures.learned.context import Context, context
+from symfd_dask.measures.learned.model import CONTRAST_SHARE, Model
 from symfd_dask.molecules.bank import Bank, Kind, count_scales
 from symfd_dask.molecules.steering import Steering
 from symfd_dask.molecules.wavelets import MAX_ORDER, wavelet
@@ -56,7 +59,8 @@ class SingleDetector:
     )
     threshold: float = option(0.1, "measure above which a pixel belongs to an object")
     seed_threshold: float | None = option(None, "keep only objects whose measure somewhere exceeds this")
-    channel: str | int | None = option(None, "channel to use if the input has colour")
+    channel: str | int | None = option(None, "channel to use if the input has several")
+    model: Model | None = option(None, "what fit has learned")
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
@@ -72,24 +76,40 @@ class SingleDetector:
 
     @property
     def halo(self) -> int:
-        """The largest molecule's support radius in pixels: how far a pixel's result reaches."""
+        """How far a pixel's result reaches: the largest molecule's support, and a model's context."""
         if self.support is None:
             raise InputError("support=None has no finite halo; it is for in-memory images only.")
-        return self.bank.halo
+        return self.bank.halo + (2 * self.context.reach if self.rescores else 0)
+
+    @property
+    def rescores(self) -> bool:
+        """Whether a model gives the measure. That of blobs judges their outlines instead."""
+        return self.model is not None and self.feature != "blobs"
+
+    @property
+    def context(self) -> Context:
+        return context(float(self.min_width), float(self.max_width))
+
+    @property
+    def beta(self) -> float:
+        """The contrast that the method works with. For a model it proposes generously."""
+        return float(self.min_contrast) * (CONTRAST_SHARE if self.model else 1)
 
     def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
         """This detector with physical lengths in pixels; non-square pixels count by their area."""
-        physical = self._physical_fields()
+        physical, micrometres = self._physical_fields(), micrometres_per(unit)
+        size = 0.0
+        if pixel_size is not None and micrometres is not None:
+            size = math.sqrt(np.prod(np.broadcast_to(pixel_size, 2))) * micrometres
         if not physical:
+            self._warn_of_other_pixels(size)
             return self
-        micrometres = micrometres_per(unit)
-        if pixel_size is None or micrometres is None:
+        if not size:
             name = physical[0]
             raise InputError(
                 f"{name} is {getattr(self, name)!r}, but the image's pixel size is not known as a length. "
                 "Give the widths in pixels, or give the pixel size (--pixel-size)."
             )
-        size = math.sqrt(np.prod(np.broadcast_to(pixel_size, 2))) * micrometres
         lengths: dict[str, Any] = {
             name: round(parse_length(getattr(self, name), name)[0] / size, 6) for name in physical
         }
@@ -97,6 +117,16 @@ class SingleDetector:
             return self.replace(**lengths)
         except InputError as error:
             raise InputError(f"At {size:.4g} um a pixel, {error}") from None
+
+    def _warn_of_other_pixels(self, size: float) -> None:
+        fitted = self.model.pixel_size_um if self.model else 0
+        if size and fitted and not 0.8 < size / fitted < 1.25:
+            low, high = (f"{float(width) * fitted:.3g}um" for width in (self.min_width, self.max_width))
+            warnings.warn(
+                f"The detector was fitted at {fitted:.3g} um a pixel, and the image has {size:.3g}. Choose "
+                f"another --level, or give its widths as lengths: --min-width {low} --max-width {high}.",
+                stacklevel=4,
+            )
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -172,7 +202,17 @@ class SingleDetector:
             values["support"] = check.number("support", self.support, 2, 100, also=", 'auto' or None")
         if not isinstance(self.channel, str | None):
             values["channel"] = check.integer("channel", self.channel, 0, also=" or a name")
+        if self.model is not None:
+            values["model"] = self._checked_model()
         return values
+
+    def _checked_model(self) -> Model:
+        model = self.model if isinstance(self.model, Model) else Model.from_data(self.model)
+        if model.feature != self.feature:
+            raise InputError(f"The model was fitted to {model.feature}, not {self.feature}.")
+        if self.support is None or not self.min_contrast:
+            raise InputError("A fitted detector needs a finite support, and a min_contrast above 0.")
+        return model
 
     def _checked_search_scales(self) -> str | tuple[int, ...]:
         if isinstance(self.search_scales, str):
@@ -195,9 +235,9 @@ class SingleDetector:
                 f"are {MAX_SCALES} and {MAX_MOLECULES}. Lower scales_per_octave or orientations, or narrow "
                 "the range from min_width to max_width."
             )
-        if bank.halo > MAX_HALO:
+        if (halo := bank.halo if self.support is None else self.halo) > MAX_HALO:
             raise InputError(
-                f"The halo would be {bank.halo} pixels; the limit is {MAX_HALO}. Use a coarser level of "
+                f"The halo would be {halo} pixels; the limit is {MAX_HALO}. Use a coarser level of "
                 "the image, or lower max_width, length, scale_offset or support."
             )
         if self.searched_scales[-1] >= bank.scales:

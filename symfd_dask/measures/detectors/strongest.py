@@ -28,6 +28,8 @@ class Strongest:
             raise InputError("Strongest needs one or more detectors, all of the same feature.")
         if len({part.support is None for part in parts}) != 1:
             raise InputError("Strongest needs support=None in all of its detectors, or in none.")
+        if len(parts) > 1 and any(part.model and not part.rescores for part in parts):
+            raise InputError("A fitted blob detector cannot be one of several. Fit one to all of the marks.")
         object.__setattr__(self, "detectors", parts)
 
     @property

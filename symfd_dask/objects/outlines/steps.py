@@ -7,6 +7,7 @@ import numpy as np
 
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.figures import Figures
+from symfd_dask.objects.outlines.choosing import Proposal
 from symfd_dask.objects.outlines.finding import find_outlines
 from symfd_dask.objects.outlines.growing import polar_grid
 from symfd_dask.objects.outlines.shapes import mean_intensities, shape_columns
@@ -58,9 +59,17 @@ def outline_tile(workspace: Workspace, index: int) -> None:
     if len(seeds["y"]):
         window = tiling.grown(tile, image_margin(settings))
         corner = np.array([part.start for part in window])
-        rows = np.column_stack([seeds["y"] - corner[0], seeds["x"] - corner[1], seeds["width"], seeds["height"]])
+        rows = np.column_stack([seeds[name] for name in ("y", "x", "width", "height", "measure")])
+        rows[:, :2] -= corner
         image, wanted = workspace.read_image(tile.plane, window), workspace.read_wanted(tile.plane, window)
-        stars = find_outlines(image, rows, wanted, settings)
+        allowed = np.isfinite(image) if wanted is None else wanted & np.isfinite(image)
+        if model := settings.model:
+            seeded = np.zeros_like(allowed)
+            seeded[within(tiling.grown(tile, seed_margin(settings)), window)] = True
+            proposal = Proposal.of(image, rows, allowed & seeded, corner, settings)
+            stars = proposal.chosen(model.networks, settings.least_score, model.outline_scale)
+        else:
+            stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)
         stars = stars._replace(centres=stars.centres + corner)
         stars = stars.take(_inside(tile.window, *stars.centres.T))
         stars = stars.take(np.lexsort(stars.centres.T[::-1]))
@@ -68,6 +77,8 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         found["y"], found["x"] = stars.centroids.T.copy()
         found["width"][stars.derived] = np.sqrt(4 / np.pi * stars.areas[stars.derived])
         found["height"][stars.derived] = stars.height[stars.derived]
+        if model:
+            found["measure"] = stars.quality
     workspace.save(f"{index}.outlines", found)
 
 

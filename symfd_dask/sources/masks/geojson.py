@@ -1,4 +1,4 @@
-"""Polygons from GeoJSON, as QuPath and GIS programs save it."""
+"""Shapes from GeoJSON, as QuPath and GIS programs save it."""
 
 import gzip
 import io
@@ -20,52 +20,70 @@ from symfd_dask.units import format_bytes
 MAX_GEOJSON_BYTES = 256 * 10**6
 # In these a character's second byte may be a backslash, which breaks a string if it is read alone.
 _TWO_BYTE_CODE_PAGES = ("cp932", "gb18030", "cp950")
+_KINDS = {"polygon": "polygon", "linestring": "line", "point": "point"}
 _NAME_KEYS = ("name", "region", "label", "title", "classification", "class")
 _NOT_NAMES = ("objecttype", "object_type", "id", "color", "colour", "fill", "stroke")
 
 
 @dataclass(frozen=True)
-class Polygon:
-    rings: list[np.ndarray]  # of (x, y) rows: the outline, then any holes
+class Shape:
+    rings: list[np.ndarray]  # of (x, y) rows: a polygon's outline and then its holes, a line, or a point
+    kind: str = "polygon"  # or "line", or "point"
     plane: tuple[int, int] | None = None  # QuPath's (t, z)
-    ignored: bool = False  # of QuPath's class Ignore*
     name: str = ""  # its feature's name, class, first text or id, or else its number in the file
+    category: str = ""  # its class
+    texts: tuple[str, ...] = ()  # that and every other text of its feature, in lower case
     detected: bool = False  # one of QuPath's detections, rather than an annotation
+
+    @property
+    def ignored(self) -> bool:
+        return self.category.partition(":")[0].strip().lower() == "ignore*"
 
 
 @dataclass(frozen=True)
 class Drawing:
-    polygons: list[Polygon]
+    name: str
+    shapes: list[Shape]
     system: str | None  # as its crs member names it
     from_qupath: bool
     lines: int  # how many were passed over
 
 
-def read_drawing(location: str) -> Drawing:
-    name = redact(location)
-    document = _parse(_unpacked(read_small_file(location, MAX_GEOJSON_BYTES), name), name)
-    polygons, lines, from_qupath = [], 0, False
+def read_drawing(source: str | dict[str, Any] | list[Any], kinds: tuple[str, ...] = ("polygon",)) -> Drawing:
+    """The shapes of some kinds, from a file or from what it would hold."""
+    name, document = "The GeoJSON", source
+    if isinstance(source, str):
+        name = redact(source)
+        document = _parse(_unpacked(read_small_file(source, MAX_GEOJSON_BYTES), name), name)
+    shapes, lines, from_qupath, kind = [], 0, False, "polygon"
     try:
-        for number, (kind, geometry, properties) in enumerate(_geometries(document, {}), 1):
+        for number, (named, geometry, properties) in enumerate(_geometries(document, {}), 1):
             from_qupath |= "objectType" in properties or "object_type" in properties or "plane" in geometry
-            lines += kind.endswith("linestring")
-            parts = {"polygon": [geometry["coordinates"]], "multipolygon": geometry["coordinates"]}
-            for rings in filter(None, parts.get(kind, [])):
-                polygon = Polygon(
-                    [_ring(ring) for ring in rings],
+            kind = _KINDS.get(named.removeprefix("multi"), "")
+            if kind not in kinds:
+                lines += kind == "line"
+                continue
+            category = _class_of(properties)
+            texts = (category, *(value for value in properties.values() if isinstance(value, str)))
+            parts = geometry["coordinates"] if named.startswith("multi") else [geometry["coordinates"]]
+            for part in (part for part in parts if part is not None and len(part)):
+                rings = {"polygon": part, "line": [part], "point": [[part]]}[kind]
+                shape = Shape(
+                    [_ring(ring, 3 if kind == "polygon" else 1) for ring in rings],
+                    kind=kind,
                     plane=_plane(geometry.get("plane"), name),
-                    ignored=_class_of(properties).partition(":")[0].strip().lower() == "ignore*",
                     name=_name_of(properties) or f"region {number}",
+                    category=category,
+                    texts=tuple(text.strip().lower() for text in texts),
                     detected=properties.get("objectType") in ("detection", "cell", "tile"),
                 )
-                polygons.append(polygon)
+                shapes.append(shape)
     except InputError:
         raise
     except (ValueError, TypeError, KeyError, IndexError, RecursionError):
-        raise InputError(f"{name} has a polygon whose coordinates are not rings of finite [x, y] pairs.") from None
-    if not polygons:
-        raise InputError(f"{name} holds no Polygon or MultiPolygon, so nothing lies inside it.")
-    return Drawing(polygons, _system(document, name), from_qupath, lines)
+        form = "rings of " * (kind == "polygon")
+        raise InputError(f"{name} has a {kind} whose coordinates are not {form}finite [x, y] pairs.") from None
+    return Drawing(name, shapes, _system(document, name), from_qupath, lines)
 
 
 def _unpacked(content: bytes, name: str) -> bytes:
@@ -119,9 +137,9 @@ def _geometries(node: Any, properties: dict[str, Any]) -> Iterator[tuple[str, di
         yield from _geometries([node.get("features"), node.get("geometry"), parts], properties)
 
 
-def _ring(points: Any) -> np.ndarray:
+def _ring(points: Any, least: int) -> np.ndarray:
     ring = np.array([point[:2] for point in points], float)
-    if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 or not np.isfinite(ring).all():
+    if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < least or not np.isfinite(ring).all():
         raise ValueError
     return ring
 

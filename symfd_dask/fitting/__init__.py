@@ -1,0 +1,1 @@
+"""Marks in, a detector out."""

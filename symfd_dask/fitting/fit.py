@@ -1,0 +1,126 @@
+"""The course of a fit."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from symfd_dask import validation as check
+from symfd_dask.fitting.blobs import learn_blobs
+from symfd_dask.fitting.curves import learn_curves
+from symfd_dask.fitting.examples import MARGIN, Example, hold_out, in_parallel, read_examples, some_of
+from symfd_dask.fitting.guess import Guess, first_guesses
+from symfd_dask.fitting.inputs import Marked, common_channels, open_marked, pixel_size_um
+from symfd_dask.fitting.plain import best_plain, typical_contrast
+from symfd_dask.fitting.report import FitReport
+from symfd_dask.fitting.scoring import count_matches, scores
+from symfd_dask.fitting.truth import as_points
+from symfd_dask.fitting.windows import choose_sites
+from symfd_dask.measures.detectors import FEATURES, SingleDetector
+from symfd_dask.pipeline.detect import detect
+
+_GUESSED_PIXELS = 3e6
+_MOST_RIVALRY = 3.0  # beyond this, sparse marks have left out features around them
+_WIDEST_MARGIN = 384
+
+
+def fit(
+    images: Any,
+    marks: Any,
+    feature: str = "ridges",
+    regions: Any = None,
+    learn: bool = True,
+    *,
+    series: int | str | None = None,
+    level: int | None = None,
+    channel: int | str | None = None,
+    pixel_size: Any = None,
+    report: Callable[[FitReport], Any] | None = print,
+) -> SingleDetector:
+    """Find the detector that reproduces some marks. docs/fitting.md describes how to mark.
+
+    Parameters
+    ----------
+    images : list of what `open_image` takes or returns, or a folder
+    marks : list with an item for each image, or a folder of files that are named after the images
+        GeoJSON lines, points or outlines, or a mask or label image; as a path, a dict or an array.
+    feature : {"edges", "ridges", "blobs"}
+    regions : list or folder, optional
+        Where each image's marks are complete: polygons, a mask, or "Y0:Y1,X0:X1". The default is everywhere,
+        unless there are "not this" marks.
+    learn : bool
+        Whether to train a model too, which tells wanted features from the rest.
+    series, level, channel, pixel_size
+        As for `open_image`. Without a channel, the best one is found.
+    report : callable or None
+        It is called with the `FitReport`, which has the score on held-out marks.
+
+    Returns
+    -------
+    Edges, Ridges or Blobs
+        The same for the same input. Blobs have outlines.
+    """
+    feature, learn = check.choice("feature", feature, tuple(FEATURES)), check.flag("learn", learn)
+    marked = open_marked(
+        images, marks, regions, feature, series=series, level=level, channel=channel, pixel_size=pixel_size
+    )
+    size = pixel_size_um([own.image for own in marked])
+    examples, guesses = _prepared(marked, feature)
+
+    def learned(examples: list[Example], plain: SingleDetector) -> SingleDetector:
+        if not learn:
+            return plain
+        if feature == "ridges":  # the model does best with generous proposals
+            plain = plain.replace(scale_offset=1)
+        plain = plain.replace(min_contrast=typical_contrast(examples, plain))
+        return (learn_blobs if feature == "blobs" else learn_curves)(examples, plain, size)
+
+    rest, held, what = hold_out(examples)
+    plain = best_plain(rest, feature, guesses, widths_only=learn)
+    detector = learned(examples, plain)
+    trial = learned(rest, plain) if held else detector
+    counts = in_parallel(lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held)
+    outcome = FitReport(
+        detector,
+        images=len(marked),
+        marks=sum(len(example.marks) for example in examples),
+        held_out=what,
+        scores=scores(held, counts) if held else {},
+        partial=any(example.open.any() for example in examples),
+    )
+    outcome.warn()
+    if report:
+        report(outcome)
+    return detector
+
+
+def _prepared(marked: list[Marked], feature: str) -> tuple[list[Example], list[Guess]]:
+    sites, channels = choose_sites(marked), common_channels([own.image for own in marked])
+    examples = read_examples(marked, sites, feature)
+    guesses = first_guesses(some_of(examples, _GUESSED_PIXELS), feature, channels)
+    if (margin := min(int(guesses[0].widths[1]), _WIDEST_MARGIN)) > MARGIN:
+        with warnings.catch_warnings(action="ignore"):  # they have been given
+            examples = read_examples(marked, sites, feature, margin)
+    if feature == "blobs" and _are_stamped(examples):
+        dotted = [replace(example, truth=as_points(example.truth)) for example in examples]
+        wider = first_guesses(some_of(dotted, _GUESSED_PIXELS), feature, channels)
+        if wider[0].width > 1.6 * guesses[0].width:
+            examples, guesses = dotted, wider
+    if any(site.sparse for site in sites) and not any(own.marks.has_rejections for own in marked):
+        if guesses[0].rivalry < _MOST_RIVALRY:
+            examples = [replace(own, counted=own.counted | own.open, open=own.open & False) for own in examples]
+        else:
+            warnings.warn(
+                "Many features around the marks are not marked, so only the marks' close surroundings count. "
+                "For a better detector, give regions in which all are marked, or add 'not this' strokes.",
+                stacklevel=3,
+            )
+    return in_parallel(lambda example: example.settled(guesses[0].width), examples), guesses
+
+
+def _are_stamped(examples: list[Example]) -> bool:
+    """Whether the outlines are all of one size, as a brush's dots are."""
+    areas = np.hstack([np.bincount(example.truth.outlines.ravel())[1:] for example in examples])
+    return len(areas) > 2 and bool(np.ptp(np.quantile(areas, [0.25, 0.75])) <= 0.15 * np.median(areas))

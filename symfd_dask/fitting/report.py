@@ -1,0 +1,72 @@
+"""What a fit tells its user."""
+
+import warnings
+from dataclasses import dataclass
+
+from symfd_dask.fitting.scoring import Score
+from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.storage.text import terminal_safe
+
+_ENOUGH = {"blobs": 50, "curves": 1500}  # blobs, or pixels of centreline
+_POOR = 0.5
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fit went. As text, it is what `symfd fit` prints.
+
+    Attributes
+    ----------
+    detector : Edges, Ridges or Blobs
+    images, marks : int
+        How many images there were, and how many blobs or pixels of centreline counted on them.
+    held_out : str
+        What the scores were taken on; the detector that they are of had not seen it.
+    scores : dict
+        `f1`, `precision` and `recall` for "centrelines", or for "centres" and, if marked, "outlines". It is
+        empty if there were too few marks to hold any out.
+    partial : bool
+        Whether only the marks' surroundings and the "not this" strokes counted.
+    """
+
+    detector: SingleDetector
+    images: int
+    marks: int
+    held_out: str
+    scores: dict[str, Score]
+    partial: bool
+
+    @property
+    def _marks(self) -> str:
+        return f"{self.marks:,} {'blobs' if self.detector.feature == 'blobs' else 'pixels of centreline'}"
+
+    def __str__(self) -> str:
+        own = self.detector
+        found = [f"channel {own.channel}"] * (own.channel is not None)
+        found += [f"polarity {own.polarity}"] if hasattr(own, "polarity") else []
+        found += [f"widths {own.min_width:g} to {own.max_width:g} px", f"min_contrast {own.min_contrast}"]
+        lines = [
+            f"Fitted {own.feature} to {self._marks} on {self.images} image{'s' * (self.images > 1)}, "
+            f"{'with' if own.model else 'without'} a model: {', '.join(found)}.",
+            f"Held out, {self.held_out}{', near the marks only' * self.partial}:" if self.scores else "No score.",
+            *(
+                f"  {kind:<12}F1 {score.f1:.3f}, precision {score.precision:.3f}, recall {score.recall:.3f}"
+                for kind, score in self.scores.items()
+            ),
+        ]
+        return "\n".join(map(terminal_safe, lines))
+
+    def warn(self) -> None:
+        enough = _ENOUGH["blobs" if self.detector.feature == "blobs" else "curves"]
+        if self.marks < enough or not self.scores:
+            warnings.warn(
+                f"There are too few marks for a reliable detector or score: {self._marks}. Mark {enough:,} or "
+                "more, in several places.",
+                stacklevel=3,
+            )
+        if self.scores and next(iter(self.scores.values())).f1 < _POOR:
+            warnings.warn(
+                "The detector agrees poorly with the held-out marks. Check that the marks lie on the features. If "
+                "only some features are marked, give the regions where all are, or add 'not this' strokes.",
+                stacklevel=3,
+            )

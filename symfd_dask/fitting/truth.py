@@ -1,0 +1,118 @@
+"""What marks mean for each feature, and whether they are of a kind that can mean it."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from symfd_dask.errors import InputError
+from symfd_dask.objects import thinning
+from symfd_dask.sources.marks.sheet import Sheet
+
+_TOUCHING = np.ones((3, 3), bool)
+# An area's elongation is its size, in discs of the largest that fits into it.
+_ROUND, _LONG, _NETWORK = 2.0, 5.0, 30.0
+_STROKE_RADIUS = 3.5  # pixels; edges that are painted no thicker are lines, rather than areas with a border
+_DOT_AREA = 10
+_MOST_COVERED = 0.6
+
+
+class Truth(NamedTuple):
+    curves: np.ndarray  # centrelines
+    outlines: np.ndarray  # of blobs, numbered from 1
+    points: np.ndarray  # rows of (y, x), of blobs that have no outline
+
+
+def centrelines(mask: np.ndarray, min_length: float = 0) -> np.ndarray:
+    states = thinning.thin(np.ascontiguousarray(mask), (False,) * 4)
+    thinning.drop_short(states, min_length)
+    return states[1:-1, 1:-1] == thinning.ON
+
+
+def centroids(labels: np.ndarray) -> np.ndarray:
+    """Rows of (y, x) for the labels from 1."""
+    rows, columns = np.nonzero(labels)
+    own = labels[rows, columns]
+    return np.column_stack([np.bincount(own, at)[1:] for at in (rows, columns)]) / np.bincount(own)[1:, None]
+
+
+def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> list[Truth]:
+    """The sheets are those of one image, and `name` is that of its marks."""
+    pieces = [_pieces(np.where(sheet.areas, sheet.areas, sheet.loops * (feature == "blobs"))) for sheet in sheets]
+    areas, radii = np.hstack([_forms(own) for own in pieces] or [np.empty((2, 0))])
+    elongation, radius = (_by_area(values, areas) for values in (areas / (np.pi * radii**2), radii))
+    if painted and feature != "edges" and all(sheet.areas.max() <= 2 for sheet in sheets):
+        covered = areas.sum() / sum(sheet.areas.size for sheet in sheets)
+        if covered > _MOST_COVERED:
+            raise InputError(
+                f"{name} is not zero on {covered:.0%} of its pixels, so it seems to mark the background. "
+                f"Give the {feature} any value but 0, and the rest 0."
+            )
+    if feature == "blobs":
+        if elongation > _NETWORK or (elongation > _LONG and radius < 2):
+            raise InputError(f"{name} marks lines, not blobs. Fit ridges or edges, or fill the outlines.")
+        dotted = len(areas) and np.median(areas) <= _DOT_AREA
+        stray = [sheet.lines & ~ndimage.binary_dilation(sheet.loops, _TOUCHING, 3) for sheet in sheets]
+        truths = [_blobs(sheet, own, bool(dotted)) for sheet, own in zip(sheets, pieces, strict=True)]
+        has_marks = len(areas) or any(len(truth.points) for truth in truths)
+        _leave_out(
+            sum(own.sum() for own in stray) > 0.2 * sum(sheet.lines.sum() for sheet in sheets),
+            has_marks,
+            f"{name} has lines, but blobs are marked by points or outlines",
+        )
+        return truths
+    has_lines = any(sheet.lines.any() for sheet in sheets)
+    if len(areas) and elongation < _ROUND and (feature == "ridges" or np.median(areas) <= _DOT_AREA):
+        if not has_lines:
+            raise InputError(f"{name} marks dots or round areas, but {feature} are marked by lines. Fit blobs.")
+        warnings.warn(f"{name} has round areas among its lines; each counts by its centreline.", stacklevel=4)
+    stray_points = any(sheet.points.any() for sheet in sheets)
+    _leave_out(stray_points, has_lines or len(areas), f"{name} has points, but {feature} are marked by lines")
+    filled = feature == "ridges" or (painted and radius <= _STROKE_RADIUS and elongation > _LONG)
+    masks = (sheet.lines | (sheet.areas > 0 if filled else _borders(sheet.areas)) for sheet in sheets)
+    return [Truth(centrelines(mask), np.zeros((0, 0), np.int32), np.empty((0, 2))) for mask in masks]
+
+
+def _leave_out(present: bool, has_others: int, problem: str) -> None:
+    if present and not has_others:
+        raise InputError(f"{problem}. Fit another feature, or mark them anew.")
+    if present:
+        warnings.warn(f"{problem}; those are left out.", stacklevel=5)
+
+
+def _pieces(areas: np.ndarray) -> np.ndarray:
+    """Numbered from 1: what has one value and lies in one connected area."""
+    inside, pieces = areas > 0, np.zeros(areas.shape, np.int32)
+    keys = ndimage.label(inside, _TOUCHING)[0][inside].astype(np.int64) * (int(areas.max()) + 1) + areas[inside]
+    pieces[inside] = np.unique(keys, return_inverse=True)[1] + 1
+    return pieces
+
+
+def _forms(pieces: np.ndarray) -> np.ndarray:
+    """Each one's area, and the radius of the largest disc in it."""
+    if not pieces.any():
+        return np.empty((2, 0))
+    radii = np.zeros(pieces.max() + 1)
+    np.maximum.at(radii, pieces.ravel(), ndimage.distance_transform_edt(np.pad(pieces, 1))[1:-1, 1:-1].ravel())
+    return np.array([np.bincount(pieces.ravel()), radii])[:, 1:]
+
+
+def _by_area(values: np.ndarray, areas: np.ndarray) -> float:
+    """The median, or NaN."""
+    return float(np.quantile(values, 0.5, weights=areas, method="inverted_cdf")) if len(values) else np.nan
+
+
+def _borders(areas: np.ndarray) -> np.ndarray:
+    return (np.diff(areas, axis=0, append=areas[-1:]) != 0) | (np.diff(areas, axis=1, append=areas[:, -1:]) != 0)
+
+
+def _blobs(sheet: Sheet, pieces: np.ndarray, dotted: bool) -> Truth:
+    points = np.argwhere(sheet.points & (pieces == 0)).astype(float)
+    truth = Truth(np.zeros((0, 0), bool), pieces, points)
+    return as_points(truth) if dotted else truth
+
+
+def as_points(truth: Truth) -> Truth:
+    points = np.vstack([truth.points, centroids(truth.outlines)])
+    return truth._replace(outlines=np.zeros_like(truth.outlines), points=points)

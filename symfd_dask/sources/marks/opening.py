@@ -1,0 +1,48 @@
+"""Marks and regions from whatever the user gives."""
+
+import os
+import re
+from typing import Any
+
+from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.opening import is_image
+from symfd_dask.sources.image import Image
+from symfd_dask.sources.marks.drawn import DrawnMarks
+from symfd_dask.sources.marks.painted import PaintedMarks
+from symfd_dask.sources.masks.companions import refuse_other_drawings
+from symfd_dask.sources.region import parse_region
+from symfd_dask.storage.locations import normalise
+
+Marks = DrawnMarks | PaintedMarks
+
+
+def is_drawing(source: Any) -> bool:
+    """GeoJSON in memory, or QuPath's bare list of features."""
+    return isinstance(source, dict) or (isinstance(source, list) and bool(source) and isinstance(source[0], dict))
+
+
+def open_marks(source: Any, image: Image, nested: bool = False) -> Marks:
+    source = getattr(source, "__geo_interface__", source)
+    if is_drawing(source):
+        return DrawnMarks(source, image, nested)
+    if isinstance(source, str | os.PathLike):
+        refuse_other_drawings(source, "marks")
+        if not is_image(normalise(source)):
+            return DrawnMarks(normalise(source), image, nested)
+    elif not hasattr(source, "shape"):
+        raise InputError(f"Marks must be GeoJSON, a mask or a label image, not {type(source).__name__}.")
+    return PaintedMarks(source, image)
+
+
+def open_regions(source: Any, image: Image) -> Marks:
+    """They may also be a rectangle, as `open_image` takes one."""
+    if isinstance(source, tuple) or (
+        isinstance(source, str) and re.fullmatch(r"[\d\s]*:[\d\s,;]*:[\d\s]*", source)
+    ):
+        (top, bottom), (left, right) = (
+            [image.placement.to_full(end - 0.5, axis) for end in (part.start, part.stop)]
+            for axis, part in enumerate(parse_region(source, image.shape[-2:]))
+        )
+        box = {"type": "Polygon", "coordinates": [[(left, top), (right, top), (right, bottom), (left, bottom)]]}
+        source = {"geometry": box, "properties": {"objectType": "annotation"}}  # so that a map reads it as pixels
+    return open_marks(source, image)
