@@ -14,6 +14,7 @@ from symfd_dask.errors import IncompleteResultError, InputError, RunError
 if TYPE_CHECKING:
     from symfd_dask import evaluation, plotting
     from symfd_dask.fitting.fit import fit
+    from symfd_dask.fitting.report import FitReport
     from symfd_dask.measures.config import load_config, save_config
     from symfd_dask.measures.detectors import Blobs, Edges, Ridges, Strongest
     from symfd_dask.measures.maps import Maps
@@ -43,6 +44,7 @@ _HOMES = {
     "pipeline.batch": ["run_batch"],
     "measures.config": ["load_config", "save_config"],
     "fitting.fit": ["fit"],
+    "fitting.report": ["FitReport"],
     "results.describe": ["describe"],
     "pipeline.detect": ["detect"],
     "pipeline.planning": ["Plan"],
@@ -53,6 +55,7 @@ _HOMES = {
 __all__ = [
     "Blobs",
     "Edges",
+    "FitReport",
     "Image",
     "IncompleteResultError",
     "InputError",

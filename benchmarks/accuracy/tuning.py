@@ -1,6 +1,5 @@
 """One search for every method, with the same number of trials."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from benchmarks.accuracy.methods import Method
 from symfd_dask.evaluation import Features, Scene, Score, score
+from symfd_dask.fitting.climbing import climb_along
 
 _FALSE_BLOB_COST = 5  # in true ones: the paper keeps false positives close to zero
 
@@ -58,7 +58,7 @@ def tune(method: Method, scenes: list[Scene], trials: int, precise: bool = False
     for _ in range(100 * trials):
         before = best
         for name, (_, values) in choices.items():
-            best = _climb(best, name, values, merit)
+            best = climb_along(best, name, values, merit)
         if best == before:  # stuck: try a jump in two parameters at once
             jump = dict(best)
             for name in rng.choice(names, 2, replace=False):
@@ -68,20 +68,5 @@ def tune(method: Method, scenes: list[Scene], trials: int, precise: bool = False
                 ]
             best = jump if merit(jump) > merit(best) else best
         if len(tried) == trials:
-            break
-    return best
-
-
-def _climb(
-    best: dict[str, Any], name: str, values: list[Any], merit: Callable[[dict[str, Any]], float]
-) -> dict[str, Any]:
-    start = values.index(best[name])
-    for direction in (1, -1):
-        at = start
-        while 0 <= at + direction < len(values) and merit(best) < merit(
-            trial := best | {name: values[at + direction]}
-        ):
-            best, at = trial, at + direction
-        if at != start:
             break
     return best

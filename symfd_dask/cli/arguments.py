@@ -90,13 +90,11 @@ def _add_detection(parser: Any, feature: str) -> None:
         metavar="C",
         help="index or name; for colour also luminance (default), hematoxylin, eosin, dab",
     )
-    add("--series", metavar="S", help="which image of the file, by index, name or well (default: the main one)")
-    add("--level", type=int, metavar="L", help="which level of its pyramid (default: 0, the finest)")
+    _add_choice_of_image(add)
     add("--region", metavar=_REGION, help="a crop, in that level's pixels")
     add(
         "--mask", metavar="FILE", help="work only inside an image's non-zero pixels, GeoJSON polygons, or 'tissue'"
     )
-    add("--pixel-size", metavar="SIZE", help="size of a level-0 pixel, such as 0.25um, in place of the file's")
     add(
         "--boundary",
         default="symmetric",
@@ -150,6 +148,12 @@ def _add_detection(parser: Any, feature: str) -> None:
     add("--quiet", action="store_true", help="show no progress")
 
 
+def _add_choice_of_image(add: Any) -> None:
+    add("--series", metavar="S", help="which image of the file, by index, name or well (default: the main one)")
+    add("--level", type=int, metavar="L", help="which level of its pyramid (default: 0, the finest)")
+    add("--pixel-size", metavar="SIZE", help="size of a level-0 pixel, such as 0.25um, in place of the file's")
+
+
 def _add_others(commands: Any) -> None:
     def command(name: str, purpose: str) -> Any:
         return commands.add_parser(
@@ -200,6 +204,32 @@ def _add_others(commands: Any) -> None:
     add("--scheduler", metavar="ADDRESS|FILE|local", help="run on a Dask cluster")
     add("--overwrite", action="store_true", help="replace existing files")
     add("--quiet", action="store_true", help="show no progress and no table")
+
+    add = command("fit", "find the detector that reproduces some marks, and save it for --config")
+    add("feature", type=str.lower, choices=tuple(FEATURES), help="what is marked")
+    add("images", nargs="+", metavar="IMAGE", help="one or more images, a folder or a glob")
+    add(
+        "--marks",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="FILE",
+        help="GeoJSON, a mask or a label image for each image; or a folder of such files, named after the images",
+    )
+    add("--output", required=True, metavar="FILE", help="the detector, such as cracks.toml")
+    add(
+        "--regions",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help=f"where the marks are complete, given as the marks are, or as {_REGION} (default: everywhere)",
+    )
+    add("--no-learn", action="store_true", help="find a plain detector's fields, and train no model")
+    add("--channel", metavar="C", help="index or name (default: the one that suits the marks best)")
+    _add_choice_of_image(add)
+    add("--overwrite", action="store_true", help="replace an existing file")
+    add("--json", action="store_true", help="print the report as one JSON object")
+    add("--quiet", action="store_true", help="show no progress")
 
     add = command("presets", "list the presets")
     add("name", nargs="?", metavar="NAME", help="print this one as TOML, to edit and pass to --config")

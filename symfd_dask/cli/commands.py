@@ -146,6 +146,30 @@ def _summarize(options: Namespace) -> int:
     return 0
 
 
+def _fit(options: Namespace) -> int:
+    from symfd_dask.storage.output_file import check_output_file
+
+    if options.output.lower().endswith(".mat"):
+        raise InputError("A detector is saved as TOML. Give --output a name such as detector.toml.")
+    check_output_file(
+        options.output,
+        options.overwrite,
+        map(normalise, [*options.images, *options.marks, *(options.regions or [])]),
+    )
+    reports: list[sfd.FitReport] = []
+    detector = sfd.fit(
+        options.images, options.marks, options.feature, options.regions, not options.no_learn,
+        **{name: getattr(options, name) for name in ("series", "level", "channel", "pixel_size")},
+        report=reports.append, progress=not options.quiet,
+    )  # fmt: skip
+    sfd.save_config(detector, options.output, overwrite=True)
+    if options.json:
+        print(json.dumps({"output": redact(normalise(options.output)), **reports[0].as_dict()}))
+    else:
+        print(f"{reports[0]}\nDetector: {messages.place(options.output)}")
+    return 0
+
+
 def _presets(options: Namespace) -> int:
     if options.name:
         print(config_text(sfd.preset(options.name)), end="")
@@ -167,6 +191,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = dict.fromkeys(FEATURES, _detec
     "preview": pictures.preview,
     "summarize": _summarize,
     "export": _export,
+    "fit": _fit,
     "presets": _presets,
     "demo": _demo,
 }

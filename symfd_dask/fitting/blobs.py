@@ -11,7 +11,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.fitting.climbing import Values, climb
 from symfd_dask.fitting.examples import Example, in_parallel
 from symfd_dask.fitting.scoring import Counts, count_blobs, merit
-from symfd_dask.fitting.training import MOST_SAMPLES, drawn_samples, presumed_unwanted, train
+from symfd_dask.fitting.training import drawn_samples, presumed_unwanted, train
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.model import Model, Network
 from symfd_dask.objects.extract import extract
@@ -23,21 +23,13 @@ from symfd_dask.pipeline.detect import detect
 _MATCH, _MATCH_SOFTNESS = 0.5, 0.07  # an outline is right from this intersection over union
 _START = {"threshold": 0.35, "scale": 1.0}
 _CHOICES = {"threshold": (0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5), "scale": tuple(np.arange(80, 121, 4) / 100)}
-# Other widths and contrasts show the marks as they would look at another size and exposure.
-_VARIATIONS = ((0.85, 1.5), (1.18, 0.65), (1.1, 1.25), (0.9, 0.8))
+_PENALTY = 0.3  # on large weights; many outlines are of one blob, so they teach less than their number suggests
 _OWN_POINT = 0.75  # radii from an outline's centroid, within which a point may mean it
 
 
 def learn_blobs(examples: list[Example], detector: SingleDetector, pixel_size_um: float) -> SingleDetector:
     detector = detector.replace(model=Model.untrained("blobs"))
     pairs = _proposals(examples, detector)
-    plain_count = len(pairs)
-    for size, gain in _VARIATIONS:
-        if sum(np.count_nonzero(own.counted[*proposal.stars.centres.T]) for own, proposal in pairs) < MOST_SAMPLES:
-            changes = {"min_width": size, "max_width": size, "min_contrast": gain}
-            pairs += _proposals(
-                examples, detector.replace(**{name: getattr(detector, name) * by for name, by in changes.items()})
-            )
     targets, labelled = _targets(pairs)
 
     def trained(traits: list[np.ndarray], among: list[np.ndarray]) -> Network:
@@ -50,13 +42,14 @@ def learn_blobs(examples: list[Example], detector: SingleDetector, pixel_size_um
                 "No outline that the method proposes fits a mark. Check that the marks belong to these images."
             )
         return train(
-            np.vstack([own[at] for own, at in zip(traits, samples, strict=True)]), values.astype(np.float32)
+            np.vstack([own[at] for own, at in zip(traits, samples, strict=True)]),
+            values.astype(np.float32),
+            _PENALTY,
         )
 
     first = trained([own.traits for _, own in pairs], [np.arange(len(own.traits)) for _, own in pairs])
     lists = in_parallel(lambda pair: pair[1].shortlist(first), pairs)
     networks = first, trained([traits for _, traits in lists], [listed for listed, _ in lists])
-    pairs = pairs[:plain_count]
     best = in_parallel(lambda pair: pair[1].chosen(networks, min(_CHOICES["threshold"]), 1), pairs)
 
     def count(pair: tuple[Example, Proposal], stars: Stars, threshold: float, scale: float) -> Counts:
@@ -93,7 +86,7 @@ def _proposal(example: Example, detector: SingleDetector) -> Proposal | None:
 def _targets(pairs: list[tuple[Example, Proposal]]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For each example: what its outlines should score, and of which that is known."""
     targets, known, unmarked = [], [], []
-    for example, (stars, _, reach) in pairs:
+    for example, (stars, _, reach, _) in pairs:
         labels = _outlined(example, stars, reach)
         shares = _best_overlaps(
             stars.centres, stars.radii, 1 / stars.radii, *wedges(reach), labels, np.bincount(labels.ravel())

@@ -24,6 +24,7 @@ _CHOICES = {
     "min_length": (5, 10, 20, 35),
 }
 _TUNING_PIXELS = 6e6
+_PENALTY = 0.01  # on large weights
 
 
 class _Proposed(NamedTuple):
@@ -65,7 +66,7 @@ def learn_curves(examples: list[Example], detector: SingleDetector, pixel_size_u
         targets = np.hstack([own[chosen] for own, chosen in zip(wanted, samples, strict=True)])
         if targets.all() or not targets.any():
             raise InputError(_nothing_to_learn(detector.feature, bool(targets.any())))
-        return train(np.vstack(in_parallel(features, proposed, samples)), targets)
+        return train(np.vstack(in_parallel(features, proposed, samples)), targets, _PENALTY)
 
     networks = (first := trained()), trained(first)
     detector = detector.replace(model=Model(detector.feature, networks, pixel_size_um=pixel_size_um))

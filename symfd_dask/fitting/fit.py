@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from symfd_dask import validation as check
 from symfd_dask.fitting.blobs import learn_blobs
@@ -38,6 +39,7 @@ def fit(
     channel: int | str | None = None,
     pixel_size: Any = None,
     report: Callable[[FitReport], Any] | None = print,
+    progress: bool = False,
 ) -> SingleDetector:
     """Find the detector that reproduces some marks. docs/fitting.md describes how to mark.
 
@@ -56,6 +58,8 @@ def fit(
         As for `open_image`. Without a channel, the best one is found.
     report : callable or None
         It is called with the `FitReport`, which has the score on held-out marks.
+    progress : bool
+        Whether to show the steps on stderr.
 
     Returns
     -------
@@ -67,21 +71,33 @@ def fit(
         images, marks, regions, feature, series=series, level=level, channel=channel, pixel_size=pixel_size
     )
     size = pixel_size_um([own.image for own in marked])
-    examples, guesses = _prepared(marked, feature)
 
     def learned(examples: list[Example], plain: SingleDetector) -> SingleDetector:
-        if not learn:
-            return plain
         if feature == "ridges":  # the model does best with generous proposals
             plain = plain.replace(scale_offset=1)
         plain = plain.replace(min_contrast=typical_contrast(examples, plain))
         return (learn_blobs if feature == "blobs" else learn_curves)(examples, plain, size)
 
-    rest, held, what = hold_out(examples)
-    plain = best_plain(rest, feature, guesses, widths_only=learn)
-    detector = learned(examples, plain)
-    trial = learned(rest, plain) if held else detector
-    counts = in_parallel(lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held)
+    with tqdm(
+        total=3 + 2 * learn, disable=not progress, leave=False, bar_format="{desc} (step {n} of {total})"
+    ) as bar:
+
+        def step(name: str) -> None:
+            bar.n += 1
+            bar.set_description_str(name)
+
+        step("Reading the marks")
+        examples, guesses = _prepared(marked, feature)
+        rest, held, what = hold_out(examples)
+        step("Choosing the channel, widths and contrast")
+        detector = trial = plain = best_plain(rest, feature, guesses, widths_only=learn)
+        if learn:
+            step("Training")
+            detector = learned(examples, plain)
+            step("Training without the held-out marks")
+            trial = learned(rest, plain) if held else detector
+        step("Scoring")
+        counts = in_parallel(lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held)
     outcome = FitReport(
         detector,
         images=len(marked),

@@ -76,6 +76,10 @@ def best_plain(examples: list[Example], feature: str, guesses: list[Guess], widt
         if len(starts) > 1
         else starts[0]
     )
+    if widths_only and feature == "blobs":  # outlines grow well beyond their seeds
+        return start.replace(
+            min_width=_rounded(0.85 * float(start.min_width)), max_width=_rounded(0.8 * float(start.max_width))
+        )
 
     def steps(value: Any, ratio: float, down: int, up: int, low: float = 0, high: float = np.inf) -> list[float]:
         options = (_rounded(value * ratio**step) for step in range(-down, up + 1))
@@ -84,13 +88,10 @@ def best_plain(examples: list[Example], feature: str, guesses: list[Guess], widt
     reach = 1 if strokes else 4
     choices: dict[str, Any] = {"min_contrast": steps(start.min_contrast, _CONTRAST_STEP, 2 * reach, 10)}
     choices |= {"threshold": _THRESHOLDS[2 * strokes :]} | ({} if feature == "blobs" else _CURVE_CHOICES)
-    if not (widths_only and feature == "blobs"):
-        choices |= {
-            name: steps(getattr(start, name), _WIDTH_STEP, reach, reach, _NARROWEST, _WIDEST)
-            for name in ("max_width", "min_width")
-        }
-    elif widths_only:
-        return start
+    choices |= {
+        name: steps(getattr(start, name), _WIDTH_STEP, reach, reach, _NARROWEST, _WIDEST)
+        for name in ("max_width", "min_width")
+    }
     if feature != "blobs":
         start = start.replace(min_length=10, scale_offset=0.5)
         choices["scale_offset"] = (0, 0.5, 1, 1.5)

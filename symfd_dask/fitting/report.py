@@ -2,9 +2,10 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 from symfd_dask.fitting.scoring import Score
-from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.detectors import SingleDetector, to_parameters
 from symfd_dask.storage.text import terminal_safe
 
 _ENOUGH = {"blobs": 50, "curves": 1500}  # blobs, or pixels of centreline
@@ -39,6 +40,17 @@ class FitReport:
     @property
     def _marks(self) -> str:
         return f"{self.marks:,} {'blobs' if self.detector.feature == 'blobs' else 'pixels of centreline'}"
+
+    def as_dict(self) -> dict[str, Any]:
+        """As JSON values. The detector's fields are under "parameters", without its model."""
+        [parameters] = to_parameters(self.detector)
+        return {
+            "feature": self.detector.feature,
+            "learned": parameters.pop("model") is not None,
+            "parameters": parameters,
+            **{name: getattr(self, name) for name in ("images", "marks", "held_out", "partial")},
+            "scores": {kind: score._asdict() for kind, score in self.scores.items()},
+        }
 
     def __str__(self) -> str:
         own = self.detector

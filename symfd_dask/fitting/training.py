@@ -8,14 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from symfd_dask.measures.learned.model import HIDDEN, Network
 
-MOST_SAMPLES = 240_000
+_MOST_SAMPLES = 240_000
 _BATCH = 256
 _SCHEDULE = ((4e-3, 3000), (1e-3, 2000), (2e-4, 1000))  # learning rates, and the updates at each
-_PENALTY, _FEW_SAMPLES = 0.01, 100_000  # on large weights; it grows as the samples fall below this number
+_FEW_SAMPLES = 100_000  # the penalty grows as the samples fall below this number
 
 
-def train(features: np.ndarray, targets: np.ndarray) -> Network:
-    """The output is a logit if the targets are boolean, and else an estimate of them."""
+def train(features: np.ndarray, targets: np.ndarray, penalty: float) -> Network:
+    """The output is a logit if the targets are boolean, and else an estimate of them. Large weights pay."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPClassifier, MLPRegressor
 
@@ -24,7 +24,7 @@ def train(features: np.ndarray, targets: np.ndarray) -> Network:
     standard, batch = ((features - mean) / spread).astype(np.float32), min(_BATCH, len(targets))
     network = (MLPClassifier if targets.dtype == bool else MLPRegressor)(
         hidden_layer_sizes=(HIDDEN,),
-        alpha=_PENALTY * math.sqrt(max(_FEW_SAMPLES / len(targets), 1)),
+        alpha=penalty * math.sqrt(max(_FEW_SAMPLES / len(targets), 1)),
         batch_size=batch,
         n_iter_no_change=10**6,
         random_state=0,
@@ -46,7 +46,7 @@ def train(features: np.ndarray, targets: np.ndarray) -> Network:
 
 def drawn_samples(labelled: list[np.ndarray], seed: int) -> list[np.ndarray]:
     """The indices of those that are to be trained on, for each mask of those that could be."""
-    share, rng = MOST_SAMPLES / max(sum(map(np.count_nonzero, labelled)), 1), np.random.default_rng(seed)
+    share, rng = _MOST_SAMPLES / max(sum(map(np.count_nonzero, labelled)), 1), np.random.default_rng(seed)
     return [np.flatnonzero(mask & (rng.random(len(mask)) < share)) for mask in labelled]
 
 

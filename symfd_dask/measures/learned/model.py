@@ -12,7 +12,7 @@ from symfd_dask.errors import InputError
 # A version fixes all that a model's weights rely on: the features, and how candidates are proposed.
 MODEL_VERSION = 1
 HIDDEN = 32
-INPUTS = {"curves": (78, 106), "blobs": (95, 45)}  # of the two networks
+INPUTS = {"curves": (78, 106), "blobs": (95, 49)}  # of the two networks
 CONTRAST_SHARE = 0.3  # candidates are proposed at this share of min_contrast
 
 

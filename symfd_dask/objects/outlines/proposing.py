@@ -7,7 +7,6 @@ from scipy.spatial import KDTree
 
 from symfd_dask.compiled import kernel
 from symfd_dask.objects.outlines.canvas import Canvas, smoothed
-from symfd_dask.objects.outlines.splitting import split_pairs
 from symfd_dask.objects.outlines.stars import Stars
 from symfd_dask.objects.settings import Settings
 
@@ -15,7 +14,6 @@ _WIDTHS_PER_OCTAVE, _MOST_WIDTHS = 1.5, 6
 _LEAST_HEIGHT, _LEAST_FALL = 0.3, 0.1  # of a peak and of a rim, in min_contrast
 _LEAST_AREA = 0.1  # in squares of the narrowest width
 _DISC_RESPONSE = 2 / math.e  # the normalised Laplacian at the centre of a disc of height 1
-SPLIT = False
 _OWN_SEED = 0.5  # radii from an outline's centroid, within which a seed has measured that blob
 
 
@@ -33,9 +31,6 @@ def propose(
     stars = grown.stars.take(
         (grown.fall > least_fall) & (grown.stars.areas > _LEAST_AREA * settings.widths[0] ** 2)
     )
-    if SPLIT:
-        halves = split_pairs(canvas.image, stars, _LEAST_AREA * settings.widths[0] ** 2, canvas.polar.reach)
-        stars = Stars.joined([stars, halves.take(halves.derived)])
     stars = stars.take(allowed[*(stars.centres - canvas.pad).T])
     distances, nearest = KDTree(seeds[:, :2]).query(stars.centroids)
     derived = distances > _OWN_SEED * np.sqrt(stars.areas / np.pi)

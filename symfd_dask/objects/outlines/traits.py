@@ -15,6 +15,7 @@ _PROFILES, _FIGURES = len(_RINGS) + len(_FALLS), 4  # each has its mean, deviati
 _HARMONICS = 5
 _GROUPS = 5  # of rivals: the same, similar, its parts, wholes that it is part of, and neighbours
 _CLOSENESS = 0.8  # rivals whose centres are farther than this share of their extents barely touch
+_LIKELY, _NEIGHBOURHOOD = 0.3, 1.5  # the first score of a neighbour that counts, and its distance in reaches
 
 
 def own_traits(canvas: Canvas, stars: Stars, seeds: np.ndarray, settings: Settings) -> np.ndarray:
@@ -102,6 +103,44 @@ def rival_traits(stars: Stars, reach: int) -> np.ndarray:
         pairs, overlaps(stars, pairs, reach), stars.centroids, stars.areas, stars.quality.astype(np.float64)
     )
     soften(traits)
+    return traits
+
+
+def neighbour_traits(stars: Stars, reach: int, min_contrast: float) -> np.ndarray:
+    """How its size, height and ground differ from those of the likely blobs around it, and how many those are."""
+    signs, areas = np.sign(stars.height), stars.areas
+    values = np.column_stack([np.log(areas), np.log(np.abs(stars.height)), stars.ground / (4 * min_contrast)])
+    likely = np.flatnonzero(stars.quality > _LIKELY)
+    likely = likely[np.lexsort(stars.centres[likely].T[::-1])]
+    places, weights = stars.centres.astype(np.float64), np.square(stars.quality, dtype=np.float64)
+    traits = _differences(places, np.sqrt(areas / np.pi), values, weights, likely, _NEIGHBOURHOOD * reach)
+    traits[:, 2] *= signs
+    soften(traits)
+    return traits
+
+
+@kernel
+def _differences(
+    places: np.ndarray,
+    radii: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    others: np.ndarray,
+    reach: float,
+) -> np.ndarray:
+    """Weighted means over those `others` that it does not overlap. They are in the order of their rows."""
+    traits, rows = np.zeros((len(radii), 4), np.float32), places[others, 0]
+    for own in range(len(radii)):
+        y, x, total = places[own, 0], places[own, 1], 0.0
+        for other in others[np.searchsorted(rows, y - reach) : np.searchsorted(rows, y + reach)]:
+            apart = (places[other, 0] - y) ** 2 + (places[other, 1] - x) ** 2
+            if (0.8 * (radii[own] + radii[other])) ** 2 < apart < reach**2:
+                total += weights[other]
+                for at in range(3):
+                    traits[own, at] += weights[other] * (values[own, at] - values[other, at])
+        for at in range(3):
+            traits[own, at] *= 2 / (total + 0.5)
+        traits[own, 3] = np.log1p(total) / 2
     return traits
 
 
