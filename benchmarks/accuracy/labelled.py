@@ -1,5 +1,7 @@
 """The sets of real images with their authors' labels, and how a result is scored against them."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,12 +52,13 @@ SETS = [
 ]
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Case:
     set: LabelledSet
     image: np.ndarray
     truth: np.ndarray
 
-    @property
+    @cached_property
     def plane(self) -> np.ndarray:
         """The channel that the peers get."""
         return sfd.open_image(self.image, channel=self.set.given.channel).data.compute().astype(np.float32)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 Values = dict[str, Any]
+Choices = dict[str, Sequence[Any]]
 _ROUNDS = 3
-_LEAST_GAIN = 0.001  # what is no better than this leaves the first guess standing
+LEAST_GAIN = 0.001  # what is no better than this leaves the first guess standing
 
 
-def climb(start: Values, choices: dict[str, Sequence[Any]], merit: Callable[[Values], float]) -> Values:
+def climb(start: Values, choices: Choices, merit: Callable[[Values], float]) -> Values:
     """Each of `choices` is in order, and holds its start."""
     known: dict[tuple[Any, ...], float] = {}
 
@@ -20,7 +21,7 @@ def climb(start: Values, choices: dict[str, Sequence[Any]], merit: Callable[[Val
     best = start
     for _ in range(_ROUNDS):
         for name, options in choices.items():
-            best = climb_along(best, name, options, remembered, _LEAST_GAIN)
+            best = climb_along(best, name, options, remembered, LEAST_GAIN)
     return best
 
 

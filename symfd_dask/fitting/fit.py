@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from symfd_dask.fitting.curves import learn_curves
 from symfd_dask.fitting.examples import MARGIN, Example, hold_out, in_parallel, read_examples, some_of
 from symfd_dask.fitting.guess import Guess, first_guesses
 from symfd_dask.fitting.inputs import Marked, common_channels, open_marked, pixel_size_um
-from symfd_dask.fitting.plain import best_plain, typical_contrast
+from symfd_dask.fitting.plain import best_plain, proposer, typical_contrast
 from symfd_dask.fitting.report import FitReport
 from symfd_dask.fitting.scoring import count_matches, scores
 from symfd_dask.fitting.truth import as_points
@@ -72,14 +73,8 @@ def fit(
     )
     size = pixel_size_um([own.image for own in marked])
 
-    def learned(examples: list[Example], plain: SingleDetector) -> SingleDetector:
-        if feature == "ridges":  # the model does best with generous proposals
-            plain = plain.replace(scale_offset=1)
-        plain = plain.replace(min_contrast=typical_contrast(examples, plain))
-        return (learn_blobs if feature == "blobs" else learn_curves)(examples, plain, size)
-
     with tqdm(
-        total=3 + 2 * learn, disable=not progress, leave=False, bar_format="{desc} (step {n} of {total})"
+        total=4 + learn, disable=not progress, leave=False, bar_format="{desc} (step {n} of {total})"
     ) as bar:
 
         def step(name: str) -> None:
@@ -89,13 +84,14 @@ def fit(
         step("Reading the marks")
         examples, guesses = _prepared(marked, feature)
         rest, held, what = hold_out(examples)
-        step("Choosing the channel, widths and contrast")
-        detector = trial = plain = best_plain(rest, feature, guesses, widths_only=learn)
+        train: Callable[[list[Example]], SingleDetector] = partial(best_plain, feature=feature, guesses=guesses)
         if learn:
-            step("Training")
-            detector = learned(examples, plain)
-            step("Training without the held-out marks")
-            trial = learned(rest, plain) if held else detector
+            step("Choosing the channel and widths")
+            train = partial(_learned, plain=proposer(rest, feature, guesses), pixel_size_um=size)
+        step("Fitting")
+        detector = train(examples)
+        step("Fitting without the held-out marks")
+        trial = train(rest) if held else detector
         step("Scoring")
         counts = in_parallel(lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held)
     outcome = FitReport(
@@ -110,6 +106,11 @@ def fit(
     if report:
         report(outcome)
     return detector
+
+
+def _learned(examples: list[Example], plain: SingleDetector, pixel_size_um: float) -> SingleDetector:
+    plain = plain.replace(min_contrast=typical_contrast(examples, plain))
+    return (learn_blobs if plain.feature == "blobs" else learn_curves)(examples, plain, pixel_size_um)
 
 
 def _prepared(marked: list[Marked], feature: str) -> tuple[list[Example], list[Guess]]:

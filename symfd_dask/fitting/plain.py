@@ -1,11 +1,13 @@
 """The plain detector that agrees best with the marks."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from symfd_dask.fitting.climbing import Values, climb
+from symfd_dask.errors import InputError
+from symfd_dask.fitting.climbing import LEAST_GAIN, Choices, Values, climb
 from symfd_dask.fitting.examples import Example, in_parallel, some_of
 from symfd_dask.fitting.guess import Guess
 from symfd_dask.fitting.scoring import count_matches, merit
@@ -15,14 +17,13 @@ from symfd_dask.measures.maps import Maps
 from symfd_dask.pipeline.detect import detect
 
 _SEARCHED_PIXELS, _SURVEYED_PIXELS = 2.5e6, 6e6
-_WIDTH_STEP, _CONTRAST_STEP = 1.3, 1.3
+_WORTH_FIXING = 0.015  # the gain in F1 for which the contrast is a number
 _NARROWEST, _WIDEST = 1.5, 256
 _THRESHOLDS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5)
-_CURVE_CHOICES: dict[str, tuple[Any, ...]] = {
+_CURVE_CHOICES: Choices = {
     "seed_threshold": (None, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75),
     "min_length": (5, 10, 20, 35, 60),
 }
-_OBJECT_VALUES = ("threshold", *_CURVE_CHOICES)
 # Few scales and directions lose little, and make both the search and the detector quick.
 _BANKS: dict[str, Values] = {
     "edges": {"scales_per_octave": 2},
@@ -54,59 +55,107 @@ def typical_contrast(examples: list[Example], detector: SingleDetector) -> float
     return _rounded(np.median([value for value in estimates if value] or 1e-30))
 
 
-def best_plain(examples: list[Example], feature: str, guesses: list[Guess], widths_only: bool) -> SingleDetector:
-    """With `widths_only`, it is just the starting point of a model."""
-    examples = some_of(examples, _SEARCHED_PIXELS)
-    # With strokes alone, nothing speaks against a detector that finds too much elsewhere.
-    strokes = any(example.open.any() for example in examples)
+class _Search:
+    """Judges detectors on some of the examples."""
 
-    @lru_cache(maxsize=2)
-    def maps_of(detector: SingleDetector) -> list[Maps]:
-        return in_parallel(lambda example: detect(example.pixels(detector.channel), detector), examples)
+    def __init__(self, examples: list[Example], feature: str) -> None:
+        self.examples, self.feature = some_of(examples, _SEARCHED_PIXELS), feature
+        # With strokes alone, nothing speaks against a detector that finds too much elsewhere.
+        self.strokes = any(example.open.any() for example in self.examples)
+        self._maps = lru_cache(maxsize=2)(self._detect)
 
-    def judge(detector: SingleDetector) -> float:
-        fixed = {name: value for name, value in vars(FEATURES[feature]()).items() if name in _OBJECT_VALUES}
-        maps = maps_of(detector.replace(**fixed))
-        return merit(examples, in_parallel(partial(count_matches, detector=detector), examples, maps))
+    def _detect(self, detector: SingleDetector) -> list[Maps]:
+        return in_parallel(lambda example: detect(example.pixels(detector.channel), detector), self.examples)
 
-    starts = [guessed_detector(feature, guess) for guess in guesses]
-    starts = [start.replace(min_contrast=typical_contrast(examples, start)) for start in starts]
-    start = (
-        starts[int(np.argmax([judge(start) - 0.003 * rank for rank, start in enumerate(starts)]))]
-        if len(starts) > 1
-        else starts[0]
-    )
-    if widths_only and feature == "blobs":  # outlines grow well beyond their seeds
+    def judge(self, detector: SingleDetector) -> float:
+        fixed = {
+            name: value for name, value in vars(FEATURES[self.feature]()).items() if name in self.object_choices
+        }
+        maps = self._maps(detector.replace(**fixed))
+        return merit(self.examples, in_parallel(partial(count_matches, detector=detector), self.examples, maps))
+
+    def start(self, guesses: list[Guess]) -> SingleDetector:
+        starts = [guessed_detector(self.feature, guess) for guess in guesses]
+        starts = [start.replace(min_contrast=typical_contrast(self.examples, start)) for start in starts]
+        if len(starts) == 1:
+            return starts[0]
+        return starts[np.argmax([self.judge(start) - 0.003 * rank for rank, start in enumerate(starts)])]
+
+    @property
+    def object_choices(self) -> Choices:
+        """Those that need no new maps."""
+        return {"threshold": _THRESHOLDS[2 * self.strokes :]} | ({} if self.feature == "blobs" else _CURVE_CHOICES)
+
+    def map_choices(self, start: SingleDetector) -> Choices:
+        reach, choices = 1 if self.strokes else 4, Choices()
+        if start.min_contrast != "auto":
+            choices["min_contrast"] = _steps(start.min_contrast, 2 * reach, 10)
+        for name in ("max_width", "min_width"):
+            choices[name] = _steps(getattr(start, name), reach, reach, _NARROWEST, _WIDEST)
+        return choices | ({} if self.feature == "blobs" else {"scale_offset": (0, 0.5, 1, 1.5)})
+
+    def climb(
+        self, start: SingleDetector, choices: Choices, judge: Callable[[SingleDetector], float]
+    ) -> SingleDetector:
+        def of_values(values: Values) -> float:
+            own = vars(start) | values
+            try:
+                return judge(start.replace(**values)) if own["min_width"] * 1.25 <= own["max_width"] else -1
+            except InputError:  # past a limit of the bank
+                return -1
+
+        return start.replace(**climb({name: getattr(start, name) for name in choices}, choices, of_values))
+
+    def thorough(self, start: SingleDetector) -> tuple[float, SingleDetector]:
+        """Each bank and contrast is judged with its own best thresholds, since they make up for each other."""
+        best = -np.inf, start
+
+        def at_its_best(detector: SingleDetector) -> float:
+            nonlocal best
+            detector = detector.replace(**{name: getattr(best[1], name) for name in self.object_choices})
+            score = self.judge(detector := self.climb(detector, self.object_choices, self.judge))
+            best = (score, detector) if score > best[0] + LEAST_GAIN else best
+            return score
+
+        choices = self.map_choices(start)
+        if self.feature != "blobs":
+            start = start.replace(length=_rounded(start.bank.length))
+            choices["length"] = _steps(start.length, 2, 3, ratio=1.5)
+        self.climb(start, choices, at_its_best)
+        return best
+
+
+def _steps(
+    value: Any, down: int, up: int, low: float = 0, high: float = np.inf, ratio: float = 1.3
+) -> list[float]:
+    options = (_rounded(value * ratio**step) for step in range(-down, up + 1))
+    return [option for option in options if low <= option <= high or option == value]
+
+
+def proposer(examples: list[Example], feature: str, guesses: list[Guess]) -> SingleDetector:
+    """The channel, polarity and widths that a model starts from."""
+    search = _Search(examples, feature)
+    start = search.start(guesses)
+    if feature == "blobs":  # outlines grow well beyond their seeds
         return start.replace(
             min_width=_rounded(0.85 * float(start.min_width)), max_width=_rounded(0.8 * float(start.max_width))
         )
+    start = start.replace(min_length=10, scale_offset=0.5)
+    own = search.map_choices(start)
+    best = search.climb(start, {"min_contrast": own["min_contrast"]} | search.object_choices | own, search.judge)
+    return best.replace(scale_offset=1) if feature == "ridges" else best  # a model does best with many proposals
 
-    def steps(value: Any, ratio: float, down: int, up: int, low: float = 0, high: float = np.inf) -> list[float]:
-        options = (_rounded(value * ratio**step) for step in range(-down, up + 1))
-        return [option for option in options if low <= option <= high or option == value]
 
-    reach = 1 if strokes else 4
-    choices: dict[str, Any] = {"min_contrast": steps(start.min_contrast, _CONTRAST_STEP, 2 * reach, 10)}
-    choices |= {"threshold": _THRESHOLDS[2 * strokes :]} | ({} if feature == "blobs" else _CURVE_CHOICES)
-    choices |= {
-        name: steps(getattr(start, name), _WIDTH_STEP, reach, reach, _NARROWEST, _WIDEST)
-        for name in ("max_width", "min_width")
-    }
+def best_plain(examples: list[Example], feature: str, guesses: list[Guess]) -> SingleDetector:
+    search = _Search(examples, feature)
+    start = search.start(guesses)
     if feature != "blobs":
-        start = start.replace(min_length=10, scale_offset=0.5)
-        choices["scale_offset"] = (0, 0.5, 1, 1.5)
-
-    def of_values(values: Values) -> float:
-        narrowest, widest = values["min_width"], values["max_width"]
-        return judge(start.replace(**values)) if narrowest * 1.3 <= widest else -1
-
-    best = start.replace(**climb({name: getattr(start, name) for name in choices}, choices, of_values))
-    if widths_only or len({example.site.source for example in examples}) < 2:
-        return best
+        start = start.replace(min_length=20, scale_offset=0.5, seed_threshold=0.35)
+    if len({example.site.source for example in search.examples}) < 2:
+        return search.thorough(start)[1]
     # Images of different exposure are better served by a contrast of their own.
-    automatic = best.replace(min_contrast="auto")
-    thresholds = {name: options for name, options in choices.items() if name in _OBJECT_VALUES}
-    values = climb(
-        {name: getattr(best, name) for name in thresholds}, thresholds, lambda own: judge(automatic.replace(**own))
+    score, automatic = search.thorough(start.replace(min_contrast="auto"))
+    fixed_score, fixed = search.thorough(
+        automatic.replace(min_contrast=typical_contrast(search.examples, automatic))
     )
-    return automatic.replace(**values) if judge(automatic.replace(**values)) > judge(best) else best
+    return fixed if fixed_score > score + _WORTH_FIXING else automatic
