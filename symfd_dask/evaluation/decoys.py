@@ -1,0 +1,59 @@
+"""Scenes in which wanted features lie among decoys of the same width and polarity, which only a model rejects."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from symfd_dask.evaluation import geometry
+
+_GROUND, _NOISE = 170, 5
+
+
+class DecoyScene(NamedTuple):
+    image: np.ndarray
+    labels: np.ndarray  # a number for each wanted line or area
+    wanted: list[np.ndarray]  # their centrelines or outlines, as (y, x)
+    decoys: list[np.ndarray]
+
+
+def among_decoys(feature: str, seed: int = 0, size: int = 384) -> DecoyScene:
+    """Dark lines among beaded ones; or dark ovals, for edges and blobs, among speckled ones."""
+    rng = np.random.default_rng(seed)
+    shade, labels = np.zeros((size, size)), np.zeros((size, size), np.int32)
+    shapes: tuple[list[np.ndarray], list[np.ndarray]] = [], []
+    speckles = np.clip(1 + 2 * ndimage.gaussian_filter(rng.normal(size=shade.shape), 1.1), 0, 2)
+    for index, path in enumerate(_lines(rng, size) if feature == "ridges" else _ovals(rng, size, feature)):
+        own = geometry.stroke(path, rng.uniform(3.5, 5.5), size) if feature == "ridges" else _filled(path, size)
+        decoy = index % 2
+        shade = np.maximum(shade, rng.uniform(45, 80) * own * (speckles if decoy else 1))
+        shapes[decoy].append(path)
+        if not decoy:
+            labels[own > 0.5] = len(shapes[0])
+    light = _GROUND + 40 * geometry.surface(rng, size, 40) + rng.normal(0, _NOISE, shade.shape)
+    return DecoyScene((light - shade).clip(0, 255).round().astype(np.uint8), labels, *shapes)
+
+
+def _lines(rng: np.random.Generator, size: int) -> list[np.ndarray]:
+    lines = [np.empty((0, 2))]
+    for _ in range(size // 2):
+        if (line := geometry.wander(rng, size, np.vstack(lines)[::10], 12, 0.5)) is not None:
+            lines.append(line)
+    return lines[1:]
+
+
+def _ovals(rng: np.random.Generator, size: int, feature: str) -> list[np.ndarray]:
+    radius, ovals = (10 if feature == "blobs" else 22), []
+    turn = np.linspace(0, 2 * np.pi, 40 * radius)
+    for centre in geometry.scatter(rng, size, int(0.08 * (size / radius) ** 2), 2.7 * radius, 1.3 * radius):
+        rim = radius * (rng.uniform(0.9, 1.2) * np.cos(turn) + 1j * rng.uniform(0.6, 0.9) * np.sin(turn))
+        rim *= np.exp(1j * rng.uniform(0, np.pi))
+        ovals.append(centre + np.column_stack([rim.imag, rim.real]))
+    return ovals
+
+
+def _filled(outline: np.ndarray, size: int) -> np.ndarray:
+    (top, left), side = outline.min(0).astype(int), int(np.ptp(outline, axis=0).max()) + 3
+    shares = np.zeros((size + side, size + side))
+    shares[top : top + side, left : left + side] = geometry.coverage(outline - (top, left), side)
+    return shares[:size, :size]
