@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -151,3 +152,20 @@ def write_ngff(path, image, axes, scale, translation=None, units=None, **describ
 def without_modules(*names):
     """Code that makes some imports fail, as if they were not installed."""
     return f"import sys; sys.modules.update(dict.fromkeys({names!r}))\n"
+
+
+def drawn(kind, places, name=None):
+    """A GeoJSON feature as QuPath writes it, from (y, x) with 0 at the first pixel's centre."""
+    coordinates = (np.asarray(places, float)[..., ::-1] + 0.5).tolist()
+    geometry = {"type": kind, "coordinates": [coordinates] if kind == "Polygon" else coordinates}
+    classes = {"classification": {"name": name, "color": [200, 0, 0]}} if name else {}
+    return {"type": "Feature", "geometry": geometry, "properties": {"objectType": "annotation", **classes}}
+
+
+def collection(features):
+    return {"type": "FeatureCollection", "features": list(features)}
+
+
+def fitted(feature):
+    """A stored detector, fitted to the scenes of `among_decoys` with the seeds 0 and 1."""
+    return sfd.load_config(Path(__file__).parent / "measures" / "fixtures" / f"config-2-fitted-{feature}.toml")
