@@ -12,7 +12,7 @@ from symfd_dask.sources.marks.sheet import Sheet
 
 _TOUCHING = np.ones((3, 3), bool)
 # An area's elongation is its size, in discs of the largest that fits into it.
-_ROUND, _LONG, _NETWORK = 2.0, 5.0, 30.0
+_ROUND, _LONG, _NETWORK = 2.0, 5.0, 15.0
 _STROKE_RADIUS = 3.5  # pixels; edges that are painted no thicker are lines, rather than areas with a border
 _DOT_AREA = 10
 _MOST_COVERED = 0.6

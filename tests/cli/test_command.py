@@ -35,7 +35,7 @@ finally:
 
 @pytest.mark.parametrize("kind", [sfd.Edges, sfd.Ridges, sfd.Blobs])
 def test_every_field_is_a_flag(kind):
-    for field in dataclasses.fields(kind):
+    for field in (field for field in dataclasses.fields(kind) if field.name != "model"):  # that needs --config
         assert (
             getattr(parse([kind.feature, "in", "out", f"--{field.name.replace('_', '-')}", "3"]), field.name)
             == "3"
@@ -43,7 +43,18 @@ def test_every_field_is_a_flag(kind):
 
 
 def test_a_run_its_summary_and_what_follows(symfd, slide, out, tmp_path):
-    words = ["ridges", slide, out, "--max-width", "3um", "--region", "0:300,0:200", "--tile", 256]
+    words = [
+        "ridges",
+        slide,
+        out,
+        "--max-width",
+        "3um",
+        "--min-contrast=10",
+        "--region",
+        "0:300,0:200",
+        "--tile",
+        256,
+    ]
     first = symfd(*words, "--preview", tmp_path / "a.png")
     assert all(part in first.out for part in ("curves, total length", "median width", " um)", str(out)))
     assert "2/2" in first.err

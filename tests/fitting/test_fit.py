@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image as Picture
 from scipy.spatial import KDTree
 from support import collection, drawn
@@ -92,13 +93,12 @@ def test_without_learning_the_channel_polarity_and_widths_are_found():
 
 def test_marks_on_a_slide_read_only_their_surroundings(tmp_path):
     scene, corner, side = among_decoys("blobs"), np.array([30_720, 20_480]), 40_960
-    tile = np.pad(scene.image, (0, 128), "edge")
-    tiles = (tile if at == tuple(corner // 512) else None for at in np.ndindex(80, 80))
-    tifffile.imwrite(tmp_path / "a.tif", tiles, shape=(side, side), dtype=np.uint8, tile=(512, 512))
+    slide = zarr.create_array(tmp_path / "a.zarr", shape=(side, side), dtype=np.uint8, chunks=(512, 512))
+    slide[corner[0] : corner[0] + 384, corner[1] : corner[1] + 384] = scene.image
     frame = drawn("Polygon", corner + np.array([(0, 0), (0, 383), (383, 383), (383, 0)]), "Region*")
     marks = collection([frame, *(drawn("Polygon", path + corner) for path in scene.wanted)])
     with mock.patch.object(Image, "read", autospec=True, side_effect=Image.read) as read:
-        detector = sfd.fit(tmp_path / "a.tif", marks, "blobs", report=None)
+        detector = sfd.fit(tmp_path / "a.zarr", marks, "blobs", report=None)
     starts = np.array(
         [[rows.start, columns.start] for _, _, rows, columns in (call.args for call in read.mock_calls)]
     )

@@ -65,7 +65,7 @@ def test_presets_and_several_detectors(tmp_path):
         ("max_width = [3]", "max_width"),
         ("detectors = 3", "detectors"),
         ("min_contrast = 1,000", "1000 or 1.000"),
-        ("format_version = 2", "Upgrade"),
+        ("format_version = 3", "Upgrade"),
         pytest.param("a" + ".a" * 20_000 + "=1", "dotted", id="dots"),
         pytest.param("b = {a" + ' . "a"' * 20_000 + "=1}", "dotted", id="quoted dots"),
         pytest.param("#" * 2_000_000, "limit", id="huge"),

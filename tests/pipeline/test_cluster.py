@@ -77,7 +77,7 @@ def test_the_command_takes_an_address_and_respects_the_workers_memory(client, sl
     words = ["blobs", str(slide), str(out), "--region=:99,:99", "--scheduler", client.scheduler.address]
     assert main([*words, "--min-width=2", "--max-width=400"]) == 2
     assert "has 2 GB" in capsys.readouterr().err
-    assert main(words) == 0
+    assert main([*words, "--min-contrast=10"]) == 0
     assert sfd.open_result(out).summary["objects"] > 0
 
 

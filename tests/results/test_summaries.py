@@ -181,7 +181,10 @@ def test_a_batch_gives_one_summary_one_table_and_a_picture_each(tmp_path, monkey
     drawing(tmp_path / "regions/=a.tif.geojson", ({"name": "=1+1"}, box(0, 0, 50, 50)))
     second = drawing(tmp_path / "b.json", ({"name": "Épi\x1b[2J"}, box(0, 0, 30, 50)))
     Path("regions/B.geojson.gz").write_bytes(gzip.compress(second.read_bytes()))
-    assert main(["ridges", "in", "out", "--max-width", "6", "--preview", "pictures", "--quiet"]) == 0
+    assert (
+        main(["ridges", "in", "out", "--max-width=6", "--min-contrast=10", "--preview", "pictures", "--quiet"])
+        == 0
+    )
     assert main(["summarize", "out", "s.csv", "--regions", "regions", "--preview", "s.png"]) == 0
     assert "\x1b" not in capsys.readouterr().out
     pictures = {path.name for path in tmp_path.rglob("*.png")}

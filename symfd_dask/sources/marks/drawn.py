@@ -65,17 +65,17 @@ class DrawnMarks:
     def _check_place(self, drawing: Drawing, shapes: list[Shape]) -> None:
         place, (height, width) = self._image.placement, self._image.shape[-2:]
         if not touching(self._bounds, 0, height, 0, width).any():
-            raise InputError(f"No mark of {self.name} lies in the region of the image that was chosen.")
+            raise InputError(f"{self.name}: no mark lies in the region of the image that was chosen.")
         if place.georeference:  # one layer may serve several maps
             return
         points = np.concatenate([drawn.rings[0] for drawn in shapes])
         if len(points) > 1 and np.ptp(points, 0).max() < 2:
             raise InputError(
-                f"All marks of {self.name} lie within two pixels. They seem to be in degrees or another "
+                f"{self.name}: all marks lie within two pixels. They seem to be in degrees or another "
                 "coordinate system, but the image has no georeference; give them in full-resolution pixels."
             )
         outside = np.count_nonzero(~touching(bounds_of(shapes), 0, place.full_shape[0], 0, place.full_shape[1]))
-        problem = f"{outside} of the {len(shapes)} marks of {self.name} lie outside the image"
+        problem = f"{self.name}: {outside} of the {len(shapes)} marks lie outside the image"
         if outside > len(shapes) / 2:
             raise InputError(f"{problem}. They seem to be of another image, or of this one at another size.")
         if outside:
@@ -132,8 +132,8 @@ def _upright(drawing: Drawing, image: Image) -> Drawing:
     if image.placement.georeference or not drawing.shapes:
         return drawing
     bounds, (height, width) = bounds_of(drawing.shapes), image.placement.full_shape
-    below = bounds[:, [1, 3]].mean(1) < 0
-    if not (below.all() and touching(bounds, -height, 0, 0, width).all() and np.ptp(bounds[:, 1::2]) >= 2):
+    below = np.mean(np.concatenate([drawn.rings[0][:, 1] for drawn in drawing.shapes]) < 0) > 0.9
+    if not (below and touching(bounds, -height, 0, 0, width).all() and np.ptp(bounds[:, 1::2]) >= 2):
         return drawing
     warnings.warn(f"{drawing.name} has negative y, so y is taken to count up, as in QGIS.", stacklevel=4)
     shapes = [replace(drawn, rings=[ring * (1, -1) for ring in drawn.rings]) for drawn in drawing.shapes]

@@ -74,7 +74,7 @@ def _in_pixels(drawing: Drawing, placement: Placement, noun: str) -> list[Shape]
     # Some libraries label whatever they write as longitude and latitude.
     mislabelled = not may_be_degrees and re.search(r"CRS84|\b4326$", drawing.system or "")
     system = None if mislabelled else drawing.system
-    missed = f"No {noun} of {name} lies on the image."
+    missed = f"{name}: no {noun} lies on the image."
     if place is None:
         if system:
             raise InputError(
@@ -87,7 +87,8 @@ def _in_pixels(drawing: Drawing, placement: Placement, noun: str) -> list[Shape]
             (left, top), (right, bottom) = points.min(0), points.max(0)
             raise InputError(
                 f"{missed} They span x {left:.6g} to {right:.6g} and y {top:.6g} to {bottom:.6g}, and it is "
-                f"{shape[1]} wide and {shape[0]} high. Coordinates must be in full-resolution pixels{sign}."
+                f"{shape[1]} wide and {shape[0]} high: they are outside it, or in another coordinate system. "
+                f"Coordinates must be in full-resolution pixels{sign}."
             )
         return drawing.shapes
     if system:
