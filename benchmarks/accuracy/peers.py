@@ -34,7 +34,7 @@ def _ridgeness(case: Case, size: float, span: float) -> np.ndarray:
 
 
 def _sato(case: Case, high: float, low: float, size: float, span: float, relative_to: float) -> tuple[float]:
-    """Thresholds follow a quantile of each image's response, which did better than fixed ones."""
+    """Thresholds follow a quantile of each image's response, as our automatic contrast follows the image."""
     response = _ridgeness(case, size, span)
     high *= np.quantile(response, relative_to) / np.sqrt(-np.log(1 - relative_to))
     return case.score_curves(filters.apply_hysteresis_threshold(response, low * high, high))

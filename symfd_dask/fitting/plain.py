@@ -16,7 +16,8 @@ from symfd_dask.measures.detectors import FEATURES, SingleDetector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.pipeline.detect import detect
 
-_SEARCHED_PIXELS, _SURVEYED_PIXELS = 2.5e6, 6e6
+_SEARCHED_PIXELS = {"edges": 2.5e6, "ridges": 2.5e6, "blobs": 7e6}
+_SURVEYED_PIXELS = 6e6
 _WORTH_FIXING = 0.015  # the gain in F1 for which the contrast is a number
 _NARROWEST, _WIDEST = 1.5, 256
 _THRESHOLDS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5)
@@ -59,7 +60,7 @@ class _Search:
     """Judges detectors on some of the examples."""
 
     def __init__(self, examples: list[Example], feature: str) -> None:
-        self.examples, self.feature = some_of(examples, _SEARCHED_PIXELS), feature
+        self.examples, self.feature = some_of(examples, _SEARCHED_PIXELS[feature]), feature
         # With strokes alone, nothing speaks against a detector that finds too much elsewhere.
         self.strokes = any(example.open.any() for example in self.examples)
         self._maps = lru_cache(maxsize=2)(self._detect)
@@ -87,11 +88,13 @@ class _Search:
         return {"threshold": _THRESHOLDS[2 * self.strokes :]} | ({} if self.feature == "blobs" else _CURVE_CHOICES)
 
     def map_choices(self, start: SingleDetector) -> Choices:
+        """The range of a ridge's widths never shrinks, or the widths that it measures would be cut off."""
         reach, choices = 1 if self.strokes else 4, Choices()
         if start.min_contrast != "auto":
             choices["min_contrast"] = _steps(start.min_contrast, 2 * reach, 10)
-        for name in ("max_width", "min_width"):
-            choices[name] = _steps(getattr(start, name), reach, reach, _NARROWEST, _WIDEST)
+        inwards = 0 if self.feature == "ridges" else reach
+        choices["max_width"] = _steps(start.max_width, inwards, reach, _NARROWEST, _WIDEST)
+        choices["min_width"] = _steps(start.min_width, reach, inwards, _NARROWEST, _WIDEST)
         return choices | ({} if self.feature == "blobs" else {"scale_offset": (0, 0.5, 1, 1.5)})
 
     def climb(
@@ -107,8 +110,10 @@ class _Search:
         return start.replace(**climb({name: getattr(start, name) for name in choices}, choices, of_values))
 
     def thorough(self, start: SingleDetector) -> tuple[float, SingleDetector]:
-        """Each bank and contrast is judged with its own best thresholds, since they make up for each other."""
-        best = -np.inf, start
+        """For curves each bank and contrast is judged with its own best thresholds, which make up for them."""
+        choices, best = self.map_choices(start), (-np.inf, start)
+        if self.feature == "blobs":
+            return self.judge(own := self.climb(start, choices | self.object_choices, self.judge)), own
 
         def at_its_best(detector: SingleDetector) -> float:
             nonlocal best
@@ -117,12 +122,10 @@ class _Search:
             best = (score, detector) if score > best[0] + LEAST_GAIN else best
             return score
 
-        choices = self.map_choices(start)
-        if self.feature != "blobs":
-            start = start.replace(length=_rounded(start.bank.length))
-            choices["length"] = _steps(start.length, 2, 3, ratio=1.5)
-        self.climb(start, choices, at_its_best)
-        return best
+        start = start.replace(length=_rounded(start.bank.length))
+        self.climb(start, choices | {"length": _steps(start.length, 2, 3, ratio=1.5)}, at_its_best)
+        score, own = best
+        return score, own.replace(seed_threshold=None) if (own.seed_threshold or 1) <= own.threshold else own
 
 
 def _steps(

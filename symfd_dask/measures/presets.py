@@ -61,10 +61,28 @@ _PRESETS: dict[str, tuple[str, Detector]] = {
         Ridges(min_width=2.5, max_width=10, scale_offset=0, scales_per_octave=3, polarity="bright",
                threshold=0.05, min_length=20),
     ),
+    "cracks": (
+        "Dark cracks in photographs of pavement or concrete, 2 to 8 pixels wide",
+        Ridges(
+            min_width=2, max_width=8, length=22, alpha=0.3, scales_per_octave=2, orientations=12, scale_offset=1.5,
+            polarity="dark", threshold=0.03, seed_threshold=0.4, min_length=35,
+        ),
+    ),
+    "membranes": (
+        "Cell membranes in electron micrographs, 4 to 9 pixels wide",
+        Ridges(
+            min_width=4, max_width=9, length=20, alpha=0.3, scales_per_octave=2, orientations=12, scale_offset=0,
+            polarity="dark", threshold=0.03, seed_threshold=0.65, min_length=10,
+        ),
+    ),
     "nuclei": (
-        "Nuclei on H&E slides with a known pixel size",
-        Blobs(min_width="4um", max_width="10.5um", polarity="bright", min_contrast=0.15, threshold=0.2,
+        "Nuclei on H&E slides with a known pixel size, and their outlines",
+        Blobs(min_width="4um", max_width="9um", polarity="bright", threshold=0.2, outlines=True,
               channel="hematoxylin"),
+    ),
+    "nuclei-fluorescence": (
+        "Fluorescent nuclei 8 to 40 pixels wide, and their outlines",
+        Blobs(min_width=8, max_width=40, scales_per_octave=2, polarity="bright", outlines=True),
     ),
 }  # fmt: skip
 
