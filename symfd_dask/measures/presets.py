@@ -62,10 +62,10 @@ _PRESETS: dict[str, tuple[str, Detector]] = {
                threshold=0.05, min_length=20),
     ),
     "cracks": (
-        "Dark cracks in photographs of pavement or concrete, 2 to 8 pixels wide",
+        "Dark cracks in photographs of pavement or concrete, up to 8 pixels wide",
         Ridges(
-            min_width=2, max_width=8, length=22, alpha=0.3, scales_per_octave=2, orientations=12, scale_offset=1.5,
-            polarity="dark", threshold=0.03, seed_threshold=0.4, min_length=35,
+            min_width=2.5, max_width=8, length=22, alpha=0.3, scales_per_octave=2, orientations=12,
+            scale_offset=1.5, polarity="dark", threshold=0.03, seed_threshold=0.4, min_length=35,
         ),
     ),
     "membranes": (
