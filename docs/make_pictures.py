@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import symfd_dask as sfd
+from symfd_dask.evaluation.decoys import among_decoys
 
 FOLDER = Path(__file__).parent / "pictures"
 SCENE = sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image[:420, 200:700]
@@ -33,6 +34,34 @@ def compare(name: str, settings: list[dict[str, object]]) -> None:
     save(figure, name, 80)
 
 
+def fitting() -> None:
+    figure = Figure((12, 8.4), layout="constrained")
+    for (first, *others), feature in zip(figure.subplots(2, 3), ("ridges", "blobs"), strict=True):
+        scene, other = among_decoys(feature, 0), among_decoys(feature, 2)
+        if feature == "ridges":
+            kinds = {"feature": scene.wanted[:3], "not this": scene.decoys[:3]}
+            marks = [(name, "LineString", path[::40, ::-1]) for name, paths in kinds.items() for path in paths]
+        else:
+            marks = [("feature", "MultiPoint", np.array([path.mean(0)[::-1] for path in scene.wanted]))]
+        first.imshow(scene.image, cmap="gray")
+        for name, kind, places in marks:
+            first.plot(*places.T, "-" if kind == "LineString" else "o", c="lime" if name == "feature" else "red")
+        first.set(title="Strokes: feature, and not this" if len(marks) > 1 else "Points", xticks=[], yticks=[])
+        drawing = [
+            {"geometry": {"type": kind, "coordinates": (places + 0.5).tolist()}, "properties": {"name": name}}
+            for name, kind, places in marks
+        ]
+        plain = sfd.Ridges() if feature == "ridges" else sfd.Blobs(min_width=12, max_width=24, outlines=True)
+        detectors = {"Plain": plain.replace(polarity="dark"), "Fitted": sfd.fit(scene.image, drawing, feature)}
+        for axes, (title, detector) in zip(others, detectors.items(), strict=True):
+            objects = sfd.extract(sfd.detect(other.image, detector))
+            axes.imshow(other.image, cmap="gray")
+            axes.contour((objects.filled if feature == "ridges" else objects.outlines) > 0, [0.5], colors="orange")
+            axes.set(title=f"{title}, on another image", xticks=[], yticks=[])
+    save(figure, "fitting.png", 75)
+
+
+fitting()
 maps = sfd.detect(sfd.open_image(SCENE, pixel_size=0.5), sfd.Ridges())
 save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overview.png", 80)
 save(sfd.plotting.plot_molecules(sfd.Ridges()), "molecules.png", 70)

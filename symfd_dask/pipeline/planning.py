@@ -26,6 +26,7 @@ MAX_TILES = 4_000_000
 _PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
 _LATER_STAGE_BYTES = 130 * OBJECT_TILE**2  # a task of the pyramid or the objects, on dense structure
 _SEAM_BYTES_PER_COLUMN, _SEAM_BATCH_BYTES = 1500, 60 * 10**6
+_PROPOSAL_BYTES = 15_000  # a model's outlines in pure noise, for each square of the typical width
 _FIBRE_BYTES_PER_COLUMN = 4000  # a band's ends, on dense tissue
 _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
 _DEFAULT_SHARE = 0.8  # of the machine's memory
@@ -187,7 +188,10 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
     if getattr(detector.parts[0], "outlines", False):  # each pixel in several forms, and the rays' wedges
         reach = 1.3 * max(float(part.max_width) for part in detector.parts) + 4
         outlined = math.prod(min(OBJECT_TILE + 8 * reach, size) + 2 * reach for size in image.shape[-2:])
-        tracing = int(outlined * (40 + 4 * layout.dtype.itemsize) + 400 * reach**2) + decoding
+        first, each = detector.parts[0], 40.0 + 4 * layout.dtype.itemsize
+        if first.model:
+            each += _PROPOSAL_BYTES / (float(first.min_width) * float(first.max_width))
+        tracing = int(outlined * each + 400 * reach**2) + decoding
 
     bank = footprint(detector, engine)
     tasks = workers * (bank.each_thread + max(mapping, tracing, _LATER_STAGE_BYTES))
