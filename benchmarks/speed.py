@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import symfd_dask as sfd
+from benchmarks.accuracy.labelled import SETS
 from benchmarks.images import samples, tiled, write_tiled_tiff
 from benchmarks.measuring import Measurement, compare
 from benchmarks.report import machine, table
@@ -69,6 +70,29 @@ def _phase_congruency(image: np.ndarray) -> None:
         phasepack.phasecong(image.astype(np.float32))
 
 
+def _fitted_races(data: Path, rounds: int) -> None:
+    """An image of each set, repeated, goes through a detector that was fitted to others."""
+    rows = []
+    for own in SETS:
+        cases = own.cases(data)
+        fitted = sfd.fit(
+            *zip(*((case.image, case.truth) for case in cases[::2]), strict=True), own.feature, report=None
+        )
+        image = tiled(sfd.open_image(cases[1].image).preferring(fitted.channel).data.compute(), SIDE)
+        shared = {name: getattr(fitted, name) for name in ("min_width", "max_width", "polarity", "min_contrast")}
+        plain = {
+            "defaults": type(fitted)(**shared),
+            "its own fields": fitted.replace(model=None, threshold=0.1, seed_threshold=None),
+        }
+        results = compare({name: (1, _find, (image, one)) for name, one in ({"": fitted} | plain).items()}, rounds)
+        seconds = results.pop("").seconds
+        rows.append(
+            [f"`{own.name}`", f"{seconds:.2f}", *(f"{seconds / run.seconds:.1f}×" for run in results.values())]
+        )
+    header = ["Set", "Fitted, s", "Over the defaults with its widths", "Over itself without the model"]
+    table(f"Fitted detectors: `detect` and `extract` on {SIDE}² pixels, one core", header, rows)
+
+
 def _run(path: Path, workers: int) -> None:
     sfd.run(path, f"{path}.{workers}.zarr", PAPER_RIDGES, workers=workers, objects=False, overwrite=True)
 
@@ -101,7 +125,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
     parser.add_argument("--rounds", type=int, default=2)
-    parser.add_argument("--only", choices=("ridges", "blobs", "edges", "files"))
+    parser.add_argument("--only", choices=("ridges", "blobs", "edges", "fitted", "files"))
     options = parser.parse_args()
     machine("scikit-image", "diplib", "phasepack", "dask", "zarr")
     header = ["Image", "Method", "Seconds", "Mpx/s", "Peak MB", "Time over ours"]
@@ -128,6 +152,9 @@ def main() -> None:
                 }
                 rows += _rows(name, compare(contenders, options.rounds), SIDE)
             table(f"{feature.capitalize()}: {SIDE}² pixels in memory, one core", header, rows)
+
+    if options.only in (None, "fitted") and options.data:
+        _fitted_races(options.data, options.rounds)
 
     if options.only in (None, "files"):
         rows, shares = [], []

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,11 +11,12 @@ from scipy import ndimage
 
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Channel, Marked
-from symfd_dask.fitting.truth import Truth, centroids, interpret
+from symfd_dask.fitting.truth import Truth, centroids, interpret, settle_doubts
 from symfd_dask.fitting.windows import Site, evenly, nothing_marked
 from symfd_dask.pipeline.resources import available_cores
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.painted import PaintedMarks
+from symfd_dask.sources.marks.sheet import Sheet
 from symfd_dask.tiling import Tiling, Window, within
 
 Result = TypeVar("Result")
@@ -132,13 +133,15 @@ def _beside_strokes(strokes: np.ndarray, reach: float) -> np.ndarray:
 def read_examples(marked: list[Marked], sites: list[Site], feature: str, margin: int = MARGIN) -> list[Example]:
     """Only their marks are read yet."""
     strokes = any(own.marks.has_rejections for own in marked)
-    groups = [[site for site in sites if site.source == index] for index in range(len(marked))]
-    examples = [
-        example
-        for own, group in zip(marked, groups, strict=True)
-        if group
-        for example in _examples(own, group, feature, margin, strokes)
-    ]
+    readings, examples = [], list[Example]()
+    for index, own in enumerate(marked):
+        if group := [site for site in sites if site.source == index]:
+            windows = [Tiling(own.image.shape, 1).grown(site.tile, margin) for site in group]
+            sheets = [own.marks.read(site.tile.plane, at) for site, at in zip(group, windows, strict=True)]
+            reading = interpret(sheets, feature, own.marks.name, isinstance(own.marks, PaintedMarks))
+            readings += [reading] * any(site.marked for site in group)
+            examples += map(partial(_example, own, strokes), group, windows, sheets, reading.truths)
+    settle_doubts(readings)
     if not any(len(example.marks) for example in examples):
         raise InputError(nothing_marked(marked))
     return [
@@ -146,22 +149,17 @@ def read_examples(marked: list[Marked], sites: list[Site], feature: str, margin:
     ]
 
 
-def _examples(own: Marked, sites: list[Site], feature: str, margin: int, strokes: bool) -> Iterable[Example]:
-    windows = [Tiling(own.image.shape, 1).grown(site.tile, margin) for site in sites]
-    sheets = [own.marks.read(site.tile.plane, window) for site, window in zip(sites, windows, strict=True)]
-    truths = interpret(sheets, feature, own.marks.name, isinstance(own.marks, PaintedMarks))
-    for site, window, sheet, truth in zip(sites, windows, sheets, truths, strict=True):
-        inside, nowhere = np.zeros_like(sheet.lines), np.zeros_like(sheet.lines)
-        inside[within(site.tile.window, window)] = True
-        if own.regions:
-            drawn = own.regions.read(site.tile.plane, window)
-            inside &= ((drawn.areas > 0) | (drawn.loops > 0) | drawn.regions) & ~drawn.rejected
-        elif own.marks.has_regions:
-            inside &= sheet.regions
-        partial = (strokes or site.sparse) and not (own.regions or own.marks.has_regions)
-        yield Example(
-            site, own.image, window, truth, sheet.rejected, *((nowhere, inside) if partial else (inside, nowhere))
-        )
+def _example(own: Marked, strokes: bool, site: Site, window: Window, sheet: Sheet, truth: Truth) -> Example:
+    inside, nowhere = np.zeros_like(sheet.lines), np.zeros_like(sheet.lines)
+    inside[within(site.tile.window, window)] = True
+    if own.regions:
+        drawn = own.regions.read(site.tile.plane, window)
+        inside &= ((drawn.areas > 0) | (drawn.loops > 0) | drawn.regions) & ~drawn.rejected
+    elif own.marks.has_regions:
+        inside &= sheet.regions
+    is_partial = (strokes or site.sparse) and not (own.regions or own.marks.has_regions)
+    counted, open_ = (nowhere, inside) if is_partial else (inside, nowhere)
+    return Example(site, own.image, window, truth, sheet.rejected, counted, open_)
 
 
 def some_of(examples: list[Example], pixels: float) -> list[Example]:

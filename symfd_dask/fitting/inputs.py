@@ -116,6 +116,8 @@ def common_channels(images: list[Image]) -> list[Channel]:
     common: list[Channel] = (
         [name for name in offers[0] if all(name in offer for offer in offers)] if offers else [None]
     )
+    if len(offers) < len(images) and not any(image.has_chosen_channel for image in images):
+        common = [name for name in common if name not in STAINS]  # which a grey image has nothing like
     if not common:
         raise InputError("The images have no channel in common. Choose one with --channel.")
     if len(common) > _MOST_CHANNELS:

@@ -53,12 +53,12 @@ def drawn_samples(labelled: list[np.ndarray], seed: int) -> list[np.ndarray]:
 def presumed_unwanted(
     strengths: list[np.ndarray], wanted: list[np.ndarray], unmarked: list[np.ndarray]
 ) -> list[np.ndarray]:
-    """Of the candidates that partial marks say nothing about, some that are weaker than nearly all wanted ones.
+    """Of the candidates that partial marks say nothing about, some that are far weaker than nearly all wanted ones.
 
     Without them a model would never see the noise and texture that nobody thinks of marking.
     """
     marked = np.hstack([own[chosen] for own, chosen in zip(strengths, wanted, strict=True)])
-    limit, rng = np.quantile(marked, 0.15) if len(marked) else 0, np.random.default_rng(0)
+    limit, rng = 0.55 * np.quantile(marked, 0.15) if len(marked) else 0, np.random.default_rng(0)
     weak = [chosen & (own < limit) for own, chosen in zip(strengths, unmarked, strict=True)]
     share = 4 * len(marked) / max(sum(map(np.count_nonzero, weak)), 1)
     return [chosen & (rng.random(len(chosen)) < share) for chosen in weak]

@@ -37,48 +37,58 @@ def centroids(labels: np.ndarray) -> np.ndarray:
     return np.column_stack([np.bincount(own, at)[1:] for at in (rows, columns)]) / np.bincount(own)[1:, None]
 
 
-def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> list[Truth]:
+class Reading(NamedTuple):
+    truths: list[Truth]
+    doubt: str = ""  # why the marks seem to be of the wrong kind
+
+
+def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> Reading:
     """The sheets are those of one image, and `name` is that of its marks."""
     pieces = [_pieces(np.where(sheet.areas, sheet.areas, sheet.loops * (feature == "blobs"))) for sheet in sheets]
     areas, radii = np.hstack([_forms(own) for own in pieces] or [np.empty((2, 0))])
     elongation, radius = (_by_area(values, areas) for values in (areas / (np.pi * radii**2), radii))
-    if painted and feature != "edges" and all(sheet.areas.max() <= 2 for sheet in sheets):
-        covered = areas.sum() / sum(sheet.areas.size for sheet in sheets)
-        if covered > _MOST_COVERED:
-            raise InputError(
-                f"{name} is not zero on {covered:.0%} of its pixels, so it seems to mark the background. "
-                f"Give the {feature} any value but 0, and the rest 0."
-            )
+    dotted, doubts = bool(len(areas) and np.median(areas) <= _DOT_AREA), []
+
+    def mixed(is_alone: bool, problem: str, remedy: str, otherwise: str = "those are left out") -> None:
+        if is_alone:
+            doubts.append(f"{name} {problem}. {remedy}.")
+        else:
+            warnings.warn(f"{name} {problem}; {otherwise}.", stacklevel=5)
+
+    covered = areas.sum() / sum(sheet.areas.size for sheet in sheets)
+    if painted and feature != "edges" and covered > _MOST_COVERED and max(own.areas.max() for own in sheets) <= 2:
+        doubts.append(
+            f"{name} is not zero on {covered:.0%} of its pixels, so it seems to mark the background. "
+            f"Give the {feature} any value but 0, and the rest 0."
+        )
     if feature == "blobs":
         if elongation > _NETWORK or (elongation > _LONG and radius < 2):
-            raise InputError(f"{name} marks lines, not blobs. Fit ridges or edges, or fill the outlines.")
-        dotted = len(areas) and np.median(areas) <= _DOT_AREA
+            doubts.append(f"{name} marks lines, not blobs. Fit ridges or edges, or fill the outlines.")
+        truths = [_blobs(sheet, own, dotted) for sheet, own in zip(sheets, pieces, strict=True)]
         stray = [sheet.lines & ~ndimage.binary_dilation(sheet.loops, _TOUCHING, 3) for sheet in sheets]
-        truths = [_blobs(sheet, own, bool(dotted)) for sheet, own in zip(sheets, pieces, strict=True)]
-        has_marks = len(areas) or any(len(truth.points) for truth in truths)
-        _leave_out(
-            sum(own.sum() for own in stray) > 0.2 * sum(sheet.lines.sum() for sheet in sheets),
-            has_marks,
-            f"{name} has lines, but blobs are marked by points or outlines",
-        )
-        return truths
+        if sum(own.sum() for own in stray) > 0.2 * sum(sheet.lines.sum() for sheet in sheets):
+            alone = not len(areas) and not any(len(truth.points) for truth in truths)
+            mixed(alone, "has lines, but blobs are marked by points or outlines", "Fit ridges or edges")
+        return Reading(truths, *doubts[:1])
     has_lines = any(sheet.lines.any() for sheet in sheets)
-    if len(areas) and elongation < _ROUND and (feature == "ridges" or np.median(areas) <= _DOT_AREA):
-        if not has_lines:
-            raise InputError(f"{name} marks dots or round areas, but {feature} are marked by lines. Fit blobs.")
-        warnings.warn(f"{name} has round areas among its lines; each counts by its centreline.", stacklevel=4)
-    stray_points = any(sheet.points.any() for sheet in sheets)
-    _leave_out(stray_points, has_lines or len(areas), f"{name} has points, but {feature} are marked by lines")
+    if elongation < _ROUND and (feature == "ridges" or dotted):
+        problem = f"marks dots or round areas, but {feature} are marked by lines"
+        mixed(not has_lines, problem, "Fit blobs", "each counts by its centreline")
+    if any(sheet.points.any() for sheet in sheets):
+        mixed(not (has_lines or len(areas)), f"has points, but {feature} are marked by lines", "Fit blobs")
     filled = feature == "ridges" or (painted and radius <= _STROKE_RADIUS and elongation > _LONG)
     masks = (sheet.lines | (sheet.areas > 0 if filled else _borders(sheet.areas)) for sheet in sheets)
-    return [Truth(centrelines(mask), np.zeros((0, 0), np.int32), np.empty((0, 2))) for mask in masks]
+    truths = [Truth(centrelines(mask), np.zeros((0, 0), np.int32), np.empty((0, 2))) for mask in masks]
+    return Reading(truths, *doubts[:1])
 
 
-def _leave_out(present: bool, has_others: int, problem: str) -> None:
-    if present and not has_others:
-        raise InputError(f"{problem}. Fit another feature, or mark them anew.")
-    if present:
-        warnings.warn(f"{problem}; those are left out.", stacklevel=5)
+def settle_doubts(readings: list[Reading]) -> None:
+    """One image among many may just happen to hold a stub of a line, or a clump of blobs."""
+    doubts = [reading.doubt for reading in readings if reading.doubt]
+    if doubts and len(doubts) >= len(readings) / 2:
+        raise InputError(doubts[0])
+    for doubt in doubts:
+        warnings.warn(f"Unlike the others: {doubt}", stacklevel=5)
 
 
 def _pieces(areas: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Maps of a whole image: at once for NumPy, lazily through `map_overlap` for everything else."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -28,7 +29,8 @@ from symfd_dask.measures.maps import Maps, unmeasured_maps
 from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
 from symfd_dask.pipeline.resources import available_memory
 from symfd_dask.sources import labelled
-from symfd_dask.sources.image import Image
+from symfd_dask.sources.formats.arrays import guess_axes
+from symfd_dask.sources.image import Image, open_image
 from symfd_dask.storage.stored_array import anchored
 
 Chunks = Sequence[tuple[int, ...]]
@@ -43,7 +45,8 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     image : (..., M, N) NumPy, Dask or zarr array, xarray DataArray, or Image
         The last two axes are the image, and leading axes are planes. NaN, infinity and masked
         entries count as missing. A DataArray's axes named y and x are the image wherever they
-        stand, and coordinates whose `units` are lengths give the pixel size.
+        stand, and coordinates whose `units` are lengths give the pixel size. If the detector has a
+        `channel`, a last axis of 3 or 4 is colour.
     detector : Edges, Ridges, Blobs or Strongest
     boundary : {"symmetric", "reflect", "wrap", "edge", "constant"}
         What lies beyond the border, as in `numpy.pad`.
@@ -69,6 +72,15 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     require_detector(detector)
     geometry: dict[str, Any] = {}
     outlined = getattr(detector.parts[0], "outlines", False)
+    if _is_colour_array(image):
+        if detector.channel is not None:
+            maps = detect(open_image(image), detector, boundary=boundary, engine=engine)
+            return maps.compute() if isinstance(image, np.ndarray) else maps
+        warnings.warn(
+            f"The array's last two axes are taken for the image, which is then {image.shape[-1]} pixels wide. "
+            "If that axis is colour, pass open_image(array).",
+            stacklevel=2,
+        )
     if isinstance(image, Image):
         geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
         geometry |= {"coordinates": image.placement.labels(image.shape), "compass": image.placement.compass}
@@ -101,6 +113,14 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
             detector = contrast_in_memory(image, detector)
         stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
+
+
+def _is_colour_array(image: Any) -> bool:
+    return (
+        isinstance(image, np.ndarray | da.Array)
+        and image.shape[2:] in ((3,), (4,))
+        and "c" in guess_axes(image.shape)
+    )
 
 
 def _as_array(image: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.arrays import check_pixels
 from symfd_dask.errors import InputError
-from symfd_dask.sources.channels import ANY, STACKED, Channel, choose_channel
+from symfd_dask.sources.channels import ANY, STACKED, STAINS, Channel, choose_channel
 from symfd_dask.sources.formats.arrays import GivenArray
 from symfd_dask.sources.formats.container import RGB, Container, Series, check_size
 from symfd_dask.sources.formats.opening import open_container, shared_container
@@ -235,7 +235,15 @@ class Image:
 
     def preferring(self, choice: int | str | None) -> "Image":
         """With a detector's channel, which applies only if there are several and the caller chose none."""
-        if choice is None or self._channel_was_chosen or len(self.layout.channels) < 2:
+        if choice is None or self._channel_was_chosen:
+            return self
+        if len(self.layout.channels) < 2:
+            if choice in STAINS and self.dtype.kind != "f":
+                warnings.warn(
+                    f"The detector is for the optical density of {choice}, but the image has no colour, so its "
+                    "values are used as they are. Check --polarity and --min-contrast.",
+                    stacklevel=3,
+                )
             return self
         return self.with_channel(choice)
 

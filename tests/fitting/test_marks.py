@@ -177,3 +177,9 @@ def test_bad_marks_are_refused_with_the_cause(feature, marks, cause):
 def test_marks_on_a_flat_image_are_refused():
     with pytest.raises(sfd.InputError, match="flat"):
         sfd.fit(LINES.image * 0, LINES.labels)
+
+
+def test_one_odd_image_among_several_is_only_doubted():
+    stub = np.pad(np.ones((4, 6), bool), [(100, 152), (100, 150)])
+    with pytest.warns(UserWarning, match="Unlike the others.*round areas"):
+        assert len(examples([LINES.image] * 3, [LINES.labels, stub, LINES.labels], "ridges")) == 3

@@ -79,6 +79,11 @@ def test_a_presets_channel_applies_only_to_colour_and_yields_to_the_caller():
         return np.asarray(sfd.detect(image, sfd.preset("retina")).measure)
 
     np.testing.assert_array_equal(measure(sfd.open_image(colour)), measure(colour[..., 1]))
+    np.testing.assert_array_equal(measure(colour), measure(colour[..., 1]))
+    with pytest.warns(UserWarning, match="3 pixels wide"):
+        sfd.detect(colour, sfd.Blobs(min_contrast=999))
+    with pytest.warns(UserWarning, match="no colour"):
+        sfd.detect(sfd.open_image(colour[..., 1]), sfd.Blobs(channel="dab"))
     np.testing.assert_array_equal(measure(sfd.open_image(colour, channel="red")), measure(colour[..., 0]))
     np.testing.assert_array_equal(measure(sfd.open_image(colour[..., 2])), measure(colour[..., 2]))
 
