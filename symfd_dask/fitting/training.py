@@ -53,7 +53,7 @@ def drawn_samples(labelled: list[np.ndarray], seed: int) -> list[np.ndarray]:
 def presumed_unwanted(
     strengths: list[np.ndarray], wanted: list[np.ndarray], unmarked: list[np.ndarray]
 ) -> list[np.ndarray]:
-    """Of the candidates that partial marks say nothing about, some that are far weaker than nearly all wanted ones.
+    """Of the candidates that partial marks say nothing about, some far weaker than nearly all wanted ones.
 
     Without them a model would never see the noise and texture that nobody thinks of marking.
     """

@@ -19,10 +19,20 @@ import tifffile
 import vendors
 from dask.utils import key_split
 from distributed import Client, LocalCluster, get_task_stream
-from support import BLOBS, RIDGES, assert_same_maps, assert_same_objects, assert_same_result, colours, texture
+from support import (
+    BLOBS,
+    RIDGES,
+    assert_same_maps,
+    assert_same_objects,
+    assert_same_result,
+    colours,
+    fitted,
+    texture,
+)
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
+from symfd_dask.evaluation.decoys import among_decoys
 from symfd_dask.pipeline.cluster import taking_turns
 from symfd_dask.pipeline.connecting import connected
 from symfd_dask.pipeline.planning import Limits
@@ -200,3 +210,11 @@ def test_a_local_cluster_keeps_to_its_limits_and_to_loopback(slide, undisturbed,
     assert_same_result(out, undisturbed)
     with pytest.raises(sfd.InputError, match="local cluster needs"):
         sfd.run(slide, out, RIDGES, client="local", memory="1GB")
+
+
+@pytest.mark.parametrize("feature", ["ridges", "blobs"])
+def test_a_fitted_detector_gives_the_same_on_a_cluster(client, feature, tmp_path, out):
+    image = np.tile(among_decoys(feature, 3).image, (3, 1))
+    assert sfd.run(image, out, fitted(feature), client=client, tile=512).summary["objects"] > 10
+    sfd.run(image, tmp_path / "local.zarr", fitted(feature), tile=1024)
+    assert_same_result(out, tmp_path / "local.zarr")
