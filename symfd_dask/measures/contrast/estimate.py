@@ -87,11 +87,14 @@ def _beta(seen: Survey, detector: SingleDetector) -> float:
     to_beta = gain * _noise_factor(detector)
     height = _typical_height(seen, to_beta * own.gaps, _HEIGHT_QUANTILES[detector.bank.kind])
 
-    def above(noise: float) -> float:
+    def above(noise: float, among_features: bool = True) -> float:
         # Noise of a few grey levels, such as sparse photon counts, has far heavier tails than its σ implies.
         for_noise = max(to_beta * noise, seen.step / 2 if seen.white else 0)
         clean = _ramp(height / for_noise, 25, 70) if for_noise else 1
-        return math.hypot(for_noise, _height_share(detector, clean) * height)
+        share = _height_share(detector, clean)
+        if among_features and for_noise and detector.feature == "ridges":  # heavy noise hides their side lobes
+            share = min(share, _HEIGHT_SHARES["ridge"] * (0.7 + 0.3 * _ramp(height / for_noise, 5, 9)))
+        return math.hypot(for_noise, share * height)
 
     # Among features, the level at the molecules' own scale is in part that of fainter ones. It counts in full
     # if it is as even as noise, no higher than at a finer scale, or so high that the features are crowded.
@@ -112,7 +115,7 @@ def _beta(seen: Survey, detector: SingleDetector) -> float:
     # A patchy and coarse texture, such as tissue's, must look plainer.
     tissue_like = _ramp(seen.spread, 1.2, 1.4) * _ramp(growth, 2.1, 2.6) * (own.gaps > specks)
     only_noise = _ramp(max(own.structure, 0.75 * finer.structure) * (1 + tissue_like), 1.8, 0.8)
-    return among_features + only_noise * max(above(noise) - among_features, 0)
+    return among_features + only_noise * max(above(noise, False) - among_features, 0)
 
 
 def _typical_height(seen: Survey, feigned: float, quantile: float) -> float:
