@@ -120,3 +120,11 @@ def test_the_surround_of_a_fundus_photograph():
 )
 def test_dense_features_do_not_pass_for_noise(detector, features):
     assert beta(100.0 * features + 2 * WHITE, detector) < 25
+
+
+@pytest.mark.parametrize("frame", [20, 200])
+@pytest.mark.parametrize("polarity", ["bright", "both"])
+def test_a_white_frame_around_a_dim_picture_of_blobs(frame, polarity):
+    image = (10 + 30 * ndimage.gaussian_filter(1.0 * scattered(200, 9), 1.5) + WHITE)[:256, :256].round()
+    detector = sfd.Blobs(min_width=8, max_width=40, polarity=polarity)
+    assert 0.1 < beta(np.pad(image, frame, constant_values=255), detector) / 30 < 0.25

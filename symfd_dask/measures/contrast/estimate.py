@@ -8,12 +8,13 @@ import numpy as np
 from symfd_dask.arrays import without_mask
 from symfd_dask.measures.contrast.passband import passband
 from symfd_dask.measures.contrast.patches import Patches, patch_side, sample_windows
+from symfd_dask.measures.contrast.saturation import without_saturated
 from symfd_dask.measures.contrast.survey import Survey, survey
 from symfd_dask.measures.detectors import Detector, SingleDetector, combine
 
 _MAX_SCANNED = 2**25  # pixels
 _ABOVE_NOISE = 3.2  # a patch has features if they are this many times as high as what noise feigns
-_NOISE_FACTORS = {"edge": 2.6, "tensor": 1.5, "disc": 3.85}  # β in standard deviations of the noise's response
+_NOISE_FACTORS = {"edge": 2.5, "tensor": 1.5, "disc": 3.85}  # β in standard deviations of the noise's response
 # β's floor as a share of the features' height, and the quantile of the patches that gives this height.
 _HEIGHT_SHARES = {"edge": 0.115, "ridge": 0.125, "tensor": 0.11, "disc": 0.14}
 _HEIGHT_QUANTILES = {"edge": 0.5, "ridge": 0.4, "tensor": 0.6, "disc": 0.6}
@@ -48,14 +49,13 @@ def contrast_in_memory(image: np.ndarray, detector: Detector) -> Detector:
 
 def resolve_contrast(detector: Detector, patches: list[np.ndarray], whole: WholeImage) -> Detector:
     """The detector with a number for every "auto"."""
-    sample = Patches.of(patches)
-    spread = float(np.abs(sample.values).max(initial=0))
-    if spread:
-        sample = sample._replace(values=(sample.values / spread).astype(np.float32))
 
     def resolved(part: SingleDetector) -> SingleDetector:
         if part.min_contrast != "auto":
             return part
+        sample = Patches.of(without_saturated(patches, part))
+        if spread := float(np.abs(sample.values).max(initial=0)):
+            sample = sample._replace(values=(sample.values / spread).astype(np.float32))
         # A clean image may be so sparse that the patches miss every feature.
         beta = spread * _beta(survey(sample, part), part) if spread else 0
         return part.replace(min_contrast=float(f"{beta or _height_share(part, 1) * whole.intensity_range():.4g}"))
@@ -92,8 +92,9 @@ def _beta(seen: Survey, detector: SingleDetector) -> float:
         for_noise = max(to_beta * noise, seen.step / 2 if seen.white else 0)
         clean = _ramp(height / for_noise, 25, 70) if for_noise else 1
         share = _height_share(detector, clean)
-        if among_features and for_noise and detector.feature == "ridges":  # heavy noise hides their side lobes
-            share = min(share, _HEIGHT_SHARES["ridge"] * (0.7 + 0.3 * _ramp(height / for_noise, 5, 9)))
+        # Heavy noise hides a curve's side lobes, which the share is there to keep out.
+        if for_noise and (detector.feature == "edges" or (detector.feature == "ridges" and among_features)):
+            share = min(share, _height_share(detector, 1) * (0.7 + 0.3 * _ramp(height / for_noise, 5, 9)))
         return math.hypot(for_noise, share * height)
 
     # Among features, the level at the molecules' own scale is in part that of fainter ones. It counts in full
