@@ -224,6 +224,13 @@ def _add_others(commands: Any) -> None:
         metavar="FILE",
         help=f"where the marks are complete, given as the marks are, or as {_REGION} (default: everywhere)",
     )
+    add(
+        "--not-this",
+        nargs="+",
+        action="extend",
+        metavar="CLASS",
+        help="classes or mask values that mark what is not wanted (default: 'not this' and the like)",
+    )
     add("--no-learn", action="store_true", help="find a plain detector's fields, and train no model")
     add("--channel", metavar="C", help="index or name (default: the one that suits the marks best)")
     _add_choice_of_image(add)

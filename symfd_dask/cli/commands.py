@@ -116,6 +116,8 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
 
 
 def _info(options: Namespace) -> int:
+    if options.path.lower().endswith(".toml"):
+        raise InputError("info describes images and results. A config is plain text; open it in an editor.")
     described = sfd.describe(options.path)
     print(json.dumps(described) if options.json else messages.description(described))
     return 0
@@ -159,7 +161,7 @@ def _fit(options: Namespace) -> int:
     reports: list[sfd.FitReport] = []
     detector = sfd.fit(
         options.images, options.marks, options.feature, options.regions, not options.no_learn,
-        **{name: getattr(options, name) for name in ("series", "level", "channel", "pixel_size")},
+        **{name: getattr(options, name) for name in ("series", "level", "channel", "pixel_size", "not_this")},
         report=reports.append, progress=not options.quiet,
     )  # fmt: skip
     sfd.save_config(detector, options.output, overwrite=True)

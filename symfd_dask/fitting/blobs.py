@@ -27,7 +27,7 @@ _PENALTY = 0.3  # on large weights; many outlines are of one blob, so they teach
 _OWN_POINT = 0.75  # radii from an outline's centroid, within which a point may mean it
 
 
-def learn_blobs(examples: list[Example], detector: SingleDetector, pixel_size_um: float) -> SingleDetector:
+def learn_blobs(examples: list[Example], detector: SingleDetector) -> SingleDetector:
     detector = detector.replace(model=Model.untrained("blobs"))
     pairs = _proposals(examples, detector)
     targets, labelled = _targets(pairs)
@@ -64,9 +64,7 @@ def learn_blobs(examples: list[Example], detector: SingleDetector, pixel_size_um
 
     partial = any(example.open.any() for example in examples)
     values = climb(_START, {name: own for name, own in _CHOICES.items() if not partial or name == "scale"}, judge)
-    return detector.replace(
-        model=Model("blobs", networks, values["scale"], pixel_size_um), threshold=values["threshold"]
-    )
+    return detector.replace(model=Model("blobs", networks, values["scale"]), threshold=values["threshold"])
 
 
 def _proposals(examples: list[Example], detector: SingleDetector) -> list[tuple[Example, Proposal]]:
@@ -78,7 +76,7 @@ def _proposal(example: Example, detector: SingleDetector) -> Proposal | None:
     pixels = example.pixels(detector.channel)
     maps = detect(pixels, detector)
     settings = Settings.for_maps(maps, None, None)
-    seeding = detector.replace(model=None, outlines=False, threshold=settings.threshold)
+    seeding = (maps.detector or detector).replace(model=None, outlines=False, threshold=settings.threshold)
     seeds = extract(replace(maps, detector=seeding)).points[["y", "x", "width", "height", "measure"]].to_numpy()
     return Proposal.of(pixels, seeds, np.isfinite(pixels), example.corner, settings) if len(seeds) else None
 

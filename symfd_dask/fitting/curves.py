@@ -11,6 +11,7 @@ from symfd_dask.fitting.examples import Example, in_parallel, some_of
 from symfd_dask.fitting.scoring import count_curves, merit
 from symfd_dask.fitting.training import drawn_samples, presumed_unwanted, train
 from symfd_dask.measures.block import propose
+from symfd_dask.measures.contrast import contrast_in_memory
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.curves import Candidates
 from symfd_dask.measures.learned.model import Model, Network
@@ -35,6 +36,7 @@ class _Proposed(NamedTuple):
 
     @classmethod
     def of(cls, example: Example, detector: SingleDetector) -> "_Proposed":
+        detector = contrast_in_memory(example.pixels(detector.channel), detector).parts[0]
         halo, margin, (rows, columns) = detector.halo, 2 * detector.context.reach, example.core
         padded = np.pad(example.pixels(detector.channel), halo, "symmetric")
         candidates = propose(
@@ -52,7 +54,7 @@ class _Proposed(NamedTuple):
         return values[self.rows, self.columns]
 
 
-def learn_curves(examples: list[Example], detector: SingleDetector, pixel_size_um: float) -> SingleDetector:
+def learn_curves(examples: list[Example], detector: SingleDetector) -> SingleDetector:
     detector = detector.replace(model=Model.untrained(detector.feature), **_START)
     proposed = in_parallel(lambda example: _Proposed.of(example, detector), examples)
     wanted, labelled = _labels(examples, proposed)
@@ -69,7 +71,7 @@ def learn_curves(examples: list[Example], detector: SingleDetector, pixel_size_u
         return train(np.vstack(in_parallel(features, proposed, samples)), targets, _PENALTY)
 
     networks = (first := trained()), trained(first)
-    detector = detector.replace(model=Model(detector.feature, networks, pixel_size_um=pixel_size_um))
+    detector = detector.replace(model=Model(detector.feature, networks))
     if any(example.open.any() for example in examples):  # strokes cannot tell what a lower threshold costs
         return detector
 

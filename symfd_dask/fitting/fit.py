@@ -15,12 +15,13 @@ from symfd_dask.fitting.curves import learn_curves
 from symfd_dask.fitting.examples import MARGIN, Example, hold_out, in_parallel, read_examples, some_of
 from symfd_dask.fitting.guess import Guess, first_guesses
 from symfd_dask.fitting.inputs import Marked, common_channels, open_marked, pixel_size_um
-from symfd_dask.fitting.plain import best_plain, proposer, typical_contrast
+from symfd_dask.fitting.plain import best_plain, peaks, proposer, shared_contrast
 from symfd_dask.fitting.report import FitReport
 from symfd_dask.fitting.scoring import count_matches, scores
 from symfd_dask.fitting.truth import as_points
 from symfd_dask.fitting.windows import choose_sites
 from symfd_dask.measures.detectors import FEATURES, SingleDetector
+from symfd_dask.measures.learned.model import Model
 from symfd_dask.pipeline.detect import detect
 
 _GUESSED_PIXELS = 3e6
@@ -39,6 +40,7 @@ def fit(
     level: int | None = None,
     channel: int | str | None = None,
     pixel_size: Any = None,
+    not_this: Any = None,
     report: Callable[[FitReport], Any] | None = print,
     progress: bool = False,
 ) -> SingleDetector:
@@ -57,6 +59,8 @@ def fit(
         Whether to train a model too, which tells wanted features from the rest.
     series, level, channel, pixel_size
         As for `open_image`. Without a channel, the best one is found.
+    not_this : list of names or mask values, optional
+        The classes that mark what is not wanted, instead of "not this" and the like.
     report : callable or None
         It is called with the `FitReport`, which has the score on held-out marks.
     progress : bool
@@ -69,7 +73,15 @@ def fit(
     """
     feature, learn = check.choice("feature", feature, tuple(FEATURES)), check.flag("learn", learn)
     marked = open_marked(
-        images, marks, regions, feature, series=series, level=level, channel=channel, pixel_size=pixel_size
+        images,
+        marks,
+        regions,
+        feature,
+        not_this,
+        series=series,
+        level=level,
+        channel=channel,
+        pixel_size=pixel_size,
     )
     size = pixel_size_um([own.image for own in marked])
 
@@ -93,7 +105,10 @@ def fit(
         step("Fitting without the held-out marks")
         trial = train(rest) if held else detector
         step("Scoring")
-        counts = in_parallel(lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held)
+        with warnings.catch_warnings(action="ignore"):  # of a dim example's units
+            counts = in_parallel(
+                lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held
+            )
     outcome = FitReport(
         detector,
         images=len(marked),
@@ -109,8 +124,14 @@ def fit(
 
 
 def _learned(examples: list[Example], plain: SingleDetector, pixel_size_um: float) -> SingleDetector:
-    plain = plain.replace(min_contrast=typical_contrast(examples, plain))
-    return (learn_blobs if plain.feature == "blobs" else learn_curves)(examples, plain, pixel_size_um)
+    plain = plain.replace(min_contrast=shared_contrast(examples, plain))
+    detector = (learn_blobs if plain.feature == "blobs" else learn_curves)(examples, plain)
+    assert detector.model
+    peak = np.median(peaks(examples, plain)) / plain.min_contrast if plain.min_contrast != "auto" else 0
+    own = detector.model
+    return detector.replace(
+        model=Model(own.feature, own.networks, own.outline_scale, pixel_size_um, float(f"{peak:.3g}"))
+    )
 
 
 def _prepared(marked: list[Marked], feature: str) -> tuple[list[Example], list[Guess]]:

@@ -14,7 +14,7 @@ from symfd_dask.sources.formats.container import RGB
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.listing import is_batch, short_names
 from symfd_dask.sources.marks.opening import Marks, is_drawing, open_marks, open_regions
-from symfd_dask.sources.masks.companions import image_name, named_after
+from symfd_dask.sources.masks.companions import files_named, named_after
 from symfd_dask.storage.locations import normalise
 from symfd_dask.units import micrometres_per
 
@@ -29,7 +29,9 @@ class Marked(NamedTuple):
     regions: Marks | None
 
 
-def open_marked(images: Any, marks: Any, regions: Any, feature: str, **opening: Any) -> list[Marked]:
+def open_marked(
+    images: Any, marks: Any, regions: Any, feature: str, not_this: Any = None, **opening: Any
+) -> list[Marked]:
     """`opening` goes to `open_image`."""
     sources: list[Any] = []
     for item in _as_list(images):
@@ -42,12 +44,15 @@ def open_marked(images: Any, marks: Any, regions: Any, feature: str, **opening: 
     ):
         image = _opened(source, opening)
         limits = None if region is None else open_regions(region, image)
-        marked.append(Marked(image, open_marks(own, image, nested=feature == "edges"), limits))
+        opened = open_marks(own, image, feature == "edges", [] if not_this is None else _as_list(not_this))
+        if np.prod(image.shape[:-2]) > 1 and not opened.has_planes:
+            warnings.warn(f"{opened.name} has no planes, and is taken to mark the image's first.", stacklevel=3)
+        marked.append(Marked(image, opened, limits))
     classes = sorted({name for own in marked for name in own.marks.categories})
     if len(classes) > 1 and (feature != "blobs" or not classes[0].isdecimal() or _all_have_two(marked)):
         warnings.warn(
             f"The marks have the classes {', '.join(classes[:6])}, and all count as {feature}. For what is not "
-            "wanted, use the class 'not this', or negative values in a mask.",
+            "wanted, name its class with --not-this.",
             stacklevel=3,
         )
     return marked
@@ -95,9 +100,10 @@ def _paired(sources: list[Any], items: Any, what: str) -> list[Any]:
             f"There are {len(sources)} images, but {what} for {len(listed)}. Give an item for each image, or a "
             "folder of files that are named after the images."
         )
-    by_name = {image_name(os.fspath(item)): item for item in listed if _is_path(item)}
-    if names and sorted(by_name) == sorted(name.lower() for name in names):
-        return [by_name[name.lower()] for name in names]
+    files = [os.fspath(item) for item in listed if _is_path(item)]
+    by_name = [path for name in names for path in files_named(name, files, names)]
+    if len(by_name) == len(listed) and sorted(by_name) == sorted(files):
+        return by_name
     return listed
 
 

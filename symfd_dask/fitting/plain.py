@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from symfd_dask.fitting.examples import Example, in_parallel, some_of
 from symfd_dask.fitting.guess import Guess
 from symfd_dask.fitting.scoring import count_matches, merit
 from symfd_dask.measures.contrast import contrast_in_memory
+from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import FEATURES, SingleDetector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.pipeline.detect import detect
@@ -19,6 +20,7 @@ from symfd_dask.pipeline.detect import detect
 _SEARCHED_PIXELS = {"edges": 2.5e6, "ridges": 2.5e6, "blobs": 7e6}
 _SURVEYED_PIXELS = 6e6
 _WORTH_FIXING = 0.015  # the gain in F1 for which the contrast is a number
+_OTHER_DEPTH = 60  # the ratio of two images' peaks
 _NARROWEST, _WIDEST = 1.5, 256
 _THRESHOLDS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5)
 _CURVE_CHOICES: Choices = {
@@ -56,6 +58,18 @@ def typical_contrast(examples: list[Example], detector: SingleDetector) -> float
     return _rounded(np.median([value for value in estimates if value] or 1e-30))
 
 
+def peaks(examples: list[Example], detector: SingleDetector) -> list[float]:
+    """Of each image's values."""
+    sources = sorted({example.site.source for example in examples})
+    return [peak_of(own.pixels(detector.channel) for own in examples if own.site.source == at) for at in sources]
+
+
+def shared_contrast(examples: list[Example], detector: SingleDetector) -> float | Literal["auto"]:
+    """One number, unless the images are of different bit depths."""
+    lit = [peak for peak in peaks(examples, detector) if peak] or [1]
+    return "auto" if max(lit) > _OTHER_DEPTH * min(lit) else typical_contrast(examples, detector)
+
+
 class _Search:
     """Judges detectors on some of the examples."""
 
@@ -77,10 +91,23 @@ class _Search:
 
     def start(self, guesses: list[Guess]) -> SingleDetector:
         starts = [guessed_detector(self.feature, guess) for guess in guesses]
-        starts = [start.replace(min_contrast=typical_contrast(self.examples, start)) for start in starts]
-        if len(starts) == 1:
-            return starts[0]
-        return starts[np.argmax([self.judge(start) - 0.003 * rank for rank, start in enumerate(starts)])]
+        starts = [start.replace(min_contrast=shared_contrast(self.examples, start)) for start in starts]
+        merits = [self.judge(start) - 0.003 * rank if starts[1:] else 0 for rank, start in enumerate(starts)]
+        return self._wide_enough(starts[np.argmax(merits)])
+
+    def _wide_enough(self, start: SingleDetector) -> SingleDetector:
+        """Ridges wider than the typical one are to be found too, and measured."""
+        if self.feature != "ridges":
+            return start
+        probe = start.replace(max_width=min(3 * float(start.max_width), _WIDEST), length=start.bank.length)
+        widths = np.hstack(
+            [
+                maps.as_dict()["width"][*own.marks.T]
+                for own, maps in zip(self.examples, self._maps(probe), strict=True)
+            ]
+        )
+        wide = 1.2 * np.nanquantile(np.append(widths, 0), 0.9)
+        return start.replace(max_width=_rounded(np.clip(wide, float(start.max_width), float(probe.max_width))))
 
     @property
     def object_choices(self) -> Choices:
@@ -145,7 +172,11 @@ def proposer(examples: list[Example], feature: str, guesses: list[Guess]) -> Sin
         )
     start = start.replace(min_length=10, scale_offset=0.5)
     own = search.map_choices(start)
-    best = search.climb(start, {"min_contrast": own["min_contrast"]} | search.object_choices | own, search.judge)
+    best = search.climb(
+        start,
+        {name: own[name] for name in own if name == "min_contrast"} | search.object_choices | own,
+        search.judge,
+    )
     return best.replace(scale_offset=1) if feature == "ridges" else best  # a model does best with many proposals
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +85,12 @@ def build_detector(feature: str | None, config: PathLike | None, overrides: dict
     content = read_small_file(location, MAX_CONFIG_BYTES)
     try:
         is_matlab = content.startswith(b"MATLAB") or location.lower().endswith(".mat")
-        return _from_values(feature, read_toolbox_config(content) if is_matlab else _read_toml(content), overrides)
+        stored = read_toolbox_config(content) if is_matlab else _read_toml(content)
+        if not set(stored) - {"feature", "format_version"}:
+            warnings.warn(
+                f"{redact(location)} sets no field, so the defaults apply. Is it cut short?", stacklevel=3
+            )
+        return _from_values(feature, stored, overrides)
     except InputError as error:
         raise InputError(f"With {redact(location)}: {error}") from None
 

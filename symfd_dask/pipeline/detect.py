@@ -23,6 +23,7 @@ from symfd_dask.measures.contrast import (
     resolve_contrast,
     sample_windows,
 )
+from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps, unmeasured_maps
@@ -111,6 +112,8 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     else:
         if needs_estimate(detector):
             detector = contrast_in_memory(image, detector)
+        elif fitted_peak(detector):
+            warn_of_other_units(detector, peak_of(image[window] for window in sample_windows(image.shape)))
         stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
 

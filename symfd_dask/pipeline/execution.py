@@ -14,6 +14,7 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.measures.contrast.units import fitted_peak, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, combine
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.settings import Settings
@@ -27,7 +28,7 @@ from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sameness import check_same_run
 from symfd_dask.pipeline.schedulers import Scheduler
 from symfd_dask.pipeline.stages import REUSED, Job, Stages
-from symfd_dask.pipeline.surveys import display_range, estimate_contrast, stored_tissue, tissue_of
+from symfd_dask.pipeline.surveys import display_range, estimate_contrast, sample_peak, stored_tissue, tissue_of
 from symfd_dask.results.claim import check_output, claim
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.result import Result
@@ -103,6 +104,9 @@ class Run:
             tissue = cache(partial(tissue_of, request.image, scheduler))
             if needs_estimate(detector):
                 detector = self._earlier_contrast() or self._estimated_contrast(scheduler, tissue)
+            elif fitted_peak(detector):
+                peak = scheduler.call("sampling the image", sample_peak, scheduler.share(request.image))
+                warn_of_other_units(detector, peak)
             wanted, settings = request.manifest(detector, plan.tile, writing.zarr_format), None
             # Running tasks end before the output is let go.
             with claim(self.location, writing.share) as (setting_up, locked), scheduler:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from symfd_dask.measures.contrast import WholeImage, patch_side, resolve_contrast, sample_windows, windows_inside
+from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.schedulers import Scheduler
 from symfd_dask.pipeline.stages import Job
@@ -31,6 +32,10 @@ def estimate_contrast(image: Image, detector: Detector, mask: Mask | None) -> De
         insides = (mask.inside(window[:-2], window[-2:]) for window in windows)
         patches = [np.where(inside, patch, np.nan) for patch, inside in zip(patches, insides, strict=True)]
     return resolve_contrast(detector, patches, WholeImage(image.shape, partial(_all_pixels, image, mask)))
+
+
+def sample_peak(image: Image) -> float:
+    return peak_of(image.read(window[:-2], *window[-2:]) for window in sample_windows(image.shape))
 
 
 def _probe(mask: Mask, plane: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -337,7 +337,10 @@ def _opened(
     if layout.problem:
         raise InputError(f"{name} {layout.problem}")
     count = len(layout.levels)
-    level = check.integer("level", level, -count, count - 1, also=f", as {name} has {count}") % count
+    level = (
+        check.integer("level", level, -count, count - 1, also=f" ({name} has {count} level{'s' * (count > 1)})")
+        % count
+    )
 
     *planes, height, width = layout.shape(level)
     check_pixels((*planes, height, width), layout.dtype)

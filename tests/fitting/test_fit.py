@@ -47,6 +47,8 @@ def test_a_model_rejects_decoys_that_the_method_finds(feature):
     [report] = reports
     assert (report.images, report.held_out) == (3, "1 of the 3 images")
     assert min(score.f1 for score in report.scores.values()) > 0.9
+    if feature == "ridges":  # which are 3.5 to 5.5 pixels wide
+        assert detector.min_width < 3.5 < 5.5 < detector.max_width
     if feature == "blobs":
         assert outline_f1(sfd.extract(sfd.detect(other.image, detector)).outlines, other.labels) > 0.93
 
@@ -134,3 +136,13 @@ def test_too_few_marks_get_a_warning():
     with warnings.catch_warnings(record=True, action="always") as caught:
         sfd.fit(scene.image, scene.labels, "blobs", learn=False, report=None)
     assert f"too few marks for a reliable detector or score: {len(scene.wanted)} blobs" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("feature", ["ridges", "blobs"])
+def test_images_of_two_bit_depths_share_a_model(feature):
+    first, second, other = (among_decoys(feature, seed, 320) for seed in range(3))
+    images = [first.image, second.image * np.uint16(257)]
+    detector = sfd.fit(images, [first.labels, second.labels], feature, report=None)
+    wanted, decoys = shares_found(detector, other)
+    assert detector.min_contrast == "auto"
+    assert wanted > 0.85 > 0.2 > decoys

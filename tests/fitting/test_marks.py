@@ -8,7 +8,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image as Picture
-from rasterio import features, warp
+from rasterio import features, transform, warp
 from scipy import ndimage
 from scipy.spatial import KDTree
 from support import NORTH_UP, collection, drawn, write_geotiff
@@ -88,7 +88,7 @@ def test_marks_follow_a_level_a_region_and_a_map(tmp_path):
     inside = centres[(centres > (99.5, 49.5)).all(1)]
     assert_close(places(part, [drawn("MultiPoint", centres)], "blobs"), inside - (100, 50), 1)
 
-    east, north = NORTH_UP * tuple(centres.T[::-1] + 0.5)
+    east, north = transform.xy(NORTH_UP, *centres.T)
     degrees = {
         "type": "MultiPoint",
         "coordinates": np.transpose(warp.transform(32618, 4326, east, north)).tolist(),
@@ -166,6 +166,9 @@ UTM = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32618"}}
         ("blobs", collection([]), "no feature is marked"),
         ("ridges", as_lines(LINES.decoys, "not this"), "no feature is marked"),
         ("blobs", [OVALS.labels] * 2, "1 image.*marks for 2"),
+        ("blobs", OVALS.image, "looks like a photograph"),
+        ("blobs", np.array(BOX), "seems to hold coordinates"),
+        ("blobs", {"shapes": [{"points": BOX}]}, "not GeoJSON"),
         ("blobs", 3, "must be GeoJSON"),
     ],
 )
@@ -183,3 +186,39 @@ def test_one_odd_image_among_several_is_only_doubted():
     stub = np.pad(np.ones((4, 6), bool), [(100, 152), (100, 150)])
     with pytest.warns(UserWarning, match="Unlike the others.*round areas"):
         assert len(examples([LINES.image] * 3, [LINES.labels, stub, LINES.labels], "ridges")) == 3
+
+
+def test_other_classes_and_values_can_say_not_this():
+    painted = (LINES.labels > 0).astype(np.uint8)
+    painted[*LINES.decoys[0].round().astype(int).T] = 2
+    for marks in (painted, as_lines(LINES.wanted, "Negative") + as_lines(LINES.decoys[:1], "Tar")):
+        [example] = examples(LINES.image, marks, "ridges", not_this=[2, "tar"])
+        assert_close(example.marks, np.vstack(LINES.wanted), 3.5)
+        assert_close(np.argwhere(example.rejected), LINES.decoys[0], 1.5)
+    with pytest.warns(UserWarning, match="Negative are taken as not wanted"):
+        places(LINES.image, as_lines(LINES.wanted) + as_lines(LINES.decoys, "Negative"), "ridges")
+
+
+def test_a_black_brush_on_a_layer_and_a_name_with_a_suffix(tmp_path):
+    layer = np.zeros((256, 256, 4), np.uint8)
+    layer[..., 3] = 255 * (LINES.labels > 0)
+    for name, pixels in {"a": LINES.image, "b": OVALS.image, "a_mask": layer, "b_mask": layer * 0}.items():
+        Picture.fromarray(pixels).save(tmp_path / f"{name}.png")
+    marks = [tmp_path / "b_mask.png", tmp_path / "a_mask.png"]
+    first, _ = examples([tmp_path / "a.png", tmp_path / "b.png"], marks, "ridges")
+    assert_close(first.marks, np.vstack(LINES.wanted), 3.5)
+
+
+def test_the_nuclei_of_qupaths_cells_count():
+    cells = [
+        drawn("Polygon", 2 * path - path.mean(0)) | {"nucleusGeometry": drawn("Polygon", path)["geometry"]}
+        for path in OVALS.wanted
+    ]
+    [example] = examples(OVALS.image, cells, "blobs")
+    assert np.mean((example.truth.outlines > 0) != (OVALS.labels > 0)) < 0.005
+
+
+def test_marks_without_planes_on_a_stack_get_a_warning():
+    with pytest.warns(UserWarning, match="mark the image's first"):
+        [example] = examples(np.stack([OVALS.image] * 2), OVALS.labels, "blobs")
+    assert example.site.tile.plane == (0,)

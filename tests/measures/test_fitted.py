@@ -1,6 +1,7 @@
 """A fitted detector is a detector like any other, and its file says when it is damaged."""
 
 import pickle
+import warnings
 from unittest import mock
 
 import dask.array as da
@@ -121,3 +122,22 @@ def test_another_model_does_not_resume_a_result(out):
     with pytest.raises(sfd.InputError, match="model") as refusal:
         sfd.run(image, out, detector.replace(model=None))
     assert len(str(refusal.value)) < 600
+
+
+@both
+def test_another_bit_depth_gets_a_warning_whose_remedies_work(feature, out):
+    image, detector = among_decoys(feature, 3, 256).image, fitted(feature)
+    deep, expected = image * np.uint16(257), len(sfd.extract(sfd.detect(image, detector)).points)
+    for find in (lambda: sfd.detect(deep, detector), lambda: sfd.run(image / 255, out, detector)):
+        with pytest.warns(UserWarning, match="another bit depth"):
+            find()
+    for contrast in ("auto", 257 * detector.min_contrast):
+        with warnings.catch_warnings(action="error"):
+            found = sfd.extract(sfd.detect(deep, detector.replace(min_contrast=contrast)))
+        assert len(found.points) == pytest.approx(expected, rel=0.1)
+
+
+def test_an_empty_file_gets_a_warning(tmp_path):
+    (tmp_path / "a.toml").touch()
+    with pytest.warns(UserWarning, match="sets no field"):
+        sfd.load_config(tmp_path / "a.toml", "ridges")

@@ -27,11 +27,16 @@ class Model:
     """Two networks: the first judges each candidate alone, and the second with its neighbours' scores."""
 
     def __init__(
-        self, feature: str, networks: tuple[Network, ...], outline_scale: float = 1.0, pixel_size_um: float = 0.0
+        self,
+        feature: str,
+        networks: tuple[Network, ...],
+        outline_scale: float = 1,
+        pixel_size_um: float = 0,
+        peak: float = 0,
     ) -> None:
-        """`pixel_size_um` is that of the marked images, or 0."""
+        """Of the marked images, or 0: `pixel_size_um`, and their `peak` value in units of min_contrast."""
         self.feature, self.networks = feature, networks
-        self.outline_scale, self.pixel_size_um = float(outline_scale), float(pixel_size_um)
+        self.outline_scale, self.pixel_size_um, self.peak = float(outline_scale), float(pixel_size_um), float(peak)
         self.checksum = _checksum(self._content())
 
     @classmethod
@@ -46,6 +51,7 @@ class Model:
             "feature": self.feature,
             "outline_scale": self.outline_scale,
             "pixel_size_um": self.pixel_size_um,
+            "peak": self.peak,
             "weights": base64.b64encode(weights).decode(),
         }
 
@@ -61,15 +67,15 @@ class Model:
                 f"The model has version {version}, and this release reads up to {MODEL_VERSION}. "
                 "Upgrade symfd-dask."
             )
-        keys = ("version", "feature", "outline_scale", "pixel_size_um", "weights", "checksum")
+        keys = ("version", "feature", "outline_scale", "pixel_size_um", "peak", "weights", "checksum")
         if missing := [key for key in keys if key not in data]:
-            raise _damaged(f"it lacks its {' and '.join(missing)}, as if the file were cut short")
+            raise _damaged(f"it lacks its {missing[0]}, as if the file were cut short")
         if unknown := set(data) - set(keys):
             raise _damaged(f"it has the key {min(unknown)!r}; a detector's fields go before any [model] line")
         try:
             weights = np.frombuffer(base64.b64decode(data["weights"]), "<f4").astype(np.float32)
             networks = _networks(weights, INPUTS["blobs" if data["feature"] == "blobs" else "curves"])
-            model = cls(data["feature"], networks, data["outline_scale"], data["pixel_size_um"])
+            model = cls(data["feature"], networks, data["outline_scale"], data["pixel_size_um"], data["peak"])
         except (ValueError, TypeError):
             raise _damaged("its weights are incomplete, or are not numbers") from None
         if model.checksum != data["checksum"] or version != MODEL_VERSION or not 0.5 <= model.outline_scale <= 2:

@@ -24,14 +24,23 @@ _CLOSING_GAP = 0.12  # of its extent: a line whose ends are this close is a loop
 class DrawnMarks:
     """`nested` says that marks may lie inside each other, as edges do; then only a rectangle frames others."""
 
-    def __init__(self, source: str | dict[str, Any] | list[Any], image: Image, nested: bool) -> None:
-        drawing = _upright(read_drawing(source, ("polygon", "line", "point")), image)
+    def __init__(
+        self, source: str | dict[str, Any] | list[Any], image: Image, nested: bool, not_this: set[str]
+    ) -> None:
+        drawing = _upright(read_drawing(source, ("polygon", "line", "point"), nuclei=True), image)
         self.name, self._image = drawing.name, image
         self.locations = [source] if isinstance(source, str) else []
         shapes = placed_shapes(drawing, image.placement, image.shape, "mark") if drawing.shapes else []
         self._shapes = [replace(drawn, rings=list(map(self._in_level, drawn.rings))) for drawn in shapes]
         self._bounds = bounds_of(self._shapes).reshape(-1, 4)
-        self._roles = [_named_role(drawn) for drawn in shapes]
+        self._roles = [_named_role(drawn, not_this or _REJECTING) for drawn in shapes]
+        if not not_this and any("negative" in drawn.texts for drawn in shapes):
+            warnings.warn(
+                f"{self.name}: marks of the class Negative are taken as not wanted. If they are wanted too, "
+                "give --not-this another class.",
+                stacklevel=3,
+            )
+        self.has_planes = any(drawn.plane for drawn in shapes) or drawing.from_qupath
         self._find_frames(nested)
         if shapes:
             self._check_place(drawing, shapes)
@@ -121,10 +130,16 @@ class DrawnMarks:
         return sheet
 
 
-def _named_role(drawn: Shape) -> str:
+def _named_role(drawn: Shape, rejecting: set[str]) -> str:
     """The field of a sheet that a shape goes to, unless it marks a feature."""
-    words = {text.partition(":")[0].strip("* ").replace("_", " ").replace("-", " ") for text in drawn.texts}
-    return "rejected" if words & _REJECTING else "regions" if words & _FRAMING and drawn.kind == "polygon" else ""
+    words = set(map(_plain, drawn.texts))
+    if words & set(map(_plain, rejecting)):
+        return "rejected"
+    return "regions" if words & _FRAMING and drawn.kind == "polygon" else ""
+
+
+def _plain(text: str) -> str:
+    return text.partition(":")[0].strip("* ").replace("_", " ").replace("-", " ")
 
 
 def _upright(drawing: Drawing, image: Image) -> Drawing:

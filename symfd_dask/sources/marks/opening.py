@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from symfd_dask.errors import InputError
@@ -21,17 +22,23 @@ def is_drawing(source: Any) -> bool:
     return isinstance(source, dict) or (isinstance(source, list) and bool(source) and isinstance(source[0], dict))
 
 
-def open_marks(source: Any, image: Image, nested: bool = False) -> Marks:
+def open_marks(source: Any, image: Image, nested: bool = False, not_this: Iterable[Any] = ()) -> Marks:
+    classes = {str(name).strip().lower() for name in not_this}
     source = getattr(source, "__geo_interface__", source)
     if is_drawing(source):
-        return DrawnMarks(source, image, nested)
+        return DrawnMarks(source, image, nested, classes)
     if isinstance(source, str | os.PathLike):
         refuse_other_drawings(source, "marks")
         if not is_image(normalise(source)):
-            return DrawnMarks(normalise(source), image, nested)
+            return DrawnMarks(normalise(source), image, nested, classes)
     elif not hasattr(source, "shape"):
         raise InputError(f"Marks must be GeoJSON, a mask or a label image, not {type(source).__name__}.")
-    return PaintedMarks(source, image)
+    elif len(source.shape) == 2 and source.shape[1] == 2 != image.shape[-1]:
+        raise InputError(
+            'An array of marks is a mask, but this one seems to hold coordinates. Give {"type": "MultiPoint", '
+            '"coordinates": [[x, y], ...]}, or "LineString".'
+        )
+    return PaintedMarks(source, image, classes)
 
 
 def open_regions(source: Any, image: Image) -> Marks:

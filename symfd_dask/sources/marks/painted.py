@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from symfd_dask.errors import InputError
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.sheet import PATCH, Patch, Sheet
 from symfd_dask.sources.masks.label_image import LabelImage
@@ -13,6 +14,7 @@ from symfd_dask.tiling import Tiling, Window
 
 _SCAN_TILE = 16 * PATCH
 _MOST_FINER = 8  # samples along a pixel, of marks that are finer than the image
+_BUSY = 0.4  # no mask has this share of pixels that differ from their neighbour
 _THIN = 1.5  # such marks are lines or dots if they touch this many times the pixels that they fill
 
 
@@ -20,9 +22,10 @@ class PaintedMarks(LabelImage):
     _noun = "The mask"
     has_regions = False
 
-    def __init__(self, source: Any, image: Image) -> None:
+    def __init__(self, source: Any, image: Image, not_this: set[str]) -> None:
         super().__init__(source, image.placement, image.shape)
         self.name, self._shape = self._name, image.shape
+        self._not_this, self.has_planes = not_this, self._by_plane
         spanned = np.divide(image.placement.full_shape, image.placement.downsample)
         self._fineness = 1.0 if self._by_coordinates else float(np.mean(self._image.shape[-2:] / spanned))
 
@@ -54,6 +57,24 @@ class PaintedMarks(LabelImage):
             keys = np.unique(corners @ (2**31, 1))
             found |= {(tile.plane, key >> 31, key % 2**31): True for key in keys.tolist()}
         return found, values
+
+    def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        labels = super()._read(plane, rows, columns)
+        if (
+            self._coloured and self._image.layout.alpha is not None and not labels.any()
+        ):  # a black brush on a layer
+            opaque = np.isfinite(self._image.with_channel(0).read(plane, rows, columns))
+            labels = labels + opaque * (opaque.mean() < 0.5)
+        changing = np.count_nonzero((labels[:, 1:] != labels[:, :-1]) & (labels[:, 1:] != 0))
+        if labels.size > 1000 and changing > _BUSY * labels.size:
+            raise InputError(
+                f"{self.name} looks like a photograph, not a mask. Give the images first, and as marks only what "
+                "was painted, on black or on a transparent layer."
+            )
+        if self._not_this and (values := np.unique(labels)).any():
+            named = [name in self._not_this for name in self.names_of(values)]
+            labels = np.where(np.isin(labels, values[named]), -1, labels)
+        return labels
 
     def _labels(self, plane: tuple[int, ...], window: Window, step: int = 1) -> np.ndarray:
         ys, xs = (centres[::step] for centres in self.placement.centres(window))

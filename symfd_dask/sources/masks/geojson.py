@@ -49,15 +49,19 @@ class Drawing:
     lines: int  # how many were passed over
 
 
-def read_drawing(source: str | dict[str, Any] | list[Any], kinds: tuple[str, ...] = ("polygon",)) -> Drawing:
-    """The shapes of some kinds, from a file or from what it would hold."""
+def read_drawing(
+    source: str | dict[str, Any] | list[Any], kinds: tuple[str, ...] = ("polygon",), nuclei: bool = False
+) -> Drawing:
+    """The shapes of some kinds, from a file or from what it would hold. QuPath's cells may give their `nuclei`."""
     name, document = "The GeoJSON", source
     if isinstance(source, str):
         name = redact(source)
         document = _parse(_unpacked(read_small_file(source, MAX_GEOJSON_BYTES), name), name)
+    if isinstance(document, dict) and not {"type", "features", "geometry", "geometries"} & set(document):
+        raise InputError(f"{name} is JSON, but not GeoJSON: it has no features. Export GeoJSON, or a mask.")
     shapes, lines, from_qupath, kind = [], 0, False, "polygon"
     try:
-        for number, (named, geometry, properties) in enumerate(_geometries(document, {}), 1):
+        for number, (named, geometry, properties) in enumerate(_geometries(document, {}, nuclei), 1):
             from_qupath |= "objectType" in properties or "object_type" in properties or "plane" in geometry
             kind = _KINDS.get(named.removeprefix("multi"), "")
             if kind not in kinds:
@@ -123,10 +127,12 @@ def _parse(content: bytes, name: str) -> Any:
     raise InputError(f"{name} is not valid JSON: {problem}.")
 
 
-def _geometries(node: Any, properties: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+def _geometries(
+    node: Any, properties: dict[str, Any], nuclei: bool
+) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     if isinstance(node, list):  # QuPath can save a bare list of features
         for item in node:
-            yield from _geometries(item, properties)
+            yield from _geometries(item, properties, nuclei)
     elif isinstance(node, dict):
         properties = own if isinstance(own := node.get("properties"), dict) else properties
         if "coordinates" in node:
@@ -134,7 +140,8 @@ def _geometries(node: Any, properties: dict[str, Any]) -> Iterator[tuple[str, di
         parts = [
             part | {"plane": node["plane"]} if "plane" in node else part for part in node.get("geometries") or ()
         ]
-        yield from _geometries([node.get("features"), node.get("geometry"), parts], properties)
+        geometry = (nuclei and node.get("nucleusGeometry")) or node.get("geometry")
+        yield from _geometries([node.get("features"), geometry, parts], properties, nuclei)
 
 
 def _ring(points: Any, least: int) -> np.ndarray:
