@@ -75,10 +75,10 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         stars = stars.take(np.lexsort(stars.centres.T[::-1]))
         found = taken(seeds, stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
         found["y"], found["x"] = stars.centroids.T.copy()
-        found["width"][stars.derived] = np.sqrt(4 / np.pi * stars.areas[stars.derived])
-        found["height"][stars.derived] = stars.height[stars.derived]
-        if model:
-            found["measure"] = stars.quality
+        diameters, derived = np.sqrt(4 / np.pi * stars.areas), stars.derived
+        if model:  # whose generous seeds may be specks inside the blob
+            found["measure"], derived = stars.quality, derived | (found["width"] < diameters / 2)
+        found["width"][derived], found["height"][derived] = diameters[derived], stars.height[derived]
     workspace.save(f"{index}.outlines", found)
 
 
