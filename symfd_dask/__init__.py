@@ -13,8 +13,10 @@ from symfd_dask.errors import IncompleteResultError, InputError, RunError
 
 if TYPE_CHECKING:
     from symfd_dask import evaluation, plotting
+    from symfd_dask.exporting import export
     from symfd_dask.fitting.fit import fit
     from symfd_dask.fitting.report import FitReport
+    from symfd_dask.measures.coefficients import Coefficients
     from symfd_dask.measures.config import load_config, save_config
     from symfd_dask.measures.detectors import Blobs, Edges, Ridges, Strongest
     from symfd_dask.measures.maps import Maps
@@ -22,18 +24,19 @@ if TYPE_CHECKING:
     from symfd_dask.measures.signal import edge_measure_1d
     from symfd_dask.objects.extract import Objects, extract
     from symfd_dask.pipeline.batch import run_batch
+    from symfd_dask.pipeline.coefficients import coefficients
     from symfd_dask.pipeline.detect import detect
     from symfd_dask.pipeline.planning import Plan
     from symfd_dask.pipeline.run import plan, run
     from symfd_dask.pipeline.summarize import summarize
+    from symfd_dask.pipeline.trial import Look, Trial
     from symfd_dask.results.describe import describe
-    from symfd_dask.results.exports.export import export
     from symfd_dask.results.result import Result, open_result
     from symfd_dask.sources.image import Image, open_image
 
 # Names load on first use, so that `symfd --help` does not wait for Dask or numba.
 _HOMES = {
-    "results.exports.export": ["export"],
+    "exporting": ["export"],
     "sources.image": ["Image", "open_image"],
     "results.result": ["Result", "open_result"],
     "measures.detectors": ["Blobs", "Edges", "Ridges", "Strongest"],
@@ -46,6 +49,9 @@ _HOMES = {
     "fitting.fit": ["fit"],
     "fitting.report": ["FitReport"],
     "results.describe": ["describe"],
+    "measures.coefficients": ["Coefficients"],
+    "pipeline.coefficients": ["coefficients"],
+    "pipeline.trial": ["Look", "Trial"],
     "pipeline.detect": ["detect"],
     "pipeline.planning": ["Plan"],
     "pipeline.run": ["plan", "run"],
@@ -54,11 +60,13 @@ _HOMES = {
 
 __all__ = [
     "Blobs",
+    "Coefficients",
     "Edges",
     "FitReport",
     "Image",
     "IncompleteResultError",
     "InputError",
+    "Look",
     "Maps",
     "Objects",
     "Plan",
@@ -66,7 +74,9 @@ __all__ = [
     "Ridges",
     "RunError",
     "Strongest",
+    "Trial",
     "__version__",
+    "coefficients",
     "describe",
     "detect",
     "edge_measure_1d",

@@ -178,9 +178,9 @@ def _add_others(commands: Any) -> None:
     add("--molecules", action="store_true", help="draw the detector's molecules instead")
     add("--overwrite", action="store_true", help="replace an existing file")
 
-    add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet or GeoJSON")
+    add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet, GeoJSON or a film")
     add("results", nargs="+", metavar="RESULT", help="several, or a batch's folder, give one merged table")
-    add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet or .geojson")
+    add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet, .geojson or .mp4")
     add(
         "--table",
         type=str.lower,
@@ -188,6 +188,9 @@ def _add_others(commands: Any) -> None:
         help="which objects (default: a row for each curve or blob)",
     )
     add("--outlines", action="store_true", help="for GeoJSON: blobs as their outlines, or else as circles")
+    add("--show", metavar="NAME", help="for a film: colour by this map, curvature or fibre")
+    add("--fps", metavar="X", help="for a film: frames a second (default: the source's own, or 10)")
+    add("--source", metavar="PATH", help="for a film: the source, if it has moved")
     add("--overwrite", action="store_true", help="replace an existing file")
 
     add = command("summarize", "count and measure the objects of each image, named region or grid cell")
@@ -231,6 +234,7 @@ def _add_others(commands: Any) -> None:
         metavar="CLASS",
         help="classes or mask values that mark what is not wanted (default: 'not this' and the like)",
     )
+    add("--partial", action="store_true", help="only some features are marked; let only their surroundings count")
     add("--no-learn", action="store_true", help="find a plain detector's fields, and train no model")
     add("--channel", metavar="C", help="index or name (default: the one that suits the marks best)")
     _add_choice_of_image(add)

@@ -125,7 +125,8 @@ def _info(options: Namespace) -> int:
 
 def _export(options: Namespace) -> int:
     results = options.results if len(options.results) > 1 else options.results[0]
-    sfd.export(results, options.file, table=options.table, outlines=options.outlines, overwrite=options.overwrite)
+    given = {name: getattr(options, name) for name in ("table", "outlines", "overwrite", "show", "source")}
+    sfd.export(results, options.file, fps=options.fps and from_text(options.fps, "fps"), **given)
     print(f"Exported: {messages.place(options.file)}")
     return 0
 
@@ -161,7 +162,7 @@ def _fit(options: Namespace) -> int:
     reports: list[sfd.FitReport] = []
     detector = sfd.fit(
         options.images, options.marks, options.feature, options.regions, not options.no_learn,
-        **{name: getattr(options, name) for name in ("series", "level", "channel", "pixel_size", "not_this")},
+        **{name: getattr(options, name) for name in ("series", "level", "channel", "pixel_size", "not_this", "partial")},
         report=reports.append, progress=not options.quiet,
     )  # fmt: skip
     sfd.save_config(detector, options.output, overwrite=True)

@@ -130,9 +130,10 @@ def _beside_strokes(strokes: np.ndarray, reach: float) -> np.ndarray:
     return strokes | ((distance <= reach) & ~ends[*nearest])
 
 
-def read_examples(marked: list[Marked], sites: list[Site], feature: str, margin: int = MARGIN) -> list[Example]:
-    """Only their marks are read yet."""
-    strokes = any(own.marks.has_rejections for own in marked)
+def read_examples(
+    marked: list[Marked], sites: list[Site], feature: str, strokes: bool, margin: int = MARGIN
+) -> list[Example]:
+    """Only their marks are read yet. `strokes` says that those are partial, unless they have regions."""
     readings, examples = [], list[Example]()
     for index, own in enumerate(marked):
         if group := [site for site in sites if site.source == index]:

@@ -1,9 +1,9 @@
 """The course of a fit."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ def fit(
     channel: int | str | None = None,
     pixel_size: Any = None,
     not_this: Any = None,
+    partial: bool = False,
     report: Callable[[FitReport], Any] | None = print,
     progress: bool = False,
 ) -> SingleDetector:
@@ -61,6 +62,8 @@ def fit(
         As for `open_image`. Without a channel, the best one is found.
     not_this : list of names or mask values, optional
         The classes that mark what is not wanted, instead of "not this" and the like.
+    partial : bool
+        Without regions, let only the marks' close surroundings count, as "not this" marks do.
     report : callable or None
         It is called with the `FitReport`, which has the score on held-out marks.
     progress : bool
@@ -94,12 +97,14 @@ def fit(
             bar.set_description_str(name)
 
         step("Reading the marks")
-        examples, guesses = _prepared(marked, feature)
+        examples, guesses = _prepared(marked, feature, partial)
         rest, held, what = hold_out(examples)
-        train: Callable[[list[Example]], SingleDetector] = partial(best_plain, feature=feature, guesses=guesses)
+        train: Callable[[list[Example]], SingleDetector] = functools.partial(
+            best_plain, feature=feature, guesses=guesses
+        )
         if learn:
             step("Choosing the channel and widths")
-            train = partial(_learned, plain=proposer(rest, feature, guesses), pixel_size_um=size)
+            train = functools.partial(_learned, plain=proposer(rest, feature, guesses), pixel_size_um=size)
         step("Fitting")
         detector = train(examples)
         step("Fitting without the held-out marks")
@@ -134,19 +139,20 @@ def _learned(examples: list[Example], plain: SingleDetector, pixel_size_um: floa
     )
 
 
-def _prepared(marked: list[Marked], feature: str) -> tuple[list[Example], list[Guess]]:
+def _prepared(marked: list[Marked], feature: str, partial: bool) -> tuple[list[Example], list[Guess]]:
+    strokes = partial or any(own.marks.has_rejections for own in marked)
     sites, channels = choose_sites(marked), common_channels([own.image for own in marked])
-    examples = read_examples(marked, sites, feature)
+    examples = read_examples(marked, sites, feature, strokes)
     guesses = first_guesses(some_of(examples, _GUESSED_PIXELS), feature, channels)
     if (margin := min(int(guesses[0].widths[1]), _WIDEST_MARGIN)) > MARGIN:
         with warnings.catch_warnings(action="ignore"):  # they have been given
-            examples = read_examples(marked, sites, feature, margin)
+            examples = read_examples(marked, sites, feature, strokes, margin)
     if feature == "blobs" and _are_stamped(examples):
         dotted = [replace(example, truth=as_points(example.truth)) for example in examples]
         wider = first_guesses(some_of(dotted, _GUESSED_PIXELS), feature, channels)
         if wider[0].width > 1.6 * guesses[0].width:
             examples, guesses = dotted, wider
-    if any(site.sparse for site in sites) and not any(own.marks.has_rejections for own in marked):
+    if any(site.sparse for site in sites) and not strokes:
         if guesses[0].rivalry < _MOST_RIVALRY:
             examples = [replace(own, counted=own.counted | own.open, open=own.open & False) for own in examples]
         else:

@@ -30,7 +30,9 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
     bank = detector.bank
     best = _most_significant(window, bank, detector.searched_scales)
-    along_best = np.stack([_pick(stack, best.direction) for stack in _by_scale(window, bank, bank.primary)])
+    along_best = np.stack(
+        [_pick(stack, best.direction) for stack in coefficients_by_scale(window, bank, bank.primary)]
+    )
 
     if bank.kind == "edge":
         scale = best.scale.astype(float)
@@ -65,7 +67,7 @@ def _most_significant(window: np.ndarray, bank: Bank, scales: tuple[int, ...]) -
     shape = tuple(size - 2 * bank.halo for size in window.shape)
     best = _Best(np.zeros(shape), np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape))
     searched = np.flatnonzero(bank.steering.searched[: len(bank.primary.directions)])
-    for scale, stack in zip(scales, _by_scale(window, bank, bank.primary, scales), strict=True):
+    for scale, stack in zip(scales, coefficients_by_scale(window, bank, bank.primary, scales), strict=True):
         strength = np.abs(stack)
         direction = searched[strength[searched].argmax(0)]
         before, peak, after = (_pick(strength, (direction + step) % len(stack)) for step in (-1, 0, 1))
@@ -90,7 +92,10 @@ def _edge_measure(
 
 def _opposition(window: np.ndarray, bank: Bank, best: _Best) -> np.ndarray:
     """The evidence against an edge or ridge: Σ_j |opposing coefficient at θ*|."""
-    return np.sum([np.abs(_pick(stack, best.direction)) for stack in _by_scale(window, bank, bank.opposing[0])], 0)
+    return np.sum(
+        [np.abs(_pick(stack, best.direction)) for stack in coefficients_by_scale(window, bank, bank.opposing[0])],
+        0,
+    )
 
 
 def _disc_measure(
@@ -99,7 +104,7 @@ def _disc_measure(
     """BM for a radial generator, whose asymmetry in the worst direction is a steerable pair's norm."""
     measure = (evidence - faintest) / expected
     for family, (weight, damps) in zip(bank.opposing, DISC_PENALTIES, strict=True):
-        asymmetry = sum(np.hypot(*pair) for pair in _by_scale(window, bank, family))
+        asymmetry = sum(np.hypot(*pair) for pair in coefficients_by_scale(window, bank, family))
         penalty = weight * np.maximum(asymmetry - DISC_FORGIVEN * faintest, 0) / expected
         measure = measure / (1 + penalty**2) if damps else measure - penalty
     return measure
@@ -110,9 +115,9 @@ def _tensor_evidence(window: np.ndarray, bank: Bank, best: _Best, turn: int, sym
     directions = np.arange(len(bank.primary.directions))[:, None, None]
     equivalent = (directions - best.direction - turn) % symmetry_step == 0  # the paper's Θ̃(y)
     total = np.zeros(best.scale.shape)
-    for even in _by_scale(window, bank, bank.primary):
+    for even in coefficients_by_scale(window, bank, bank.primary):
         total += np.min(np.sign(best.coefficient) * even, 0, where=equivalent, initial=np.inf)
-    for odd in _by_scale(window, bank, bank.opposing[0]):
+    for odd in coefficients_by_scale(window, bank, bank.opposing[0]):
         total -= np.max(np.abs(odd), 0, where=equivalent, initial=0)
     return total
 
@@ -120,7 +125,7 @@ def _tensor_evidence(window: np.ndarray, bank: Bank, best: _Best, turn: int, sym
 def _rim_scale(window: np.ndarray, bank: Bank, sign: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A disc's scale, from the rim molecule near `scale` that responds most."""
     assert bank.rim
-    rim = sign * np.concatenate(list(_by_scale(window, bank, bank.rim)))
+    rim = sign * np.concatenate(list(coefficients_by_scale(window, bank, bank.rim)))
     ratio = RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
     steps = np.arange(1, len(rim) - 1)[:, None, None]
     best = 1 + np.where(np.abs(steps - 1 - scale * ratio) <= RIM_REACH, rim[1:-1], -np.inf).argmax(0)
@@ -145,7 +150,7 @@ def _pick(stack: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(stack, index[None], 0)[0]
 
 
-def _by_scale(
+def coefficients_by_scale(
     window: np.ndarray, bank: Bank, family: Family, scales: tuple[int, ...] | None = None
 ) -> Iterator[np.ndarray]:
     """A family's coefficients, one (direction, row, column) stack for each scale."""

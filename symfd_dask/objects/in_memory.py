@@ -90,8 +90,15 @@ def _frame(table: str, saved: _Saved, empty: Columns) -> pd.DataFrame:
     return pd.concat([to_frame(saved[table, row], row) for row in rows] or [to_frame(empty)])
 
 
-def extract_now(maps: dict[str, Any], images: list[np.ndarray], tiling: Tiling, settings: Settings) -> _Found:
+def extract_now(
+    maps: dict[str, Any],
+    images: list[np.ndarray],
+    tiling: Tiling,
+    settings: Settings,
+    origin: tuple[int, ...] = (0, 0),
+) -> _Found:
     workspace = _Held(tiling, settings, _named(maps, images))
+    workspace.origin = origin
     for step in all_steps(tiling, settings):
         for index in range(step.tasks):
             step.function(workspace, index, *step.options)

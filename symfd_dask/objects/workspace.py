@@ -14,6 +14,8 @@ from symfd_dask.tiling import Tile, Tiling, Window
 class Workspace:
     """A run keeps it in the result's store, and `extract` in memory."""
 
+    origin: tuple[int, ...] = (0, 0)  # of the maps in their image, if they are only a part of it
+
     def __init__(self, tiling: Tiling, settings: Settings) -> None:
         self.tiling, self.settings, self.bands = tiling, settings, Bands(tiling)
 

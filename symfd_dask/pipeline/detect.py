@@ -1,7 +1,6 @@
 """Maps of a whole image: at once for NumPy, lazily through `map_overlap` for everything else."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from symfd_dask import validation as check
-from symfd_dask.arrays import check_pixels, without_mask
+from symfd_dask.arrays import without_mask
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import ENGINES, cell_size, is_blank, measure_block
 from symfd_dask.measures.contrast import (
@@ -27,12 +26,9 @@ from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_oth
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps, unmeasured_maps
+from symfd_dask.pipeline.given import pixels_and_geometry
 from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
 from symfd_dask.pipeline.resources import available_memory
-from symfd_dask.sources import labelled
-from symfd_dask.sources.formats.arrays import guess_axes
-from symfd_dask.sources.image import Image, open_image
-from symfd_dask.storage.stored_array import anchored
 
 Chunks = Sequence[tuple[int, ...]]
 _MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
@@ -71,34 +67,9 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     """
     boundary, engine = check.choice("boundary", boundary, BOUNDARIES), check.choice("engine", engine, ENGINES)
     require_detector(detector)
-    geometry: dict[str, Any] = {}
-    outlined = getattr(detector.parts[0], "outlines", False)
-    if _is_colour_array(image):
-        if detector.channel is not None:
-            maps = detect(open_image(image), detector, boundary=boundary, engine=engine)
-            return maps.compute() if isinstance(image, np.ndarray) else maps
-        warnings.warn(
-            f"The array's last two axes are taken for the image, which is then {image.shape[-1]} pixels wide. "
-            "If that axis is colour, pass open_image(array).",
-            stacklevel=2,
-        )
-    if isinstance(image, Image):
-        geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
-        geometry |= {"coordinates": image.placement.labels(image.shape), "compass": image.placement.compass}
-        image = image.preferring(detector.channel)
-        geometry["intensities"], image = image.intensities() if outlined else None, image.data
-    elif hasattr(image, "data_vars"):
-        raise InputError("detect takes one variable of an xarray Dataset, such as dataset['image'].")
-    elif hasattr(image, "dims"):
-        image = labelled.image_last(image)
-        size, unit = labelled.pixel_size_of(image) if image.ndim >= 2 else (None, None)
-        geometry = {"pixel_size": size, "unit": unit, "coordinates": labelled.coordinates_of(image)}
-        geometry["plane_axes"], image = tuple(map(str, image.dims[:-2])), image.data
+    image, geometry = pixels_and_geometry(image, detector)
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
-    image = _as_array(image)
-    check_pixels(image.shape, image.dtype)
-    if outlined:
-        geometry.setdefault("intensities", {"intensity": image})
+    outlined = getattr(detector.parts[0], "outlines", False)
     untruncated = detector.parts[0].support is None
     if not untruncated:
         check_bank_fits(detector, engine, available_memory())
@@ -116,25 +87,6 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
             warn_of_other_units(detector, peak_of(image[window] for window in sample_windows(image.shape)))
         stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
-
-
-def _is_colour_array(image: Any) -> bool:
-    return (
-        isinstance(image, np.ndarray | da.Array)
-        and image.shape[2:] in ((3,), (4,))
-        and "c" in guess_axes(image.shape)
-    )
-
-
-def _as_array(image: Any) -> Any:
-    if isinstance(image, str) or hasattr(image, "__fspath__"):
-        raise InputError("detect takes an array; open a file with open_image(path) first.")
-    if isinstance(image, da.Array):
-        return anchored(image)
-    if getattr(image, "chunks", None):  # zarr, HDF5 and their like
-        check_pixels(image.shape, np.dtype(image.dtype))
-        return anchored(da.from_array(image, chunks=image.chunks))
-    return without_mask(image)
 
 
 def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engine: str) -> np.ndarray:
@@ -171,9 +123,13 @@ def _detect_lazily(
     cell, halo = cell_size(detector, engine), detector.halo
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
     sides = [cell * math.ceil(max(min(max(sizes), _MAX_CHUNK), halo) / cell) for sizes in image.chunks[-2:]]
-    tiles = [_split(size, side, halo) for size, side in zip(image.shape[-2:], sides, strict=True)]
-    aligned = image.rechunk((*[1] * (image.ndim - 2), *tiles))
+    aligned, tiles = aligned_to_cells(image, sides, halo)
     return measure_overlapped(pad_lazily(aligned, halo, boundary), tiles, detector, engine, resolved)
+
+
+def aligned_to_cells(image: da.Array, sides: list[int], halo: int) -> tuple[da.Array, Chunks]:
+    tiles = [_split(size, side, halo) for size, side in zip(image.shape[-2:], sides, strict=True)]
+    return image.rechunk((*[1] * (image.ndim - 2), *tiles)), tiles
 
 
 def _split(size: int, side: int, halo: int) -> tuple[int, ...]:

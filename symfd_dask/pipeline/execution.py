@@ -27,7 +27,7 @@ from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sameness import check_same_run
 from symfd_dask.pipeline.schedulers import Scheduler
-from symfd_dask.pipeline.stages import REUSED, Job, Stages
+from symfd_dask.pipeline.stages import REUSED, Job, Progress, Stages
 from symfd_dask.pipeline.surveys import display_range, estimate_contrast, sample_peak, stored_tissue, tissue_of
 from symfd_dask.results.claim import check_output, claim
 from symfd_dask.results.manifest import read_manifest
@@ -97,7 +97,7 @@ class Run:
             self.limits, client, stored_tile=earlier and earlier.tile, side_by_side=side_by_side
         )
 
-    def execute(self, plan: Plan, scheduler: Scheduler, progress: bool, started: float) -> Result:
+    def execute(self, plan: Plan, scheduler: Scheduler, progress: Progress, started: float) -> Result:
         """The scheduler is closed afterwards."""
         request, writing, detector = self.request, self.writing, self.request.detector
         with scheduler:
@@ -177,7 +177,7 @@ class Run:
         return scheduler.call(what, _estimate, shared)
 
     def _make_maps(
-        self, job: Job, scheduler: Scheduler, piece: int, objects_follow: bool, progress: bool
+        self, job: Job, scheduler: Scheduler, piece: int, objects_follow: bool, progress: Progress
     ) -> Counter[str | None]:
         store, source, share = job.store, self.request.image.source, self.writing.share
         manifest, indices = store.manifest, self._own_tiles(job)
@@ -210,7 +210,7 @@ def _estimate(shared: tuple[Image, Detector, Mask | None]) -> Detector:
     return estimate_contrast(*shared)
 
 
-def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: bool) -> None:
+def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: Progress) -> None:
     store = job.store
     held: dict[str, Columns] | None = {} if scheduler.within_a_task else None
     own = replace(job, settings=settings, held=held)

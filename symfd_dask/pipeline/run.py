@@ -10,6 +10,7 @@ from symfd_dask.pipeline.execution import Run, Writing
 from symfd_dask.pipeline.planning import Limits, Plan
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.schedulers import scheduler_for
+from symfd_dask.pipeline.stages import Progress
 from symfd_dask.results.result import Result
 from symfd_dask.sources.region import Region
 from symfd_dask.storage.locations import PathLike, normalise
@@ -76,7 +77,7 @@ def run(
     zarr_format: int = 2,
     part: str | tuple[int, int] | None = None,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: Progress = False,
 ) -> Result:
     """Detect features tile by tile into an OME-Zarr result. Calling it again resumes it.
 
@@ -113,8 +114,9 @@ def run(
         Compute only one of N shares of the tiles. A last call without it finishes the result.
     overwrite : bool
         Discard an earlier result at `output`. Nothing but a result is ever overwritten.
-    progress : bool
-        Show progress bars on stderr.
+    progress : bool or callable
+        Show progress bars on stderr; or call `progress(stage, done, total)` after each task. An exception
+        that this raises cancels the run, which can then be resumed.
 
     Raises
     ------
@@ -130,6 +132,6 @@ def run(
         mask=mask, maps=maps, compact=compact, boundary=boundary, engine=engine,
     )  # fmt: skip
     whole = Run(request, normalise(output), writing, limits)
-    with connected(client, limits, progress) as cluster:
+    with connected(client, limits, progress is True) as cluster:
         chosen = whole.plan(cluster)
         return whole.execute(chosen, scheduler_for(cluster, chosen.workers), progress, started)

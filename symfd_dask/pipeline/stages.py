@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from dask.task_spec import Task
 from tqdm import tqdm
@@ -22,6 +23,7 @@ from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
 
 REUSED = "reused"
+Progress = bool | Callable[[str, int, int], Any]  # bars on stderr; or called with a stage, its tasks done, and all
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ class Job:
 class Stages:
     """Runs the stages of one job, skipping the tasks that an earlier run finished."""
 
-    def __init__(self, job: Job, scheduler: Scheduler, show_progress: bool) -> None:
-        self.job, self.scheduler, self._show_progress = job, scheduler, show_progress
+    def __init__(self, job: Job, scheduler: Scheduler, progress: Progress) -> None:
+        self.job, self.scheduler, self._progress = job, scheduler, progress
         self.shared = scheduler.share(job)  # stands for the job in a task's arguments
 
     def run(
@@ -77,13 +79,15 @@ class Stages:
             total=len(indices),
             initial=outcomes[REUSED],
             unit="tile",
-            disable=not self._show_progress or not todo or (len(indices) < 16 and not main),
+            disable=not self._progress or callable(self._progress) or not todo or (len(indices) < 16 and not main),
             leave=main,
             mininterval=0.1 if sys.stderr.isatty() else 30,  # a log file needs few lines
         ) as bar:
             for _, outcome in self.scheduler.stream(todo, work_for):
                 outcomes[outcome] += 1
                 bar.update()
+                if callable(self._progress):
+                    self._progress(stage, outcomes.total(), len(indices))
         return outcomes
 
     def each(

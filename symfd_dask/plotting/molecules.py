@@ -1,14 +1,24 @@
 """A picture of a detector's molecules."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from symfd_dask.measures.detectors import Detector, require_detector
+from symfd_dask.molecules.bank import Family
 from symfd_dask.molecules.support import kernels
 
 _MAX_COLUMNS = 8
+
+
+def show_molecule(axes: Any, family: Family, scale: int, direction: int, reach: float) -> None:
+    [kernel] = kernels([family.molecules(scale)[direction]], family.radius)
+    edge, peak = family.radius + 0.5, np.abs(kernel).max()
+    # A molecule is its convolution kernel turned by half a turn.
+    axes.imshow(kernel[::-1, ::-1], cmap="RdBu_r", vmin=-peak, vmax=peak, extent=(-edge, edge, edge, -edge))
+    axes.set(xlim=(-reach, reach), ylim=(reach, -reach), xticks=[], yticks=[], facecolor="0.97")
 
 
 def plot_molecules(detector: Detector) -> Figure:
@@ -31,17 +41,8 @@ def plot_molecules(detector: Detector) -> Figure:
         for column, scale in enumerate(
             np.linspace(0, bank.scales - 1, min(across, bank.scales)).round().astype(int)
         ):
-            molecules = family.molecules(scale)
-            [kernel] = kernels([molecules[column % len(molecules)]], family.radius)
-            axes = figure.add_subplot(
-                len(rows), across, row * across + column + 1, xticks=[], yticks=[], facecolor="0.97"
-            )
-            edge, peak = family.radius + 0.5, np.abs(kernel).max()
-            # A molecule is its convolution kernel turned by half a turn.
-            axes.imshow(
-                kernel[::-1, ::-1], cmap="RdBu_r", vmin=-peak, vmax=peak, extent=(-edge, edge, edge, -edge)
-            )
-            axes.set(xlim=(-reach, reach), ylim=(reach, -reach))
+            axes = figure.add_subplot(len(rows), across, row * across + column + 1)
+            show_molecule(axes, family, scale, column % len(family.directions), reach)
             if family is bank.primary:
                 axes.set_title(f"width {bank.width(scale):.3g}", fontsize=10)
             if not column:

@@ -18,20 +18,12 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects, extract
 from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit
 from symfd_dask.units import micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
-_COLOURS = {
-    "measure": "plasma",
-    "orientation": "hsv",
-    "width": "turbo",
-    "height": "Spectral_r",
-    "curvature": "turbo",
-    "fibre": "gist_rainbow",
-}
 OPTIONAL_PANELS = ("fibre",)  # drawn only when named
 _WASH = 0.45  # of grey in a colour image under an overlay
-_UNITS = {"orientation": " (degrees, clockwise)", "curvature": " (1/pixel)", "width": " (pixels)"}
 
 
 @dataclass(frozen=True)
@@ -153,7 +145,9 @@ def draw(view: View) -> Figure:
         if name != "image":
             drawn = _overlay(axes, view, name)
             if name != "fibre":
-                figure.colorbar(drawn, ax=axes, label=name + _unit(view, name), fraction=0.04)
+                figure.colorbar(
+                    drawn, ax=axes, label=shown_unit(name, view.pixel_size, view.unit)[1], fraction=0.04
+                )
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         add_scale_bar(axes, view.extent, view.pixel_size, view.unit)
     return figure
@@ -174,22 +168,14 @@ def show_background(axes: Any, background: Layer | None, faded: bool) -> None:
     Layer(colours + faded * _WASH * (0.5 - colours), background.extent).show(axes)
 
 
-def _physical(view: View) -> tuple[float, str] | None:
-    return (
-        (math.sqrt(math.prod(view.pixel_size)), "m" if view.unit == "meter" else "µm") if view.pixel_size else None
-    )
-
-
-def _unit(view: View, name: str) -> str:
-    physical = _physical(view)
-    return f" ({physical[1]})" if physical and name == "width" else _UNITS.get(name, "")
-
-
 def _overlay(axes: Any, view: View, name: str) -> Any:
-    factor = {"orientation": 180 / math.pi, "width": (_physical(view) or (1,))[0]}.get(name, 1)
+    factor = shown_unit(name, view.pixel_size, view.unit)[0]
     blobs = view.blobs if name != "measure" else None
     values = (view.maps[name].pixels if blobs is None else blobs[name].to_numpy()) * factor
-    style = {"cmap": _COLOURS[name], "norm": _range(name, values[np.isfinite(values)])}
+    style = {
+        "cmap": COLOUR_MAPS[name],
+        "norm": Normalize(*np.multiply(colour_range(name, values / factor), factor)),
+    }
     if blobs is None:
         return Layer(values, view.maps[name].extent).show(axes, interpolation="nearest", **style)
     if view.outlines:
@@ -206,17 +192,6 @@ def _overlay(axes: Any, view: View, name: str) -> Any:
         facecolors="none", linewidths=1.0, **style,
     )  # fmt: skip
     return axes.add_collection(circles)
-
-
-def _range(name: str, values: np.ndarray) -> Normalize:
-    if name == "orientation":
-        return Normalize(-90, 90)
-    if name in ("measure", "fibre") or not values.size:
-        return Normalize(0, 1)
-    low, high = np.quantile(np.abs(values), [0.01, 0.98])
-    if name == "height":
-        return Normalize(-high * (values.min() < 0), high * (values.max() > 0))
-    return Normalize(low * (name == "width" and low < high), high or 1)
 
 
 def add_scale_bar(

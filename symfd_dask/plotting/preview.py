@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from symfd_dask.errors import InputError
-from symfd_dask.measures.detectors import SingleDetector
-from symfd_dask.objects.hysteresis import thresholded
 from symfd_dask.plotting.files import check_picture_path, save_figure, signature
 from symfd_dask.plotting.overlays import (
     DPI,
@@ -24,12 +22,11 @@ from symfd_dask.plotting.overlays import (
     points_layer,
     with_fibre_hues,
 )
-from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import part_name, read_part, read_points_near
+from symfd_dask.results.windows import kept_maps
 from symfd_dask.sources.overview import overview
-from symfd_dask.sources.region import Region, parse_region
+from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.locations import PathLike, normalise
 from symfd_dask.tiling import Window
 
@@ -68,22 +65,18 @@ def preview(
     store = result.store
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
-    names = store.manifest.measured_maps
-    tables = store.manifest.tables if store.manifest.feature != "blobs" else ()
-    panels = choose_panels(
-        show, [*names, *["curvature"] * bool(tables and "orientation" in names), *["fibre"] * ("fibres" in tables)]
-    )
+    panels = choose_panels(show, available_panels(store))
     window, position = _window(store, region), choose_plane(store, plane)
 
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
     level = math.ceil(math.log2(max(part.stop - part.start for part in window) / side))
     level = min(max(level, 0), store.maps.levels - 1)
-    layers = _map_layers(store, level, position, window, result.detector.parts[0]) if store.map_names else {}
+    layers = _map_layers(store, level, position, window) if store.map_names else {}
     layers |= {
-        name: _table_layer(store, name, position, window, 2**level) for name in panels if name not in layers
+        name: table_layer(result, name, position, window, 2**level) for name in panels if name not in layers
     }
     blobs = (
-        _blobs(store, position, window) if store.manifest.feature == "blobs" and store.manifest.objects else None
+        _blobs(result, position, window) if store.manifest.feature == "blobs" and store.manifest.objects else None
     )
 
     # The axes show the level's own pixel coordinates, which is what a region is given in.
@@ -111,6 +104,12 @@ def preview(
     return figure
 
 
+def available_panels(store: Store) -> list[str]:
+    names = store.manifest.measured_maps
+    tables = store.manifest.tables if store.manifest.feature != "blobs" else ()
+    return [*names, *["curvature"] * bool(tables and "orientation" in names), *["fibre"] * ("fibres" in tables)]
+
+
 def _window(store: Store, region: Region | None) -> Window:
     offset, shape = store.placement.offset, store.shape[-2:]
     asked = parse_region(region, tuple(np.add(offset, shape).tolist()))
@@ -124,71 +123,43 @@ def _window(store: Store, region: Region | None) -> Window:
 
 
 def choose_plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
-    sizes = store.shape[:-2]
-    chosen = tuple(size // 2 for size in sizes) if plane is None else tuple(np.ravel(plane).tolist())
-    if len(chosen) != len(sizes) or not all(0 <= at < size for at, size in zip(chosen, sizes, strict=True)):
-        planes = ", ".join(
-            f"{axis} below {size}" for axis, size in zip(store.placement.plane_axes, sizes, strict=True)
-        )
-        raise InputError(f"plane needs one index for each axis ({planes or 'this result has none'}), not {plane}.")
-    return chosen
+    return parse_plane(plane, store.shape, store.placement.plane_axes)
 
 
-def _map_layers(
-    store: Store, level: int, plane: tuple[int, ...], window: Window, detector: SingleDetector
-) -> dict[str, Layer]:
-    stack, extent = _reduced(store.maps, level, plane, window)
-    above = stack[0] > detector.threshold
-    if detector.seed_threshold is not None and store.manifest.found:  # the seeds may lie out of sight
-        [centres], _ = _reduced(store.labels["centres"], level, plane, window)
-        above = thresholded(above * (1 + (centres > 0)), 0, 1)
-    shown = np.where(above, stack, np.nan)
+def _map_layers(store: Store, level: int, plane: tuple[int, ...], window: Window) -> dict[str, Layer]:
+    reduced, extent = _reduced(level, window)
+    shown = kept_maps(store, level, plane, reduced)
     return {name: Layer(values, extent) for name, values in zip(store.map_names, shown, strict=True)}
 
 
-def _reduced(
-    pyramid: Multiscale, level: int, plane: tuple[int, ...], window: Window
-) -> tuple[np.ndarray, list[float]]:
+def _reduced(level: int, window: Window) -> tuple[Window, list[float]]:
     rows, columns = (slice(part.start >> level, -(-part.stop >> level)) for part in window)
-    extent = [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
-    return pyramid.read(level, plane, (rows, columns)), extent
+    return (rows, columns), [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
 
 
 def _outlines(store: Store, level: int, plane: tuple[int, ...], window: Window) -> Layer | None:
     """From farther away, ellipses stand for them."""
     if "outlines" not in store.labels or level > 1:
         return None
-    [ids], extent = _reduced(store.labels["outlines"], level, plane, window)
-    return Layer(ids, extent)
+    reduced, extent = _reduced(level, window)
+    return Layer(store.labels["outlines"].read(level, plane, reduced, 0), extent)
 
 
-def _points(
-    store: Store, plane: tuple[int, ...], window: Window, only: list[str] | None
-) -> Iterator[pd.DataFrame]:
-    axes = store.placement.plane_axes
-    for frame in read_points_near(store, window, only and [*axes, "y", "x", *only]):
-        if only == ["curve"]:  # a part's first curve is the first of a part of the curves
-            first = part_name("curves", max(int(frame["curve"].head(1).sum()) - 1, 0))
-            frame = with_fibre_hues(frame, read_part(first, store.folder, ["curve", "fibre"]))
-        inside = (frame[list(axes)] == list(plane)).all(axis=1)
-        for name, part in zip("yx", window, strict=True):
-            inside &= frame[name].between(part.start - 0.5, part.stop - 0.5)
-        yield frame[inside]
-
-
-def _table_layer(store: Store, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
+def table_layer(result: Result, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
     corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
-    parts = _points(store, plane, window, [column.replace("fibre", "curve")])
-    layer = points_layer(next(parts), column, corner, shape, step)
-    for points in (points for points in parts if len(points)):
+    by_fibre = column == "fibre"
+    parts = result.points_index.near(plane, window, ["curve" if by_fibre else column], curves=by_fibre)
+    others = (with_fibre_hues(*part) if by_fibre else part[0] for part in parts)
+    layer = points_layer(next(others), column, corner, shape, step)
+    for points in (points for points in others if len(points)):
         np.fmax(layer.pixels, points_layer(points, column, corner, shape, step).pixels, out=layer.pixels)
     return layer
 
 
-def _blobs(store: Store, plane: tuple[int, ...], window: Window) -> pd.DataFrame | None:
+def _blobs(result: Result, plane: tuple[int, ...], window: Window) -> pd.DataFrame | None:
     """The blobs in view, or None if they are too many to draw one by one."""
     parts, count = [], 0
-    for points in _points(store, plane, window, None):
+    for points, _ in result.points_index.near(plane, window):
         parts.append(points)
         if (count := count + len(points)) > _MAX_CIRCLES:
             return None

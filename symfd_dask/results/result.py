@@ -1,8 +1,11 @@
 """Opening what a run stored."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+
+import pandas as pd
 
 from symfd_dask import validation as check
 from symfd_dask.errors import IncompleteResultError, InputError
@@ -12,7 +15,9 @@ from symfd_dask.objects.extract import Objects
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.store import WORK, Store
 from symfd_dask.results.tables import lazy_table
+from symfd_dask.results.windows import PointsIndex, one_row_each
 from symfd_dask.sources.image import Image, open_image
+from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
 
@@ -95,6 +100,25 @@ class Result:
             return None
         labels = {name: pyramid.lazy(0) for name, pyramid in self.store.labels.items()}
         return Objects.of(labels, {table: lazy_table(self.store, table) for table in self.store.manifest.tables})
+
+    @cached_property
+    def points_index(self) -> PointsIndex:
+        return PointsIndex(self.store)
+
+    def objects_in(self, region: Region, plane: int | Sequence[int] | None = None) -> pd.DataFrame:
+        """A row for each blob or curve in a part of the maps, read without the rest of the tables.
+
+        A curve's `y` and `x` are the middle of what lies there. The default plane is the middle one.
+        """
+        store = self.store
+        self.require_complete()
+        if store.manifest.objects is None:
+            raise InputError(
+                f"{self.path} has no objects. Run its command again without --no-objects to add them."
+            )
+        place = parse_plane(plane, store.shape, store.placement.plane_axes), parse_region(region, store.shape[-2:])
+        parts = self.points_index.near(*place, curves=True)
+        return pd.concat([one_row_each(points, curves) for points, curves in parts], ignore_index=True)
 
     def open_source(self, source: Any = None) -> Image:
         """The source as the run read it: from where it was, or from a path, array or Image that is given."""

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,7 +16,6 @@ from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS
 from symfd_dask.results.store import Store
 from symfd_dask.storage.files import Folder, beside
 from symfd_dask.storage.locations import is_web, redact
-from symfd_dask.tiling import Window
 
 _PART = re.compile(r"part-\d+\.parquet")
 
@@ -85,18 +85,15 @@ def read_parts(store: Store, table: str, only: list[str] | None = None) -> Itera
         yield frame
 
 
-def read_points_near(store: Store, window: Window, only: list[str] | None) -> Iterator[pd.DataFrame]:
-    """The first part of the points, for its columns, and every other whose statistics put it near a window."""
-    for number, name in enumerate(part_names(store, "points")):
-        metadata = _metadata(name, store.folder)
-        columns = [metadata.schema.names.index(axis) for axis in "yx"]
-        groups = (metadata.row_group(index) for index in range(metadata.num_row_groups))
-        bounds = ([group.column(column).statistics for column in columns] for group in groups)
-        if not number or any(
-            all(own.min < part.stop and own.max > part.start - 1 for own, part in zip(both, window, strict=True))
-            for both in bounds
-        ):
-            yield read_part(name, store.folder, only)
+def part_bounds(name: str, folder: Folder, columns: list[str]) -> np.ndarray:
+    """The least and the greatest value of each column."""
+    metadata = _metadata(name, folder)
+    indices, bounds = [metadata.schema.names.index(own) for own in columns], np.full((2, len(columns)), np.nan)
+    for group in map(metadata.row_group, range(metadata.num_row_groups if metadata.num_rows else 0)):
+        statistics = [group.column(index).statistics for index in indices]
+        bounds[0] = np.fmin(bounds[0], [own.min for own in statistics])
+        bounds[1] = np.fmax(bounds[1], [own.max for own in statistics])
+    return bounds
 
 
 def lazy_table(store: Store, table: str) -> Any:

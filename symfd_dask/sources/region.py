@@ -1,8 +1,11 @@
-"""Rectangles, as users write them."""
+"""Rectangles and planes, as users write them."""
 
 import operator
 import re
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from symfd_dask.errors import InputError
 
@@ -31,3 +34,15 @@ def parse_region(region: Region | None, shape: tuple[int, ...]) -> tuple[slice, 
     if rows.start >= rows.stop or columns.start >= columns.stop:
         raise InputError(f"region {region!r} holds no pixel of the image, which is {shape[0]} × {shape[1]}.")
     return rows, columns
+
+
+def parse_plane(
+    plane: int | Sequence[int] | None, shape: tuple[int, ...], axes: tuple[str, ...]
+) -> tuple[int, ...]:
+    """The default is the middle one."""
+    sizes = shape[:-2]
+    chosen = tuple(size // 2 for size in sizes) if plane is None else tuple(np.ravel(plane).tolist())
+    if len(chosen) != len(sizes) or not all(0 <= at < size for at, size in zip(chosen, sizes, strict=True)):
+        planes = ", ".join(f"{axis} below {size}" for axis, size in zip(axes, sizes, strict=True))
+        raise InputError(f"plane needs one index for each axis ({planes or 'there is none'}), not {plane}.")
+    return chosen

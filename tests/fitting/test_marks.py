@@ -26,7 +26,7 @@ BOX = [(20, 30), (20, 200), (120, 200), (120, 30)]
 
 def examples(image, marks, feature, regions=None, **opening):
     marked = open_marked(image, marks, regions, feature, **opening)
-    return read_examples(marked, choose_sites(marked), feature)
+    return read_examples(marked, choose_sites(marked), feature, any(own.marks.has_rejections for own in marked))
 
 
 def places(*arguments, **options):

@@ -66,7 +66,7 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         if model := settings.model:
             seeded = np.zeros_like(allowed)
             seeded[within(tiling.grown(tile, seed_margin(settings)), window)] = True
-            proposal = Proposal.of(image, rows, allowed & seeded, corner, settings)
+            proposal = Proposal.of(image, rows, allowed & seeded, corner + workspace.origin, settings)
             stars = proposal.chosen(model.networks, settings.least_score, model.outline_scale)
         else:
             stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)

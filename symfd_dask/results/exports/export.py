@@ -1,4 +1,4 @@
-"""Exporting results to a single file that other programs open."""
+"""Maps and tables as a single file that other programs open."""
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
@@ -7,17 +7,17 @@ from symfd_dask.results.exports.geojson import write_features
 from symfd_dask.results.exports.shapes import object_features
 from symfd_dask.results.exports.tables import merged_frames, named_frames, write_csv, write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
-from symfd_dask.results.listing import Results, is_one_result, open_results
 from symfd_dask.results.result import Result
-from symfd_dask.storage.locations import PathLike
-from symfd_dask.storage.output_file import check_output_file, output_file
+from symfd_dask.storage.output_file import output_file
 
+FILM = "film"
 FORMATS: dict[tuple[str, ...], str] = {
     (".ome.tif", ".ome.tiff"): "ome-tiff",
     (".tif", ".tiff"): "tiff",
     (".csv",): "csv",
     (".parquet",): "parquet",
     (".geojson", ".json"): "geojson",
+    (".mp4",): FILM,
 }
 
 
@@ -28,41 +28,12 @@ def format_of(location: str, formats: dict[tuple[str, ...], str]) -> str:
     raise InputError(f"The name must end in one of {', '.join(suffixes[0] for suffixes in formats)}.")
 
 
-def export(
-    result: Results,
-    path: PathLike,
-    *,
-    table: str | None = None,
-    outlines: bool = False,
-    overwrite: bool = False,
+def export_data(
+    results: dict[str, Result], merged: bool, location: str, kind: str, table: str | None, outlines: bool
 ) -> None:
-    """Stream a result into one file, whose name chooses the format.
-
-    Parameters
-    ----------
-    result : Result or path
-        For CSV and Parquet also several, or the folder of a batch: their rows are merged, with an `image` column.
-    path : path or URL
-        `.ome.tif` holds the maps. So does `.tif`, as a GeoTIFF if the source was one. `.csv`,
-        `.parquet` and `.geojson` hold the objects, in the source's full-resolution coordinates.
-    table : {"curves", "points", "fibres", "nodes"}, optional
-        The default has a row for each object: a curve or a blob.
-    outlines : bool
-        For GeoJSON: write blobs as polygons rather than points. Those are their outlines if the result
-        has them, and else circles of their width.
-    overwrite : bool
-        Replace an existing file, unless it is the source.
-    """
-    results, merged = open_results(result), not is_one_result(result)
     stores, first = {name: own.store for name, own in results.items()}, next(iter(results.values()))
-    location = check_output_file(path, overwrite, [item for store in stores.values() for item in store.inputs])
-    kind = format_of(location, FORMATS)
-    if merged and kind not in ("csv", "parquet"):
-        raise InputError("Several results merge only into CSV or Parquet. Export them one by one.")
     if kind.endswith("tiff"):
         first.require_maps()
-        if table:
-            raise InputError("--table is for CSV and Parquet files, and GeoJSON.")
     elif len({store.manifest.feature == "blobs" for store in stores.values()}) > 1:
         raise InputError("Some of the results have blobs and some have curves, which make no one table.")
     else:

@@ -1,0 +1,203 @@
+"""What a run would give in one part of an image, quickly and again and again."""
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from symfd_dask.measures.block import cell_size, measure_block
+from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.measures.detectors import Detector, combine, require_detector
+from symfd_dask.measures.footprint import check_bank_fits
+from symfd_dask.measures.maps import Maps
+from symfd_dask.objects import settings as object_settings
+from symfd_dask.objects.extract import Objects
+from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.objects.in_memory import extract_now
+from symfd_dask.objects.outlines.steps import image_margin
+from symfd_dask.objects.settings import Settings
+from symfd_dask.pipeline.padding import read_padded
+from symfd_dask.pipeline.resources import available_cores, available_memory
+from symfd_dask.pipeline.sameness import OBJECT_FIELDS
+from symfd_dask.pipeline.surveys import estimate_contrast
+from symfd_dask.sources.image import Image, open_preferring
+from symfd_dask.sources.region import Region, parse_plane, parse_region
+from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
+
+_KEPT_BYTES = 400 * 10**6  # of measured cells
+_SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
+
+
+class Look:
+    """One region of a `Trial`. Its arrays cover that region, and its tables have the whole image's coordinates.
+
+    Attributes
+    ----------
+    region : two slices
+    maps : Maps
+        The same as a run's, to the last bit.
+    kept : bool array
+        Where the measure passes `threshold`, in an area that passes `seed_threshold` within 1024 pixels.
+    objects : Objects
+        Made when first asked for. Curves end a little outside the region, and ids are the region's own.
+    """
+
+    def __init__(self, region: Window, around: Window, maps: Maps, read: Callable[[], list[np.ndarray]]) -> None:
+        """`maps`, and the images that `read` gives, cover `around`."""
+        assert maps.detector
+        self.region, self._around, self._maps, self._read = region, around, maps, read
+        self._inner, first = within(region, around), maps.detector.parts[0]
+        own = {name: values[self._inner] for name, values in maps.as_dict().items()}
+        self.maps = Maps(**own, detector=maps.detector, pixel_size=maps.pixel_size, unit=maps.unit)
+        self.kept = thresholded(maps.measure, first.threshold, first.seed_threshold)[self._inner]
+
+    @cached_property
+    def objects(self) -> Objects:
+        settings, corner = Settings.for_maps(self._maps, None, None), [part.start for part in self._around]
+        tiling = Tiling(self._maps.measure.shape, 4 * object_settings.TILE)
+        images = self._read() if settings.outlines else []
+        labels, tables = extract_now(self._maps.as_dict(), images, tiling, settings, tuple(corner))
+        moved = {name: _moved(table, corner, settings.pixel_size) for name, table in tables.items()}
+        return Objects.of({name: values[self._inner] for name, values in labels.items()}, moved)
+
+
+def _moved(table: pd.DataFrame, corner: list[int], pixel_size: tuple[float, float] | None) -> pd.DataFrame:
+    for axis, at, side in zip("yx", corner, pixel_size or (0, 0), strict=True):
+        for name in table:
+            if name in (axis, f"start_{axis}", f"end_{axis}"):
+                table[name] += at
+            elif name.startswith(f"{axis}_"):
+                table[name] += at * side
+    return table
+
+
+class Trial:
+    """Tries detectors on parts of an image. It keeps what it has measured, so a new threshold costs little.
+
+    The automatic contrast is the whole image's, unlike that of a run on a `region`.
+
+    Parameters
+    ----------
+    source : path, URL, array or Image
+
+    Examples
+    --------
+    >>> import symfd_dask as sfd
+    >>> trial = sfd.Trial(sfd.evaluation.make_scene("small-blobs").image)
+    >>> trial.look(sfd.Blobs(max_width=14), "0:200,100:400").objects.mask.shape
+    (200, 300)
+    """
+
+    def __init__(self, source: Any) -> None:
+        self._source, self._cells = source, OrderedDict[tuple[Any, ...], np.ndarray]()
+        self._image, self._estimated = lru_cache(maxsize=4)(self._open), lru_cache(maxsize=64)(self._estimate)
+
+    def _open(self, channel: str | int | None) -> Image:
+        source = self._source
+        return source.preferring(channel) if isinstance(source, Image) else open_preferring(source, channel)
+
+    def _estimate(self, detector: Detector) -> Detector:
+        return estimate_contrast(self._image(detector.channel), detector, None)
+
+    def look(
+        self,
+        detector: Detector,
+        region: Region | None = None,
+        plane: int | Sequence[int] | None = None,
+        progress: Callable[[], Any] | None = None,
+    ) -> Look:
+        """`region` and `plane` are as for `preview`. `progress` is called before each piece of work, and may raise."""
+        image = self._image(require_detector(detector).channel)
+        region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
+        detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))
+        check_bank_fits(detector, "fast", available_memory())
+        place, whole, tile = image.placement, Tiling(image.shape, 1), Tile(0, plane, *region)
+        geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
+        channels = dict.fromkeys(("intensity", *image.channel_names))
+        settings = Settings.for_detector(detector, detector.map_names, (), None, None, None, ())
+        margin = _margin(settings)
+        while True:
+            around = whole.grown(tile, margin)
+            stack = self._measured(image, _for_maps(detector), plane, around, progress or bool)
+            if margin >= _SEED_REACH or not _lacks_seeds(stack[0], region, around, image.shape[-2:], settings):
+                break
+            margin = min(2 * margin + 128, _SEED_REACH)
+        arrays = dict(zip(detector.map_names, stack, strict=True))
+        maps = Maps(**arrays, detector=detector, intensities=channels, **geometry)
+        return Look(
+            region, around, maps, lambda: [image.read(plane, *around), *image.read_channels(plane, *around)]
+        )
+
+    def _resolved(self, detector: Detector) -> Detector:
+        if not needs_estimate(detector):
+            return detector
+        pairs = zip(detector.parts, self._estimated(_for_maps(detector)).parts, strict=True)
+        return combine([part.replace(min_contrast=known.min_contrast) for part, known in pairs])
+
+    def _measured(
+        self, image: Image, detector: Detector, plane: tuple[int, ...], window: Window, progress: Callable[[], Any]
+    ) -> np.ndarray:
+        side, halo = cell_size(detector, "fast"), detector.halo
+
+        def measured(corner: tuple[int, ...]) -> tuple[Window, np.ndarray]:
+            rows, columns = (
+                slice(at, min(at + side, size)) for at, size in zip(corner, image.shape[-2:], strict=True)
+            )
+            if (key := (detector, plane, corner)) not in self._cells:
+                progress()
+                grown = tuple(slice(part.start - halo, part.stop + halo) for part in (rows, columns))
+                block = read_padded(partial(image.read, plane), image.shape[-2:], grown, "symmetric")
+                self._cells[key] = measure_block(block, detector, "fast")
+            self._cells.move_to_end(key)
+            return (rows, columns), self._cells[key]
+
+        stack = np.empty((len(detector.map_names), *(part.stop - part.start for part in window)), np.float32)
+        corners = itertools.product(*(range(part.start // side * side, part.stop, side) for part in window))
+        try:
+            for cell, values in _pool().map(measured, corners):
+                shared = overlap(cell, window)
+                stack[:, *within(shared, window)] = values[:, *within(shared, cell)]
+        finally:
+            while len(self._cells) * 16 * side**2 > _KEPT_BYTES:
+                self._cells.popitem(last=False)
+        return stack
+
+
+@lru_cache(maxsize=1)
+def _pool() -> ThreadPoolExecutor:
+    """Its threads last, and so do their scratch arrays."""
+    return ThreadPoolExecutor(min(available_cores(), 16), "trial")
+
+
+def _for_maps(detector: Detector) -> Detector:
+    """Equal for all detectors that give the same maps."""
+    names = set(OBJECT_FIELDS) - ({"outlines"} if detector.parts[0].model else set())
+    return detector.replace(**{own.name: own.default for own in fields(detector.parts[0]) if own.name in names})
+
+
+def _margin(settings: Settings) -> int:
+    """How far around a region the maps decide its objects."""
+    if settings.outlines:
+        return image_margin(settings)
+    return min(int(settings.min_length) + 3 * settings.max_radius + 16, _SEED_REACH)
+
+
+def _lacks_seeds(
+    measure: np.ndarray, region: Window, around: Window, shape: Sequence[int], settings: Settings
+) -> bool:
+    """Whether an area in the region has no seed so far, but goes on outside."""
+    if settings.seed_threshold is None:
+        return False
+    unseeded = (measure > settings.threshold) & ~thresholded(measure, settings.threshold, settings.seed_threshold)
+    labels, (rows, columns) = ndimage.label(unseeded, np.ones((3, 3)))[0], around
+    rims = labels[0], labels[-1], labels[:, 0], labels[:, -1]
+    is_open = rows.start > 0, rows.stop < shape[0], columns.start > 0, columns.stop < shape[1]
+    leaving = np.unique(np.hstack([[0], *itertools.compress(rims, is_open)]))[1:]
+    return bool(np.isin(labels[within(region, around)], leaving).any())

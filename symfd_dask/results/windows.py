@@ -1,0 +1,61 @@
+"""What a result holds in one window of one plane, read without the rest."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.results.store import Store
+from symfd_dask.results.tables import part_bounds, part_name, part_names, read_part
+from symfd_dask.tiling import Window
+
+
+def kept_maps(store: Store, level: int, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    """The stacked maps in a window of a level, with NaN where the thresholds leave a pixel out."""
+    stack, first = store.maps.read(level, plane, window), store.manifest.parameters[0]
+    above = stack[0] > first["threshold"]
+    if first.get("seed_threshold") is not None and store.manifest.found:  # the seeds may lie out of sight
+        above = thresholded(above * (1 + (store.labels["centres"].read(level, plane, window, 0) > 0)), 0, 1)
+    return np.where(above, stack, np.nan)
+
+
+def one_row_each(points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
+    """The blobs; or the curves that have some of these points, each with the `y` and `x` of the middle one."""
+    if "curve" not in points:
+        return points
+    own = points.loc[points["curve"] > 0, ["curve", "y", "x"]]
+    _, starts, counts = np.unique(own["curve"], return_index=True, return_counts=True)
+    return own.iloc[starts + counts // 2].merge(curves, on="curve")
+
+
+def inside(points: pd.DataFrame, window: Window) -> pd.DataFrame:
+    places = points[["y", "x"]].to_numpy() + 0.5
+    return points[((places >= [part.start for part in window]) & (places < [part.stop for part in window])).all(1)]
+
+
+class PointsIndex:
+    """Which parts of the points table lie where, by their files' statistics."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._axes = store, [*store.placement.plane_axes, "y", "x"]
+
+    @cached_property
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        names = part_names(self._store, "points")
+        return np.array(names), np.array([part_bounds(name, self._store.folder, self._axes) for name in names])
+
+    def near(
+        self, plane: tuple[int, ...], window: Window, only: list[str] | None = None, curves: bool = False
+    ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        """Each part's points in the window and, if asked for, that part's curves. There is at least one."""
+        (names, bounds), folder = self._parts, self._store.folder
+        low, high = [*plane, *(part.start - 1 for part in window)], [*plane, *(part.stop for part in window)]
+        touching = names[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
+        for name in (touching if len(touching) else names[:1]).tolist():
+            points, rows = read_part(name, folder, only and [*self._axes, *only]), pd.DataFrame()
+            if curves and "curve" in points:  # a part's first curve is the first of a part of the curves
+                first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
+                rows = read_part(part_name("curves", max(int(first) - 1, 0)), folder)
+            yield inside(points[(points[self._axes[:-2]].to_numpy() == plane).all(1)], window), rows
