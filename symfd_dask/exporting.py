@@ -39,7 +39,7 @@ def export(
     overwrite : bool
         Replace an existing file, unless it is the source.
     show : str, optional
-        What a film is coloured by: a map, "curvature" or "fibre". The default is the orientation, or a blob's width.
+        A film's colours: a map, "curvature" or "fibre". The default is the orientation, or a blob's width.
     fps : float, optional
         A film's frames a second. The default is the source's own rate if that is from 1 to 60, and else 10.
     source : path, array or Image, optional

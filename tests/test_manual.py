@@ -23,6 +23,7 @@ EXPECTED = {
     "laptop": r"\d{3} curves in",
     "vessels": r"(9\d|100)% are found",
     "colonies": r"^(19\d|200) colonies",
+    "video": r"^24 particles a frame, in 20 frames.*\nFilm",
     "flames": r"\d{3} pixels of front",
 }
 

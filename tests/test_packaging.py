@@ -25,5 +25,6 @@ def test_every_imported_package_is_a_dependency_or_in_a_users_extra():
                 names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
                 imported |= {name.partition(".")[0] for name in names}
     owners, foreign = packages_distributions(), imported - {*sys.stdlib_module_names, "symfd_dask"}
-    assert len(foreign) > 20
+    foreign -= declared  # the viewer's need not be installed
+    assert len(imported) > 30 and "PIL" in foreign
     assert {name for name in foreign if not declared & {owner.lower() for owner in owners[name]}} == set()

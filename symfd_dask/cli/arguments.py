@@ -242,6 +242,14 @@ def _add_others(commands: Any) -> None:
     add("--json", action="store_true", help="print the report as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
 
+    add = command("view", "tune, mark and inspect in napari")
+    add("path", nargs="?", metavar="IMAGE|RESULT")
+    add("--preset", metavar="NAME", help="start from a preset")
+    add("--config", metavar="FILE", help="start from a saved detector")
+    add("--channel", metavar="C", help="index or name")
+    _add_choice_of_image(add)
+    add("--source", metavar="PATH", help="a result's source, if it has moved")
+
     add = command("presets", "list the presets")
     add("name", nargs="?", metavar="NAME", help="print this one as TOML, to edit and pass to --config")
 

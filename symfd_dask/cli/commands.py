@@ -17,6 +17,7 @@ from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.validation import from_text
 
+_OPENING = ("series", "level", "channel", "pixel_size")
 _PLANNED = (
     "series", "level", "channel", "region", "pixel_size", "mask", "maps", "compact", "tile", "workers", "memory",
     "boundary", "engine",
@@ -162,14 +163,26 @@ def _fit(options: Namespace) -> int:
     reports: list[sfd.FitReport] = []
     detector = sfd.fit(
         options.images, options.marks, options.feature, options.regions, not options.no_learn,
-        **{name: getattr(options, name) for name in ("series", "level", "channel", "pixel_size", "not_this", "partial")},
-        report=reports.append, progress=not options.quiet,
+        **{name: getattr(options, name) for name in _OPENING},
+        not_this=options.not_this, partial=options.partial, report=reports.append, progress=not options.quiet,
     )  # fmt: skip
     sfd.save_config(detector, options.output, overwrite=True)
     if options.json:
         print(json.dumps({"output": redact(normalise(options.output)), **reports[0].as_dict()}))
     else:
         print(f"{reports[0]}\nDetector: {messages.place(options.output)}")
+    return 0
+
+
+def _view(options: Namespace) -> int:
+    from symfd_dask.viewer.plugin import view
+
+    detector = None
+    if options.preset or options.config:
+        detector = build_detector(None, options.config, {"preset": options.preset})
+        detector = detector if options.channel is None else detector.replace(channel=options.channel)
+    opening = {name: getattr(options, name) for name in _OPENING}
+    view(options.path, detector, options.source, **opening)
     return 0
 
 
@@ -195,6 +208,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = dict.fromkeys(FEATURES, _detec
     "summarize": _summarize,
     "export": _export,
     "fit": _fit,
+    "view": _view,
     "presets": _presets,
     "demo": _demo,
 }

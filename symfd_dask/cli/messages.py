@@ -1,7 +1,6 @@
 """Summaries and descriptions, as text for people."""
 
 import math
-import re
 from typing import Any
 
 from symfd_dask.measures.config import as_toml
@@ -44,32 +43,14 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
 
 def headline_figures(table: Any) -> str:
     """A summary's main columns, in physical units where it has them, for its first rows."""
-    shown = table.iloc[:_SHOWN_ROWS, : list(table).index("area")].filter(regex=r"^(?!(row|column|[yx])$)")
-    shown = shown.drop(columns="image") if table["image"].nunique() == 1 else shown
-    for name in (
-        "area",
-        "count",
-        "fibres",
-        "count_density" if table["total_length"].isna().all() else "length_density",
-        "width_median",
-        "alignment",
-    ):
-        twins = [
-            column
-            for column in table
-            if re.fullmatch(rf"{name}(_per)?(_u?m2?)?", column) and table[column].notna().any()
-        ]
-        shown = shown.assign(**{column: table[column] for column in twins[-1:]})
+    from symfd_dask.results.summaries.headline import headline_columns, in_brief
+
+    shown = headline_columns(table).head(_SHOWN_ROWS)
     safe = shown.rename(columns=terminal_safe).map(
         lambda value: terminal_safe(value) if isinstance(value, str) else value
     )
     more = f"\n... and {len(table) - len(shown):,} more rows" * (len(table) > len(shown))
-    return (
-        safe.to_string(
-            index=False, float_format=lambda value: f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
-        )
-        + more
-    )
+    return safe.to_string(index=False, float_format=in_brief) + more
 
 
 def description(described: dict[str, Any]) -> str:

@@ -15,7 +15,7 @@ from symfd_dask.fitting.curves import learn_curves
 from symfd_dask.fitting.examples import MARGIN, Example, hold_out, in_parallel, read_examples, some_of
 from symfd_dask.fitting.guess import Guess, first_guesses
 from symfd_dask.fitting.inputs import Marked, common_channels, open_marked, pixel_size_um
-from symfd_dask.fitting.plain import best_plain, peaks, proposer, shared_contrast
+from symfd_dask.fitting.plain import are_plenty, best_plain, peaks, proposer, shared_contrast
 from symfd_dask.fitting.report import FitReport
 from symfd_dask.fitting.scoring import count_matches, scores
 from symfd_dask.fitting.truth import as_points
@@ -105,10 +105,11 @@ def fit(
         if learn:
             step("Choosing the channel and widths")
             train = functools.partial(_learned, plain=proposer(rest, feature, guesses), pixel_size_um=size)
-        step("Fitting")
-        detector = train(examples)
         step("Fitting without the held-out marks")
-        trial = train(rest) if held else detector
+        detector = trial = train(rest)
+        step("Fitting to all marks")
+        if held and (learn or not are_plenty(rest, feature)):
+            detector = train(examples)
         step("Scoring")
         with warnings.catch_warnings(action="ignore"):  # of a dim example's units
             counts = in_parallel(

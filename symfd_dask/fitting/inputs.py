@@ -118,7 +118,7 @@ def _opened(source: Any, opening: dict[str, Any]) -> Image:
 
 def common_channels(images: list[Image]) -> list[Channel]:
     """Those that are worth trying, as a detector names them. Images of one channel go with any."""
-    offers = [_channels(image) for image in images if image.channel_names]
+    offers = [channels_of(image) for image in images if image.channel_names]
     common: list[Channel] = (
         [name for name in offers[0] if all(name in offer for offer in offers)] if offers else [None]
     )
@@ -131,7 +131,7 @@ def common_channels(images: list[Image]) -> list[Channel]:
     return common
 
 
-def _channels(image: Image) -> list[Channel]:
+def channels_of(image: Image) -> list[Channel]:
     """By its name where a config file keeps that as it is, and else by its index."""
     names = enumerate(image.channel_names)
     own: list[Channel] = [name.lower() if _PLAIN_NAME.fullmatch(name) else index for index, name in names]

@@ -180,6 +180,11 @@ def proposer(examples: list[Example], feature: str, guesses: list[Guess]) -> Sin
     return best.replace(scale_offset=1) if feature == "ridges" else best  # a model does best with many proposals
 
 
+def are_plenty(examples: list[Example], feature: str) -> bool:
+    """Whether a search would gain little from more."""
+    return sum(example.counted.size for example in examples) >= _SEARCHED_PIXELS[feature] / 2
+
+
 def best_plain(examples: list[Example], feature: str, guesses: list[Guess]) -> SingleDetector:
     search = _Search(examples, feature)
     start = search.start(guesses)

@@ -27,6 +27,7 @@ from symfd_dask.pipeline.padding import read_padded
 from symfd_dask.pipeline.resources import available_cores, available_memory
 from symfd_dask.pipeline.sameness import OBJECT_FIELDS
 from symfd_dask.pipeline.surveys import estimate_contrast
+from symfd_dask.results.windows import inside, one_row_each
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
@@ -66,6 +67,11 @@ class Look:
         labels, tables = extract_now(self._maps.as_dict(), images, tiling, settings, tuple(corner))
         moved = {name: _moved(table, corner, settings.pixel_size) for name, table in tables.items()}
         return Objects.of({name: values[self._inner] for name, values in labels.items()}, moved)
+
+    def objects_in(self, region: Region) -> pd.DataFrame:
+        """As `Result.objects_in`."""
+        window = parse_region(region, tuple(part.stop for part in self.region))
+        return one_row_each(inside(self.objects.points, window), self.objects.curves)
 
 
 def _moved(table: pd.DataFrame, corner: list[int], pixel_size: tuple[float, float] | None) -> pd.DataFrame:
@@ -113,7 +119,7 @@ class Trial:
         plane: int | Sequence[int] | None = None,
         progress: Callable[[], Any] | None = None,
     ) -> Look:
-        """`region` and `plane` are as for `preview`. `progress` is called before each piece of work, and may raise."""
+        """`region` and `plane` are as for `preview`. `progress` is called between pieces of work, and may raise."""
         image = self._image(require_detector(detector).channel)
         region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
         detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))

@@ -39,7 +39,7 @@ def plot_coefficients(coefficients: Coefficients) -> Figure:
         if name == primary:
             axes.plot(np.flatnonzero(order == direction), [scale], "o", color="yellow", markerfacecolor="none")
     figure.colorbar(drawn, ax=tables)
-    index = 0 if bank.kind == "disc" else np.flatnonzero(bank.steering.searched)[direction]
+    index = 0 if bank.kind == "disc" else int(np.flatnonzero(bank.steering.searched)[direction])
     show_molecule(last, bank.primary, scale, index, 3 * max(bank.primary.sigmas[0]))
     last.set_title(
         f"best: {own.widths[scale]:.3g} pixels" + f", {degrees[direction]:.0f}°" * (bank.kind != "disc")

@@ -100,7 +100,7 @@ class _Film:
             strip, axes = legend.copy(), self._store.placement.plane_axes
             label = "\n".join(f"{axis} = {at}" for axis, at in zip(axes, plane, strict=True))
             ImageDraw.Draw(strip).multiline_text((10, 10), label, "white", font)
-            frame[-_LEGEND[1] :] = strip
+            frame[-_LEGEND[1] :] = np.asarray(strip)
             yield frame
 
     def _enlarged(self, pixels: np.ndarray) -> np.ndarray:

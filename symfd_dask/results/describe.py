@@ -14,6 +14,11 @@ from symfd_dask.sources.placement import Axis
 from symfd_dask.storage.locations import PathLike, normalise, redact
 
 
+def is_result(location: str) -> bool:
+    """Finished or not."""
+    return is_zarr(location) and read_manifest(location) is not None
+
+
 def describe(path: PathLike) -> dict[str, Any]:
     """Describe an image or a result, finished or not, in JSON values. `symfd info` prints this."""
     location = normalise(path)

@@ -233,6 +233,10 @@ class Image:
     def with_channel(self, choice: int | str) -> "Image":
         return replace(self, mixture=choose_channel(self.layout, choice))
 
+    def choosing(self, choice: int | str) -> "Image":
+        """As if it had been opened with this channel."""
+        return replace(self.with_channel(choice), _channel_was_chosen=True)
+
     def preferring(self, choice: int | str | None) -> "Image":
         """With a detector's channel, which applies only if there are several and the caller chose none."""
         if choice is None or self._channel_was_chosen:

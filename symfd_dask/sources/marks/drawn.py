@@ -49,8 +49,11 @@ class DrawnMarks:
     @property
     def categories(self) -> set[str]:
         """The classes of those that mark a feature."""
-        pairs = zip(self._shapes, self._roles, strict=True)
-        return {drawn.category for drawn, role in pairs if drawn.category and not role}
+        return {drawn.category for drawn, role in self.shapes_and_roles() if drawn.category and not role}
+
+    def shapes_and_roles(self) -> list[tuple[Shape, str]]:
+        """A role is "rejected", "regions", or empty for a feature."""
+        return list(zip(self._shapes, self._roles, strict=True))
 
     def _in_level(self, ring: np.ndarray) -> np.ndarray:
         """As (x, y) in which the image's first pixel spans 0 to 1."""

@@ -1,0 +1,1 @@
+"""The napari plugin. No other part imports napari or Qt."""

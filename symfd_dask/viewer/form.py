@@ -1,0 +1,173 @@
+"""A form for a detector's fields, made from their declarations."""
+
+import dataclasses
+from typing import Any, Literal, get_args, get_origin
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QSlider, QWidget
+from superqt import QCollapsible
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors import FEATURES, Detector
+from symfd_dask.measures.presets import preset, presets
+from symfd_dask.validation import from_text
+from symfd_dask.viewer import widgets
+from symfd_dask.viewer.command import as_text
+from symfd_dask.viewer.session import Session
+
+_MAIN = ("min_width", "max_width", "polarity", "min_contrast", "threshold", "min_length", "outlines")
+_SLIDER_STEPS = 100
+
+
+class Form(QWidget):
+    """It keeps `session.detector` up to date. `fields` has a widget for each of the feature's fields."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._pending = session, dict[str, Any]()
+        self._starts: dict[str, Detector] = {f"default {name}": kind() for name, kind in FEATURES.items()}
+        self._starts |= {name: preset(name) for name in presets()}
+        self.start, self.channel, self.level = QComboBox(), QComboBox(), QComboBox()
+        self.start.addItems(list(self._starts))
+        for name, purpose in presets().items():
+            self.start.setItemData(self.start.findText(name), purpose, Qt.ItemDataRole.ToolTipRole)
+        self.start.setCurrentText(f"default {session.detector.feature}")
+        self.start.activated.connect(session.action(self._begin))
+        self.channel.activated.connect(session.action(lambda: self._change("channel", self.channel.currentData())))
+        self.level.activated.connect(session.action(self._change_level))
+        self.slider, self.fields = QSlider(), dict[str, QWidget]()
+
+        choices, main, rest = QWidget(), QWidget(), QWidget()
+        self._choices, self._main, self._rest = (QFormLayout(own) for own in (choices, main, rest))
+        for layout in (self._choices, self._main, self._rest):
+            layout.setContentsMargins(0, 0, 0, 0)
+        for name, box in (("preset", self.start), ("channel", self.channel), ("level", self.level)):
+            box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+            self._choices.addRow(name, box)
+        self.more = QCollapsible("More")
+        self.more.addWidget(rest)
+        widgets.stack(self, choices, main, self.more, stretch=False)
+        self._lay_out(session.detector.feature)
+        self._display()
+        session.offered.connect(self._take)
+        session.subject_changed.connect(self._follow_subject)
+
+    def _lay_out(self, feature: str) -> None:
+        for layout in (self._main, self._rest):
+            while layout.rowCount():
+                layout.removeRow(0)
+        declared = {own.name: own for own in dataclasses.fields(FEATURES[feature])}
+        names = [name for name in dict.fromkeys((*_MAIN, *declared)) if name in declared]
+        self.fields = {name: self._widget(declared[name]) for name in names if name not in ("channel", "model")}
+        self._feature, self.slider = feature, QSlider(Qt.Orientation.Horizontal, maximum=_SLIDER_STEPS)
+        self.slider.valueChanged.connect(
+            self._session.action(lambda: self._change("threshold", self.slider.value() / _SLIDER_STEPS))
+        )
+        self.fields["threshold"].setMaximumWidth(56)
+        for name, widget in self.fields.items():
+            shown = widgets.row(widget, self.slider) if name == "threshold" else widget
+            (self._main if name in _MAIN else self._rest).addRow(name, shown)
+
+    def _widget(self, field: dataclasses.Field) -> QWidget:
+        name, action = field.name, self._session.action
+        if field.type is bool:
+            own = QCheckBox()
+            own.clicked.connect(action(lambda: self._change(name, own.isChecked())))
+        elif get_origin(field.type) is Literal:
+            own = QComboBox()
+            own.addItems(get_args(field.type))
+            own.activated.connect(action(lambda: self._change(name, own.currentText())))
+        else:
+            own = QLineEdit(placeholderText="varies")
+            change = action(lambda: self._change(name, _Typed(own.text().strip() or as_text(field.default))))
+            own.editingFinished.connect(lambda: own.isModified() and change())
+        own.setToolTip(field.metadata["help"])
+        return own
+
+    def _display(self) -> None:
+        detector = self._session.detector
+        for name, widget in self.fields.items():
+            if name in self._pending:
+                continue
+            first, *others = dict.fromkeys(getattr(part, name) for part in detector.parts)
+            if isinstance(widget, QCheckBox):
+                widget.setChecked(first)
+            elif isinstance(widget, QComboBox):
+                widget.setCurrentText(first)
+            else:
+                widget.setText("" if others else as_text(first))
+        self.slider.blockSignals(True)
+        self.slider.setValue(round(detector.threshold * _SLIDER_STEPS))
+        self.slider.blockSignals(False)
+        self.channel.setCurrentIndex(self.channel.findData(detector.channel))
+
+    def _change(self, name: str, value: Any) -> None:
+        """Changes that make no detector yet, such as a min_width above max_width, wait for the next."""
+        self._pending[name] = value
+        if isinstance(widget := self.fields.get(name), QLineEdit):
+            widget.setModified(False)
+        try:
+            changes = {
+                key: from_text(own, key) if isinstance(own, _Typed) else own for key, own in self._pending.items()
+            }
+            detector = self._session.detector.replace(**changes)
+        except InputError as error:
+            self._session.problem = str(error)
+            self._session.detector_changed.emit()
+            raise
+        self._use(detector)
+
+    def _use(self, detector: Detector) -> None:
+        session, self._pending = self._session, {}
+        session.detector, session.problem = detector, None
+        if detector.feature != self._feature:
+            self._lay_out(detector.feature)
+        self._display()
+        session.detector_changed.emit()
+
+    def _begin(self) -> None:
+        """A detector that names no channel of this image keeps the present one."""
+        detector, subject = self._starts[self.start.currentText()], self._session.subject
+        channel = self._session.detector.channel if subject else detector.channel
+        try:
+            if subject and detector.channel is not None:
+                subject.image.preferring(detector.channel)  # warns of a stain without colour
+                channel = subject.own_channel(detector.channel)
+        finally:
+            self._use(detector.replace(channel=channel))
+
+    def _take(self, name: str, detector: Detector) -> None:
+        if name not in self._starts:
+            self.start.insertItem(0, name)
+        self._starts[name] = detector
+        self.start.setCurrentText(name)
+        with self._session.plainly():
+            self._begin()
+
+    def _change_level(self) -> None:
+        self._session.require_subject().level = self.level.currentData()
+        self._session.detector_changed.emit()
+
+    def _follow_subject(self) -> None:
+        session, subject = self._session, self._session.subject
+        self.channel.clear()
+        self.level.clear()
+        if subject and subject.whole:
+            for channel in subject.channels:
+                self.channel.addItem(str(subject.whole.with_channel(channel or 0).channel), channel)
+            for level in subject.levels:
+                self.level.addItem("{}: {} × {}".format(level, *subject.whole.layout.shape(level)[-2:]), level)
+            self.level.setCurrentIndex(self.level.findData(subject.level))
+        for box in (self.channel, self.level):
+            self._choices.setRowVisible(box, box.count() > 1)
+        if not subject:
+            return
+        asked = next((own for own in (subject.channel, session.detector.channel) if own in subject.channels), None)
+        self._use(session.detector.replace(channel=subject.own_channel(asked)))
+        if subject.result:
+            own = subject.result.detector
+            session.offer("the result's", own.replace(channel=subject.channel) if subject.whole else own)
+
+
+class _Typed(str):
+    """Text that is yet to be read as a value."""

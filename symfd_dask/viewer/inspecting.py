@@ -1,0 +1,185 @@
+"""The Inspect tab, the readout at the cursor, and a result's objects in view."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QLabel, QWidget
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.coefficients import Coefficients
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.pipeline.coefficients import coefficients
+from symfd_dask.plotting.coefficients import plot_coefficients
+from symfd_dask.plotting.colours import shown_unit
+from symfd_dask.results.result import Result
+from symfd_dask.sources.image import Image
+from symfd_dask.sources.placement import Placement
+from symfd_dask.tiling import Window
+from symfd_dask.viewer import layers, widgets
+from symfd_dask.viewer.geometry import View, pixel_at, view_of
+from symfd_dask.viewer.session import Session
+from symfd_dask.viewer.worker import Job
+
+_OBJECT_PIXELS = 4096**2  # in a larger view, a result's objects are not read
+_DRAG = 3  # pixels of the canvas, beyond which a press is no click
+_OBJECT_COLUMNS = ("fibre", "length", "mean_width", "width", "area", "circularity")
+
+
+class _Probe(NamedTuple):
+    """What is shown at one pixel, be it of a trial or of a result. Its functions may read files."""
+
+    pixel: tuple[int, ...]
+    placement: Placement
+    detector: Detector
+    values: Callable[[], dict[str, float]]
+    objects_in: Callable[[Window], pd.DataFrame] | None
+
+
+class Inspecting(QWidget):
+    def __init__(self, session: Session, bring_forward: Callable[[], Any]) -> None:
+        super().__init__()
+        self._session, self._bring_forward = session, bring_forward
+        self._reader, self._lister, self._plotter = session.worker(), session.worker(), session.worker()
+        self.coefficients: Coefficients | None = None
+        self.readout, self.picture = widgets.label(), QLabel(alignment=Qt.AlignmentFlag.AlignCenter)
+        self.readout.setMinimumHeight(3 * self.fontMetrics().height())
+        self.caption = widgets.label("Click a pixel to see its coefficients.")
+        widgets.stack(self, self.caption, self.picture)
+        session.viewer.cursor.events.position.connect(self._follow_cursor)
+        session.viewer.mouse_drag_callbacks.append(self._on_press)
+        session.view_changed.connect(self._list_objects)
+        session.subject_changed.connect(self._list_objects)
+
+    def let_go(self) -> None:
+        self._session.viewer.cursor.events.position.disconnect(self._follow_cursor)
+        if self._on_press in (callbacks := self._session.viewer.mouse_drag_callbacks):
+            callbacks.remove(self._on_press)
+
+    def _probe(self, world: Sequence[float]) -> _Probe | None:
+        viewer, subject, live = self._session.viewer, self._session.subject, self._session.live
+        if not subject or len(world) < len(subject.placement.plane_axes) + 2:
+            return None
+        if live:
+            (plane, look), image = live, subject.image
+            index = pixel_at(viewer, image.placement, image.shape, world)
+            if not (index and index[:-2] == plane and look.maps.detector):
+                return None
+            own = tuple(at - part.start for at, part in zip(index[-2:], look.region, strict=True))
+            if not all(0 <= at < size for at, size in zip(own, look.kept.shape, strict=True)):
+                return None
+            values = {name: float(values[own]) for name, values in look.maps.as_dict().items()}
+            return _Probe(index, image.placement, look.maps.detector, lambda: values, look.objects_in)
+        if (result := subject.finished) and (
+            index := pixel_at(viewer, result.store.placement, result.store.shape, world)
+        ):
+            objects = partial(result.objects_in, plane=index[:-2]) if result.store.manifest.objects else None
+            return _Probe(index, result.store.placement, result.detector, partial(_stored, result, index), objects)
+        return None
+
+    def _follow_cursor(self, _: Any = None) -> None:
+        with self._session.plainly():
+            if probe := self._probe(self._session.viewer.cursor.position):
+                self._reader.start(lambda job: job.deliver(self.readout.setText, _readout(probe)))
+            else:
+                self._reader.drop()
+                self.readout.clear()
+
+    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+        active, start = viewer.layers.selection.active, np.array(event.pos)
+        is_click = event.button == 1 and (active is None or active.mode == "pan_zoom")
+        yield
+        while event.type == "mouse_move":
+            is_click &= bool(np.abs(event.pos - start).max() <= _DRAG)
+            yield
+        if is_click and self._session.subject:
+            self._session.action(partial(self.inspect, event.position))()
+
+    def inspect(self, world: Sequence[float]) -> None:
+        session, subject = self._session, self._session.require_subject()
+        image, detector, probe = subject.image, session.require_detector(), self._probe(world)
+        if index := pixel_at(session.viewer, image.placement, image.shape, world):
+            self.caption.setText("Computing…")
+            self._bring_forward()
+            self._plotter.start(partial(self._plot, image, detector, index, probe))
+
+    def _plot(
+        self, image: Image, detector: Detector, index: tuple[int, ...], probe: _Probe | None, job: Job
+    ) -> None:
+        """Of several detectors, that whose widths suit the pixel."""
+        width, parts = (
+            probe.values().get("width", 0) if probe else 0,
+            detector.in_pixels(image.pixel_size, image.unit).parts,
+        )
+        part = next((own for own in parts if float(own.min_width) <= width <= float(own.max_width)), parts[0])
+        job.deliver(self.picture.clear)
+        found = coefficients(image, part).at(*index)
+        (canvas := FigureCanvasAgg(plot_coefficients(found))).draw()
+        job.deliver(self._show_plot, found, index, np.array(canvas.buffer_rgba()))
+
+    def _show_plot(self, found: Coefficients, index: tuple[int, ...], pixels: np.ndarray) -> None:
+        self.coefficients, (height, width, _) = found, pixels.shape
+        self.caption.setText(f"Coefficients at y {index[-2]}, x {index[-1]}")
+        self.picture.setPixmap(
+            QPixmap.fromImage(QImage(pixels.data, width, height, QImage.Format.Format_RGBA8888).copy())
+        )
+
+    def _list_objects(self) -> None:
+        viewer, subject = self._session.viewer, self._session.subject
+        self._lister.drop()
+        if not (subject and (result := subject.finished)):
+            return
+        for layer in layers.find(viewer, subject, layers.RESULT, "objects")[:1]:
+            try:
+                view = view_of(viewer, result.store.placement, result.store.shape)
+            except InputError:
+                view = None
+            if view and view.pixels <= _OBJECT_PIXELS:
+                self._lister.start(partial(self._read_objects, result, view, layer))
+            else:
+                self._show_objects(layer, None, ())
+
+    def _read_objects(self, result: Result, view: View, layer: Any, job: Job) -> None:
+        table = result.objects_in(view.window, view.plane)
+        job.deliver(self._show_objects, layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
+
+    def _show_objects(self, layer: Any, table: pd.DataFrame | None, plane: tuple[int, ...]) -> None:
+        layers.set_objects(layer, table, plane)
+        layer.name = "objects (zoom in)" if table is None else "objects"
+
+
+def _stored(result: Result, index: tuple[int, ...]) -> dict[str, float]:
+    store, (*plane, y, x) = result.store, index
+    values: Any = store.maps.read(0, tuple(plane), np.s_[y : y + 1, x : x + 1]).ravel() if store.map_names else []
+    return dict(zip(store.map_names, map(float, values), strict=True))
+
+
+def _readout(probe: _Probe) -> str:
+    (y, x), place, words = probe.pixel[-2:], probe.placement, []
+    for name, value in probe.values().items():
+        if name == "orientation":
+            words.append(f"angle {math.degrees(value):.1f}°")
+        elif name == "width":
+            factor, label = shown_unit(name, place.pixel_size, place.unit)
+            words.append(f"width {value:.3g} px" + f" ({value * factor:.3g} {label[7:]}" * bool(place.pixel_size))
+        else:
+            words.append(f"{name} {value:.3g}")
+    shown = ", ".join(word for word in words if " nan" not in word)
+    return f"y {y + place.offset[0]}, x {x + place.offset[1]}: {shown}\n{_nearest_object(probe)}".strip(":\n ")
+
+
+def _nearest_object(probe: _Probe) -> str:
+    (y, x), reach = probe.pixel[-2:], math.ceil(max(float(part.max_width) for part in probe.detector.parts) / 2)
+    rows, columns = (slice(max(at - reach, 0), at + reach + 1) for at in (y, x))
+    if not (probe.objects_in and len(table := probe.objects_in((rows, columns)))):
+        return ""
+    own = table.iloc[np.hypot(table["y"] - y, table["x"] - x).argmin()]
+    kind = "blob" if "blob" in own else "curve"
+    figures = (f"{name} {own[name]:.{10 if name == 'fibre' else 4}g}" for name in _OBJECT_COLUMNS if name in own)
+    return f"{kind} {int(own[kind])}: {', '.join(figures)}"

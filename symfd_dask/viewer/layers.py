@@ -1,0 +1,172 @@
+"""Sources, results and trials as napari's layers: their data and their looks."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range
+from symfd_dask.results.result import Result
+from symfd_dask.results.windows import kept_maps
+from symfd_dask.sources.placement import Placement
+from symfd_dask.viewer.geometry import placing
+from symfd_dask.viewer.pyramids import Pyramid, lazy_level
+from symfd_dask.viewer.subject import Subject
+
+LayerData = tuple[Any, dict[str, Any], str]
+SOURCE, RESULT, LIVE, MARKS = "source", "result", "live", "marks"
+MOST_OBJECTS = 10_000  # that are drawn at once
+_SHOWN_CHANNELS, _LISTED_CHANNELS = 3, 8
+_TINTS = ("green", "magenta", "cyan", "yellow", "red", "blue", "bop orange", "gray")
+
+
+class Tag(NamedTuple):
+    """What a layer of ours is. It is kept in the layer, and so outlasts the panel."""
+
+    subject: Subject
+    group: str
+    role: str
+    pyramid: Pyramid | None = None
+
+
+def tag_of(layer: Any) -> Tag | None:
+    return layer.metadata.get("symfd")
+
+
+def find(viewer: Any, subject: Subject | None, group: str, role: str | None = None) -> list[Any]:
+    tagged = ((layer, tag_of(layer)) for layer in viewer.layers)
+    return [own for own, tag in tagged if tag and tag[:2] == (subject, group) and role in (None, tag.role)]
+
+
+def named(tag: Tag, name: str | None = None) -> dict[str, Any]:
+    usual = f"live {tag.role}" if tag.group == LIVE else tag.role
+    return {"name": name or usual, "metadata": {"symfd": tag}, "cache": False}
+
+
+def add(viewer: Any, layers: Iterable[LayerData]) -> list[Any]:
+    """They go below any marks. The selection, and so the tool in use, stays."""
+    from napari.layers import Layer
+
+    added, active = [], viewer.layers.selection.active
+    for own in layers:
+        marks = [at for at, layer in enumerate(viewer.layers) if (tag := tag_of(layer)) and tag.group == MARKS]
+        added.append(Layer.create(*own))
+        viewer.layers.insert(
+            min(marks, default=len(viewer.layers))
+            if own[1]["metadata"]["symfd"].group != SOURCE
+            else len(viewer.layers),
+            added[-1],
+        )
+    if active is not None and (tag := tag_of(active)) and tag.group == MARKS:
+        viewer.layers.selection.active = active
+    return added
+
+
+def layers_of(subject: Subject) -> list[LayerData]:
+    return source_layers(subject) + result_layers(subject)
+
+
+def source_layers(subject: Subject) -> list[LayerData]:
+    """One in colour, or one for each of the first channels."""
+    if subject.whole is None:
+        return []
+    count = len(subject.whole.channel_names)
+    if subject.whole.layout.colour or not count:
+        return [channel_layer(subject, None)]
+    return [channel_layer(subject, index) for index in range(min(count, _LISTED_CHANNELS))]
+
+
+def channel_layer(subject: Subject, index: int | None) -> LayerData:
+    assert subject.whole
+    whole, name, looks = subject.whole, subject.name, dict[str, Any]()
+    image = (whole.in_colour() or whole) if index is None else whole.with_channel(index)
+    if index is not None:
+        name = f"{name}: {whole.channel_names[index]}"
+        looks = {"colormap": _TINTS[index % len(_TINTS)], "blending": "additive"}
+        looks["visible"] = not _SHOWN_CHANNELS <= index < _LISTED_CHANNELS
+    pyramid = Pyramid(image, subject.levels)
+    looks |= {"multiscale": True, "rgb": whole.layout.colour, "contrast_limits": pyramid.display_range()}
+    tag = Tag(subject, SOURCE, str(index), pyramid)
+    return pyramid.levels(), named(tag, name) | placing(whole.placement) | looks, "image"
+
+
+def result_layers(subject: Subject) -> list[LayerData]:
+    if not (result := subject.finished):
+        return []
+    store, layers = result.store, list[LayerData]()
+    shapes = [store.maps.tiling(level).shape for level in range(store.maps.levels)]
+
+    def keywords(role: str) -> dict[str, Any]:
+        return named(Tag(subject, RESULT, role)) | placing(store.placement) | {"multiscale": True}
+
+    for index, name in enumerate(store.map_names):
+        levels = [lazy_level(partial(_kept, result, at, index), own, np.float32) for at, own in enumerate(shapes)]
+        middle = levels[-1][tuple(size // 2 for size in shapes[-1][:-2])]
+        looks = map_looks(name, result.detector, store.map_names, middle)
+        layers.append((levels, keywords(name) | looks, "image"))
+    if store.manifest.objects:
+        for name in labels_shown(result.detector):
+            dtype = store.labels[name].read(len(shapes) - 1, (0,) * len(store.shape[:-2]), np.s_[:1, :1]).dtype
+            read = partial(_labels, result, name)
+            levels = [lazy_level(partial(read, at), own, dtype) for at, own in enumerate(shapes)]
+            visible = name == "outlines" or not store.map_names
+            layers.append((levels, keywords(name) | {"opacity": 1, "visible": visible}, "labels"))
+        layers.append(objects_layer(Tag(subject, RESULT, "objects"), store.placement))
+    return layers
+
+
+def _kept(result: Result, level: int, index: int, plane: tuple[int, ...], *window: slice) -> np.ndarray:
+    return kept_maps(result.store, level, plane, (window[0], window[1]))[index]
+
+
+def _labels(result: Result, name: str, level: int, plane: tuple[int, ...], *window: slice) -> np.ndarray:
+    return result.store.labels[name].read(level, plane, (window[0], window[1]), 0)
+
+
+def labels_shown(detector: Detector) -> list[str]:
+    return ["outlines"] if getattr(detector.parts[0], "outlines", False) else ["centres"]
+
+
+def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any) -> dict[str, Any]:
+    """Only one map is visible at first, and none under outlines. `detector` is in pixels."""
+    first = next(own for own in ("orientation", "width", "measure") if own in names)
+    colours = colormaps[COLOUR_MAPS[name]](np.linspace(0, 1, 256))
+    if name == "orientation":
+        colours[-1] = colours[0]
+    return {
+        "colormap": {"name": f"symfd {name}", "colors": colours, "nan_color": (0, 0, 0, 0)},
+        "contrast_limits": map_range(name, detector, sample),
+        "visible": name == first and "outlines" not in labels_shown(detector),
+        "rgb": False,
+    }
+
+
+def map_range(name: str, detector: Detector, sample: Any) -> tuple[float, float]:
+    if name == "width":
+        low = min(float(part.min_width) for part in detector.parts)
+        return low, max(1.1 * low, *(float(part.max_width) for part in detector.parts))
+    low, high = colour_range(name, np.asarray(sample) if name == "height" else np.empty(0))
+    return low, max(high, low + 1e-6)
+
+
+def objects_layer(tag: Tag, place: Placement) -> LayerData:
+    looks = {"face_color": "transparent", "border_color": "white", "border_width": 0.06, "antialiasing": 0.5}
+    return None, named(tag) | placing(place) | looks | {"ndim": len(place.plane_axes) + 2}, "points"
+
+
+def set_objects(layer: Any, table: pd.DataFrame | None, plane: tuple[int, ...] = ()) -> None:
+    """A blob is a circle of its width, unless it has an outline. A curve is a dot at its middle."""
+    if table is None or not len(table):
+        if len(layer.data):
+            layer.data = np.empty((0, layer.ndim))
+        return
+    circles = "blob" in table and "width" in table and "area" not in table
+    layer.data = np.column_stack([np.tile(plane, (len(table), 1)), table["y"], table["x"]])
+    layer.features = table.reset_index(drop=True)
+    layer.size = table["width"].fillna(2).to_numpy() if circles else 2
+    layer.selected_data = set()
+    layer.editable = False

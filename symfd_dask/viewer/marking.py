@@ -1,0 +1,122 @@
+"""The Mark tab: drawing marks, fitting a detector to them, and keeping them."""
+
+import os
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtWidgets import QCheckBox, QWidget
+
+from symfd_dask.errors import InputError
+from symfd_dask.fitting.fit import fit
+from symfd_dask.fitting.report import FitReport
+from symfd_dask.storage.text import terminal_safe
+from symfd_dask.viewer import widgets
+from symfd_dask.viewer.marks import COMPLETE, FEATURE, FOR_FITTING, NOT_THIS, POINTS, REGIONS, Marks
+from symfd_dask.viewer.session import Session
+from symfd_dask.viewer.worker import Job
+
+GEOJSON = "GeoJSON (*.geojson *.json *.gz *.zip)"
+_TOOLS = {
+    "Line": (FEATURE, "add_path", "Drag along a wanted edge or ridge"),
+    "Point": (POINTS, "add", "Click the middle of a wanted blob"),
+    "Outline": (FEATURE, "add_polygon_lasso", "Drag around a wanted blob"),
+    "Not this": (NOT_THIS, "add_path", "Drag over what is not wanted"),
+    "Fully marked": (COMPLETE, "add_rectangle", "Drag a box in which every wanted feature is marked"),
+}
+
+
+def draw(session: Session, role: str, mode: str) -> None:
+    layer = session.marks.layer(role)
+    session.viewer.layers.selection.active = layer
+    layer.visible, layer.mode = True, mode
+
+
+class Marking(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._worker, self._saved = session, session.worker(), list[dict[str, Any]]()
+        action = session.action
+        self.tools = {
+            name: widgets.button(name, action(partial(self._draw, role, mode)), tip)
+            for name, (role, mode, tip) in _TOOLS.items()
+        }
+        self.tools["Pan"] = widgets.button("Pan", action(self._pan), "Stop drawing")
+        self.learn = QCheckBox("Train a model too", checked=True)
+        self.keep_channel = QCheckBox("Keep the channel")
+        self.fit, self.report = widgets.button("Fit", action(self._fit)), widgets.label()
+        load = action(lambda: widgets.with_file(self, self.load, GEOJSON))
+        save = action(lambda: widgets.with_file(self, self.save, GEOJSON, "marks.geojson"))
+        tools = list(self.tools.values())
+        widgets.stack(
+            self,
+            widgets.label("Mark some wanted features, and some that are not. Or mark all that lie in a box."),
+            widgets.row(*tools[:3]), widgets.row(*tools[3:]), self.learn, self.keep_channel, self.fit,
+            widgets.row(widgets.button("Load marks…", load), widgets.button("Save marks…", save)), self.report,
+        )  # fmt: skip
+        self._worker.idle.connect(self._name_button)
+        session.detector_changed.connect(self._name_button)
+        self._name_button()
+
+    def _name_button(self) -> None:
+        self.fit.setEnabled(not self._worker.busy)
+        self.fit.setText("Fitting…" if self._worker.busy else f"Fit {self._session.detector.feature}")
+
+    def _draw(self, role: str, mode: str) -> None:
+        self._session.require_subject().image  # noqa: B018 (marks need the source)
+        draw(self._session, role, mode)
+
+    def _pan(self) -> None:
+        if (layer := self._session.viewer.layers.selection.active) is not None:
+            layer.mode = "pan_zoom"
+
+    def _fit(self) -> None:
+        session, marks = self._session, self._session.marks
+        if not marks.count(FEATURE, POINTS):
+            raise InputError("Mark some wanted features first, with Line, Point or Outline.")
+        image, detector = session.require_subject().image, session.detector
+        if self.keep_channel.isChecked() and detector.channel is not None:
+            image = image.choosing(detector.channel)
+        given = image, marks.geojson(*FOR_FITTING), detector.feature
+        options: dict[str, Any] = {"learn": self.learn.isChecked(), "partial": not marks.count(COMPLETE)}
+
+        def work(job: Job) -> None:
+            fit(*given, **options, report=partial(job.deliver, self._take))
+
+        self._worker.start(work)
+        self._name_button()
+
+    def _take(self, report: FitReport) -> None:
+        self.report.setText(str(report))
+        self._session.offer("fitted", report.detector)
+
+    def load(self, path: Any) -> None:
+        marks = self._session.marks
+        were_none = not marks.count(*FOR_FITTING)
+        count = marks.load_marks(path, self._session.detector.feature == "edges")
+        self._saved += [marks.geojson(*FOR_FITTING)] * were_none
+        self._session.say(f"Loaded {count:,} marks.")
+
+    def save(self, path: Any, roles: tuple[str, ...] = FOR_FITTING) -> None:
+        marks = self._session.marks
+        if not marks.count(*roles):
+            raise InputError("Nothing is drawn yet.")
+        marks.save(path, *roles)
+        self._saved.append(marks.geojson(*roles))
+        self._session.say(f"Saved {os.fspath(path)}")
+
+    def rescue(self) -> None:
+        """As napari quits, put what is not saved into the user's folder."""
+        for number, subject in enumerate(self._session.subjects(), 1):
+            marks = Marks(self._session.viewer, subject)
+            for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):
+                if marks.count(*roles) and marks.geojson(*roles) not in self._saved:
+                    name = f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}-{kind}.geojson"
+                    marks.save(path := Path.home() / "symfd-unsaved" / name, *roles)
+                    self._saved.append(marks.geojson(*roles))
+                    print(
+                        terminal_safe(f"symfd: the unsaved {kind} of {subject.name} are in {path}"),
+                        file=sys.stderr,
+                    )

@@ -1,0 +1,163 @@
+"""Marks and regions: from napari's layers to GeoJSON, as QuPath writes it, and back."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.sources.marks.drawn import DrawnMarks
+from symfd_dask.sources.masks.geojson import Shape
+from symfd_dask.sources.masks.placing import drawn_plane, placed_polygons
+from symfd_dask.storage.locations import normalise
+from symfd_dask.storage.output_file import check_output_file, output_file
+from symfd_dask.viewer.geometry import placing
+from symfd_dask.viewer.layers import MARKS, Tag, find, named
+from symfd_dask.viewer.subject import Subject
+
+FEATURE, POINTS, NOT_THIS, COMPLETE, REGIONS = "feature", "feature points", "not this", "fully marked", "regions"
+FOR_FITTING = FEATURE, POINTS, NOT_THIS, COMPLETE
+_COLOURS = {FEATURE: "lime", POINTS: "lime", NOT_THIS: "red", COMPLETE: "yellow", REGIONS: "cyan"}
+_CLASSES = {FEATURE: "feature", POINTS: "feature", NOT_THIS: "not this", COMPLETE: "region"}
+_ROLES = {"": FEATURE, "rejected": NOT_THIS, "regions": COMPLETE}
+_ELLIPSE_SIDES = 64
+
+
+class Marks:
+    """Those of one subject. Its regions serve every plane."""
+
+    def __init__(self, viewer: Any, subject: Subject) -> None:
+        self._viewer, self._subject = viewer, subject
+
+    def layer(self, role: str) -> Any:
+        """It is added if there is none."""
+        if found := find(self._viewer, self._subject, MARKS, role):
+            return found[0]
+        place = placing(self._subject.placement, planes=role != REGIONS)
+        looks = named(Tag(self._subject, MARKS, role)) | place | {"ndim": len(place["scale"]), "opacity": 1}
+        if role == POINTS:
+            return self._viewer.add_points(**looks, face_color=_COLOURS[role], border_color="black", size=6)
+        looks |= {"edge_color": _COLOURS[role], "face_color": "transparent", "edge_width": 2}
+        if role == REGIONS:
+            looks |= {"features": {"name": np.empty(0, object)}, "feature_defaults": {"name": ""}}
+            looks["text"] = {"string": "{name}", "color": "cyan", "anchor": "upper_left"}
+        return self._viewer.add_shapes(**looks)
+
+    def count(self, *roles: str) -> int:
+        return sum(len(layer.data) for role in roles for layer in find(self._viewer, self._subject, MARKS, role))
+
+    def geojson(self, *roles: str) -> dict[str, Any]:
+        features = []
+        for role in roles:
+            for layer in find(self._viewer, self._subject, MARKS, role):
+                kinds = ["point"] * len(layer.data) if role == POINTS else layer.shape_type
+                for index, (kind, vertices) in enumerate(zip(kinds, layer.data, strict=True)):
+                    name = str(layer.features["name"][index]).strip() if role == REGIONS else ""
+                    properties: dict[str, Any] = {"objectType": "annotation"}
+                    if role != REGIONS or name.lower() == "ignore*":
+                        properties["classification"] = {"name": _CLASSES.get(role, name)}
+                    else:
+                        properties["name"] = name or f"region {index + 1}"
+                    geometry = self._geometry(layer, kind, np.atleast_2d(vertices), role in (COMPLETE, REGIONS))
+                    features.append({"type": "Feature", "geometry": geometry, "properties": properties})
+        return {"type": "FeatureCollection", "features": features}
+
+    def _geometry(self, layer: Any, kind: str, vertices: np.ndarray, is_area: bool) -> dict[str, Any]:
+        """Where it is seen, even if its layer has been moved."""
+        own = placing(self._subject.placement, planes=layer.ndim > 2)
+        origin, *ends = map(layer.data_to_world, np.eye(layer.ndim + 1, layer.ndim, -1))
+        vertices = (vertices @ np.subtract(ends, origin) + origin - own["translate"]) / own["scale"]
+        places = vertices[:, :-3:-1] + 0.5
+        if kind == "ellipse":  # its vertices are the corners of its box
+            turns = np.linspace(0, 2 * np.pi, _ELLIPSE_SIDES, endpoint=False)
+            places = (
+                places.mean(0) + np.column_stack([np.cos(turns), np.sin(turns)]) @ np.diff(places[:3], axis=0) / 2
+            )
+        path = places.round(2).tolist()
+        geometry: dict[str, Any] = {"type": "LineString", "coordinates": path}
+        if kind == "point" or len(np.unique(path, axis=0)) == 1:
+            geometry = {"type": "Point", "coordinates": path[0]}
+        elif len(path) > 2 and (is_area or kind not in ("line", "path")):
+            geometry = {"type": "Polygon", "coordinates": _rings(path)}
+        if layer.ndim > 2:
+            shape = self._subject.image.shape
+            plane = np.rint(vertices[0, :-2]).clip(0, np.subtract(shape[:-2], 1)).astype(int).tolist()
+            time, depth = drawn_plane(self._subject.placement, plane, shape)
+            geometry["plane"] = {"c": -1, "z": depth, "t": time}
+        return geometry
+
+    def save(self, path: Any, *roles: str) -> None:
+        result = self._subject.result
+        inputs = [self._subject.location, *(result.store.inputs if result else [])]
+        with output_file(check_output_file(path, True, inputs)) as partial:
+            Path(partial).write_text(json.dumps(self.geojson(*roles)), "utf-8")
+
+    def load_marks(self, path: Any, nested: bool) -> int:
+        """They join those that are there. `nested` is as for `DrawnMarks`."""
+        image = self._subject.image.whole_level(0)
+        marks, by_role = DrawnMarks(normalise(path), image, nested, set()), dict[str, list[Shape]]()
+        for drawn, role in marks.shapes_and_roles():
+            by_role.setdefault(POINTS if drawn.kind == "point" and not role else _ROLES[role], []).append(drawn)
+        planes = {
+            drawn_plane(image.placement, plane, image.shape): plane for plane in np.ndindex(image.shape[:-2])
+        }
+        if len(planes) > 1 and not marks.has_planes:
+            warnings.warn(f"{marks.name} has no planes, and is taken to mark the image's first.", stacklevel=1)
+        for role, shapes in by_role.items():
+            self._add(role, shapes, [planes[drawn.plane or (0, 0)] for drawn in shapes])
+        return sum(map(len, by_role.values()))
+
+    def load_regions(self, path: Any) -> int:
+        subject = self._subject
+        shape = subject.result.store.shape if subject.result else subject.image.shape
+        shapes = placed_polygons(normalise(path), subject.placement, shape)
+        shapes = [drawn for drawn in shapes if not drawn.detected] or shapes
+        if any(drawn.plane for drawn in shapes):
+            warnings.warn("The regions are of single planes, but here each serves every plane.", stacklevel=1)
+        layer = self.layer(REGIONS)
+        names = [*layer.features["name"], *("Ignore*" if drawn.ignored else drawn.name for drawn in shapes)]
+        self._add(REGIONS, shapes, [()] * len(shapes))
+        self._rename(layer, names)
+        return len(shapes)
+
+    def name_regions(self, name: str) -> None:
+        """The selected ones, or else the last."""
+        layer = self.layer(REGIONS)
+        chosen = set(layer.selected_data) or {len(layer.data) - 1}
+        self._rename(layer, [name if at in chosen else own for at, own in enumerate(layer.features["name"])])
+
+    def _rename(self, layer: Any, names: list[str]) -> None:
+        layer.features = {"name": np.array(names, object)}
+        layer.selected_data = set()
+        layer.feature_defaults = {"name": ""}
+        layer.refresh_text()
+
+    def _add(self, role: str, shapes: list[Shape], planes: list[tuple[int, ...]]) -> None:
+        paths = [_one_path(drawn)[:, ::-1] - 0.5 for drawn in shapes]
+        data = [
+            np.column_stack([np.tile(plane, (len(own), 1)), own]) for own, plane in zip(paths, planes, strict=True)
+        ]
+        if role == POINTS:
+            self.layer(role).add(np.vstack(data))
+        else:
+            self.layer(role).add(
+                data, shape_type=["polygon" if own.kind == "polygon" else "path" for own in shapes]
+            )
+
+
+def _one_path(drawn: Shape) -> np.ndarray:
+    """napari keeps a polygon's holes as further closed rings in its one list of vertices."""
+    if drawn.kind == "polygon":
+        closed = [ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]]) for ring in drawn.rings]
+        return np.vstack(closed) if len(closed) > 1 else closed[0][:-1]
+    return drawn.rings[0]
+
+
+def _rings(path: list[list[float]]) -> list[list[list[float]]]:
+    rings = []
+    while len(path) > 2:
+        end = path.index(path[0], 3) + 1 if path[0] in path[3:] else len(path)
+        rings.append(path[:end] + [path[0]] * (path[end - 1] != path[0]))
+        path = path[end:]
+    return rings

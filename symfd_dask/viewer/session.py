@@ -1,0 +1,203 @@
+"""What the panel's parts share: the subject, the detector, and the message."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors import Detector, Ridges
+from symfd_dask.pipeline.trial import Look
+from symfd_dask.results.result import Result
+from symfd_dask.storage.locations import redact
+from symfd_dask.viewer import layers
+from symfd_dask.viewer.geometry import sight
+from symfd_dask.viewer.marks import Marks
+from symfd_dask.viewer.subject import Subject, open_subject, subject_of_layer
+from symfd_dask.viewer.worker import NOTE, WARNING, Say, Worker, plainly
+
+_TICK = 60  # milliseconds for which the view must rest before it is worked on
+_TICKS_PER_REDRAW = 8  # of a source whose coarse levels are being made
+
+
+class Session(QObject):
+    subject_changed = Signal()  # or its result, or its level
+    detector_changed = Signal()
+    offered = Signal(str, object)
+    view_changed = Signal()
+    layers_changed = Signal()
+    said = Signal(str, str)  # a text and its level; no text clears the message
+
+    def __init__(self, viewer: Any, parent: QObject) -> None:
+        super().__init__(parent)
+        self.viewer = viewer
+        self.subject: Subject | None = None
+        self.detector: Detector = Ridges()
+        self.problem: str | None = None  # why the form spells no detector; `detector` is then the last that it did
+        self.live: tuple[tuple[int, ...], Look] | None = None  # the plane and the part that is detected in view
+        self._workers, self._known, self._hidden = list[Worker](), list[Subject](), dict[Subject, list[Any]]()
+        self._seen = self._announced = sight(viewer)
+        self._ticks, self._layers_changed = 0, True
+        self._timer = QTimer(self, interval=_TICK, timeout=self._tick)
+        self._timer.start()
+        viewer.layers.events.inserted.connect(self._notice_layers)
+        viewer.layers.events.removed.connect(self._notice_layers)
+
+    @property
+    def busy(self) -> bool:
+        reducing = any(tag.pyramid.busy for _, tag in self._tagged() if tag.pyramid)
+        moved = self._layers_changed or sight(self.viewer) != self._announced
+        return moved or reducing or any(worker.busy for worker in self._workers)
+
+    def wait(self, seconds: float = 300) -> None:
+        """For scripts: handle events until all work is done and shown."""
+        end = time.monotonic() + seconds
+        while True:
+            QCoreApplication.processEvents()
+            if not self.busy:
+                return
+            if time.monotonic() > end:
+                raise TimeoutError(f"The viewer is still busy after {seconds} s.")
+            time.sleep(0.002)
+
+    def worker(self, say: Say | None = None) -> Worker:
+        self._workers.append(Worker(say or self.say, self))
+        return self._workers[-1]
+
+    def close(self) -> None:
+        with contextlib.suppress(RuntimeError):  # Qt has deleted it already
+            self._timer.stop()
+        for worker in self._workers:
+            worker.drop()
+
+    def say(self, text: str, level: str = NOTE) -> None:
+        self.said.emit(redact(text), level)
+
+    def plainly(self) -> contextlib.AbstractContextManager[None]:
+        return plainly(self.say)
+
+    def action(self, function: Callable[[], Any]) -> Callable[..., None]:
+        """For a widget's signal. It clears the last message, and a mistake becomes the next."""
+
+        def act(*_: Any) -> None:
+            self.say("")
+            with self.plainly():
+                function()
+
+        return act
+
+    def require_subject(self) -> Subject:
+        if self.subject is None:
+            raise InputError("Open an image first.")
+        return self.subject
+
+    def require_detector(self) -> Detector:
+        if self.problem:
+            raise InputError(self.problem)
+        return self.detector
+
+    @property
+    def marks(self) -> Marks:
+        return Marks(self.viewer, self.require_subject())
+
+    def offer(self, name: str, detector: Detector) -> None:
+        """Make this the detector, and list it beside the presets."""
+        self.offered.emit(name, detector)
+
+    def open(self, path: Any) -> None:
+        self.show(open_subject(path))
+
+    def show(self, subject: Subject) -> None:
+        """Add a subject's layers. An image that is shown already keeps its own, and its marks."""
+        same = next((own for own in self.subjects() if own.is_same_image(subject)), None)
+        if same:
+            same.level, same.channel, same.remarks = subject.level, subject.channel, subject.remarks
+            self.remove(same, layers.RESULT)
+            same.result = subject.result
+        subject = same or subject
+        has_source = layers.find(self.viewer, subject, layers.SOURCE)
+        layers.add(self.viewer, layers.result_layers(subject) if has_source else layers.layers_of(subject))
+        self.choose(subject)
+        if not same:
+            self.viewer.fit_to_view(layers=layers.find(self.viewer, subject, layers.SOURCE) or None)
+
+    def show_result(self, subject: Subject, result: Result | None, choose: bool = True) -> None:
+        self.remove(subject, layers.RESULT)
+        subject.result = result
+        layers.add(self.viewer, layers.result_layers(subject))
+        if result and choose:
+            self.choose(subject)
+
+    def remove(self, subject: Subject | None, group: str) -> None:
+        for layer in layers.find(self.viewer, subject, group):
+            self.viewer.layers.remove(layer)
+
+    def subjects(self) -> list[Subject]:
+        return list(dict.fromkeys(tag.subject for _, tag in self._tagged()))
+
+    def strangers(self) -> list[Any]:
+        """The image layers that something else has opened, and that are no subject yet."""
+        from napari.layers import Image
+
+        return [layer for layer in self.viewer.layers if isinstance(layer, Image) and not layers.tag_of(layer)]
+
+    def adopt(self, layer: Any) -> None:
+        subject = subject_of_layer(layer)
+        layer.metadata["symfd"] = layers.Tag(subject, layers.SOURCE, "None")
+        self.choose(subject)
+
+    def choose(self, subject: Subject | None) -> None:
+        """Work on this one, and hide the others."""
+        if self.subject and self.subject is not subject:
+            self.remove(self.subject, layers.LIVE)
+            self.subject.rest()
+        for layer, tag in self._tagged():
+            if subject and tag.subject is not subject and layer.visible:
+                self._hidden.setdefault(tag.subject, []).append(layer)
+                layer.visible = False
+                if tag.pyramid:
+                    tag.pyramid.rest()
+        for layer in self._hidden.pop(subject, []) if subject else []:
+            layer.visible = True
+        self.subject, self._known = subject, self.subjects()
+        if subject:
+            for layer in layers.find(self.viewer, subject, layers.RESULT, "outlines"):
+                layer.contour = 1
+            self.viewer.canvas.overlays.scale_bar.visible = bool(subject.placement.pixel_size)
+            while subject.remarks:
+                self.say(subject.remarks.pop(0), WARNING)
+        self.subject_changed.emit()
+
+    def _tagged(self) -> Iterator[tuple[Any, layers.Tag]]:
+        return ((layer, tag) for layer in list(self.viewer.layers) if (tag := layers.tag_of(layer)))
+
+    def _notice_layers(self, _: Any = None) -> None:
+        self._layers_changed = True
+
+    def _tick(self) -> None:
+        with self.plainly():
+            if self._layers_changed:
+                self._layers_changed = False
+                self._follow_layers()
+                self.layers_changed.emit()
+            now, earlier, self._ticks = sight(self.viewer), self._seen, self._ticks + 1
+            self._seen = now
+            if now == earlier != self._announced:
+                self._announced = now
+                self.view_changed.emit()
+            for layer, tag in self._tagged():
+                due = tag.pyramid and not (tag.pyramid.busy and self._ticks % _TICKS_PER_REDRAW)
+                if tag.pyramid and due and tag.pyramid.take_news():
+                    layer.refresh()
+
+    def _follow_layers(self) -> None:
+        """napari's own menus open and close images too."""
+        shown = [tag.subject for _, tag in self._tagged() if tag.group in (layers.SOURCE, layers.RESULT)]
+        if new := [subject for subject in shown if subject not in self._known]:
+            self.choose(new[-1])
+        elif self.subject and self.subject not in shown:
+            self.choose(shown[-1] if shown else None)
+        elif not self.subject and (strangers := self.strangers()):
+            self.adopt(strangers[-1])

@@ -1,0 +1,160 @@
+"""The Tune tab: the part in view, detected again whenever it or the detector changes."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from qtpy.QtWidgets import QCheckBox, QWidget
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.pipeline.trial import Look, Trial
+from symfd_dask.viewer import layers, widgets
+from symfd_dask.viewer.form import Form
+from symfd_dask.viewer.geometry import View, placing, view_of
+from symfd_dask.viewer.session import Session
+from symfd_dask.viewer.worker import ERROR, Job
+
+MOST_PIXELS = 5_000_000
+
+
+class Tuning(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._worker = session, session.worker(self._say)
+        self._looks: tuple[Any, ...] = ()  # what the live layers were made for
+        self._asked: tuple[Any, ...] = ()
+        self._said, self._covered = set[str](), list[Any]()
+        self.form, self.status = Form(session), widgets.label()
+        self.live = QCheckBox("Detect in view", checked=True)
+        widgets.stack(self, self.live, self.status, self.form)
+        self.live.toggled.connect(lambda _: self._update())
+        session.subject_changed.connect(self._follow_subject)
+        session.detector_changed.connect(self._follow_detector)
+        session.view_changed.connect(self._update)
+
+    def _follow_subject(self) -> None:
+        subject, self._covered = self._session.subject, []
+        self.live.setChecked(bool(subject and subject.whole and not subject.finished))
+        self._update()
+
+    def _follow_detector(self) -> None:
+        self._said.clear()
+        self.live.setChecked(True)
+        self._update()
+
+    def _say(self, text: str, level: str) -> None:
+        """A warning is given once, and not again with each pan."""
+        if level == ERROR:
+            self._clear("Nothing is detected.")
+        if level == ERROR or text not in self._said:
+            self._session.say(text, level)
+        self._said.add(text)
+
+    def _update(self) -> None:
+        session, subject = self._session, self._session.subject
+        self._cover_result(self.live.isChecked())
+        if not (subject and self.live.isChecked()):
+            return self._clear("")
+        try:
+            image, detector = subject.image, session.require_detector()
+            view = view_of(session.viewer, image.placement, image.shape)
+        except InputError as error:
+            return self._clear("Nothing is detected until that is put right." if session.problem else str(error))
+        if view.pixels > MOST_PIXELS:
+            return self._clear(
+                f"Zoomed too far out: {view.pixels / 1e6:,.1f} megapixels are in view, and up to "
+                f"{MOST_PIXELS / 1e6:g} are detected. Zoom in."
+            )
+        if (asked := (subject.trial, detector, view)) != self._asked:
+            self._asked = asked
+            self.status.setText("Detecting…")
+            self._worker.start(partial(self._detect, *asked))
+
+    def _cover_result(self, cover: bool) -> None:
+        """A stored result and a trial would only hide each other."""
+        stored = layers.find(self._session.viewer, self._session.subject, layers.RESULT)
+        for layer in stored if cover else self._covered:
+            if cover and layer.visible:
+                self._covered.append(layer)
+            layer.visible = not cover
+        self._covered *= cover
+
+    def _clear(self, status: str) -> None:
+        self._worker.drop()
+        self._asked, self._session.live = (), None
+        self.status.setText(status)
+        if not status:
+            self._session.remove(self._session.subject, layers.LIVE)
+        for layer in layers.find(self._session.viewer, self._session.subject, layers.LIVE):
+            _empty(layer)
+
+    def _detect(self, trial: Trial, detector: Detector, view: View, job: Job) -> None:
+        look = trial.look(detector, view.window, view.plane, job.check)
+        shown = {name: np.where(look.kept, values, np.nan) for name, values in look.maps.as_dict().items()}
+        job.deliver(self._show_maps, view, look, shown)
+        job.check()
+        job.deliver(self._show_objects, view, look, look.objects_in(view.window))
+
+    def _show_maps(self, view: View, look: Look, shown: dict[str, np.ndarray]) -> None:
+        session, detector = self._session, look.maps.detector
+        assert detector
+        looks = (session.subject, session.require_subject().level, detector.feature, layers.labels_shown(detector))
+        if looks != self._looks:
+            session.remove(session.subject, layers.LIVE)
+        self._looks, earlier, session.live = looks, session.live, (view.plane, look)
+        for name, values in shown.items():
+            sample = values[::4, ::4]
+            layer = self._put(
+                view, name, values, "image", partial(layers.map_looks, name, detector, tuple(shown), sample)
+            )
+            if name in ("width", "height") and not (earlier and _measure_alike(earlier[1], look)):
+                layer.contrast_limits_range = layer.contrast_limits = layers.map_range(name, detector, sample)
+
+    def _show_objects(self, view: View, look: Look, table: pd.DataFrame) -> None:
+        session, subject, detector = self._session, self._session.require_subject(), look.maps.detector
+        assert detector
+        for name in layers.labels_shown(detector):
+            outlined = name == "outlines"
+            ids = look.objects.outlines if outlined else look.objects.mask.view(np.uint8)
+            layer = self._put(view, name, ids, "labels", partial(dict, opacity=1, visible=outlined))
+            if outlined and not layer.contour:
+                layer.contour = 1
+        tag = layers.Tag(subject, layers.LIVE, "objects")
+        [layer, *_] = layers.find(session.viewer, *tag[:3]) or layers.add(
+            session.viewer, [layers.objects_layer(tag, subject.image.placement)]
+        )
+        layers.set_objects(layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
+        noun = ("blob" if detector.feature == "blobs" else "curve") + "s" * (len(table) != 1)
+        contrasts = ", ".join(f"{part.min_contrast:g}" for part in detector.parts)
+        self.status.setText(f"{len(table):,} {noun} in view. min_contrast is {contrasts}.")
+
+    def _put(self, view: View, name: str, values: np.ndarray, kind: str, looks: Any) -> Any:
+        viewer, subject = self._session.viewer, self._session.require_subject()
+        place = placing(subject.image.placement, [*view.plane, *(part.start for part in view.window)])
+        tag, data = layers.Tag(subject, layers.LIVE, name), values.reshape(*[1] * len(view.plane), *values.shape)
+        if not (found := layers.find(viewer, *tag[:3])):
+            return layers.add(viewer, [(data, layers.named(tag) | place | looks(), kind)])[0]
+        if not np.array_equal(found[0].translate, place["translate"]):
+            found[0].translate = place["translate"]
+        found[0].data = data
+        return found[0]
+
+
+def _measure_alike(first: Look, second: Look) -> bool:
+    """Whether the colours' ranges can stay, with any change that the user has made to them."""
+    one, other = (
+        [(part.min_width, part.max_width, part.channel, getattr(part, "polarity", None)) for part in own.parts]
+        for own in (first.maps.detector, second.maps.detector)
+        if own
+    )
+    return one == other
+
+
+def _empty(layer: Any) -> None:
+    """The layer stays, and so does how the user has set it."""
+    if layers.tag_of(layer).role == "objects":  # type: ignore[union-attr]
+        layers.set_objects(layer, None)
+    elif layer.data.size > 1:
+        layer.data = np.full((1,) * layer.ndim, np.nan if layer.dtype.kind == "f" else 0, layer.dtype)

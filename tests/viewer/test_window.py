@@ -1,0 +1,422 @@
+"""The real viewer, driven by its widgets and the mouse. These need the viewer extra and a display."""
+
+import json
+import os
+import shlex
+import threading
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from support import BLOBS, RIDGES, assert_same_result, collection, discs, drawn, texture, write_ngff
+
+import symfd_dask as sfd
+from symfd_dask.cli.main import main
+from symfd_dask.evaluation.decoys import among_decoys
+
+if not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+    pytest.skip("There is no display.", allow_module_level=True)
+napari = pytest.importorskip("napari")
+
+from qtpy.QtCore import QPoint, Qt  # noqa: E402
+from qtpy.QtTest import QTest  # noqa: E402
+from qtpy.QtWidgets import QApplication  # noqa: E402
+
+from symfd_dask.viewer import geometry, marks, plugin, running  # noqa: E402
+
+LEFT = Qt.MouseButton.LeftButton
+
+
+class User:
+    def __init__(self, viewer):
+        self.viewer, self.panel = viewer, plugin.panel_of(viewer)
+        self.session, self.form, self.layers = self.panel.session, self.panel.tuning.form, viewer.layers
+
+    @property
+    def message(self):
+        return self.panel.message.text()
+
+    def open(self, path, detector=None):
+        if detector:
+            self.session.offer("test", detector)
+        self.session.action(lambda: self.session.open(path))()
+        self.session.wait()
+
+    def type(self, widget, text, wait=True):
+        widget = self.form.fields[widget] if isinstance(widget, str) else widget
+        widget.selectAll()
+        QTest.keyClicks(widget, text)
+        QTest.keyClick(widget, Qt.Key.Key_Return)
+        if wait:
+            self.session.wait()
+
+    def choose(self, box, text):
+        box.setCurrentText(text)
+        box.activated.emit(box.currentIndex())
+        self.session.wait()
+
+    def press(self, button):
+        assert button.isEnabled()
+        button.click()
+        self.session.wait()
+
+    def world(self, y, x):
+        place = geometry.placing(self.session.subject.placement, planes=False)
+        return np.multiply((y, x), place["scale"]) + place["translate"]
+
+    def look_at(self, y, x, zoom):
+        camera = self.viewer.scene.camera
+        camera.center, camera.zoom = self.world(y, x), zoom / abs((self.world(1, 1) - self.world(0, 0))[0])
+        self.session.wait()
+
+    def _on_canvas(self, y, x):
+        camera = self.viewer.scene.camera
+        row, column = (self.world(y, x) - camera.center[-2:]) * camera.zoom + np.divide(self.viewer.canvas.size, 2)
+        return QPoint(round(column), round(row))
+
+    def drag(self, *path):
+        """One place is a click."""
+        canvas, places = self.viewer.window._qt_viewer.canvas.native, [self._on_canvas(*own) for own in path]
+        QTest.mouseMove(canvas, places[0])
+        QTest.mousePress(canvas, LEFT, pos=places[0], delay=600)  # so that two make no double click
+        for place in places[1:]:
+            QTest.qWait(12)  # napari drops quicker moves
+            QTest.mouseMove(canvas, place)
+        QTest.qWait(12)
+        QTest.mouseRelease(canvas, LEFT, pos=places[-1])
+        self.session.wait()
+
+    def point_at(self, y, x):
+        self.viewer.cursor.position = (*self.viewer.dims.point[:-2], *self.world(y, x))
+        self.session.wait()
+        return self.panel.inspecting.readout.text()
+
+    def assert_shows(self, maps):
+        """The live layers are the whole image's maps, there where they lie."""
+        plane, look = self.session.live
+        kept, place = maps.measure > maps.detector.threshold, (*plane, *look.region)
+        assert kept[place].any()
+        for name, values in maps.as_dict().items():
+            layer = self.layers[f"live {name}"]
+            np.testing.assert_array_equal(np.squeeze(layer.data), np.where(kept, values, np.nan)[place], name)
+        return look.region
+
+
+@pytest.fixture(scope="module")
+def viewer(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("settings")))
+        viewer = napari.Viewer()
+        viewer.window.resize(1300, 750)
+        yield viewer
+        viewer.close()
+
+
+@pytest.fixture
+def user(viewer, caplog):
+    user = User(viewer)
+    yield user
+    user.session.wait()
+    assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
+    viewer.window.remove_dock_widget(user.panel)
+    user.panel.deleteLater()
+    QTest.qWait(1)
+    viewer.layers.clear()
+
+
+@pytest.fixture(scope="module")
+def stained(tmp_path_factory):
+    """A slide in colour, with a pyramid and half-micrometre pixels."""
+    path, pixels = tmp_path_factory.mktemp("stained") / "it's a slide.tif", sfd.evaluation.make_slide()[0]
+    with tifffile.TiffWriter(path, ome=False) as file:
+        options = {"tile": (256, 256), "photometric": "rgb", "resolution": (20000, 20000), "resolutionunit": 3}
+        file.write(pixels, subifds=1, **options)
+        file.write(pixels[::4, ::4], subfiletype=1, **options)
+    return path
+
+
+def test_a_slide_is_tuned_in_view_as_the_whole_run_will_be(user, stained):
+    user.open(stained, RIDGES.replace(min_contrast="auto"))
+    source = user.layers[stained.name]
+    assert source.multiscale and source.rgb and isinstance(source.data[0], da.Array)
+    assert source.scale.tolist() == [0.5, 0.5] and str(source.units[0]) == "micrometer"
+    np.testing.assert_array_equal(source.data[0], tifffile.imread(stained))
+
+    user.look_at(300, 300, 3)
+    user.choose(user.form.channel, "eosin")
+    user.type("max_width", "4um")
+    image, detector = (
+        sfd.open_image(stained),
+        RIDGES.replace(min_contrast="auto", channel="eosin", max_width="4um"),
+    )
+    maps = sfd.detect(image, detector).compute()
+    before = user.assert_shows(maps)
+    user.drag((300, 340), (290, 320), (260, 280), (250, 260))
+    rows, columns = after = user.assert_shows(maps)
+    assert columns.start > before[1].start + 30 and user.panel.inspecting.coefficients is None
+    height, width = np.divide(user.viewer.canvas.size, 3)
+    assert (rows.stop - rows.start, columns.stop - columns.start) == pytest.approx((height, width), abs=2)
+    np.testing.assert_allclose(user.layers["live width"].translate, user.world(rows.start, columns.start))
+
+    user.form.slider.setValue(30)
+    user.session.wait()
+    maps = sfd.detect(image, detector.replace(threshold=0.3)).compute()
+    user.assert_shows(maps)
+    np.testing.assert_array_equal(user.layers["live centres"].data, sfd.extract(maps).mask[after])
+    assert f"min_contrast is {maps.detector.min_contrast:g}" in user.panel.tuning.status.text()
+    assert user.message == ""
+
+
+def test_stale_work_is_dropped_and_none_is_on_the_interfaces_thread(user, slide, monkeypatch):
+    user.open(slide, RIDGES)
+    looked, gate, look = [], threading.Event(), sfd.Trial.look
+
+    def held(trial, detector, *arguments):
+        looked.append((detector.min_contrast, threading.current_thread()))
+        assert gate.wait(60)
+        return look(trial, detector, *arguments)
+
+    monkeypatch.setattr(sfd.Trial, "look", held)
+    for contrast in ("11", "12", "13", "14"):
+        user.type("min_contrast", contrast, wait=False)
+    gate.set()
+    user.session.wait()
+    assert [contrast for contrast, _ in looked] == [11, 14]
+    assert threading.main_thread() not in dict(looked).values()
+    user.assert_shows(sfd.detect(sfd.open_image(slide), RIDGES.replace(min_contrast=14)).compute())
+
+
+def test_mistakes_are_messages(user, slide, tmp_path):
+    user.press(user.panel.running.run)
+    assert user.message == "Open an image first."
+    (tmp_path / "<b>no.tif").write_text("no image")
+    user.open(tmp_path / "<b>no.tif")
+    assert "<b>no.tif" in user.message and not user.layers
+    user.open(slide, RIDGES)
+    user.type("min_width", "8")
+    assert "min_width (8.0) is above max_width" in user.message and user.session.live is None
+    user.press(user.panel.running.run)
+    assert "is above max_width" in user.message
+    user.type("max_width", "12")
+    assert user.message == ""
+    user.assert_shows(sfd.detect(sfd.open_image(slide), RIDGES.replace(min_width=8, max_width=12)).compute())
+    user.press(user.panel.summing.summarize)
+    assert "needs a finished result" in user.message
+
+
+def test_a_huge_image_is_read_only_in_view(user):
+    reads = []
+
+    def block(block_id):
+        reads.append(block_id)
+        return texture((256, 256))
+
+    pixels = da.map_blocks(block, chunks=((256,) * 200,) * 2, meta=np.empty((0, 0), np.uint8))
+    user.session.offer("test", RIDGES)
+    levels = [pixels, np.zeros((800, 800), np.uint8)]
+    user.viewer.add_image(levels, contrast_limits=(0, 255), scale=(2, 2), translate=(100, -50), units="nm")
+    user.session.wait()
+    assert user.panel.tuning.status.text().startswith("Zoomed too far out") and len(reads) < 10
+    user.look_at(25_728, 25_728, 4)
+    rows, columns = user.session.live[1].region
+    assert rows.start < 25_728 < rows.stop and len(set(reads)) < 40
+    assert user.session.subject.image.pixel_size == pytest.approx((0.002, 0.002))
+    np.testing.assert_allclose(user.layers["live width"].translate, (100 + 2 * rows.start, 2 * columns.start - 50))
+
+
+def test_a_result_lies_over_its_source_and_can_be_inspected(user, slide, tmp_path):
+    result = sfd.run(slide, tmp_path / "a.ome.zarr", RIDGES, region="100:700,50:500")
+    user.viewer.open(result.path, plugin="symfd-dask")
+    user.session.wait()
+    names = [layer.name for layer in user.layers]
+    assert names == ["slide.tif", "measure", "orientation", "width", "height", "centres", "objects"]
+    maps, angles = result.maps.compute(), user.layers["orientation"]
+    np.testing.assert_array_equal(angles.data[0], np.where(maps.measure > 0.1, maps.orientation, np.nan))
+    np.testing.assert_allclose(angles.translate, user.layers["slide.tif"].data_to_world((100, 50)))
+    np.testing.assert_allclose(*angles.colormap.map(np.array([0.0, 1.0])))
+    assert user.session.detector == result.detector and user.session.live is None
+
+    user.look_at(400, 250, 6)
+    shown, curves = user.layers["objects"].features, result.objects.curves.compute().set_index("curve")
+    assert 0 < len(shown) < len(curves) / 4
+    np.testing.assert_array_equal(shown["length"], curves["length"][shown["curve"]])
+    own = shown.iloc[np.hypot(shown["y"] - 300, shown["x"] - 200).argmin()]
+    y, x = int(own["y"]), int(own["x"])
+    readout = user.point_at(y + 100, x + 50)
+    assert f"measure {maps.measure[y, x]:.3g}, angle {np.degrees(maps.orientation[y, x]):.1f}°" in readout
+    assert f"({maps.width[y, x] / 2:.3g} µm), height {maps.height[y, x]:.3g}\ncurve {own['curve']}:" in readout
+
+    user.drag((y + 100, x + 50))
+    expected = sfd.coefficients(sfd.open_image(slide), RIDGES).at(y + 100, x + 50)
+    np.testing.assert_array_equal(user.panel.inspecting.coefficients.even, expected.even)
+    assert not user.panel.inspecting.picture.pixmap().isNull()
+
+    user.type("threshold", "0.3")
+    assert user.layers["live orientation"].visible and not angles.visible
+    user.panel.tuning.live.click()
+    assert angles.visible and "live orientation" not in user.layers
+
+
+def test_a_stack_with_channels(user, tmp_path):
+    pixels = texture((3, 2, 120, 160))
+    path = write_ngff(
+        tmp_path / "a.zarr",
+        pixels,
+        "tcyx",
+        [2.5, 1, 0.5, 0.5],
+        [1, 0, 40, 7],
+        ["second", None] + ["micrometer"] * 2,
+    )
+    user.open(path, BLOBS.replace(outlines=True))
+    user.choose(user.form.channel, "1")
+    user.viewer.dims.set_current_step(0, 2)
+    user.session.wait()
+    maps = sfd.detect(sfd.open_image(path, channel=1), BLOBS.replace(outlines=True)).compute()
+    user.assert_shows(maps)
+    objects = sfd.extract(maps)
+    assert user.session.live[0] == (2,)
+    np.testing.assert_array_equal(user.layers["live outlines"].data[0] > 0, objects.outlines[2] > 0)
+    assert sorted(user.layers["live objects"].features["area"]) == sorted(objects.points.query("t == 2")["area"])
+    user.press(user.panel.marking.tools["Point"])
+    user.drag((50, 70))
+    [point] = user.session.marks.geojson(marks.POINTS)["features"]
+    assert point["geometry"]["plane"]["t"] == 2
+    assert point["geometry"]["coordinates"] == pytest.approx([70.5, 50.5], abs=0.5)
+
+
+def test_marking_and_fitting(user, tmp_path):
+    scene, tab = among_decoys("ridges", 0, 256), user.panel.marking
+    tifffile.imwrite(tmp_path / "a.tif", scene.image)
+    user.open(tmp_path / "a.tif", RIDGES)
+    user.press(tab.fit)
+    assert "Mark some wanted features first" in user.message
+    user.press(tab.tools["Point"])
+    user.drag((30, 40))
+    user.press(tab.fit)
+    assert "points" in user.message and len(user.layers[marks.POINTS].data) == 1
+    user.layers.remove(marks.POINTS)
+
+    for tool, paths in (("Line", scene.wanted[:3]), ("Not this", scene.decoys[:2])):
+        user.press(tab.tools[tool])
+        for path in paths:
+            path = path[((path > 5) & (path < 250)).all(1)]
+            user.drag(*path[:: len(path) // 12])
+    assert (len(user.layers[marks.FEATURE].data), len(user.layers[marks.NOT_THIS].data)) == (3, 2)
+    user.press(tab.fit)
+    detector = user.session.detector
+    assert detector.model and detector.polarity == "dark" and "Fitted ridges" in tab.report.text()
+    user.assert_shows(sfd.detect(scene.image, detector))
+    assert user.layers.selection.active.name == marks.NOT_THIS  # ready for a correction
+
+    user.press(user.panel.running.copy)
+    assert "Save it first" in user.message
+    user.panel.running.save(tmp_path / "mine.toml")
+    user.press(user.panel.running.copy)
+    assert sfd.load_config(tmp_path / "mine.toml") == detector
+    assert QApplication.clipboard().text().endswith(f"--config={tmp_path / 'mine.toml'}")
+
+
+def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, capsys):
+    box = [(20, 30), (20, 200), (120, 200), (120, 30), (20, 30)]
+    holed = drawn("Polygon", np.add(box, 300), "feature")
+    holed["geometry"]["coordinates"].append([[360, 360], [380, 360], [380, 380], [360, 360]])
+    features = [
+        drawn("LineString", [(40, 50), (60, 70), (90, 70)], "feature"), holed, drawn("Point", (50, 50), "feature"),
+        drawn("LineString", [(200, 5), (220, 9)], "not this"), drawn("Point", (9, 9), "not this"),
+        drawn("Polygon", box, "region"),
+    ]  # fmt: skip
+    (tmp_path / "in.geojson").write_text(json.dumps(collection(features)))
+    user.open(slide, RIDGES)
+    user.panel.marking.load(tmp_path / "in.geojson")
+    user.panel.marking.save(tmp_path / "out.geojson")
+    saved = json.loads((tmp_path / "out.geojson").read_text())["features"]
+    for own, other in zip(saved, features, strict=True):
+        assert own["geometry"] == other["geometry"]
+        assert own["properties"]["classification"]["name"] == other["properties"]["classification"]["name"]
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    user.panel.marking.rescue()
+    assert not (tmp_path / "symfd-unsaved").exists()
+    user.layers[marks.POINTS].add([7, 8])
+    tifffile.imwrite(tmp_path / "other.tif", texture((60, 60)))
+    user.open(tmp_path / "other.tif")
+    assert not user.layers[marks.POINTS].visible
+    user.panel.marking.rescue()
+    [rescued] = (tmp_path / "symfd-unsaved").iterdir()
+    assert len(json.loads(rescued.read_text())["features"]) == 7 and str(rescued) in capsys.readouterr().err
+    user.choose(user.panel.image, "slide.tif")
+    assert user.layers[marks.POINTS].visible and user.session.marks.count(*marks.FOR_FITTING) == 7
+
+
+def test_running_cancelling_and_the_command(user, stained, tmp_path, monkeypatch):
+    detector, tab, output = RIDGES.replace(channel="eosin"), user.panel.running, tmp_path / "$a b.ome.zarr"
+    user.open(stained, detector)
+    user.look_at(300, 300, 4)
+    user.type(tab.output, str(output))
+    cancelled, summaries = threading.Event(), []
+
+    def run_in_small_tiles(*arguments, progress, **options):
+        def held(*state):
+            progress(*state)
+            assert cancelled.wait(60)
+
+        result = sfd.run(*arguments, progress=held, tile=256, workers=1, **options)
+        summaries.append(result.summary)
+        return result
+
+    monkeypatch.setattr(running, "run", run_in_small_tiles)
+    tab.run.click()
+    while tab.progress.value() < 1 and user.session.busy:
+        QTest.qWait(5)
+    assert tab.progress.text().startswith("maps: 1 of")
+    tab.cancel.click()
+    cancelled.set()
+    user.session.wait()
+    assert user.message.startswith("Cancelled") and not sfd.describe(output)["complete"]
+    user.press(tab.run)
+    [summary] = summaries
+    assert summary["tiles_reused"] >= 2 and summary["tiles_computed"] > 0
+    maps = sfd.detect(sfd.open_image(stained), detector).compute()
+    np.testing.assert_array_equal(user.layers["width"].data[0], np.where(maps.measure > 0.1, maps.width, np.nan))
+
+    user.type("min_contrast", "0.2")
+    user.press(tab.run)
+    assert "--overwrite" in user.message and "width" in user.layers
+    user.type("min_contrast", "10")
+    user.type(tab.output, str(tmp_path / "again.ome.zarr"))
+    user.press(tab.copy)
+    assert main([*shlex.split(QApplication.clipboard().text())[1:], "--quiet"]) == 0
+    assert_same_result(output, tmp_path / "again.ome.zarr")
+
+
+def test_regions_go_to_the_summary(user, tmp_path):
+    centres = [(y, x) for y in range(20, 200, 40) for x in range(20, 300, 40)]
+    tifffile.imwrite(tmp_path / "a.tif", discs((200, 300), centres, 8).astype(np.uint8))
+    user.open(sfd.run(tmp_path / "a.tif", tmp_path / "a.ome.zarr", BLOBS.replace(polarity="bright")).path)
+    tab = user.panel.summing
+    assert len(user.layers["objects"].data) == len(centres)
+    for name, corners in (("=left", [(2, 2), (40, 40), (80, 120)]), (None, [(120, 200), (130, 220), (160, 280)])):
+        user.press(tab.tools["Box"])
+        user.drag(*corners)
+        if name:
+            user.type(tab.name, name)
+    user.press(tab.summarize)
+    assert tab.summary[["region", "count"]].to_numpy().tolist() == [["=left", 6], ["region 2", 2]]
+    assert tab.table.item(0, 0).text() == "=left"
+    tab.save(tmp_path / "regions.geojson")
+    pd.testing.assert_frame_equal(
+        tab.summary, sfd.summarize(tmp_path / "a.ome.zarr", tmp_path / "regions.geojson")
+    )
+    user.layers.remove(marks.REGIONS)
+    tab.load(tmp_path / "regions.geojson")
+    assert user.layers[marks.REGIONS].features["name"].tolist() == ["=left", "region 2"]
+
+
+def test_the_command_opens_the_window(viewer, user, slide, monkeypatch):
+    monkeypatch.setattr(napari, "Viewer", lambda **_: viewer)
+    monkeypatch.setattr(napari, "run", user.session.wait)
+    assert main(["view", str(slide), "--preset", "fibres", "--pixel-size", "2um"]) == 0
+    assert user.layers["slide.tif"].scale.tolist() == [2, 2]
+    user.assert_shows(sfd.detect(sfd.open_image(slide), sfd.preset("fibres")).compute())
