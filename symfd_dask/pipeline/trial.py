@@ -119,7 +119,7 @@ class Trial:
         plane: int | Sequence[int] | None = None,
         progress: Callable[[], Any] | None = None,
     ) -> Look:
-        """`region` and `plane` are as for `preview`. `progress` is called between pieces of work, and may raise."""
+        """`region` and `plane` are as for `preview`. `progress` is called between pieces of work; it may raise."""
         image = self._image(require_detector(detector).channel)
         region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
         detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))

@@ -1,6 +1,7 @@
 """A Dask array from a function that reads windows of planes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import dask.array as da
 import numpy as np

@@ -17,9 +17,11 @@ from symfd_dask.viewer.layers import MARKS, Tag, find, named
 from symfd_dask.viewer.subject import Subject
 
 FEATURE, POINTS, NOT_THIS, COMPLETE, REGIONS = "feature", "feature points", "not this", "fully marked", "regions"
-FOR_FITTING = FEATURE, POINTS, NOT_THIS, COMPLETE
-_COLOURS = {FEATURE: "lime", POINTS: "lime", NOT_THIS: "red", COMPLETE: "yellow", REGIONS: "cyan"}
-_CLASSES = {FEATURE: "feature", POINTS: "feature", NOT_THIS: "not this", COMPLETE: "region"}
+NOT_POINTS = "not this points"  # only files have them
+FOR_FITTING = FEATURE, POINTS, NOT_THIS, NOT_POINTS, COMPLETE
+_CLASSES = {FEATURE: "feature", POINTS: "feature", NOT_THIS: "not this", NOT_POINTS: "not this", COMPLETE: "region"}
+_COLOURS = {"feature": "lime", "not this": "red", "region": "yellow"}
+_AS_POINTS = {FEATURE: POINTS, NOT_THIS: NOT_POINTS}
 _ROLES = {"": FEATURE, "rejected": NOT_THIS, "regions": COMPLETE}
 _ELLIPSE_SIDES = 64
 
@@ -36,12 +38,13 @@ class Marks:
             return found[0]
         place = placing(self._subject.placement, planes=role != REGIONS)
         looks = named(Tag(self._subject, MARKS, role)) | place | {"ndim": len(place["scale"]), "opacity": 1}
-        if role == POINTS:
-            return self._viewer.add_points(**looks, face_color=_COLOURS[role], border_color="black", size=6)
-        looks |= {"edge_color": _COLOURS[role], "face_color": "transparent", "edge_width": 2}
+        colour = _COLOURS.get(_CLASSES.get(role, ""), "cyan")
+        if role in _AS_POINTS.values():
+            return self._viewer.add_points(**looks, face_color=colour, border_color="black", size=6)
+        looks |= {"edge_color": colour, "face_color": "transparent", "edge_width": 2}
         if role == REGIONS:
             looks |= {"features": {"name": np.empty(0, object)}, "feature_defaults": {"name": ""}}
-            looks["text"] = {"string": "{name}", "color": "cyan", "anchor": "upper_left"}
+            looks["text"] = {"string": "{name}", "color": colour, "anchor": "upper_left"}
         return self._viewer.add_shapes(**looks)
 
     def count(self, *roles: str) -> int:
@@ -51,7 +54,7 @@ class Marks:
         features = []
         for role in roles:
             for layer in find(self._viewer, self._subject, MARKS, role):
-                kinds = ["point"] * len(layer.data) if role == POINTS else layer.shape_type
+                kinds = ["point"] * len(layer.data) if role in _AS_POINTS.values() else layer.shape_type
                 for index, (kind, vertices) in enumerate(zip(kinds, layer.data, strict=True)):
                     name = str(layer.features["name"][index]).strip() if role == REGIONS else ""
                     properties: dict[str, Any] = {"objectType": "annotation"}
@@ -98,7 +101,9 @@ class Marks:
         image = self._subject.image.whole_level(0)
         marks, by_role = DrawnMarks(normalise(path), image, nested, set()), dict[str, list[Shape]]()
         for drawn, role in marks.shapes_and_roles():
-            by_role.setdefault(POINTS if drawn.kind == "point" and not role else _ROLES[role], []).append(drawn)
+            own = _ROLES[role] if np.ptp(drawn.rings[0], 0).any() else _AS_POINTS.get(_ROLES[role])
+            if own:
+                by_role.setdefault(own, []).append(drawn)
         planes = {
             drawn_plane(image.placement, plane, image.shape): plane for plane in np.ndindex(image.shape[:-2])
         }
@@ -138,8 +143,8 @@ class Marks:
         data = [
             np.column_stack([np.tile(plane, (len(own), 1)), own]) for own, plane in zip(paths, planes, strict=True)
         ]
-        if role == POINTS:
-            self.layer(role).add(np.vstack(data))
+        if role in _AS_POINTS.values():
+            self.layer(role).add([own[0] for own in data])
         else:
             self.layer(role).add(
                 data, shape_type=["polygon" if own.kind == "polygon" else "path" for own in shapes]

@@ -47,6 +47,7 @@ def view(path: str | None, detector: Detector | None, source: str | None, **open
     if sys.platform == "linux" and not any(map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
         raise InputError("The viewer needs a display. Without one, 'symfd preview' draws a result.")
     session = panel_of(napari.Viewer(title="symfd")).session
+    session.wait()  # for the canvas to get its size
     with session.plainly():
         if subject:
             session.show(subject)

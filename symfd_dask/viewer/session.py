@@ -23,7 +23,8 @@ _TICKS_PER_REDRAW = 8  # of a source whose coarse levels are being made
 
 
 class Session(QObject):
-    subject_changed = Signal()  # or its result, or its level
+    subject_changed = Signal()  # or its result
+    subject_ready = Signal()  # and the detector has followed it
     detector_changed = Signal()
     offered = Signal(str, object)
     view_changed = Signal()
@@ -169,6 +170,7 @@ class Session(QObject):
             while subject.remarks:
                 self.say(subject.remarks.pop(0), WARNING)
         self.subject_changed.emit()
+        self.subject_ready.emit()
 
     def _tagged(self) -> Iterator[tuple[Any, layers.Tag]]:
         return ((layer, tag) for layer in list(self.viewer.layers) if (tag := layers.tag_of(layer)))

@@ -25,24 +25,27 @@ class Tuning(QWidget):
         self._session, self._worker = session, session.worker(self._say)
         self._looks: tuple[Any, ...] = ()  # what the live layers were made for
         self._asked: tuple[Any, ...] = ()
-        self._said, self._covered = set[str](), list[Any]()
+        self._said = set[str]()
+        self._switching = False
+        session.subject_changed.connect(lambda: setattr(self, "_switching", True))
         self.form, self.status = Form(session), widgets.label()
         self.live = QCheckBox("Detect in view", checked=True)
         widgets.stack(self, self.live, self.status, self.form)
         self.live.toggled.connect(lambda _: self._update())
-        session.subject_changed.connect(self._follow_subject)
+        session.subject_ready.connect(self._follow_subject)
         session.detector_changed.connect(self._follow_detector)
         session.view_changed.connect(self._update)
 
     def _follow_subject(self) -> None:
-        subject, self._covered = self._session.subject, []
+        subject, self._switching = self._session.subject, False
         self.live.setChecked(bool(subject and subject.whole and not subject.finished))
         self._update()
 
     def _follow_detector(self) -> None:
         self._said.clear()
-        self.live.setChecked(True)
-        self._update()
+        if not self._switching:
+            self.live.setChecked(True)
+            self._update()
 
     def _say(self, text: str, level: str) -> None:
         """A warning is given once, and not again with each pan."""
@@ -74,12 +77,11 @@ class Tuning(QWidget):
 
     def _cover_result(self, cover: bool) -> None:
         """A stored result and a trial would only hide each other."""
-        stored = layers.find(self._session.viewer, self._session.subject, layers.RESULT)
-        for layer in stored if cover else self._covered:
+        for layer in layers.find(self._session.viewer, self._session.subject, layers.RESULT):
             if cover and layer.visible:
-                self._covered.append(layer)
-            layer.visible = not cover
-        self._covered *= cover
+                layer.visible, layer.metadata["covered"] = False, True
+            elif not cover and layer.metadata.pop("covered", False):
+                layer.visible = True
 
     def _clear(self, status: str) -> None:
         self._worker.drop()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from scipy import ndimage
 from support import BLOBS, RIDGES, assert_same_result, collection, discs, drawn, texture, write_ngff
 
 import symfd_dask as sfd
@@ -97,6 +98,8 @@ class User:
         """The live layers are the whole image's maps, there where they lie."""
         plane, look = self.session.live
         kept, place = maps.measure > maps.detector.threshold, (*plane, *look.region)
+        if seed := maps.detector.seed_threshold:
+            kept = ndimage.binary_propagation(kept & (maps.measure > seed), np.ones((3, 3)), kept)
         assert kept[place].any()
         for name, values in maps.as_dict().items():
             layer = self.layers[f"live {name}"]
@@ -117,6 +120,7 @@ def viewer(tmp_path_factory):
 @pytest.fixture
 def user(viewer, caplog):
     user = User(viewer)
+    QTest.qWait(100)  # for the canvas to get its size
     yield user
     user.session.wait()
     assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
@@ -165,7 +169,8 @@ def test_a_slide_is_tuned_in_view_as_the_whole_run_will_be(user, stained):
     maps = sfd.detect(image, detector.replace(threshold=0.3)).compute()
     user.assert_shows(maps)
     np.testing.assert_array_equal(user.layers["live centres"].data, sfd.extract(maps).mask[after])
-    assert f"min_contrast is {maps.detector.min_contrast:g}" in user.panel.tuning.status.text()
+    contrast = sfd.detect(image.preferring("eosin").data.compute(), detector.in_pixels(0.5)).detector.min_contrast
+    assert f"min_contrast is {contrast:g}" in user.panel.tuning.status.text()
     assert user.message == ""
 
 
