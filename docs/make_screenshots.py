@@ -37,7 +37,7 @@ def save(name: str) -> None:
     session.wait()
     QTest.qWait(500)
     picture = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)).convert("RGB")
-    picture.save(Path(__file__).parent / "pictures" / name, quality=85, subsampling=0)
+    picture.save(Path(__file__).parent / "pictures" / name, quality=80)
 
 
 with tempfile.TemporaryDirectory() as name:
@@ -60,7 +60,7 @@ with tempfile.TemporaryDirectory() as name:
     panel.summing.sum_up()
     save("viewer-regions.jpg")
 
-    camera.zoom = 6
+    camera.zoom, viewer.layers[marks.REGIONS].visible = 6, False
     session.wait()
     nearest = viewer.layers["objects"].features.nlargest(1, "length").iloc[0]
     viewer.cursor.position = camera.center = nearest["y"] / 2, nearest["x"] / 2
@@ -72,7 +72,7 @@ with tempfile.TemporaryDirectory() as name:
     tifffile.imwrite(folder / "lines.tif", scene.image)
     session.offer("default ridges", sfd.Ridges())
     begin(folder / "lines.tif", 2)
-    for role, paths in ((marks.FEATURE, scene.wanted[:6]), (marks.NOT_THIS, scene.decoys[:4])):
+    for role, paths in ((marks.FEATURE, scene.wanted[:8]), (marks.NOT_THIS, scene.decoys[:4])):
         session.marks.layer(role).add([np.clip(path[::40], 0, 511) for path in paths], shape_type="path")
     panel.marking.fit.click()
     session.wait()

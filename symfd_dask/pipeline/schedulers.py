@@ -10,7 +10,7 @@ import queue
 import threading
 import time
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -89,7 +89,7 @@ class Scheduler:
 
     def stream(
         self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
-    ) -> Iterator[tuple[Item, Any]]:
+    ) -> Generator[tuple[Item, Any], None, None]:
         """Each item with its result, as they finish. `work_for` gets a batch of items at a time."""
         raise NotImplementedError
 
@@ -127,7 +127,7 @@ class InlineScheduler(Scheduler):
 
     def stream(
         self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
-    ) -> Iterator[tuple[Item, Any]]:
+    ) -> Generator[tuple[Item, Any], None, None]:
         waiting = iter(items)
         while batch := list(itertools.islice(waiting, _LOCAL_BATCH)):
             graph, keys = self._graph(work_for(batch))
@@ -151,7 +151,7 @@ class LocalScheduler(Scheduler):
 
     def stream(
         self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
-    ) -> Iterator[tuple[Item, Any]]:
+    ) -> Generator[tuple[Item, Any], None, None]:
         events: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         waiting, abandoned, running = iter(items), threading.Event(), 0
         events.put(("handed out", None))
@@ -229,7 +229,7 @@ class ClusterScheduler(Scheduler):
 
     def stream(
         self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
-    ) -> Iterator[tuple[Item, Any]]:
+    ) -> Generator[tuple[Item, Any], None, None]:
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         running: dict[Future, tuple[Item, str]] = {}
         waiting = iter(items)

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -83,11 +84,12 @@ class Stages:
             leave=main,
             mininterval=0.1 if sys.stderr.isatty() else 30,  # a log file needs few lines
         ) as bar:
-            for _, outcome in self.scheduler.stream(todo, work_for):
-                outcomes[outcome] += 1
-                bar.update()
-                if callable(self._progress):
-                    self._progress(stage, outcomes.total(), len(indices))
+            with closing(self.scheduler.stream(todo, work_for)) as stream:  # at once, if `progress` cancels
+                for _, outcome in stream:
+                    outcomes[outcome] += 1
+                    bar.update()
+                    if callable(self._progress):
+                        self._progress(stage, outcomes.total(), len(indices))
         return outcomes
 
     def each(

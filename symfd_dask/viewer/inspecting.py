@@ -56,6 +56,8 @@ class Inspecting(QWidget):
         session.viewer.mouse_drag_callbacks.append(self._on_press)
         session.view_changed.connect(self._list_objects)
         session.subject_changed.connect(self._list_objects)
+        session.subject_changed.connect(self.readout.clear)
+        session.detector_changed.connect(self.readout.clear)
 
     def let_go(self) -> None:
         self._session.viewer.cursor.events.position.disconnect(self._follow_cursor)

@@ -154,7 +154,7 @@ def map_range(name: str, detector: Detector, sample: Any) -> tuple[float, float]
 
 
 def objects_layer(tag: Tag, place: Placement) -> LayerData:
-    looks = {"face_color": "transparent", "border_color": "white", "border_width": 0.06, "antialiasing": 0.5}
+    looks = {"border_width": 0.1, "antialiasing": 0.5}
     return None, named(tag) | placing(place) | looks | {"ndim": len(place.plane_axes) + 2}, "points"
 
 
@@ -167,6 +167,7 @@ def set_objects(layer: Any, table: pd.DataFrame | None, plane: tuple[int, ...] =
     circles = "blob" in table and "width" in table and "area" not in table
     layer.data = np.column_stack([np.tile(plane, (len(table), 1)), table["y"], table["x"]])
     layer.features = table.reset_index(drop=True)
-    layer.size = table["width"].fillna(2).to_numpy() if circles else 2
+    layer.size = table["width"].fillna(2).to_numpy() if circles else 3
+    layer.face_color, layer.border_color = ("transparent", "yellow") if circles else ("white", "black")
     layer.selected_data = set()
     layer.editable = False

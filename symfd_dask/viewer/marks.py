@@ -19,7 +19,13 @@ from symfd_dask.viewer.subject import Subject
 FEATURE, POINTS, NOT_THIS, COMPLETE, REGIONS = "feature", "feature points", "not this", "fully marked", "regions"
 NOT_POINTS = "not this points"  # only files have them
 FOR_FITTING = FEATURE, POINTS, NOT_THIS, NOT_POINTS, COMPLETE
-_CLASSES = {FEATURE: "feature", POINTS: "feature", NOT_THIS: "not this", NOT_POINTS: "not this", COMPLETE: "region"}
+_CLASSES = {
+    FEATURE: "feature",
+    POINTS: "feature",
+    NOT_THIS: "not this",
+    NOT_POINTS: "not this",
+    COMPLETE: "region",
+}
 _COLOURS = {"feature": "lime", "not this": "red", "region": "yellow"}
 _AS_POINTS = {FEATURE: POINTS, NOT_THIS: NOT_POINTS}
 _ROLES = {"": FEATURE, "rejected": NOT_THIS, "regions": COMPLETE}
@@ -33,15 +39,22 @@ class Marks:
         self._viewer, self._subject = viewer, subject
 
     def layer(self, role: str) -> Any:
-        """It is added if there is none."""
-        if found := find(self._viewer, self._subject, MARKS, role):
-            return found[0]
+        """It is added if there is none. What is drawn on it next is thick enough to see at the present zoom."""
+        [layer, *_] = find(self._viewer, self._subject, MARKS, role) or [self._new_layer(role)]
+        scale, layer.selected_data = max(1 / abs(self._viewer.scene.camera.zoom * layer.scale[-1]), 0.5), set()
+        if role in _AS_POINTS.values():
+            layer.current_size = 8 * scale
+        else:
+            layer.current_edge_width = 2 * scale
+        return layer
+
+    def _new_layer(self, role: str) -> Any:
         place = placing(self._subject.placement, planes=role != REGIONS)
         looks = named(Tag(self._subject, MARKS, role)) | place | {"ndim": len(place["scale"]), "opacity": 1}
-        colour = _COLOURS.get(_CLASSES.get(role, ""), "cyan")
+        colour = _COLOURS.get(_CLASSES.get(role, ""), "darkorange")
         if role in _AS_POINTS.values():
-            return self._viewer.add_points(**looks, face_color=colour, border_color="black", size=6)
-        looks |= {"edge_color": colour, "face_color": "transparent", "edge_width": 2}
+            return self._viewer.add_points(**looks, face_color=colour, border_color="black")
+        looks |= {"edge_color": colour, "face_color": "transparent"}
         if role == REGIONS:
             looks |= {"features": {"name": np.empty(0, object)}, "feature_defaults": {"name": ""}}
             looks["text"] = {"string": "{name}", "color": colour, "anchor": "upper_left"}
@@ -128,7 +141,7 @@ class Marks:
 
     def name_regions(self, name: str) -> None:
         """The selected ones, or else the last."""
-        layer = self.layer(REGIONS)
+        [layer, *_] = find(self._viewer, self._subject, MARKS, REGIONS)
         chosen = set(layer.selected_data) or {len(layer.data) - 1}
         self._rename(layer, [name if at in chosen else own for at, own in enumerate(layer.features["name"])])
 

@@ -73,7 +73,8 @@ def test_a_progress_function_can_cancel_a_run(slide, out):
 
     with pytest.raises(KeyboardInterrupt, match="'maps', 15"):
         sfd.run(slide, out, RIDGES, tile=256, workers=1, progress=cancel)
-    assert 3 <= sfd.run(slide, out, RIDGES).summary["tiles_reused"] < 15
+    left = sfd.describe(out)
+    assert not left["complete"] and sfd.run(slide, out, RIDGES).summary["tiles_reused"] == left["tiles_done"] >= 3
 
 
 @pytest.mark.parametrize("degrees", [0, 45, -67.5])

@@ -356,7 +356,8 @@ def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, ca
 
 
 def test_running_cancelling_and_the_command(user, stained, tmp_path, monkeypatch):
-    detector, tab, output = RIDGES.replace(channel="eosin"), user.panel.running, tmp_path / "$a b.ome.zarr"
+    detector = RIDGES.replace(channel="eosin", min_contrast=0.05)
+    tab, output = user.panel.running, tmp_path / "$a b.ome.zarr"
     user.open(stained, detector)
     user.look_at(300, 300, 4)
     user.type(tab.output, str(output))
@@ -379,17 +380,17 @@ def test_running_cancelling_and_the_command(user, stained, tmp_path, monkeypatch
     tab.cancel.click()
     cancelled.set()
     user.session.wait()
-    assert user.message.startswith("Cancelled") and not sfd.describe(output)["complete"]
+    assert user.message.startswith("Cancelled") and not (left := sfd.describe(output))["complete"]
     user.press(tab.run)
     [summary] = summaries
-    assert summary["tiles_reused"] >= 2 and summary["tiles_computed"] > 0
+    assert summary["tiles_reused"] == left["tiles_done"] >= 2 and summary["objects"] > 100
     maps = sfd.detect(sfd.open_image(stained), detector).compute()
     np.testing.assert_array_equal(user.layers["width"].data[0], np.where(maps.measure > 0.1, maps.width, np.nan))
 
     user.type("min_contrast", "0.2")
     user.press(tab.run)
     assert "--overwrite" in user.message and "width" in user.layers
-    user.type("min_contrast", "10")
+    user.type("min_contrast", "0.05")
     user.type(tab.output, str(tmp_path / "again.ome.zarr"))
     user.press(tab.copy)
     assert main([*shlex.split(QApplication.clipboard().text())[1:], "--quiet"]) == 0
