@@ -75,7 +75,7 @@ class Stages:
         done = set(self.job.store.folder.names(f"{self.job.progress}/{stage}"))
         todo = [index for index in indices if str(index) not in done]
         outcomes = Counter[str | None]({REUSED: len(indices) - len(todo)})
-        with tqdm(
+        bar = tqdm(
             desc=stage,
             total=len(indices),
             initial=outcomes[REUSED],
@@ -83,13 +83,13 @@ class Stages:
             disable=not self._progress or callable(self._progress) or not todo or (len(indices) < 16 and not main),
             leave=main,
             mininterval=0.1 if sys.stderr.isatty() else 30,  # a log file needs few lines
-        ) as bar:
-            with closing(self.scheduler.stream(todo, work_for)) as stream:  # at once, if `progress` cancels
-                for _, outcome in stream:
-                    outcomes[outcome] += 1
-                    bar.update()
-                    if callable(self._progress):
-                        self._progress(stage, outcomes.total(), len(indices))
+        )
+        with bar, closing(self.scheduler.stream(todo, work_for)) as stream:  # at once, if `progress` cancels
+            for _, outcome in stream:
+                outcomes[outcome] += 1
+                bar.update()
+                if callable(self._progress):
+                    self._progress(stage, outcomes.total(), len(indices))
         return outcomes
 
     def each(
