@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from symfd_dask import validation as check
+from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.holes import fill_holes
 from symfd_dask.measures.reference import coefficients_by_scale
@@ -41,6 +43,11 @@ class Coefficients:
 
     def at(self, *index: int) -> "Coefficients":
         """Those of one pixel, (..., y, x), as (scale, orientation) NumPy arrays."""
+        if len(index) != len(shape := self.even.shape[2:]):
+            raise InputError(f"A pixel needs an index for each axis of the shape {shape}, not {index}.")
+        index = tuple(
+            check.integer("An index", at, -size, size - 1) for at, size in zip(index, shape, strict=True)
+        )
         return replace(self, even=self.even[:, :, *index], odd=self.odd[:, :, *index]).compute()
 
     def compute(self, **options: Any) -> "Coefficients":

@@ -31,4 +31,6 @@ def colour_range(name: str, values: np.ndarray) -> tuple[float, float]:
     low, high = np.quantile(np.abs(values), [0.01, 0.98]).tolist()
     if name == "height":
         return -high * bool(values.min() < 0), high * bool(values.max() > 0)
-    return low * (name == "width" and low < high), high or 1
+    if name == "width" and high:  # near-equal widths get near-equal colours
+        return min(low, 0.45 * (low + high)), max(high, 0.55 * (low + high))
+    return 0, high or 1

@@ -28,8 +28,9 @@ from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import Job
 
 _OBJECT_PIXELS = 4096**2  # in a larger view, a result's objects are not read
+_INVITATION = "Click a pixel to see its coefficients."
 _DRAG = 3  # pixels of the canvas, beyond which a press is no click
-_OBJECT_COLUMNS = ("fibre", "length", "mean_width", "width", "area", "circularity")
+_OBJECT_COLUMNS = {"fibre": "", "length": " px", "width": " px", "area": " px²", "circularity": ""}
 
 
 class _Probe(NamedTuple):
@@ -50,19 +51,26 @@ class Inspecting(QWidget):
         self.coefficients: Coefficients | None = None
         self.readout, self.picture = widgets.label(), QLabel(alignment=Qt.AlignmentFlag.AlignCenter)
         self.readout.setMinimumHeight(3 * self.fontMetrics().height())
-        self.caption = widgets.label("Click a pixel to see its coefficients.")
+        self.caption = widgets.label(_INVITATION)
         widgets.stack(self, self.caption, self.picture)
         session.viewer.cursor.events.position.connect(self._follow_cursor)
         session.viewer.mouse_drag_callbacks.append(self._on_press)
         session.view_changed.connect(self._list_objects)
         session.subject_changed.connect(self._list_objects)
-        session.subject_changed.connect(self.readout.clear)
+        session.subject_changed.connect(self._forget)
         session.detector_changed.connect(self.readout.clear)
 
     def let_go(self) -> None:
         self._session.viewer.cursor.events.position.disconnect(self._follow_cursor)
         if self._on_press in (callbacks := self._session.viewer.mouse_drag_callbacks):
             callbacks.remove(self._on_press)
+
+    def _forget(self) -> None:
+        self._plotter.drop()
+        self.coefficients = None
+        self.readout.clear()
+        self.picture.clear()
+        self.caption.setText(_INVITATION)
 
     def _probe(self, world: Sequence[float]) -> _Probe | None:
         viewer, subject, live = self._session.viewer, self._session.subject, self._session.live
@@ -141,8 +149,8 @@ class Inspecting(QWidget):
             try:
                 view = view_of(viewer, result.store.placement, result.store.shape)
             except InputError:
-                view = None
-            if view and view.pixels <= _OBJECT_PIXELS:
+                return layers.set_objects(layer, None)
+            if view.pixels <= _OBJECT_PIXELS:
                 self._lister.start(partial(self._read_objects, result, view, layer))
             else:
                 self._show_objects(layer, None, ())
@@ -171,9 +179,14 @@ def _readout(probe: _Probe) -> str:
             factor, label = shown_unit(name, place.pixel_size, place.unit)
             words.append(f"width {value:.3g} px" + f" ({value * factor:.3g} {label[7:]}" * bool(place.pixel_size))
         else:
-            words.append(f"{name} {value:.3g}")
+            words.append(f"{name} {_figure(value)}")
     shown = ", ".join(word for word in words if " nan" not in word)
-    return f"y {y + place.offset[0]}, x {x + place.offset[1]}: {shown}\n{_nearest_object(probe)}".strip(":\n ")
+    first = f"y {y + place.offset[0]}, x {x + place.offset[1]}: {shown}".strip(": ")
+    return f"{first}\n{_nearest_object(probe)}".strip()
+
+
+def _figure(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def _nearest_object(probe: _Probe) -> str:
@@ -183,5 +196,5 @@ def _nearest_object(probe: _Probe) -> str:
         return ""
     own = table.iloc[np.hypot(table["y"] - y, table["x"] - x).argmin()]
     kind = "blob" if "blob" in own else "curve"
-    figures = (f"{name} {own[name]:.{10 if name == 'fibre' else 4}g}" for name in _OBJECT_COLUMNS if name in own)
+    figures = (f"{name} {_figure(own[name])}{unit}" for name, unit in _OBJECT_COLUMNS.items() if name in own)
     return f"{kind} {int(own[kind])}: {', '.join(figures)}"

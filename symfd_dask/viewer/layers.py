@@ -18,7 +18,7 @@ from symfd_dask.viewer.pyramids import Pyramid, lazy_level
 from symfd_dask.viewer.subject import Subject
 
 LayerData = tuple[Any, dict[str, Any], str]
-SOURCE, RESULT, LIVE, MARKS = "source", "result", "live", "marks"
+_GROUPS = SOURCE, RESULT, LIVE, MARKS = "source", "result", "live", "marks"
 MOST_OBJECTS = 10_000  # that are drawn at once
 _SHOWN_CHANNELS, _LISTED_CHANNELS = 3, 8
 _TINTS = ("green", "magenta", "cyan", "yellow", "red", "blue", "bop orange", "gray")
@@ -31,6 +31,9 @@ class Tag(NamedTuple):
     group: str
     role: str
     pyramid: Pyramid | None = None
+
+    def __deepcopy__(self, _: Any) -> None:
+        """A duplicate of a layer is the user's own."""
 
 
 def tag_of(layer: Any) -> Tag | None:
@@ -48,19 +51,15 @@ def named(tag: Tag, name: str | None = None) -> dict[str, Any]:
 
 
 def add(viewer: Any, layers: Iterable[LayerData]) -> list[Any]:
-    """They go below any marks. The selection, and so the tool in use, stays."""
+    """Each goes below the groups that come after its own. The tool in use stays."""
     from napari.layers import Layer
 
     added, active = [], viewer.layers.selection.active
     for own in layers:
-        marks = [at for at, layer in enumerate(viewer.layers) if (tag := tag_of(layer)) and tag.group == MARKS]
+        later = _GROUPS[_GROUPS.index(own[1]["metadata"]["symfd"].group) + 1 :]
+        above = (at for at, layer in enumerate(viewer.layers) if (tag := tag_of(layer)) and tag.group in later)
         added.append(Layer.create(*own))
-        viewer.layers.insert(
-            min(marks, default=len(viewer.layers))
-            if own[1]["metadata"]["symfd"].group != SOURCE
-            else len(viewer.layers),
-            added[-1],
-        )
+        viewer.layers.insert(min(above, default=len(viewer.layers)), added[-1])
     if active is not None and (tag := tag_of(active)) and tag.group == MARKS:
         viewer.layers.selection.active = active
     return added
@@ -114,7 +113,8 @@ def result_layers(subject: Subject) -> list[LayerData]:
             read = partial(_labels, result, name)
             levels = [lazy_level(partial(read, at), own, dtype) for at, own in enumerate(shapes)]
             visible = name == "outlines" or not store.map_names
-            layers.append((levels, keywords(name) | {"opacity": 1, "visible": visible}, "labels"))
+            looks = {"opacity": 1, "visible": visible, "multiscale": len(levels) > 1}  # napari's labels need two
+            layers.append((levels if looks["multiscale"] else levels[0], keywords(name) | looks, "labels"))
         layers.append(objects_layer(Tag(subject, RESULT, "objects"), store.placement))
     return layers
 

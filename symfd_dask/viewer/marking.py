@@ -1,10 +1,7 @@
 """The Mark tab: drawing marks, fitting a detector to them, and keeping them."""
 
 import os
-import sys
-import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from qtpy.QtWidgets import QCheckBox, QWidget
@@ -12,9 +9,8 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.fit import fit
 from symfd_dask.fitting.report import FitReport
-from symfd_dask.storage.text import terminal_safe
 from symfd_dask.viewer import widgets
-from symfd_dask.viewer.marks import COMPLETE, FEATURE, FOR_FITTING, NOT_THIS, POINTS, REGIONS, Marks
+from symfd_dask.viewer.marks import COMPLETE, FEATURE, FOR_FITTING, NOT_THIS, POINTS
 from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import Job
 
@@ -37,7 +33,7 @@ def draw(session: Session, role: str, mode: str) -> None:
 class Marking(QWidget):
     def __init__(self, session: Session) -> None:
         super().__init__()
-        self._session, self._worker, self._saved = session, session.worker(), list[dict[str, Any]]()
+        self._session, self._worker = session, session.worker()
         action = session.action
         self.tools = {
             name: widgets.button(name, action(partial(self._draw, role, mode)), tip)
@@ -96,7 +92,8 @@ class Marking(QWidget):
         marks = self._session.marks
         were_none = not marks.count(*FOR_FITTING)
         count = marks.load_marks(path, self._session.detector.feature == "edges")
-        self._saved += [marks.geojson(*FOR_FITTING)] * were_none
+        if were_none:
+            marks.count_as_saved(*FOR_FITTING)
         self._session.say(f"Loaded {count:,} marks.")
 
     def save(self, path: Any, roles: tuple[str, ...] = FOR_FITTING) -> None:
@@ -104,19 +101,5 @@ class Marking(QWidget):
         if not marks.count(*roles):
             raise InputError("Nothing is drawn yet.")
         marks.save(path, *roles)
-        self._saved.append(marks.geojson(*roles))
+        marks.count_as_saved(*roles)
         self._session.say(f"Saved {os.fspath(path)}")
-
-    def rescue(self) -> None:
-        """As napari quits, put what is not saved into the user's folder."""
-        for number, subject in enumerate(self._session.subjects(), 1):
-            marks = Marks(self._session.viewer, subject)
-            for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):
-                if marks.count(*roles) and marks.geojson(*roles) not in self._saved:
-                    name = f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}-{kind}.geojson"
-                    marks.save(path := Path.home() / "symfd-unsaved" / name, *roles)
-                    self._saved.append(marks.geojson(*roles))
-                    print(
-                        terminal_safe(f"symfd: the unsaved {kind} of {subject.name} are in {path}"),
-                        file=sys.stderr,
-                    )

@@ -13,7 +13,7 @@ from symfd_dask.sources.masks.placing import drawn_plane, placed_polygons
 from symfd_dask.storage.locations import normalise
 from symfd_dask.storage.output_file import check_output_file, output_file
 from symfd_dask.viewer.geometry import placing
-from symfd_dask.viewer.layers import MARKS, Tag, find, named
+from symfd_dask.viewer.layers import MARKS, Tag, named
 from symfd_dask.viewer.subject import Subject
 
 FEATURE, POINTS, NOT_THIS, COMPLETE, REGIONS = "feature", "feature points", "not this", "fully marked", "regions"
@@ -33,20 +33,26 @@ _ELLIPSE_SIDES = 64
 
 
 class Marks:
-    """Those of one subject. Its regions serve every plane."""
+    """Those of one subject. Its regions serve every plane. Without a viewer, deleted layers count too."""
 
     def __init__(self, viewer: Any, subject: Subject) -> None:
         self._viewer, self._subject = viewer, subject
 
     def layer(self, role: str) -> Any:
         """It is added if there is none. What is drawn on it next is thick enough to see at the present zoom."""
-        [layer, *_] = find(self._viewer, self._subject, MARKS, role) or [self._new_layer(role)]
+        if not self._layers(role):
+            self._subject.marks[role] = self._new_layer(role)
+        layer = self._subject.marks[role]
         scale, layer.selected_data = max(1 / abs(self._viewer.scene.camera.zoom * layer.scale[-1]), 0.5), set()
         if role in _AS_POINTS.values():
             layer.current_size = 8 * scale
         else:
             layer.current_edge_width = 2 * scale
         return layer
+
+    def _layers(self, *roles: str) -> list[Any]:
+        own = (self._subject.marks[role] for role in roles if role in self._subject.marks)
+        return [layer for layer in own if self._viewer is None or layer in self._viewer.layers]
 
     def _new_layer(self, role: str) -> Any:
         place = placing(self._subject.placement, planes=role != REGIONS)
@@ -61,12 +67,15 @@ class Marks:
         return self._viewer.add_shapes(**looks)
 
     def count(self, *roles: str) -> int:
-        return sum(len(layer.data) for role in roles for layer in find(self._viewer, self._subject, MARKS, role))
+        return sum(len(layer.data) for layer in self._layers(*roles))
+
+    def count_as_saved(self, *roles: str) -> None:
+        self._subject.saved.append(self.geojson(*roles))
 
     def geojson(self, *roles: str) -> dict[str, Any]:
         features = []
         for role in roles:
-            for layer in find(self._viewer, self._subject, MARKS, role):
+            for layer in self._layers(role):
                 kinds = ["point"] * len(layer.data) if role in _AS_POINTS.values() else layer.shape_type
                 for index, (kind, vertices) in enumerate(zip(kinds, layer.data, strict=True)):
                     name = str(layer.features["name"][index]).strip() if role == REGIONS else ""
@@ -141,7 +150,7 @@ class Marks:
 
     def name_regions(self, name: str) -> None:
         """The selected ones, or else the last."""
-        [layer, *_] = find(self._viewer, self._subject, MARKS, REGIONS)
+        [layer] = self._layers(REGIONS)
         chosen = set(layer.selected_data) or {len(layer.data) - 1}
         self._rename(layer, [name if at in chosen else own for at, own in enumerate(layer.features["name"])])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QApplication, QComboBox, QFileDialog, QFrame, QScrollArea, QTabWidget, QWidget
 
-from symfd_dask.viewer import layers, widgets
+from symfd_dask.viewer import layers, shelf, widgets
 from symfd_dask.viewer.inspecting import Inspecting
 from symfd_dask.viewer.marking import Marking
 from symfd_dask.viewer.running import Running
@@ -50,7 +50,7 @@ class Panel(QWidget):
         session.detector_changed.connect(self._show_channel)
         for ending in (self.destroyed, QApplication.instance().aboutToQuit):
             ending.connect(partial(_end, session, self.inspecting))
-        QApplication.instance().aboutToQuit.connect(partial(Marking.rescue, self.marking))
+        QApplication.instance().aboutToQuit.connect(shelf.rescue_marks)
 
     def _say(self, text: str, level: str) -> None:
         self._messages = dict([*self._messages.items(), (text, level)][-_KEPT_MESSAGES:]) if text else {}
@@ -63,7 +63,7 @@ class Panel(QWidget):
             self.session.open(path)
 
     def _list_images(self) -> None:
-        self._listed = [*self.session.subjects(), *self.session.strangers()]
+        self._listed = [*shelf.subjects(self.session.viewer), *self.session.strangers()]
         self.image.clear()
         self.image.addItems([own.name for own in self._listed])
         self.image.setCurrentIndex(

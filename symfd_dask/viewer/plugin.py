@@ -8,6 +8,7 @@ from symfd_dask.errors import InputError, install_hint
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.storage.locations import is_url, normalise
+from symfd_dask.viewer import shelf
 from symfd_dask.viewer.layers import LayerData, layers_of
 from symfd_dask.viewer.subject import open_subject
 
@@ -24,12 +25,13 @@ def reader_for(path: str | list[str]) -> Any:
 def _read(path: str) -> list[LayerData]:
     import napari
 
-    layers = layers_of(open_subject(path))
+    subject = open_subject(path)
     if (viewer := napari.current_viewer()) is not None:  # the panel keeps the objects in view up to date
         from qtpy.QtCore import QTimer
 
-        QTimer.singleShot(0, lambda: panel_of(viewer))
-    return layers
+        subject = shelf.admit(viewer, subject)
+        QTimer.singleShot(0, lambda: panel_of(viewer).session.choose(subject))
+    return layers_of(subject)
 
 
 def panel_of(viewer: Any) -> Any:

@@ -6,7 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -45,9 +45,6 @@ class Pyramid:
         self._lock, self._bytes, self._has_news = threading.Lock(), 0, False
         self._problem: str | None = None
         self.busy = False
-
-    def __deepcopy__(self, _: Any) -> Self:
-        return self
 
     def levels(self) -> list[da.Array]:
         sides, levels = [max(own.shape[-2:]) for own in self._files_own], []

@@ -59,8 +59,8 @@ class Running(QWidget):
         subject, feature = self._session.subject, self._session.detector.feature
         if not subject or self._output_is_typed or self._worker.busy:
             return
-        if subject.result and subject.result.detector.feature == feature:
-            return self.output.setText(subject.result.path)
+        if (result := subject.result) and result.detector.feature == feature and _covers_all(result, subject):
+            return self.output.setText(result.path)
         folder = os.path.dirname(subject.location) if subject.location and not is_url(subject.location) else ""
         stem = subject.name.partition(".")[0].replace(os.sep, "-")
         self.output.setText(normalise(os.path.join(folder, f"{stem}-{feature}.ome.zarr")))
@@ -98,7 +98,7 @@ class Running(QWidget):
         image, output = subject.image, normalise(self.output.text())
         if subject.result and subject.result.store.location == output:
             self._set_aside = subject
-            self._session.show_result(subject, None)
+            self._session.show_result(subject, None, choose=False)
         self._output, self._cancelled = output, False
         self._show_progress("starting", 0, 0)
         self._worker.start(partial(self._work, subject, image, detector, output, self.overwrite.isChecked()))
@@ -145,3 +145,10 @@ class Running(QWidget):
         if self._cancelled:
             self._session.say("")
             self._session.say("Cancelled. What is finished is kept, and Run continues from there.")
+
+
+def _covers_all(result: Result, subject: Subject) -> bool:
+    """As a run from the panel does, which has no region or mask."""
+    return bool(
+        subject.whole and result.store.shape == subject.image.shape and not result.store.manifest.options.mask
+    )

@@ -12,7 +12,7 @@ from symfd_dask.measures.detectors import Detector, Ridges
 from symfd_dask.pipeline.trial import Look
 from symfd_dask.results.result import Result
 from symfd_dask.storage.locations import redact
-from symfd_dask.viewer import layers
+from symfd_dask.viewer import layers, shelf
 from symfd_dask.viewer.geometry import sight
 from symfd_dask.viewer.marks import Marks
 from symfd_dask.viewer.subject import Subject, open_subject, subject_of_layer
@@ -38,7 +38,7 @@ class Session(QObject):
         self.detector: Detector = Ridges()
         self.problem: str | None = None  # why the form spells no detector; `detector` is then the last that it did
         self.live: tuple[tuple[int, ...], Look] | None = None  # the plane and the part that is detected in view
-        self._workers, self._known, self._hidden = list[Worker](), list[Subject](), dict[Subject, list[Any]]()
+        self._workers = list[Worker]()
         self._seen = self._announced = sight(viewer)
         self._ticks, self._layers_changed = 0, True
         self._timer = QTimer(self, interval=_TICK, timeout=self._tick)
@@ -111,32 +111,20 @@ class Session(QObject):
         self.show(open_subject(path))
 
     def show(self, subject: Subject) -> None:
-        """Add a subject's layers. An image that is shown already keeps its own, and its marks."""
-        same = next((own for own in self.subjects() if own.is_same_image(subject)), None)
-        if same:
-            same.level, same.channel, same.remarks = subject.level, subject.channel, subject.remarks
-            self.remove(same, layers.RESULT)
-            same.result = subject.result
-        subject = same or subject
-        has_source = layers.find(self.viewer, subject, layers.SOURCE)
-        layers.add(self.viewer, layers.result_layers(subject) if has_source else layers.layers_of(subject))
-        self.choose(subject)
-        if not same:
-            self.viewer.fit_to_view(layers=layers.find(self.viewer, subject, layers.SOURCE) or None)
+        self.choose(shelf.admit(self.viewer, subject))
 
     def show_result(self, subject: Subject, result: Result | None, choose: bool = True) -> None:
+        """Without `choose`, the subject and the form stay as they are."""
         self.remove(subject, layers.RESULT)
         subject.result = result
-        layers.add(self.viewer, layers.result_layers(subject))
-        if result and choose:
+        if choose:
             self.choose(subject)
+        elif subject is self.subject:
+            layers.add(self.viewer, layers.result_layers(subject))
 
     def remove(self, subject: Subject | None, group: str) -> None:
         for layer in layers.find(self.viewer, subject, group):
             self.viewer.layers.remove(layer)
-
-    def subjects(self) -> list[Subject]:
-        return list(dict.fromkeys(tag.subject for _, tag in self._tagged()))
 
     def strangers(self) -> list[Any]:
         """The image layers that something else has opened, and that are no subject yet."""
@@ -150,20 +138,12 @@ class Session(QObject):
         self.choose(subject)
 
     def choose(self, subject: Subject | None) -> None:
-        """Work on this one, and hide the others."""
-        if self.subject and self.subject is not subject:
-            self.remove(self.subject, layers.LIVE)
-            self.subject.rest()
-        for layer, tag in self._tagged():
-            if subject and tag.subject is not subject and layer.visible:
-                self._hidden.setdefault(tag.subject, []).append(layer)
-                layer.visible = False
-                if tag.pyramid:
-                    tag.pyramid.rest()
-        for layer in self._hidden.pop(subject, []) if subject else []:
-            layer.visible = True
-        self.subject, self._known = subject, self.subjects()
+        """Work on this one, and put the others away."""
+        shelf.put_away(self.viewer, but=subject)
+        self.subject, self.live = subject, None
         if subject:
+            if shelf.take_out(self.viewer, subject):
+                self.viewer.reset_view()
             for layer in layers.find(self.viewer, subject, layers.RESULT, "outlines"):
                 layer.contour = 1
             self.viewer.canvas.overlays.scale_bar.visible = bool(subject.placement.pixel_size)
@@ -192,14 +172,14 @@ class Session(QObject):
             for layer, tag in self._tagged():
                 due = tag.pyramid and not (tag.pyramid.busy and self._ticks % _TICKS_PER_REDRAW)
                 if tag.pyramid and due and tag.pyramid.take_news():
-                    layer.refresh()
+                    layer.data = list(
+                        layer.data
+                    )  # a refresh would leave the coarsest level as napari first read it
 
     def _follow_layers(self) -> None:
         """napari's own menus open and close images too."""
         shown = [tag.subject for _, tag in self._tagged() if tag.group in (layers.SOURCE, layers.RESULT)]
-        if new := [subject for subject in shown if subject not in self._known]:
-            self.choose(new[-1])
-        elif self.subject and self.subject not in shown:
+        if self.subject not in shown and (shown or self.subject):
             self.choose(shown[-1] if shown else None)
         elif not self.subject and (strangers := self.strangers()):
             self.adopt(strangers[-1])

@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Channel, channels_of
@@ -28,10 +28,14 @@ class Subject:
     channel: Channel = None  # as asked for
     flags: dict[str, Any] = field(default_factory=dict)  # that a command needs to open it the same way
     remarks: list[str] = field(default_factory=list)  # the warnings of opening it
+    marks: dict[str, Any] = field(default_factory=dict)  # its latest layer for each role, even if that is deleted
+    shelved: list[Any] = field(default_factory=list)  # those that wait while another subject is shown
+    saved: list[dict[str, Any]] = field(default_factory=list)  # the GeoJSON that files hold
 
-    def __deepcopy__(self, _: Any) -> Self:
-        """A duplicated layer is still of the same image."""
-        return self
+    @property
+    def is_layer(self) -> bool:
+        """Whether something else has opened it."""
+        return bool(self.whole and not self.location)
 
     @property
     def image(self) -> Image:
@@ -133,7 +137,7 @@ def _of_result(result: Result, source: Any) -> Subject:
     except InputError as error:
         if source is not None or not result.complete:
             raise
-        warnings.warn(f"Showing the result without its source; give that with --source. {error}", stacklevel=1)
+        warnings.warn(f"{error} The result is shown alone; --source names an image for it.", stacklevel=1)
         return Subject(os.path.basename(result.path), None, result)
     if source is None and as_run.record().identity != record.identity:
         warnings.warn(f"{record.path} has changed since the result was made.", stacklevel=1)

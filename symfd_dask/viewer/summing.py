@@ -44,7 +44,13 @@ class Summing(QWidget):
             widgets.row(widgets.button("Load regions…", load), widgets.button("Save regions…", save)),
             widgets.row(self.summarize, widgets.button("Save the table…", export)), self.table,
         )  # fmt: skip
+        session.subject_changed.connect(self._forget)
         self._worker.idle.connect(lambda: self.summarize.setEnabled(True))
+
+    def _forget(self) -> None:
+        self._worker.drop()
+        self.summary = None
+        self.table.setColumnCount(0)
 
     def _rename(self) -> None:
         if not self._session.marks.count(REGIONS):
@@ -53,7 +59,11 @@ class Summing(QWidget):
         self.name.clear()
 
     def load(self, path: Any) -> None:
-        self._session.say(f"Loaded {self._session.marks.load_regions(path):,} regions.")
+        marks = self._session.marks
+        were_none = not marks.count(REGIONS)
+        self._session.say(f"Loaded {marks.load_regions(path):,} regions.")
+        if were_none:
+            marks.count_as_saved(REGIONS)
 
     def sum_up(self, output: Any = None) -> None:
         """Without regions, the whole image is one."""

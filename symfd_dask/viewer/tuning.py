@@ -37,7 +37,7 @@ class Tuning(QWidget):
         session.view_changed.connect(self._update)
 
     def _follow_subject(self) -> None:
-        subject, self._switching = self._session.subject, False
+        subject, self._switching, self._asked = self._session.subject, False, ()
         self.live.setChecked(bool(subject and subject.whole and not subject.finished))
         self._update()
 

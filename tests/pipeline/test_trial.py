@@ -112,5 +112,7 @@ def test_coefficients_read_only_what_is_asked_for():
     image = da.map_blocks(block, chunks=((512,) * 40,) * 2, meta=np.empty((0, 0), np.uint8))
     assert np.abs(sfd.coefficients(image, RIDGES).at(10_240, 9000).odd).max() > 0.1
     assert len(reads) <= 4
+    with pytest.raises(sfd.InputError, match="to 20479, not 20480"):
+        sfd.coefficients(image, RIDGES).at(0, 20_480)
     with pytest.raises(sfd.InputError, match="single detector"):
         sfd.coefficients(image, sfd.preset("retina-paper"))

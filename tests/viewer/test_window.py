@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import tifffile
 from scipy import ndimage
-from support import BLOBS, RIDGES, assert_same_result, collection, discs, drawn, texture, write_ngff
+from support import BLOBS, RIDGES, assert_same_result, collection, discs, drawn, texture, write_geotiff, write_ngff
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
@@ -25,7 +25,7 @@ from qtpy.QtCore import QPoint, Qt  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication  # noqa: E402
 
-from symfd_dask.viewer import geometry, marks, plugin, running  # noqa: E402
+from symfd_dask.viewer import geometry, marks, plugin, pyramids, running, shelf  # noqa: E402
 
 LEFT = Qt.MouseButton.LeftButton
 
@@ -128,6 +128,7 @@ def user(viewer, caplog):
     user.panel.deleteLater()
     QTest.qWait(1)
     viewer.layers.clear()
+    shelf._OPENED.clear()
 
 
 @pytest.fixture(scope="module")
@@ -342,17 +343,29 @@ def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, ca
         assert own["properties"]["classification"]["name"] == other["properties"]["classification"]["name"]
 
     monkeypatch.setenv("HOME", str(tmp_path))
-    user.panel.marking.rescue()
+    shelf.rescue_marks()
     assert not (tmp_path / "symfd-unsaved").exists()
     user.layers[marks.POINTS].add([7, 8])
-    tifffile.imwrite(tmp_path / "other.tif", texture((60, 60)))
-    user.open(tmp_path / "other.tif")
-    assert not user.layers[marks.POINTS].visible
-    user.panel.marking.rescue()
+    user.open(write_geotiff(tmp_path / "map.tif", texture((60, 60))))  # its metres would not go with micrometres
+    assert marks.POINTS not in user.layers and user.session.live[1].kept.shape == (60, 60)
+    user.choose(user.panel.image, "slide.tif")
+    assert user.session.marks.count(*marks.FOR_FITTING) == 7 and user.message == ""
+    assert [layer.name for layer in user.layers][:: len(user.layers) - 1] == ["slide.tif", marks.COMPLETE]
+    user.layers.clear()  # as File → Exit does first
+    shelf.rescue_marks()
     [rescued] = (tmp_path / "symfd-unsaved").iterdir()
     assert len(json.loads(rescued.read_text())["features"]) == 7 and str(rescued) in capsys.readouterr().err
-    user.choose(user.panel.image, "slide.tif")
-    assert user.layers[marks.POINTS].visible and user.session.marks.count(*marks.FOR_FITTING) == 7
+
+
+def test_an_image_without_a_pyramid_fills_in(user, tmp_path, monkeypatch):
+    monkeypatch.setattr(pyramids, "_AT_ONCE", 0)
+    tifffile.imwrite(
+        tmp_path / "a.tif", np.full((4000, 4000, 3), 200, np.uint8), tile=(512, 512), compression="zlib"
+    )
+    user.open(tmp_path / "a.tif")
+    QTest.qWait(200)
+    picture = user.viewer.screenshot(flash=False)
+    assert picture[len(picture) // 2, picture.shape[1] // 2].tolist() == [200, 200, 200, 255]
 
 
 def test_running_cancelling_and_the_command(user, stained, tmp_path, monkeypatch):
@@ -398,12 +411,12 @@ def test_running_cancelling_and_the_command(user, stained, tmp_path, monkeypatch
 
 
 def test_regions_go_to_the_summary(user, tmp_path):
-    centres = [(y, x) for y in range(20, 200, 40) for x in range(20, 300, 40)]
-    tifffile.imwrite(tmp_path / "a.tif", discs((200, 300), centres, 8).astype(np.uint8))
+    centres = [(y, x) for y in range(20, 200, 40) for x in range(20, 250, 40)]
+    tifffile.imwrite(tmp_path / "a.tif", discs((200, 250), centres, 8).astype(np.uint8))
     user.open(sfd.run(tmp_path / "a.tif", tmp_path / "a.ome.zarr", BLOBS.replace(polarity="bright")).path)
     tab = user.panel.summing
     assert len(user.layers["objects"].data) == len(centres)
-    for name, corners in (("=left", [(2, 2), (40, 40), (80, 120)]), (None, [(120, 200), (130, 220), (160, 280)])):
+    for name, corners in (("=left", [(2, 2), (40, 40), (80, 120)]), (None, [(120, 160), (130, 180), (160, 240)])):
         user.press(tab.tools["Box"])
         user.drag(*corners)
         if name:

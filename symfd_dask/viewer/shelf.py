@@ -1,0 +1,71 @@
+"""Every image that a viewer has opened, and its marks. They outlast their layers and the panel.
+
+Only one has its layers in the viewer, since napari gives all layers one set of axes and units.
+"""
+
+import os
+import sys
+import time
+import weakref
+from pathlib import Path
+from typing import Any
+
+from symfd_dask.storage.text import terminal_safe
+from symfd_dask.viewer import layers
+from symfd_dask.viewer.marks import FOR_FITTING, REGIONS, Marks
+from symfd_dask.viewer.subject import Subject
+
+_OPENED: dict[Subject, weakref.ref[Any]] = {}  # each with its viewer
+
+
+def subjects(viewer: Any) -> list[Subject]:
+    """One that is another reader's layer is listed only while that is there."""
+    tagged = (tag.subject for layer in viewer.layers if (tag := layers.tag_of(layer)))
+    _OPENED.update(dict.fromkeys(tagged, weakref.ref(viewer)))
+    own = (subject for subject, home in _OPENED.items() if home() is viewer)
+    return [subject for subject in own if not subject.is_layer or layers.find(viewer, subject, layers.SOURCE)]
+
+
+def admit(viewer: Any, subject: Subject) -> Subject:
+    """Make room for it. An image that was opened before stays the same subject, and so keeps its marks."""
+    put_away(viewer)
+    same = next((own for own in subjects(viewer) if own.is_same_image(subject)), subject)
+    same.result, same.level, same.channel = subject.result, subject.level, subject.channel
+    same.remarks, _OPENED[same] = subject.remarks, weakref.ref(viewer)
+    return same
+
+
+def put_away(viewer: Any, but: Subject | None = None) -> None:
+    for subject in (own for own in subjects(viewer) if own is not but):
+        subject.rest()
+        for layer in list(viewer.layers):
+            if not (tag := layers.tag_of(layer)) or tag.subject is not subject:
+                continue
+            if tag.group == layers.MARKS:
+                subject.shelved.append(layer)
+            if tag.pyramid:
+                tag.pyramid.rest()
+            if not (subject.is_layer and tag.group == layers.SOURCE):
+                viewer.layers.remove(layer)
+
+
+def take_out(viewer: Any, subject: Subject) -> bool:
+    """Add the layers that it lacks. Returns whether it had none."""
+    has_source, has_result = (layers.find(viewer, subject, group) for group in (layers.SOURCE, layers.RESULT))
+    layers.add(viewer, [] if has_source else layers.source_layers(subject))
+    layers.add(viewer, [] if has_result else layers.result_layers(subject))
+    while subject.shelved:
+        viewer.layers.append(subject.shelved.pop(0))
+    return not (has_source or has_result)
+
+
+def rescue_marks() -> None:
+    """As napari quits, put what is not saved into the user's folder."""
+    for number, subject in enumerate(_OPENED, 1):
+        marks = Marks(None, subject)
+        for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):
+            if marks.count(*roles) and marks.geojson(*roles) not in subject.saved:
+                name = f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}-{kind}.geojson"
+                marks.save(path := Path.home() / "symfd-unsaved" / name, *roles)
+                marks.count_as_saved(*roles)
+                print(terminal_safe(f"symfd: the unsaved {kind} of {subject.name} are in {path}"), file=sys.stderr)
