@@ -165,7 +165,7 @@ class Form(QWidget):
         asked = next((own for own in (subject.channel, session.detector.channel) if own in subject.channels), None)
         self._use(session.detector.replace(channel=subject.own_channel(asked)))
         if subject.result:
-            own = subject.result.detector
+            own = subject.ran or subject.result.detector
             session.offer("the result's", own.replace(channel=subject.channel) if subject.whole else own)
 
 

@@ -129,8 +129,9 @@ class Running(QWidget):
         self._show_state()
 
     def _finished(self, subject: Subject, detector: Detector, result: Result) -> None:
-        self._set_aside, subject.channel = None, detector.channel
-        self._session.show_result(subject, result)
+        self._set_aside, subject.ran, subject.channel = None, detector, detector.channel
+        has_moved_on = (self._session.subject, self._session.detector) != (subject, detector)
+        self._session.show_result(subject, result, choose=not has_moved_on)
         found, noun = result.summary["objects"], "blob" if detector.feature == "blobs" else "curve"
         self._session.say(f"Found {found:,} {noun}{'s' * (found != 1)}. Result: {result.path}")
         if hint := result.summary.get("hint"):

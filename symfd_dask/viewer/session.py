@@ -172,9 +172,8 @@ class Session(QObject):
             for layer, tag in self._tagged():
                 due = tag.pyramid and not (tag.pyramid.busy and self._ticks % _TICKS_PER_REDRAW)
                 if tag.pyramid and due and tag.pyramid.take_news():
-                    layer.data = list(
-                        layer.data
-                    )  # a refresh would leave the coarsest level as napari first read it
+                    # A refresh would leave the coarsest level as napari first read it.
+                    layer.data = list(layer.data)
 
     def _follow_layers(self) -> None:
         """napari's own menus open and close images too."""

@@ -31,7 +31,7 @@ def admit(viewer: Any, subject: Subject) -> Subject:
     put_away(viewer)
     same = next((own for own in subjects(viewer) if own.is_same_image(subject)), subject)
     same.result, same.level, same.channel = subject.result, subject.level, subject.channel
-    same.remarks, _OPENED[same] = subject.remarks, weakref.ref(viewer)
+    same.ran, same.remarks, _OPENED[same] = None, subject.remarks, weakref.ref(viewer)
     return same
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Channel, channels_of
+from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Trial
 from symfd_dask.results.describe import is_result
 from symfd_dask.results.result import Result, open_result
@@ -25,6 +26,7 @@ class Subject:
     whole: Image | None  # its finest level, with no channel chosen; None if a result's source is missing
     result: Result | None = None  # it may be unfinished
     level: int = 0  # that detectors work on
+    ran: Detector | None = None  # as the form spelled it, if the result was made here
     channel: Channel = None  # as asked for
     flags: dict[str, Any] = field(default_factory=dict)  # that a command needs to open it the same way
     remarks: list[str] = field(default_factory=list)  # the warnings of opening it
