@@ -19,7 +19,7 @@ _DETECTOR = "--min-width 4 --max-width 10 --polarity dark --quiet"
 def _repeated(video: Path, path: Path, count: int) -> Path:
     """Its first frames, again and again."""
     with av.open(video) as source, av.open(path, "w") as copy:
-        frames = [frame.to_ndarray(format="rgb24") for frame in itertools.islice(source.decode(video=0), 120)]
+        frames = [frame.to_ndarray(format="rgb24") for frame in itertools.islice(source.decode(video=0), 48)]
         stream = copy.add_stream("libx264", 24, {"crf": "15", "preset": "veryfast"})
         stream.height, stream.width = frames[0].shape[:2]
         for frame in itertools.islice(itertools.cycle(frames), count):
@@ -40,7 +40,7 @@ if __name__ == "__main__":
     parser.add_argument("video", type=Path, help="of dark particles, such as trackpy's bulk-water.mov")
     video, rows = parser.parse_args().video, []
     machine("av")
-    for count in (120, 1200):
+    for count in (48, 480):
         with tempfile.TemporaryDirectory() as name:
             result = Path(name, "result.zarr")
             found = _measured("blobs", _repeated(video, Path(name, "a.mp4"), count), result, *_DETECTOR.split())

@@ -83,5 +83,7 @@ def patch_means(image: Image, patch: Patch) -> np.ndarray:
         return values
 
     known = np.isfinite(pixels)
+    if step == 1:
+        return np.where(known, pixels, np.nan)
     with np.errstate(invalid="ignore"):
         return sums(np.where(known, pixels, 0)) / sums(known)
