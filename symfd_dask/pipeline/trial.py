@@ -1,6 +1,7 @@
 """What a run would give in one part of an image, quickly and again and again."""
 
 import itertools
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,6 +35,7 @@ from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
 
 _KEPT_BYTES = 400 * 10**6  # of measured cells
 _SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
+_Surroundings = tuple[Window, Maps, list[np.ndarray]]  # with the images that outlines need
 
 
 class Look:
@@ -50,23 +52,17 @@ class Look:
         Made when first asked for. Curves end a little outside the region, and ids are the region's own.
     """
 
-    def __init__(self, region: Window, around: Window, maps: Maps, read: Callable[[], list[np.ndarray]]) -> None:
-        """`maps`, and the images that `read` gives, cover `around`."""
-        assert maps.detector
-        self.region, self._around, self._maps, self._read = region, around, maps, read
-        self._inner, first = within(region, around), maps.detector.parts[0]
-        own = {name: values[self._inner] for name, values in maps.as_dict().items()}
-        self.maps = Maps(**own, detector=maps.detector, pixel_size=maps.pixel_size, unit=maps.unit)
-        self.kept = thresholded(maps.measure, first.threshold, first.seed_threshold)[self._inner]
+    def __init__(self, region: Window, maps: Maps, kept: np.ndarray, wider: Callable[[], _Surroundings]) -> None:
+        self.region, self.maps, self.kept, self._wider = region, maps, kept, wider
 
     @cached_property
     def objects(self) -> Objects:
-        settings, corner = Settings.for_maps(self._maps, None, None), [part.start for part in self._around]
-        tiling = Tiling(self._maps.measure.shape, 4 * object_settings.TILE)
-        images = self._read() if settings.outlines else []
-        labels, tables = extract_now(self._maps.as_dict(), images, tiling, settings, tuple(corner))
+        around, maps, images = self._wider()
+        settings, corner = Settings.for_maps(maps, None, None), [part.start for part in around]
+        tiling = Tiling(maps.measure.shape, 4 * object_settings.TILE)
+        labels, tables = extract_now(maps.as_dict(), images, tiling, settings, tuple(corner))
         moved = {name: _moved(table, corner, settings.pixel_size) for name, table in tables.items()}
-        return Objects.of({name: values[self._inner] for name, values in labels.items()}, moved)
+        return Objects.of({name: values[within(self.region, around)] for name, values in labels.items()}, moved)
 
     def objects_in(self, region: Region) -> pd.DataFrame:
         """As `Result.objects_in`."""
@@ -103,6 +99,7 @@ class Trial:
 
     def __init__(self, source: Any) -> None:
         self._source, self._cells = source, OrderedDict[tuple[Any, ...], np.ndarray]()
+        self._lock = threading.Lock()
         self._image, self._estimated = lru_cache(maxsize=4)(self._open), lru_cache(maxsize=64)(self._estimate)
 
     def _open(self, channel: str | int | None) -> Image:
@@ -128,18 +125,29 @@ class Trial:
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
         settings = Settings.for_detector(detector, detector.map_names, (), None, None, None, ())
-        margin = _margin(settings)
-        while True:
+        margin, first = _margin(settings), detector.parts[0]
+
+        def maps_of(window: Window) -> Maps:
+            stack = self._measured(image, _for_maps(detector), plane, window, progress or bool)
+            arrays = dict(zip(detector.map_names, stack, strict=True))
+            return Maps(**arrays, detector=detector, intensities=channels, **geometry)
+
+        def wider() -> _Surroundings:
             around = whole.grown(tile, margin)
-            stack = self._measured(image, _for_maps(detector), plane, around, progress or bool)
-            if margin >= _SEED_REACH or not _lacks_seeds(stack[0], region, around, image.shape[-2:], settings):
-                break
+            images = (
+                [image.read(plane, *around), *image.read_channels(plane, *around)] if settings.outlines else []
+            )
+            return around, maps_of(around), images
+
+        seen = region if first.seed_threshold is None else whole.grown(tile, margin)
+        maps = maps_of(seen)
+        while margin < _SEED_REACH and _lacks_seeds(maps.measure, region, seen, image.shape[-2:], settings):
             margin = min(2 * margin + 128, _SEED_REACH)
-        arrays = dict(zip(detector.map_names, stack, strict=True))
-        maps = Maps(**arrays, detector=detector, intensities=channels, **geometry)
-        return Look(
-            region, around, maps, lambda: [image.read(plane, *around), *image.read_channels(plane, *around)]
-        )
+            maps = maps_of(seen := whole.grown(tile, margin))
+        inner = within(region, seen)
+        own = {name: values[inner] for name, values in maps.as_dict().items()}
+        kept = thresholded(maps.measure, first.threshold, first.seed_threshold)[inner]
+        return Look(region, Maps(**own, detector=detector, **geometry), kept, wider)
 
     def _resolved(self, detector: Detector) -> Detector:
         if not needs_estimate(detector):
@@ -156,23 +164,24 @@ class Trial:
             rows, columns = (
                 slice(at, min(at + side, size)) for at, size in zip(corner, image.shape[-2:], strict=True)
             )
-            if (key := (detector, plane, corner)) not in self._cells:
+            with self._lock:
+                values = self._cells.pop(key := (detector, plane, corner), None)
+            if values is None:
                 progress()
                 grown = tuple(slice(part.start - halo, part.stop + halo) for part in (rows, columns))
                 block = read_padded(partial(image.read, plane), image.shape[-2:], grown, "symmetric")
-                self._cells[key] = measure_block(block, detector, "fast")
-            self._cells.move_to_end(key)
-            return (rows, columns), self._cells[key]
+                values = measure_block(block, detector, "fast")
+            with self._lock:
+                self._cells[key] = values
+                while len(self._cells) * 16 * side**2 > _KEPT_BYTES:
+                    self._cells.popitem(last=False)
+            return (rows, columns), values
 
         stack = np.empty((len(detector.map_names), *(part.stop - part.start for part in window)), np.float32)
         corners = itertools.product(*(range(part.start // side * side, part.stop, side) for part in window))
-        try:
-            for cell, values in _pool().map(measured, corners):
-                shared = overlap(cell, window)
-                stack[:, *within(shared, window)] = values[:, *within(shared, cell)]
-        finally:
-            while len(self._cells) * 16 * side**2 > _KEPT_BYTES:
-                self._cells.popitem(last=False)
+        for cell, values in _pool().map(measured, corners):
+            shared = overlap(cell, window)
+            stack[:, *within(shared, window)] = values[:, *within(shared, cell)]
         return stack
 
 

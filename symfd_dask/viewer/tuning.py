@@ -94,29 +94,45 @@ class Tuning(QWidget):
 
     def _detect(self, trial: Trial, detector: Detector, view: View, job: Job) -> None:
         look = trial.look(detector, view.window, view.plane, job.check)
-        shown = {name: np.where(look.kept, values, np.nan) for name, values in look.maps.as_dict().items()}
+        blank = np.array([np.nan, 1], np.float32).take(
+            look.kept.view(np.uint8)
+        )  # several times as fast as `where`
+        shown = {name: values * blank for name, values in look.maps.as_dict().items()}
         job.deliver(self._show_maps, view, look, shown)
         job.check()
-        job.deliver(self._show_objects, view, look, look.objects_in(view.window))
+        table = look.objects_in(view.window)
+        job.deliver(self._show_objects, view, look, shown, table)
 
     def _show_maps(self, view: View, look: Look, shown: dict[str, np.ndarray]) -> None:
+        """Hidden layers wait for the objects, so that the others are drawn sooner."""
         session, detector = self._session, look.maps.detector
         assert detector
         looks = (session.subject, session.require_subject().level, detector.feature, layers.labels_shown(detector))
         if looks != self._looks:
             session.remove(session.subject, layers.LIVE)
-        self._looks, earlier, session.live = looks, session.live, (view.plane, look)
-        for name, values in shown.items():
-            sample = values[::4, ::4]
-            layer = self._put(
-                view, name, values, "image", partial(layers.map_looks, name, detector, tuple(shown), sample)
-            )
-            if name in ("width", "height") and not (earlier and _measure_alike(earlier[1], look)):
-                layer.contrast_limits_range = layer.contrast_limits = layers.map_range(name, detector, sample)
+        self._looks, session.live = looks, (view.plane, look)
+        for name in list(shown):
+            if all(layer.visible for layer in layers.find(session.viewer, session.subject, layers.LIVE, name)):
+                self._put_map(view, detector, name, shown.pop(name))
 
-    def _show_objects(self, view: View, look: Look, table: pd.DataFrame) -> None:
+    def _put_map(self, view: View, detector: Detector, name: str, values: np.ndarray) -> None:
+        """The colours' range stays, with any change by the user, unless it is of other features."""
+        sample = values[::4, ::4]
+        layer = self._put(
+            view, name, values, "image", partial(layers.map_looks, name, detector, detector.map_names, sample)
+        )
+        sought = [
+            (own.min_width, own.max_width, own.channel, getattr(own, "polarity", None)) for own in detector.parts
+        ]
+        if name in ("width", "height") and layer.metadata.get("sought") != sought and np.isfinite(sample).any():
+            layer.metadata["sought"] = sought
+            layer.contrast_limits_range = layer.contrast_limits = layers.map_range(name, detector, sample)
+
+    def _show_objects(self, view: View, look: Look, hidden: dict[str, np.ndarray], table: pd.DataFrame) -> None:
         session, subject, detector = self._session, self._session.require_subject(), look.maps.detector
         assert detector
+        for name, values in hidden.items():
+            self._put_map(view, detector, name, values)
         for name in layers.labels_shown(detector):
             outlined = name == "outlines"
             ids = look.objects.outlines if outlined else look.objects.mask.view(np.uint8)
@@ -142,16 +158,6 @@ class Tuning(QWidget):
             found[0].translate = place["translate"]
         found[0].data = data
         return found[0]
-
-
-def _measure_alike(first: Look, second: Look) -> bool:
-    """Whether the colours' ranges can stay, with any change that the user has made to them."""
-    one, other = (
-        [(part.min_width, part.max_width, part.channel, getattr(part, "polarity", None)) for part in own.parts]
-        for own in (first.maps.detector, second.maps.detector)
-        if own
-    )
-    return one == other
 
 
 def _empty(layer: Any) -> None:
