@@ -65,6 +65,14 @@ def add(viewer: Any, layers: Iterable[LayerData]) -> list[Any]:
     return added
 
 
+def remove(viewer: Any, layers: list[Any]) -> None:
+    """Together, since napari collects garbage after each removal."""
+    if layers:
+        with viewer.layers.batched_update():
+            for layer in layers:
+                viewer.layers.remove(layer)
+
+
 def layers_of(subject: Subject) -> list[LayerData]:
     return source_layers(subject) + result_layers(subject)
 

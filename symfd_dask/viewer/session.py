@@ -123,8 +123,7 @@ class Session(QObject):
             layers.add(self.viewer, layers.result_layers(subject))
 
     def remove(self, subject: Subject | None, group: str) -> None:
-        for layer in layers.find(self.viewer, subject, group):
-            self.viewer.layers.remove(layer)
+        layers.remove(self.viewer, layers.find(self.viewer, subject, group))
 
     def strangers(self) -> list[Any]:
         """The image layers that something else has opened, and that are no subject yet."""

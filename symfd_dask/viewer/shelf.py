@@ -36,9 +36,10 @@ def admit(viewer: Any, subject: Subject) -> Subject:
 
 
 def put_away(viewer: Any, but: Subject | None = None) -> None:
+    leaving = []
     for subject in (own for own in subjects(viewer) if own is not but):
         subject.rest()
-        for layer in list(viewer.layers):
+        for layer in viewer.layers:
             if not (tag := layers.tag_of(layer)) or tag.subject is not subject:
                 continue
             if tag.group == layers.MARKS:
@@ -46,7 +47,8 @@ def put_away(viewer: Any, but: Subject | None = None) -> None:
             if tag.pyramid:
                 tag.pyramid.rest()
             if not (subject.is_layer and tag.group == layers.SOURCE):
-                viewer.layers.remove(layer)
+                leaving.append(layer)
+    layers.remove(viewer, leaving)
 
 
 def take_out(viewer: Any, subject: Subject) -> bool:

@@ -1,5 +1,6 @@
 """The real viewer, driven by its widgets and the mouse. These need the viewer extra and a display."""
 
+import gc
 import json
 import os
 import shlex
@@ -113,7 +114,9 @@ def viewer(tmp_path_factory):
         patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("settings")))
         viewer = napari.Viewer()
         viewer.window.resize(1300, 750)
+        gc.freeze()  # napari collects garbage whenever a layer is removed
         yield viewer
+        gc.unfreeze()
         viewer.close()
 
 
