@@ -37,7 +37,7 @@ def _measured(*words: object) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("video", type=Path, help="of dark particles, such as trackpy's bulk-water.mov")
+    parser.add_argument("video", type=Path, help="of dark particles, such as pims' bulk-water.mov")
     video, rows = parser.parse_args().video, []
     machine("av")
     for count in (48, 480):
