@@ -92,6 +92,11 @@ def parse_bytes(size: int | str, field: str = "memory") -> int:
     return int(count * (1024 if unit[2] else 1000) ** power)
 
 
+def format_count(count: int, feature: str) -> str:
+    """So many of a feature's objects."""
+    return f"{count:,} {'blob' if feature == 'blobs' else 'curve'}{'s' * (count != 1)}"
+
+
 def format_bytes(count: float) -> str:
     """A byte count in decimal units, to three digits."""
     power = min(int(math.log10(max(count * 1.0005, 1)) // 3), 4)

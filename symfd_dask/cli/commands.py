@@ -11,7 +11,7 @@ import symfd_dask as sfd
 from symfd_dask.cli import messages, pictures
 from symfd_dask.cli.arguments import field_names
 from symfd_dask.errors import InputError
-from symfd_dask.measures.config import build_detector, config_text
+from symfd_dask.measures.config import build_detector, check_config_name, config_text
 from symfd_dask.measures.detectors import FEATURES, Detector
 from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.storage.text import terminal_safe
@@ -153,8 +153,7 @@ def _summarize(options: Namespace) -> int:
 def _fit(options: Namespace) -> int:
     from symfd_dask.storage.output_file import check_output_file
 
-    if options.output.lower().endswith(".mat"):
-        raise InputError("A detector is saved as TOML. Give --output a name such as detector.toml.")
+    check_config_name(options.output)
     check_output_file(
         options.output,
         options.overwrite,

@@ -6,7 +6,7 @@ from typing import Any
 from symfd_dask.measures.config import as_toml
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.text import terminal_safe
-from symfd_dask.units import symbol
+from symfd_dask.units import format_count, symbol
 
 _SHOWN_ROWS = 20
 
@@ -28,8 +28,8 @@ def run_summary(summary: dict[str, Any]) -> str:
 
 
 def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
-    count, noun = figures["objects"], "blob" if feature == "blobs" else "curve"
-    words = [f"Found {count:,} {noun}{'s' * (count != 1)}" if count else f"Found no {feature}"]
+    count = figures["objects"]
+    words = [f"Found {format_count(count, feature)}" if count else f"Found no {feature}"]
     for key, digits in (("total_length", ",.0f"), ("median_width", ".3g")):
         if count and figures.get(key) is not None:
             words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px")

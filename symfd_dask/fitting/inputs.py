@@ -13,7 +13,7 @@ from symfd_dask.sources.channels import STAINS
 from symfd_dask.sources.formats.container import RGB
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.listing import is_batch, short_names
-from symfd_dask.sources.marks.opening import Marks, is_drawing, open_marks, open_regions
+from symfd_dask.sources.marks.opening import Marks, is_drawing, open_marks, open_regions, warn_if_planeless
 from symfd_dask.sources.masks.companions import files_named, named_after
 from symfd_dask.storage.locations import normalise
 from symfd_dask.units import micrometres_per
@@ -45,8 +45,7 @@ def open_marked(
         image = _opened(source, opening)
         limits = None if region is None else open_regions(region, image)
         opened = open_marks(own, image, feature == "edges", [] if not_this is None else _as_list(not_this))
-        if np.prod(image.shape[:-2]) > 1 and not opened.has_planes:
-            warnings.warn(f"{opened.name} has no planes, and is taken to mark the image's first.", stacklevel=3)
+        warn_if_planeless(opened, image)
         marked.append(Marked(image, opened, limits))
     classes = sorted({name for own in marked for name in own.marks.categories})
     if len(classes) > 1 and (feature != "blobs" or not classes[0].isdecimal() or _all_have_two(marked)):

@@ -49,6 +49,11 @@ def save_config(detector: Detector, path: PathLike, *, overwrite: bool = False) 
         Path(partial).write_text(text, "utf-8")
 
 
+def check_config_name(path: PathLike) -> None:
+    if normalise(path).lower().endswith(".mat"):
+        raise InputError("A detector is saved as TOML. Give it a name such as detector.toml.")
+
+
 def _is_saved_config(path: PathLike) -> bool:
     try:
         return bool(_SAVED_START.match(decode_text(read_small_file(normalise(path), MAX_CONFIG_BYTES))))

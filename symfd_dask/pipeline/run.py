@@ -132,6 +132,6 @@ def run(
         mask=mask, maps=maps, compact=compact, boundary=boundary, engine=engine,
     )  # fmt: skip
     whole = Run(request, normalise(output), writing, limits)
-    with connected(client, limits, progress is True) as cluster:
+    with connected(client, limits, bool(progress) and not callable(progress)) as cluster:
         chosen = whole.plan(cluster)
         return whole.execute(chosen, scheduler_for(cluster, chosen.workers), progress, started)

@@ -82,8 +82,7 @@ class Question:
 
 def _check_objects(result: Result) -> None:
     manifest, again = result.store.manifest, "Run its command again"
-    if manifest.objects is None:
-        raise InputError(f"{result.path} has no objects. {again} without --no-objects to add them.")
+    result.require_objects()
     if "fibres" not in manifest.tables and manifest.options.mask:
         raise InputError(
             f"{result.path} does not record the area inside its mask. {again}, which measures no tile anew."

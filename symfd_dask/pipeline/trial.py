@@ -125,10 +125,10 @@ class Trial:
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
         settings = Settings.for_detector(detector, detector.map_names, (), None, None, None, ())
-        margin, first = _margin(settings), detector.parts[0]
+        margin, first, for_maps = _margin(settings), detector.parts[0], _for_maps(detector)
 
         def maps_of(window: Window) -> Maps:
-            stack = self._measured(image, _for_maps(detector), plane, window, progress or bool)
+            stack = self._measured(image, for_maps, plane, window, progress or bool)
             arrays = dict(zip(detector.map_names, stack, strict=True))
             return Maps(**arrays, detector=detector, intensities=channels, **geometry)
 

@@ -1,6 +1,8 @@
 """The colours, ranges and labels of the maps, which pictures, films and the viewer share."""
 
 import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +14,25 @@ COLOUR_MAPS = {
     "curvature": "turbo",
     "fibre": "gist_rainbow",
 }
-_UNITS = {"orientation": " (degrees, clockwise)", "curvature": " (1/pixel)", "width": " (pixels)"}
+_UNITS = {"orientation": "degrees, clockwise", "curvature": "1/pixel", "width": "pixels"}
 
 
-def shown_unit(name: str, pixel_size: tuple[float, float] | None, unit: str | None) -> tuple[float, str]:
-    """The factor on a map's values, and its label."""
+class ShownUnit(NamedTuple):
+    factor: float  # on a map's values
+    unit: str
+    label: str
+
+
+def shown_unit(name: str, pixel_size: tuple[float, float] | None, unit: str | None) -> ShownUnit:
+    factor, shown = 180 / math.pi if name == "orientation" else 1, _UNITS.get(name, "")
     if name == "width" and pixel_size:
-        return math.sqrt(math.prod(pixel_size)), f"width ({'m' if unit == 'meter' else 'µm'})"
-    return 180 / math.pi if name == "orientation" else 1, name + _UNITS.get(name, "")
+        factor, shown = math.sqrt(math.prod(pixel_size)), "m" if unit == "meter" else "µm"
+    return ShownUnit(factor, shown, f"{name} ({shown})" if shown else name)
+
+
+def usual_map(names: Collection[str]) -> str:
+    """The one to show, where there is room for only one."""
+    return next(name for name in ("orientation", "width", "measure") if name in names)
 
 
 def colour_range(name: str, values: np.ndarray) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """A stack's overlay as a film. One frame is in memory at a time."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
@@ -18,12 +17,13 @@ from scipy import ndimage
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, install_hint
-from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit
+from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit, usual_map
 from symfd_dask.plotting.overlays import add_scale_bar
-from symfd_dask.plotting.preview import available_panels, source_layer, table_layer
+from symfd_dask.plotting.preview import available_panels, source_layer, source_may_be_gone, table_layer
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps
 from symfd_dask.sources import image as sources
+from symfd_dask.units import seconds_per
 
 _SIDES = 720, 2048  # smaller frames are enlarged, and larger ones come from the pyramid
 _LEGEND = 640, 72  # its least width, and its height
@@ -54,7 +54,7 @@ def write_film(result: Result, path: str, show: str | None, fps: float | None, s
 
 def _own_rate(result: Result) -> float:
     step, _, unit = result.store.placement.axis("t")
-    seconds = abs(step) * {"second": 1, "millisecond": 1e-3}.get(unit or "", 0)
+    seconds = abs(step) * (seconds_per(unit) or 0)
     return 1 / seconds if 1 / 61 <= seconds <= 1 else 10
 
 
@@ -65,21 +65,15 @@ class _Film:
         if not self._planes:
             raise InputError(f"{result.path} has a single plane, and a film needs a stack. Use 'symfd preview'.")
         names = available_panels(self._store)
-        usual = next(name for name in ("orientation", "width", "measure") if name in names)
-        self._name = check.choice("show", usual if show is None else show, names)
+        self._name = check.choice("show", usual_map(names) if show is None else show, names)
         self._window = slice(0, height), slice(0, width)
         self._level = max(math.ceil(math.log2(max(height, width) / _SIDES[1])), 0)
         self._zoom = math.ceil(_SIDES[0] / max(height, width))
         self._size = [self._zoom * -(-size >> self._level) for size in (height, width)]
         self.shape = [size + size % 2 for size in (self._size[0] + _LEGEND[1], max(self._size[1], _LEGEND[0]))]
-        self._source: sources.Image | None
-        try:
+        self._source: sources.Image | None = None
+        with source_may_be_gone(source):
             self._source = result.open_source(source)
-        except InputError as error:
-            if source is not None:
-                raise
-            warnings.warn(f"Drawing without the source; give it with --source or source=. {error}", stacklevel=4)
-            self._source = None
 
     def frames(self) -> Iterator[np.ndarray]:
         numbers = np.unique(np.linspace(0, math.prod(self._planes) - 1, _SAMPLED_FRAMES).astype(int))
@@ -137,7 +131,7 @@ class _Film:
     def _legend(self, norm: Normalize) -> Image.Image:
         place, width = self._store.placement, self.shape[1]
         figure = Figure(((width + 0.5) / 100, (_LEGEND[1] + 0.5) / 100), 100, facecolor="black")
-        factor, label = shown_unit(self._name, place.pixel_size, place.unit)
+        factor, _, label = shown_unit(self._name, place.pixel_size, place.unit)
         if self._name != "fibre":
             scale = ScalarMappable(Normalize(norm.vmin * factor, norm.vmax * factor), COLOUR_MAPS[self._name])
             bar = figure.colorbar(scale, figure.add_axes((0.22, 0.7, 0.45, 0.18)), orientation="horizontal")

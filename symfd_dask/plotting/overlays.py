@@ -146,7 +146,7 @@ def draw(view: View) -> Figure:
             drawn = _overlay(axes, view, name)
             if name != "fibre":
                 figure.colorbar(
-                    drawn, ax=axes, label=shown_unit(name, view.pixel_size, view.unit)[1], fraction=0.04
+                    drawn, ax=axes, label=shown_unit(name, view.pixel_size, view.unit).label, fraction=0.04
                 )
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         add_scale_bar(axes, view.extent, view.pixel_size, view.unit)
@@ -169,13 +169,11 @@ def show_background(axes: Any, background: Layer | None, faded: bool) -> None:
 
 
 def _overlay(axes: Any, view: View, name: str) -> Any:
-    factor = shown_unit(name, view.pixel_size, view.unit)[0]
+    factor = shown_unit(name, view.pixel_size, view.unit).factor
     blobs = view.blobs if name != "measure" else None
-    values = (view.maps[name].pixels if blobs is None else blobs[name].to_numpy()) * factor
-    style = {
-        "cmap": COLOUR_MAPS[name],
-        "norm": Normalize(*np.multiply(colour_range(name, values / factor), factor)),
-    }
+    values = view.maps[name].pixels if blobs is None else blobs[name].to_numpy()
+    style = {"cmap": COLOUR_MAPS[name], "norm": Normalize(*np.multiply(colour_range(name, values), factor))}
+    values = values * factor
     if blobs is None:
         return Layer(values, view.maps[name].extent).show(axes, interpolation="nearest", **style)
     if view.outlines:

@@ -3,7 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.locations import PathLike, normalise
 from symfd_dask.tiling import Window
+from symfd_dask.units import format_count
 
 _MAX_CIRCLES = 30_000  # more would only cover each other
 
@@ -84,8 +86,8 @@ def preview(
     shift = np.array([top, top, left, left])
     outlines = _outlines(store, level, position, window) if blobs is not None else None
     background = source_layer(result, source, position, window, int(2 * side))
-    found, noun = result.summary.get("objects"), "blob" if store.manifest.feature == "blobs" else "curve"
-    title = [os.path.basename(result.path), *([] if found is None else [f"{found:,} {noun}{'s' * (found != 1)}"])]
+    found, title = result.summary.get("objects"), [os.path.basename(result.path)]
+    title += [] if found is None else [format_count(found, store.manifest.feature)]
     title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
     figure = draw(
         View(
@@ -148,7 +150,9 @@ def _outlines(store: Store, level: int, plane: tuple[int, ...], window: Window) 
 def table_layer(result: Result, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
     corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
     by_fibre = column == "fibre"
-    parts = result.points_index.near(plane, window, ["curve" if by_fibre else column], curves=by_fibre)
+    parts = result.points_index.near(
+        plane, window, ["curve" if by_fibre else column], curves=("curve", "fibre") * by_fibre
+    )
     others = (with_fibre_hues(*part) if by_fibre else part[0] for part in parts)
     layer = points_layer(next(others), column, corner, shape, step)
     for points in (points for points in others if len(points)):
@@ -168,12 +172,19 @@ def _blobs(result: Result, plane: tuple[int, ...], window: Window) -> pd.DataFra
 
 def source_layer(result: Result, source: Any, plane: tuple[int, ...], window: Window, side: int) -> Layer | None:
     """The source, in colour if it has any."""
-    try:
+    with source_may_be_gone(source):
         image = result.open_source(source)
         pixels, extent = overview(image.in_colour() or image, plane, window, side)
         return Layer(pixels if pixels.ndim == 2 else np.moveaxis(pixels, 0, -1), extent)
+    return None
+
+
+@contextmanager
+def source_may_be_gone(given: Any) -> Iterator[None]:
+    """Not finding the source is a warning, unless the user has just named it."""
+    try:
+        yield
     except InputError as error:
-        if source is not None:
+        if given is not None:
             raise
-        warnings.warn(f"Drawing without the source; give it with --source or source=. {error}", stacklevel=3)
-        return None
+        warnings.warn(f"Drawing without the source; give it with --source or source=. {error}", stacklevel=5)

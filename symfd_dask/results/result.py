@@ -16,7 +16,7 @@ from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.store import WORK, Store
 from symfd_dask.results.tables import lazy_table
 from symfd_dask.results.windows import PointsIndex, one_row_each
-from symfd_dask.sources.image import Image, open_image
+from symfd_dask.sources.image import Image, SourceRecord, open_image
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
@@ -112,12 +112,9 @@ class Result:
         """
         store = self.store
         self.require_complete()
-        if store.manifest.objects is None:
-            raise InputError(
-                f"{self.path} has no objects. Run its command again without --no-objects to add them."
-            )
+        self.require_objects()
         place = parse_plane(plane, store.shape, store.placement.plane_axes), parse_region(region, store.shape[-2:])
-        parts = self.points_index.near(*place, curves=True)
+        parts = self.points_index.near(*place, curves=None)
         return pd.concat([one_row_each(points, curves) for points, curves in parts], ignore_index=True)
 
     def open_source(self, source: Any = None) -> Image:
@@ -126,12 +123,7 @@ class Result:
         if source is None and record.path is None:
             raise InputError("The source was an array.")
         with warnings.catch_warnings(action="ignore"):  # the run has given them
-            opening = {key: getattr(record, key) for key in ("series", "level", "channel", "region")}
-            image = (
-                source
-                if isinstance(source, Image)
-                else open_image(record.path if source is None else source, **opening)
-            )
+            image = source if isinstance(source, Image) else _as_recorded(record, source)
         if image.shape != self.store.shape:
             raise InputError(f"The source's shape is {image.shape}, but the result's is {self.store.shape}.")
         return image
@@ -150,9 +142,28 @@ class Result:
         if not self.store.map_names:
             raise InputError(f"{self.path} has no maps, since it was made with --maps none.")
 
+    def require_objects(self) -> None:
+        if self.store.manifest.objects is None:
+            raise InputError(
+                f"{self.path} has no objects. Run its command again without --no-objects to add them."
+            )
+
     def require_complete(self) -> None:
         if not self.complete:
             raise _unfinished(self.path)
+
+
+def _as_recorded(record: SourceRecord, source: Any) -> Image:
+    opening = {key: getattr(record, key) for key in ("series", "level", "channel", "region")}
+    try:
+        return open_image(record.path if source is None else source, **opening)
+    except InputError:
+        open_image(record.path if source is None else source, channel=0)  # a fault of the file itself comes first
+        channel = "" if record.channel is None else f", channel {record.channel!r}"
+        raise InputError(
+            f"That image is not the result's source, which has {' × '.join(map(str, record.shape))} pixels in "
+            f"series {record.series}, level {record.level}{channel}."
+        ) from None
 
 
 def _unfinished(path: str) -> IncompleteResultError:

@@ -1,6 +1,6 @@
 """What a result holds in one window of one plane, read without the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,12 @@ def kept_maps(store: Store, level: int, plane: tuple[int, ...], window: Window) 
     above = stack[0] > first["threshold"]
     if first.get("seed_threshold") is not None and store.manifest.found:  # the seeds may lie out of sight
         above = thresholded(above * (1 + (store.labels["centres"].read(level, plane, window, 0) > 0)), 0, 1)
-    return np.where(above, stack, np.nan)
+    return stack * blank_unless(above)
+
+
+def blank_unless(kept: np.ndarray) -> np.ndarray:
+    """A factor of 1 or NaN. It is several times as fast as `np.where` on each map."""
+    return np.array([np.nan, 1], np.float32).take(kept.view(np.uint8))
 
 
 def one_row_each(points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
@@ -47,15 +52,24 @@ class PointsIndex:
         return np.array(names), np.array([part_bounds(name, self._store.folder, self._axes) for name in names])
 
     def near(
-        self, plane: tuple[int, ...], window: Window, only: list[str] | None = None, curves: bool = False
+        self,
+        plane: tuple[int, ...],
+        window: Window,
+        only: list[str] | None = None,
+        curves: Sequence[str] | None = (),
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-        """Each part's points in the window and, if asked for, that part's curves. There is at least one."""
+        """Each part's points in the window, and that part's curves. There is at least one.
+
+        `only` and `curves` name the columns to read of each, or None all.
+        """
         (names, bounds), folder = self._parts, self._store.folder
         low, high = [*plane, *(part.start - 1 for part in window)], [*plane, *(part.stop for part in window)]
         touching = names[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
         for name in (touching if len(touching) else names[:1]).tolist():
             points, rows = read_part(name, folder, only and [*self._axes, *only]), pd.DataFrame()
-            if curves and "curve" in points:  # a part's first curve is the first of a part of the curves
+            if curves != () and "curve" in points:  # a part's first curve is the first of a part of the curves
                 first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
-                rows = read_part(part_name("curves", max(int(first) - 1, 0)), folder)
+                rows = read_part(
+                    part_name("curves", max(int(first) - 1, 0)), folder, None if curves is None else list(curves)
+                )
             yield inside(points[(points[self._axes[:-2]].to_numpy() == plane).all(1)], window), rows

@@ -340,12 +340,7 @@ def _opened(
     check_size(name, layout.shape(0))
     if layout.problem:
         raise InputError(f"{name} {layout.problem}")
-    count = len(layout.levels)
-    level = (
-        check.integer("level", level, -count, count - 1, also=f" ({name} has {count} level{'s' * (count > 1)})")
-        % count
-    )
-
+    level = choose_level(layout, level, name)
     *planes, height, width = layout.shape(level)
     check_pixels((*planes, height, width), layout.dtype)
     check_size(name, layout.shape(level), layout.levels[level].chunk_values * layout.dtype.itemsize)
@@ -383,6 +378,12 @@ def _opened(
     shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
     chosen = choose_channel(layout, channel)
     return Image(shape, number, level, opened, layout, layout, chosen, placement, channel is not None)
+
+
+def choose_level(layout: Series, level: Any, name: str) -> int:
+    count = len(layout.levels)
+    has = f" ({name} has {count} level{'s' * (count > 1)})"
+    return check.integer("level", level, -count, count - 1, also=has) % count
 
 
 def _own_frame(coordinates: dict[str, Axis], given: PixelSize | None) -> dict[str, Axis]:

@@ -39,12 +39,8 @@ def overview(
         for axis, part in enumerate(window)
     ]
     longest = max(stop - start for start, stop in corners)
-    layout, levels = image.layout, image.layout.levels
-    usable = [
-        index
-        for index, level in enumerate(levels)
-        if longest / level.downsample[0] >= side / 2 and layout.shape(index)[:-2] == layout.shape(image.level)[:-2]
-    ]
+    alike, levels = image.layout.levels_with_planes_of(image.level), image.layout.levels
+    usable = [index for index in alike if longest / levels[index].downsample[0] >= side / 2]
     source = image.whole_level(max([image.level, *usable]))
     factors = source.placement.downsample
     bounds = [

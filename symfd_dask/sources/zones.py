@@ -13,7 +13,7 @@ from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.sources.masks.geojson import Shape
 from symfd_dask.sources.masks.label_image import LabelImage
-from symfd_dask.sources.masks.placing import bounds_of, drawn_plane, placed_polygons, touching
+from symfd_dask.sources.masks.placing import annotations, bounds_of, drawn_plane, placed_polygons, touching
 from symfd_dask.sources.masks.polygons import paint_polygon
 from symfd_dask.sources.placement import Placement
 from symfd_dask.storage.locations import redact
@@ -113,9 +113,7 @@ class DrawnRegions(Zones):
 
     def __init__(self, location: str, placement: Placement, shape: tuple[int, ...]) -> None:
         super().__init__(placement, shape)
-        polygons = placed_polygons(location, placement, shape)
-        # An export of all of QuPath's objects has its cells among the annotations.
-        polygons = [polygon for polygon in polygons if not polygon.detected] or polygons
+        polygons = annotations(placed_polygons(location, placement, shape))
         by_name: dict[str, list[Shape]] = {}
         for polygon in (polygon for polygon in polygons if not polygon.ignored):
             by_name.setdefault(polygon.name, []).append(polygon)

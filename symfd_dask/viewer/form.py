@@ -35,7 +35,7 @@ class Form(QWidget):
         self.start.activated.connect(session.action(self._begin))
         self.channel.activated.connect(session.action(lambda: self._change("channel", self.channel.currentData())))
         self.level.activated.connect(session.action(self._change_level))
-        self.slider, self.fields = QSlider(), dict[str, QWidget]()
+        self.fields = dict[str, QWidget]()
 
         choices, main, rest = QWidget(), QWidget(), QWidget()
         self._choices, self._main, self._rest = (QFormLayout(own) for own in (choices, main, rest))
@@ -85,10 +85,10 @@ class Form(QWidget):
         return own
 
     def _display(self) -> None:
-        detector = self._session.detector
+        detector, self._pending = self._session.detector, {}
+        if detector.feature != self._feature:
+            self._lay_out(detector.feature)
         for name, widget in self.fields.items():
-            if name in self._pending:
-                continue
             first, *others = dict.fromkeys(getattr(part, name) for part in detector.parts)
             if isinstance(widget, QCheckBox):
                 widget.setChecked(first)
@@ -118,12 +118,9 @@ class Form(QWidget):
         self._use(detector)
 
     def _use(self, detector: Detector) -> None:
-        session, self._pending = self._session, {}
-        session.detector, session.problem = detector, None
-        if detector.feature != self._feature:
-            self._lay_out(detector.feature)
+        self._session.detector, self._session.problem = detector, None
         self._display()
-        session.detector_changed.emit()
+        self._session.detector_changed.emit()
 
     def _begin(self) -> None:
         """A detector that names no channel of this image keeps the present one."""
@@ -136,11 +133,14 @@ class Form(QWidget):
         finally:
             self._use(detector.replace(channel=channel))
 
-    def _take(self, name: str, detector: Detector) -> None:
+    def _list(self, name: str, detector: Detector) -> None:
         if name not in self._starts:
             self.start.insertItem(0, name)
         self._starts[name] = detector
         self.start.setCurrentText(name)
+
+    def _take(self, name: str, detector: Detector) -> None:
+        self._list(name, detector)
         with self._session.plainly():
             self._begin()
 
@@ -160,13 +160,10 @@ class Form(QWidget):
             self.level.setCurrentIndex(self.level.findData(subject.level))
         for box in (self.channel, self.level):
             self._choices.setRowVisible(box, box.count() > 1)
-        if not subject:
-            return
-        asked = next((own for own in (subject.channel, session.detector.channel) if own in subject.channels), None)
-        self._use(session.detector.replace(channel=subject.own_channel(asked)))
-        if subject.result:
-            own = subject.ran or subject.result.detector
-            session.offer("the result's", own.replace(channel=subject.channel) if subject.whole else own)
+        if subject:
+            self._display()
+            if subject.result:
+                self._list("the result's", session.detector)
 
 
 class _Typed(str):

@@ -176,8 +176,8 @@ def _readout(probe: _Probe) -> str:
         if name == "orientation":
             words.append(f"angle {math.degrees(value):.1f}°")
         elif name == "width":
-            factor, label = shown_unit(name, place.pixel_size, place.unit)
-            words.append(f"width {value:.3g} px" + f" ({value * factor:.3g} {label[7:]}" * bool(place.pixel_size))
+            factor, unit, _ = shown_unit(name, place.pixel_size, place.unit)
+            words.append(f"width {value:.3g} px" + f" ({value * factor:.3g} {unit})" * bool(place.pixel_size))
         else:
             words.append(f"{name} {_figure(value)}")
     shown = ", ".join(word for word in words if " nan" not in word)

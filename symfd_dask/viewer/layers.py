@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range
+from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, usual_map
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps
 from symfd_dask.sources.placement import Placement
@@ -116,13 +116,12 @@ def result_layers(subject: Subject) -> list[LayerData]:
         looks = map_looks(name, result.detector, store.map_names, middle)
         layers.append((levels, keywords(name) | looks, "image"))
     if store.manifest.objects:
-        for name in labels_shown(result.detector):
-            dtype = store.labels[name].read(len(shapes) - 1, (0,) * len(store.shape[:-2]), np.s_[:1, :1]).dtype
-            read = partial(_labels, result, name)
-            levels = [lazy_level(partial(read, at), own, dtype) for at, own in enumerate(shapes)]
-            visible = name == "outlines" or not store.map_names
-            looks = {"opacity": 1, "visible": visible, "multiscale": len(levels) > 1}  # napari's labels need two
-            layers.append((levels if looks["multiscale"] else levels[0], keywords(name) | looks, "labels"))
+        name = labels_shown(result.detector)
+        dtype = store.labels[name].read(len(shapes) - 1, (0,) * len(store.shape[:-2]), np.s_[:1, :1]).dtype
+        levels = [lazy_level(partial(_labels, result, name, at), own, dtype) for at, own in enumerate(shapes)]
+        visible = name == "outlines" or not store.map_names
+        looks = {"opacity": 1, "visible": visible, "multiscale": len(levels) > 1}  # napari's labels need two
+        layers.append((levels if looks["multiscale"] else levels[0], keywords(name) | looks, "labels"))
         layers.append(objects_layer(Tag(subject, RESULT, "objects"), store.placement))
     return layers
 
@@ -135,20 +134,19 @@ def _labels(result: Result, name: str, level: int, plane: tuple[int, ...], *wind
     return result.store.labels[name].read(level, plane, (window[0], window[1]), 0)
 
 
-def labels_shown(detector: Detector) -> list[str]:
-    return ["outlines"] if getattr(detector.parts[0], "outlines", False) else ["centres"]
+def labels_shown(detector: Detector) -> str:
+    return "outlines" if getattr(detector.parts[0], "outlines", False) else "centres"
 
 
 def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any) -> dict[str, Any]:
     """Only one map is visible at first, and none under outlines. `detector` is in pixels."""
-    first = next(own for own in ("orientation", "width", "measure") if own in names)
     colours = colormaps[COLOUR_MAPS[name]](np.linspace(0, 1, 256))
     if name == "orientation":
         colours[-1] = colours[0]
     return {
         "colormap": {"name": f"symfd {name}", "colors": colours, "nan_color": (0, 0, 0, 0)},
         "contrast_limits": map_range(name, detector, sample),
-        "visible": name == first and "outlines" not in labels_shown(detector),
+        "visible": name == usual_map(names) and labels_shown(detector) != "outlines",
         "rgb": False,
     }
 

@@ -54,6 +54,7 @@ class Marking(QWidget):
         )  # fmt: skip
         self._worker.idle.connect(self._name_button)
         session.detector_changed.connect(self._name_button)
+        session.subject_changed.connect(self._name_button)
         self._name_button()
 
     def _name_button(self) -> None:
@@ -89,11 +90,7 @@ class Marking(QWidget):
         self._session.offer("fitted", report.detector)
 
     def load(self, path: Any) -> None:
-        marks = self._session.marks
-        were_none = not marks.count(*FOR_FITTING)
-        count = marks.load_marks(path, self._session.detector.feature == "edges")
-        if were_none:
-            marks.count_as_saved(*FOR_FITTING)
+        count = self._session.marks.load_marks(path, self._session.detector.feature == "edges")
         self._session.say(f"Loaded {count:,} marks.")
 
     def save(self, path: Any, roles: tuple[str, ...] = FOR_FITTING) -> None:

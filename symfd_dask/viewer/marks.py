@@ -2,14 +2,17 @@
 
 import json
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.sources.marks.drawn import DrawnMarks
+from symfd_dask.sources.marks.opening import warn_if_planeless
 from symfd_dask.sources.masks.geojson import Shape
-from symfd_dask.sources.masks.placing import drawn_plane, placed_polygons
+from symfd_dask.sources.masks.placing import annotations, drawn_plane, placed_polygons, planes_as_drawn
 from symfd_dask.storage.locations import normalise
 from symfd_dask.storage.output_file import check_output_file, output_file
 from symfd_dask.viewer.geometry import placing
@@ -126,27 +129,33 @@ class Marks:
             own = _ROLES[role] if np.ptp(drawn.rings[0], 0).any() else _AS_POINTS.get(_ROLES[role])
             if own:
                 by_role.setdefault(own, []).append(drawn)
-        planes = {
-            drawn_plane(image.placement, plane, image.shape): plane for plane in np.ndindex(image.shape[:-2])
-        }
-        if len(planes) > 1 and not marks.has_planes:
-            warnings.warn(f"{marks.name} has no planes, and is taken to mark the image's first.", stacklevel=1)
-        for role, shapes in by_role.items():
-            self._add(role, shapes, [planes[drawn.plane or (0, 0)] for drawn in shapes])
+        warn_if_planeless(marks, image)
+        planes = planes_as_drawn(image.placement, image.shape)
+        with self._loading(*FOR_FITTING):
+            for role, shapes in by_role.items():
+                self._add(role, shapes, [planes[drawn.plane or (0, 0)] for drawn in shapes])
         return sum(map(len, by_role.values()))
 
     def load_regions(self, path: Any) -> int:
         subject = self._subject
         shape = subject.result.store.shape if subject.result else subject.image.shape
-        shapes = placed_polygons(normalise(path), subject.placement, shape)
-        shapes = [drawn for drawn in shapes if not drawn.detected] or shapes
+        shapes = annotations(placed_polygons(normalise(path), subject.placement, shape))
         if any(drawn.plane for drawn in shapes):
             warnings.warn("The regions are of single planes, but here each serves every plane.", stacklevel=1)
         layer = self.layer(REGIONS)
         names = [*layer.features["name"], *("Ignore*" if drawn.ignored else drawn.name for drawn in shapes)]
-        self._add(REGIONS, shapes, [()] * len(shapes))
-        self._rename(layer, names)
+        with self._loading(REGIONS):
+            self._add(REGIONS, shapes, [()] * len(shapes))
+            self._rename(layer, names)
         return len(shapes)
+
+    @contextmanager
+    def _loading(self, *roles: str) -> Iterator[None]:
+        """What a file alone holds needs no saving."""
+        were_none = not self.count(*roles)
+        yield
+        if were_none:
+            self.count_as_saved(*roles)
 
     def name_regions(self, name: str) -> None:
         """The selected ones, or else the last."""

@@ -48,6 +48,7 @@ class Panel(QWidget):
         session.layers_changed.connect(self._list_images)
         session.subject_changed.connect(self._list_images)
         session.detector_changed.connect(self._show_channel)
+        session.subject_changed.connect(self._show_channel)
         for ending in (self.destroyed, QApplication.instance().aboutToQuit):
             ending.connect(partial(_end, session, self.inspecting))
         QApplication.instance().aboutToQuit.connect(shelf.rescue_marks)

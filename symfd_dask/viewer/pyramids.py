@@ -4,7 +4,6 @@ import itertools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
-from symfd_dask.sources.windows import lazy_windows
+from symfd_dask.sources.windows import Reader, lazy_windows
 from symfd_dask.tiling import Tiling, overlap, within
 
 _COARSEST = 1024  # the side of the last level, at most
@@ -24,7 +23,6 @@ _AT_ONCE = 2**25  # pixels of a level that are reduced without waiting for the b
 _FULLY_READ = 32  # of levels that are reduced further, only some tiles are read
 _KEPT_BYTES = 128 * 10**6
 
-Reader = Callable[[tuple[int, ...], slice, slice], np.ndarray]
 _Key = tuple[int, Image, tuple[int, ...], int, int]  # step, level, plane, and the tile's row and column
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QApplication, QCheckBox, QLineEdit, QProgressBar, QWidget
 
-from symfd_dask.errors import InputError
-from symfd_dask.measures.config import load_config, save_config
+from symfd_dask.measures.config import check_config_name, load_config, save_config
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.run import run
 from symfd_dask.results.describe import is_result
@@ -15,6 +14,7 @@ from symfd_dask.results.result import Result, open_result
 from symfd_dask.sources.image import Image
 from symfd_dask.storage.locations import is_url, normalise, redact
 from symfd_dask.storage.output_file import check_not_an_input
+from symfd_dask.units import format_count
 from symfd_dask.viewer import widgets
 from symfd_dask.viewer.command import command_words, quoted
 from symfd_dask.viewer.session import Session
@@ -75,8 +75,7 @@ class Running(QWidget):
 
     def save(self, path: Any) -> None:
         detector, subject = self._session.require_detector(), self._session.subject
-        if os.fspath(path).lower().endswith(".mat"):
-            raise InputError("A detector is saved as TOML. Give it a name such as detector.toml.")
+        check_config_name(path)
         check_not_an_input(location := normalise(path), [subject.location] if subject else [])
         save_config(detector, location, overwrite=True)
         self._configs = {own: file for own, file in self._configs.items() if file != location} | {
@@ -132,8 +131,8 @@ class Running(QWidget):
         self._set_aside, subject.ran, subject.channel = None, detector, detector.channel
         has_moved_on = (self._session.subject, self._session.detector) != (subject, detector)
         self._session.show_result(subject, result, choose=not has_moved_on)
-        found, noun = result.summary["objects"], "blob" if detector.feature == "blobs" else "curve"
-        self._session.say(f"Found {found:,} {noun}{'s' * (found != 1)}. Result: {result.path}")
+        found = format_count(result.summary["objects"], detector.feature)
+        self._session.say(f"Found {found}. Result: {result.path}")
         if hint := result.summary.get("hint"):
             self._session.say(hint, WARNING)
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
+from qtpy.QtCore import QEventLoop, QObject, QTimer, Signal
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector, Ridges
@@ -19,12 +19,12 @@ from symfd_dask.viewer.subject import Subject, open_subject, subject_of_layer
 from symfd_dask.viewer.worker import NOTE, WARNING, Say, Worker, plainly
 
 _TICK = 60  # milliseconds for which the view must rest before it is worked on
+_POLL = 5
 _TICKS_PER_REDRAW = 8  # of a source whose coarse levels are being made
 
 
 class Session(QObject):
-    subject_changed = Signal()  # or its result
-    subject_ready = Signal()  # and the detector has followed it
+    subject_changed = Signal()  # or its result; the detector has followed it
     detector_changed = Signal()
     offered = Signal(str, object)
     view_changed = Signal()
@@ -54,14 +54,15 @@ class Session(QObject):
 
     def wait(self, seconds: float = 300) -> None:
         """For scripts: handle events until all work is done and shown."""
-        end = time.monotonic() + seconds
+        end, loop = time.monotonic() + seconds, QEventLoop()
         while True:
-            QCoreApplication.processEvents()
+            # Only a real loop deletes widgets, such as the progress bar that keeps napari's spinner redrawing.
+            QTimer.singleShot(_POLL, loop.quit)
+            loop.exec()
             if not self.busy:
                 return
             if time.monotonic() > end:
                 raise TimeoutError(f"The viewer is still busy after {seconds} s.")
-            time.sleep(0.002)
 
     def worker(self, say: Say | None = None) -> Worker:
         self._workers.append(Worker(say or self.say, self))
@@ -141,6 +142,7 @@ class Session(QObject):
         shelf.put_away(self.viewer, but=subject)
         self.subject, self.live = subject, None
         if subject:
+            self.detector, self.problem = subject.suited(self.detector), None
             if shelf.take_out(self.viewer, subject):
                 self.viewer.reset_view()
             for layer in layers.find(self.viewer, subject, layers.RESULT, "outlines"):
@@ -149,7 +151,6 @@ class Session(QObject):
             while subject.remarks:
                 self.say(subject.remarks.pop(0), WARNING)
         self.subject_changed.emit()
-        self.subject_ready.emit()
 
     def _tagged(self) -> Iterator[tuple[Any, layers.Tag]]:
         return ((layer, tag) for layer in list(self.viewer.layers) if (tag := layers.tag_of(layer)))

@@ -20,8 +20,6 @@ _OPENED: dict[Subject, weakref.ref[Any]] = {}  # each with its viewer
 
 def subjects(viewer: Any) -> list[Subject]:
     """One that is another reader's layer is listed only while that is there."""
-    tagged = (tag.subject for layer in viewer.layers if (tag := layers.tag_of(layer)))
-    _OPENED.update(dict.fromkeys(tagged, weakref.ref(viewer)))
     own = (subject for subject, home in _OPENED.items() if home() is viewer)
     return [subject for subject in own if not subject.is_layer or layers.find(viewer, subject, layers.SOURCE)]
 
@@ -31,7 +29,7 @@ def admit(viewer: Any, subject: Subject) -> Subject:
     put_away(viewer)
     same = next((own for own in subjects(viewer) if own.is_same_image(subject)), subject)
     same.result, same.level, same.channel = subject.result, subject.level, subject.channel
-    same.ran, same.remarks, _OPENED[same] = None, subject.remarks, weakref.ref(viewer)
+    same.ran, same.remarks = None, subject.remarks
     return same
 
 
@@ -53,6 +51,7 @@ def put_away(viewer: Any, but: Subject | None = None) -> None:
 
 def take_out(viewer: Any, subject: Subject) -> bool:
     """Add the layers that it lacks. Returns whether it had none."""
+    _OPENED[subject] = weakref.ref(viewer)
     has_source, has_result = (layers.find(viewer, subject, group) for group in (layers.SOURCE, layers.RESULT))
     layers.add(viewer, [] if has_source else layers.source_layers(subject))
     layers.add(viewer, [] if has_result else layers.result_layers(subject))

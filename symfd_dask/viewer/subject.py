@@ -13,7 +13,7 @@ from symfd_dask.pipeline.trial import Trial
 from symfd_dask.results.describe import is_result
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.sources.formats.container import RGB
-from symfd_dask.sources.image import Image, open_image, open_preferring
+from symfd_dask.sources.image import Image, choose_level, open_preferring
 from symfd_dask.sources.listing import is_batch
 from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.storage.locations import normalise, redact
@@ -64,10 +64,7 @@ class Subject:
     @property
     def levels(self) -> list[int]:
         """Those that have every plane."""
-        if self.whole is None:
-            return []
-        layout = self.whole.layout
-        return [at for at in range(len(layout.levels)) if layout.shape(at)[:-2] == layout.shape(0)[:-2]]
+        return self.whole.layout.levels_with_planes_of(0) if self.whole else []
 
     @property
     def channels(self) -> list[Channel]:
@@ -81,6 +78,14 @@ class Subject:
             return self.channels[0]
         wanted = self.whole.with_channel(choice).mixture
         return next((own for own in self.channels if self.whole.with_channel(own or 0).mixture == wanted), choice)
+
+    def suited(self, detector: Detector) -> Detector:
+        """Its result's detector, or else this one, with a channel that it has."""
+        asked = next((own for own in (self.channel, detector.channel) if own in self.channels), None)
+        if not self.result:
+            return detector.replace(channel=self.own_channel(asked))
+        channel = self.own_channel(asked) if self.channel is None else self.channel
+        return (self.ran or self.result.detector).replace(channel=channel)
 
     @property
     def trial(self) -> Trial:
@@ -122,7 +127,7 @@ def open_subject(
             whole = open_preferring(location, 0, **flags)
             subject = Subject(os.path.basename(redact(location)), whole, flags=flags)
             subject.channel = None if channel is None else subject.own_channel(channel)
-            subject.level = open_image(location, level=level, channel=0, **flags).level if level else 0
+            subject.level = choose_level(whole.layout, level or 0, redact(location))
     if subject.level and subject.level not in subject.levels:
         subject.remarks.append(f"Level {subject.level} lacks some planes, so the viewer works on level 0.")
         subject.level = 0

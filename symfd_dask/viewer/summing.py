@@ -59,11 +59,7 @@ class Summing(QWidget):
         self.name.clear()
 
     def load(self, path: Any) -> None:
-        marks = self._session.marks
-        were_none = not marks.count(REGIONS)
-        self._session.say(f"Loaded {marks.load_regions(path):,} regions.")
-        if were_none:
-            marks.count_as_saved(REGIONS)
+        self._session.say(f"Loaded {self._session.marks.load_regions(path):,} regions.")
 
     def sum_up(self, output: Any = None) -> None:
         """Without regions, the whole image is one."""

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Look, Trial
+from symfd_dask.results.windows import blank_unless
+from symfd_dask.units import format_count
 from symfd_dask.viewer import layers, widgets
 from symfd_dask.viewer.form import Form
 from symfd_dask.viewer.geometry import View, placing, view_of
@@ -17,6 +20,7 @@ from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import ERROR, Job
 
 MOST_PIXELS = 5_000_000
+_PATIENCE = 500  # milliseconds until the status tells of work; each new text redraws the window
 
 
 class Tuning(QWidget):
@@ -26,26 +30,26 @@ class Tuning(QWidget):
         self._looks: tuple[Any, ...] = ()  # what the live layers were made for
         self._asked: tuple[Any, ...] = ()
         self._said = set[str]()
-        self._switching = False
-        session.subject_changed.connect(lambda: setattr(self, "_switching", True))
         self.form, self.status = Form(session), widgets.label()
         self.live = QCheckBox("Detect in view", checked=True)
+        self._patience = QTimer(self, singleShot=True, interval=_PATIENCE)
+        self._patience.timeout.connect(lambda: self.status.setText("Detecting…"))
         widgets.stack(self, self.live, self.status, self.form)
         self.live.toggled.connect(lambda _: self._update())
-        session.subject_ready.connect(self._follow_subject)
+        session.subject_changed.connect(self._follow_subject)
         session.detector_changed.connect(self._follow_detector)
         session.view_changed.connect(self._update)
 
     def _follow_subject(self) -> None:
-        subject, self._switching, self._asked = self._session.subject, False, ()
+        subject, self._asked = self._session.subject, ()
+        self._said.clear()
         self.live.setChecked(bool(subject and subject.whole and not subject.finished))
         self._update()
 
     def _follow_detector(self) -> None:
         self._said.clear()
-        if not self._switching:
-            self.live.setChecked(True)
-            self._update()
+        self.live.setChecked(True)
+        self._update()
 
     def _say(self, text: str, level: str) -> None:
         """A warning is given once, and not again with each pan."""
@@ -72,7 +76,7 @@ class Tuning(QWidget):
             )
         if (asked := (subject.trial, detector, view)) != self._asked:
             self._asked = asked
-            self.status.setText("Detecting…")
+            self._patience.start()
             self._worker.start(partial(self._detect, *asked))
 
     def _cover_result(self, cover: bool) -> None:
@@ -86,17 +90,19 @@ class Tuning(QWidget):
     def _clear(self, status: str) -> None:
         self._worker.drop()
         self._asked, self._session.live = (), None
-        self.status.setText(status)
+        self._report(status)
         if not status:
             self._session.remove(self._session.subject, layers.LIVE)
         for layer in layers.find(self._session.viewer, self._session.subject, layers.LIVE):
             _empty(layer)
 
+    def _report(self, status: str) -> None:
+        self._patience.stop()
+        self.status.setText(status)
+
     def _detect(self, trial: Trial, detector: Detector, view: View, job: Job) -> None:
         look = trial.look(detector, view.window, view.plane, job.check)
-        blank = np.array([np.nan, 1], np.float32).take(
-            look.kept.view(np.uint8)
-        )  # several times as fast as `where`
+        blank = blank_unless(look.kept)
         shown = {name: values * blank for name, values in look.maps.as_dict().items()}
         job.deliver(self._show_maps, view, look, shown)
         job.check()
@@ -133,20 +139,18 @@ class Tuning(QWidget):
         assert detector
         for name, values in hidden.items():
             self._put_map(view, detector, name, values)
-        for name in layers.labels_shown(detector):
-            outlined = name == "outlines"
-            ids = look.objects.outlines if outlined else look.objects.mask.view(np.uint8)
-            layer = self._put(view, name, ids, "labels", partial(dict, opacity=1, visible=outlined))
-            if outlined and not layer.contour:
-                layer.contour = 1
+        outlined = (name := layers.labels_shown(detector)) == "outlines"
+        ids = look.objects.outlines if outlined else look.objects.mask.view(np.uint8)
+        layer = self._put(view, name, ids, "labels", partial(dict, opacity=1, visible=outlined))
+        if outlined and not layer.contour:
+            layer.contour = 1
         tag = layers.Tag(subject, layers.LIVE, "objects")
         [layer, *_] = layers.find(session.viewer, *tag[:3]) or layers.add(
             session.viewer, [layers.objects_layer(tag, subject.image.placement)]
         )
         layers.set_objects(layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
-        noun = ("blob" if detector.feature == "blobs" else "curve") + "s" * (len(table) != 1)
         contrasts = ", ".join(f"{part.min_contrast:g}" for part in detector.parts)
-        self.status.setText(f"{len(table):,} {noun} in view. min_contrast is {contrasts}.")
+        self._report(f"{format_count(len(table), detector.feature)} in view. min_contrast is {contrasts}.")
 
     def _put(self, view: View, name: str, values: np.ndarray, kind: str, looks: Any) -> Any:
         viewer, subject = self._session.viewer, self._session.require_subject()

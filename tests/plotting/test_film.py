@@ -51,6 +51,18 @@ def test_blobs_are_ringed_where_they_are(tmp_path):
         assert (coloured.mean(0) + 0.5) / 6 - 0.5 == pytest.approx((30, x), abs=1)
 
 
+def test_another_image_is_named_as_the_wrong_source(tmp_path):
+    stack = np.array([discs((40, 40), [(20, 20)], 8)] * 2)
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([stack] * 3, -1).astype(np.uint8), photometric="rgb")
+    result = sfd.run(tmp_path / "a.tif", tmp_path / "a.zarr", BLOBS.replace(channel="eosin"))
+    for source, cause in (
+        (stack, "not the result's source.*2 × 40 × 40.*'eosin'"),
+        (tmp_path / "no.tif", "no.tif"),
+    ):
+        with pytest.raises(sfd.InputError, match=cause):
+            sfd.export(result, tmp_path / "a.mp4", source=source)
+
+
 def test_refusals(turning, undisturbed, tmp_path):
     for result, name, options, cause in (
         (undisturbed, "a.mp4", {}, "single plane"),

@@ -22,7 +22,7 @@ if not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
     pytest.skip("There is no display.", allow_module_level=True)
 napari = pytest.importorskip("napari")
 
-from qtpy.QtCore import QPoint, Qt  # noqa: E402
+from qtpy.QtCore import QEvent, QPoint, Qt  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication  # noqa: E402
 
@@ -129,7 +129,7 @@ def user(viewer, caplog):
     assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
     viewer.window.remove_dock_widget(user.panel)
     user.panel.deleteLater()
-    QTest.qWait(1)
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     viewer.layers.clear()
     shelf._OPENED.clear()
 

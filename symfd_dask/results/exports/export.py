@@ -53,8 +53,7 @@ def export_data(
 
 def _chosen_table(result: Result, asked: str | None, kind: str) -> str:
     manifest = result.store.manifest
-    if manifest.objects is None:
-        raise InputError(f"{result.path} has no objects. Run its command again without --no-objects to add them.")
+    result.require_objects()
     blobs = manifest.feature == "blobs"
     table = check.choice("table", asked or ("points" if blobs else "curves"), TABLES)
     if blobs and table in ("fibres", "nodes"):

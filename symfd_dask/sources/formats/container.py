@@ -106,6 +106,10 @@ class Series:
         sizes = dict(zip(self.axes, self.levels[level].shape, strict=True))
         return tuple(sizes[axis] for axis in (*self.plane_axes, "y", "x"))
 
+    def levels_with_planes_of(self, level: int) -> list[int]:
+        """Some pyramids also halve z."""
+        return [at for at in range(len(self.levels)) if self.shape(at)[:-2] == self.shape(level)[:-2]]
+
     def index(self, plane: tuple[int, ...], channel: Any, rows: slice, columns: slice) -> tuple[Any, ...]:
         """An index along the series' own axes."""
         parts = dict(zip(self.plane_axes, plane, strict=True)) | {"c": channel, "y": rows, "x": columns}

@@ -11,7 +11,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.sheet import PATCH, Patch, Sheet
 from symfd_dask.sources.masks.geojson import Drawing, Shape, read_drawing
-from symfd_dask.sources.masks.placing import bounds_of, drawn_plane, placed_shapes, touching
+from symfd_dask.sources.masks.placing import bounds_of, drawn_plane, placed_shapes, planes_as_drawn, touching
 from symfd_dask.sources.masks.polygons import paint_polygon, rasterise
 from symfd_dask.tiling import Window
 
@@ -96,7 +96,7 @@ class DrawnMarks:
     def patches(self) -> dict[Patch, bool]:
         """Those that hold a shape, each with whether one is more than a region."""
         shape, found = self._image.shape, dict[Patch, bool]()
-        planes = {drawn_plane(self._image.placement, plane, shape): plane for plane in np.ndindex(shape[:-2])}
+        planes = planes_as_drawn(self._image.placement, shape)
         size = np.array(shape[:-3:-1])
         for drawn, role, box in zip(self._shapes, self._roles, self._bounds, strict=True):
             if drawn.kind == "polygon":

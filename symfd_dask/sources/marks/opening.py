@@ -1,7 +1,9 @@
 """Marks and regions from whatever the user gives."""
 
+import math
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -39,6 +41,11 @@ def open_marks(source: Any, image: Image, nested: bool = False, not_this: Iterab
             '"coordinates": [[x, y], ...]}, or "LineString".'
         )
     return PaintedMarks(source, image, classes)
+
+
+def warn_if_planeless(marks: Marks, image: Image) -> None:
+    if math.prod(image.shape[:-2]) > 1 and not marks.has_planes:
+        warnings.warn(f"{marks.name} has no planes, and is taken to mark the image's first.", stacklevel=4)
 
 
 def open_regions(source: Any, image: Image) -> Marks:

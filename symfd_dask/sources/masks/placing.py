@@ -53,6 +53,16 @@ def drawn_plane(placement: Placement, plane: tuple[int, ...], shape: tuple[int, 
     return folded.get("t", 0), folded.get("z", 0)
 
 
+def planes_as_drawn(placement: Placement, shape: tuple[int, ...]) -> dict[tuple[int, int], tuple[int, ...]]:
+    """The way back from `drawn_plane`."""
+    return {drawn_plane(placement, plane, shape): plane for plane in np.ndindex(shape[:-2])}
+
+
+def annotations(shapes: list[Shape]) -> list[Shape]:
+    """An export of all of QuPath's objects has its cells among the annotations."""
+    return [drawn for drawn in shapes if not drawn.detected] or shapes
+
+
 def bounds_of(shapes: list[Shape]) -> np.ndarray:
     """Rows of (left, top, right, bottom)."""
     return np.array([[*drawn.rings[0].min(0), *drawn.rings[0].max(0)] for drawn in shapes])
