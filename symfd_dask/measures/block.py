@@ -14,6 +14,7 @@ import numpy as np
 from symfd_dask.measures import reference
 from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.fast import engine as fast
+from symfd_dask.measures.fast.basis import steps_of
 from symfd_dask.measures.fits import Fits
 from symfd_dask.measures.holes import fill_holes
 from symfd_dask.measures.learned.curves import LEAST_MEASURE, Candidates
@@ -80,8 +81,11 @@ def _mean_l1_norm(bank: Bank) -> float:
     family = bank.primary
     if family.support is None:
         return math.inf
-    by_scale = (kernels(family.molecules(scale), family.radius) for scale in range(bank.scales))
-    return float(np.mean([max(np.abs(kernel).sum() for kernel in group) for group in by_scale]))
+    norms = []
+    for scale, step in enumerate(steps_of(family)):  # a quarter of its step samples a kernel's norm well
+        sampled = kernels(family.molecules(scale), family.radius, max(step // 4, 1))
+        norms.append(max(np.abs(kernel).sum() for kernel in sampled) * (1.02 if step > 4 else 1))
+    return float(np.mean(norms))
 
 
 def _complete(window: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray | None]:

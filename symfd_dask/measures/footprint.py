@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import cell_size
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.measures.fast.basis import Grid
+from symfd_dask.measures.fast.basis import steps_of
+from symfd_dask.measures.fast.filtering import transform_size
+from symfd_dask.measures.fast.grids import node_count
 from symfd_dask.molecules.bank import Family
 from symfd_dask.units import format_bytes
 
+_SAMPLE_BYTES = 130_000  # for comparing one molecule's spectrum with the others'
 _MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
 
 
@@ -30,28 +33,50 @@ def footprint(detector: Detector, engine: str) -> Footprint:
     cell = cell_size(detector, engine)
     window = (cell + 2 * detector.halo) ** 2
     shared = building = each_thread = 0
-    for family in (family for part in detector.parts for family in part.bank.families):
-        scales, directions = len(family.sigmas), len(family.directions)
-        sampling = 56 * (4 * family.radius) ** 2 + 8 * (directions // 4 + 2) * (2 * family.radius) ** 2
+    for bank in (part.bank for part in detector.parts):
         if engine == "numpy":
-            each_thread = max(each_thread, sampling + 8 * cell**2 * (4 * directions + 8 * scales) + 64 * window)
+            for family in bank.families:
+                stacks = 8 * cell**2 * (4 * len(family.directions) + 8 * len(family.sigmas))
+                each_thread = max(each_thread, _sampling(family, 1) + stacks + 64 * window)
             continue
-        grid, rank = Grid.of(family, cell), _rank_bound(family)
-        quadrant = (grid.band + 1) ** 2
-        shared += 8 * rank * quadrant
-        gram = 48 * (family.size // 2 + 2 * scales) ** 2
-        building = max(building, sampling + gram + 8 * (family.size // 2 + 2 * scales + 8) * quadrant)
-        each_thread = max(each_thread, 4 * (rank + 24) * cell**2 + 24 * grid.size**2)
+        families = [_compressed(family, cell) for family in bank.families]
+        shared += sum(own.shared for own in families)
+        building = max(building, *(own.building for own in families))
+        # A curve's two families respond at once.
+        each_thread = max(each_thread, sum(sorted(own.each_thread for own in families)[-2:]) + 96 * cell**2)
     each_thread += 48 * window  # for centring and filling holes
     for part in (part for part in detector.parts if part.rescores):  # were every pixel a candidate
         each_thread += _MODEL_BYTES * (cell + 4 * part.context.reach) ** 2
     return Footprint(shared, building, each_thread)
 
 
-def _rank_bound(family: Family) -> int:
-    """Scales closer than a third of an octave add next to nothing to the rank."""
-    octaves = math.log2(family.sigmas[0][0] / family.sigmas[-1][0])
-    return min(family.size, math.ceil((3 * octaves + 3) * min(len(family.directions), 64)))
+def _sampling(family: Family, step: int) -> int:
+    radius = family.radius // step + 1
+    return 56 * (4 * radius) ** 2 + 12 * (len(family.directions) + 8) * (2 * radius) ** 2
+
+
+def _compressed(family: Family, cell: int) -> Footprint:
+    """As if no kernel could be cropped."""
+    shared, responses, work, steps = 0, 0, 0, steps_of(family)
+    parts = len(family.directions) + 4
+    building = _SAMPLE_BYTES * parts * len(steps) + _sampling(family, min(steps))
+    for step, rank in rank_bounds(family).items():
+        size, quadrant = transform_size(cell, step, family.radius // step), (family.radius // step + 1) ** 2
+        shared += rank * (3 * size**2 + 4 * quadrant)  # with the spectra for smaller cells
+        building += 8 * parts * steps.count(step) * quadrant
+        responses += 4 * rank * (size + 2) * (node_count(cell, step) + 16)
+        work = max(work, 24 * size**2)
+    return Footprint(shared, building, responses + work)
+
+
+def rank_bounds(family: Family) -> dict[int, int]:
+    """For each step. Scales closer than a third of an octave add next to nothing to the rank."""
+    bounds, steps = {}, steps_of(family)
+    for step in dict.fromkeys(steps):
+        sigmas = [own[0] for own, at in zip(family.sigmas, steps, strict=True) if at == step]
+        scales = min(len(sigmas), 3 * math.log2(sigmas[0] / sigmas[-1]) + 3)
+        bounds[step] = math.ceil(scales * min(len(family.directions), 64)) + 1
+    return bounds
 
 
 def check_bank_fits(detector: Detector, engine: str, memory: int) -> None:

@@ -39,7 +39,7 @@ class Family:
 
     @cached_property
     def bandwidth(self) -> float:
-        return self.molecules(-1)[0].bandwidth
+        return self.molecules(-1)[0].bandwidth()
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from enum import Enum
 
 import numpy as np
 
-from symfd_dask.molecules.wavelets import GAUSSIAN_BANDWIDTH, Wavelet
+from symfd_dask.molecules.wavelets import NEGLIGIBLE, Wavelet
 
 _GAUSSIAN_SUPPORT = 5.0  # in σ: the taper starts where a Gaussian has all but vanished
 _MIN_RADIUS = 4  # pixels
@@ -91,14 +91,13 @@ class Molecule:
         reach = max(across * self.sigma_across, along * self.sigma_along * stretch)
         return max(math.ceil(reach - 1e-3), _MIN_RADIUS)
 
-    @property
-    def bandwidth(self) -> float:
-        """The frequency along either image axis above which the spectrum is negligible."""
-        across = self.wavelet.bandwidth / self.sigma_across
+    def bandwidth(self, share: float = NEGLIGIBLE) -> float:
+        """The frequency along either image axis above which the spectrum stays below a share of its peak."""
+        across = self.wavelet.bandwidth(share) / self.sigma_across
         if self.generator.radial:
             return min(across, math.pi)
-        tensor = self.generator is Generator.TENSOR
-        along = (self.wavelet.bandwidth if tensor else GAUSSIAN_BANDWIDTH) / self.sigma_along
+        tensor, gaussian = self.generator is Generator.TENSOR, round(math.sqrt(-2 * math.log(share)), 1)
+        along = (self.wavelet.bandwidth(share) if tensor else gaussian) / self.sigma_along
         if self.direction.shear_axis is not None:
             return min(1.25 * across + along, math.pi)
         return min(math.hypot(across, along) if tensor else 1.1 * max(across, along), math.pi)

@@ -17,8 +17,8 @@ _TAPER_START = 0.7  # of the radius
 _GRID_RADII = 3.5  # the period of the sampling grid; the tails of its copies must not matter
 
 
-def kernels(molecules: Sequence[Molecule], radius: int) -> Iterator[np.ndarray]:
-    """Convolution kernels, (2 radius + 1)², of molecules that differ only in direction."""
+def kernels(molecules: Sequence[Molecule], radius: int, step: int = 1) -> Iterator[np.ndarray]:
+    """Centred convolution kernels of molecules that differ only in direction, with samples `step` pixels apart."""
     sampled: dict[tuple[float, bool], np.ndarray] = {}
     for molecule in molecules:
         # Flips and transposition reach every direction from those of the first octant.
@@ -27,42 +27,48 @@ def kernels(molecules: Sequence[Molecule], radius: int) -> Iterator[np.ndarray]:
         base = Direction(math.pi / 2 - angle if steep else angle, None if axis is None else 0)
         key = (round(base.angle, 9), axis is None)
         if key not in sampled:
-            sampled[key] = _truncated(replace(molecule, direction=base), radius)
+            sampled[key] = _truncated(replace(molecule, direction=base), radius, step)
         kernel = sampled[key].T[::-1, ::-1] if steep else sampled[key]
         yield kernel[:, ::-1] if molecule.direction.angle < 0 else kernel
 
 
-def _truncated(molecule: Molecule, radius: int) -> np.ndarray:
-    whole = _untruncated(molecule, radius)
+def _taper(radius: int, step: int) -> np.ndarray:
+    offsets = np.arange(radius // step + 1) * step
+    distance = np.hypot(offsets[:, None], offsets) / (radius + 0.5)
+    quadrant = (1 + np.cos(np.pi * np.clip((distance - _TAPER_START) / (1 - _TAPER_START), 0, 1))) / 2
+    return np.pad(quadrant, (radius // step, 0), "reflect")
+
+
+def _truncated(molecule: Molecule, radius: int, step: int = 1) -> np.ndarray:
+    whole, taper = _untruncated(molecule, radius, step), _taper(radius, step)
     centre = len(whole) // 2
-    inside = slice(centre - radius, centre + radius + 1)
-    offsets = np.arange(-centre, centre + 1)
-    distance = np.hypot(offsets[inside, None], offsets[inside]) / (radius + 0.5)
-    taper = (1 + np.cos(np.pi * np.clip((distance - _TAPER_START) / (1 - _TAPER_START), 0, 1))) / 2
-    kernel = whole[inside, inside] * taper
+    inside = (slice(centre - radius // step, centre + radius // step + 1),) * 2
+    kernel = whole[inside] * taper
 
     # The mass that the taper took goes back on the tail. An even kernel thus keeps its zero mean,
     # and an edge's odd one, which gets it back side by side, keeps its response to a step.
-    side = np.ones_like(whole)
+    side = np.broadcast_to(1.0, whole.shape)
     if molecule.generator is Generator.ODD:
-        rotated = Direction(molecule.direction.angle)
-        side = np.clip(rotated.frequencies(offsets[:, None], offsets)[0], -1, 1)
-    lost = (whole * side).sum() - (kernel * side[inside, inside]).sum()
-    tail = (np.abs(kernel) + 1e-12 * np.abs(kernel).max() * taper) * (1 - taper) * side[inside, inside]
-    weight = (tail * side[inside, inside]).sum()
-    return kernel + lost * tail / weight if weight else kernel
+        offsets, angle = np.arange(-centre, centre + 1) * step, molecule.direction.angle
+        side = np.clip(math.cos(angle) * offsets[:, None] - math.sin(angle) * offsets, -1, 1)
+    lost = np.einsum("ij,ij", whole, side) - np.einsum("ij,ij", kernel, side[inside])
+    magnitude = np.abs(kernel)
+    tail = (magnitude + 1e-12 * magnitude.max() * taper) * (1 - taper) * side[inside]
+    weight = np.einsum("ij,ij", tail, side[inside])
+    return kernel + lost / weight * tail if weight else kernel
 
 
-def _untruncated(molecule: Molecule, radius: int) -> np.ndarray:
+def _untruncated(molecule: Molecule, radius: int, step: int) -> np.ndarray:
     """The centred kernel on a wide grid, whose odd size keeps it exactly symmetric."""
     size = math.ceil(_GRID_RADII * radius)
     while (size := scipy.fft.next_fast_len(size)) % 2 == 0:
         size += 1
-    reach = min(math.ceil(1.3 * molecule.bandwidth * size / (2 * np.pi)), size // 2)
+    size = int(size / step) | 1
+    spacing = 2 * np.pi / size / step
+    reach = min(math.ceil(1.3 * molecule.bandwidth() / spacing), size // 2)
     rows, columns = np.arange(-reach, reach + 1), np.arange(reach + 1)
-    step = 2 * np.pi / size
     spectrum = np.zeros((size, reach + 1), complex)
-    spectrum[rows] = molecule.transfer(rows[:, None] * step, columns[None] * step)
+    spectrum[rows] = molecule.transfer(rows[:, None] * spacing, columns[None] * spacing)
     if molecule.generator.odd:
         spectrum *= 1j
     return scipy.fft.fftshift(scipy.fft.irfft(scipy.fft.ifft(spectrum, axis=0), size, axis=1))

@@ -13,13 +13,13 @@ import numpy as np
 
 MAX_ORDER = 16
 GAUSSIAN_LENGTH = 3.92  # the interval that holds 95 % of a Gaussian's mass
-GAUSSIAN_BANDWIDTH = 4.3  # where its spectrum falls to _NEGLIGIBLE
+NEGLIGIBLE = 1e-4  # of a spectrum's peak
 
-_NEGLIGIBLE = 1e-4
 _MORLET_FREQUENCY = 6.0
 _RIM_RADIUS = 4.0
 _RADII = np.linspace(0, 24, 2401)  # no wavelet changes sign farther out
 _QUADRATURE_NODES = 256
+_QUADRATURE_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,9 @@ class Response:
     def normalised(cls, integral: np.ndarray, decay: float) -> "Response":
         # The integral starts and ends at zero, and its total variation is the L1 norm.
         norm = float(np.abs(np.diff(integral, append=0)).sum())
+        # Where a Gaussian tail drowns in the quadrature's error, its sign still counts.
+        last = np.flatnonzero(np.abs(integral) > _QUADRATURE_ERROR * norm)[-1]
+        integral[last + 1 :] = np.sign(integral[last]) * _QUADRATURE_ERROR * norm
         return cls(integral / norm, norm, decay)
 
     def __call__(self, radius: Any) -> np.ndarray:
@@ -79,12 +82,11 @@ class Wavelet:
         """The radius that holds a member with no long tail, taper and all."""
         return 6.0 + 0.1 * (self.order or 0)
 
-    @cached_property
-    def bandwidth(self) -> float:
-        """The frequency above which the spectrum is negligible."""
+    def bandwidth(self, share: float = NEGLIGIBLE) -> float:
+        """The frequency above which the spectrum stays below a share of its peak."""
         u = np.arange(0, 16, 0.05)
         magnitude = np.abs(self.magnitude(u))
-        return float(u[magnitude > _NEGLIGIBLE * magnitude.max()][-1])
+        return float(u[magnitude > share * magnitude.max()][-1])
 
     @cached_property
     def ridge_response(self) -> Response:
@@ -123,7 +125,7 @@ class Wavelet:
         from scipy.special import roots_legendre
 
         nodes, weights = roots_legendre(_QUADRATURE_NODES)
-        half = (self.bandwidth + 2.5) / 2
+        half = (self.bandwidth() + 2.5) / 2
         u = (nodes + 1) * half
         return u, weights * half * self.magnitude(u)
 

@@ -10,7 +10,7 @@ import symfd_dask as sfd
 from symfd_dask.measures import reference
 from symfd_dask.measures.block import cell_size, is_blank
 from symfd_dask.measures.fast import engine, fft
-from symfd_dask.measures.footprint import _rank_bound
+from symfd_dask.measures.footprint import rank_bounds
 from symfd_dask.molecules.support import kernels
 
 IMAGE = texture((90, 117))
@@ -48,7 +48,7 @@ def test_the_fast_engine_agrees_with_numpy(detector):
     for filters, family in zip(
         engine.prepare(detector.bank, cell_size(detector, "fast")), detector.bank.families, strict=True
     ):
-        assert filters.basis.rank <= _rank_bound(family)
+        assert all(len(level.parities) <= rank_bounds(family)[level.step] for level in filters.basis.levels)
 
 
 @pytest.mark.parametrize(("symmetry", "orientations"), [(2, 8), (3, 6), (3, 12), (6, 12)])
@@ -64,11 +64,8 @@ def test_rounding_does_not_choose_between_a_square_molecules_two_best_directions
 @given(st.integers(2, 700))
 def test_the_fft_equals_numpys(at_least):
     size = fft.cheapest_size(at_least)
-    plan = fft.plan_transform(size, np.arange(1))
     values = np.random.default_rng(size).normal(size=(size, 2, 8)).astype(np.float32)
-    buffer = np.empty_like(values)
-    buffer[plan.rows // 16] = values
-    fft.inverse(buffer.reshape(-1), plan.radices, plan.twiddles)
+    fft.inverse(values, 0, buffer := np.empty_like(values), 0, fft.plan_transform(size))
     expected = np.fft.ifft(values[:, 0] + 1j * values[:, 1], axis=0) * size
     np.testing.assert_allclose(buffer[:, 0] + 1j * buffer[:, 1], expected, atol=1e-4)
 

@@ -1,93 +1,119 @@
 """A few basis filters whose combinations give a whole family of molecules.
 
-Each molecule has a mirror image, left to right, in its family. Their half sum and half difference
-are compressed apart, by a singular value decomposition each. That halves the products at each
-pixel: with symmetric part S and antisymmetric part A, the pair's coefficients are S + A and S - A.
+Each molecule has a mirror image, left to right, in its family. With symmetric part S and
+antisymmetric part A, the pair's coefficients are S + A and S - A. Over the directions, each part
+is a sum of *harmonics*; over the scales, each harmonic is compressed by a singular value
+decomposition. That goes grid by grid, from the coarsest, so a costly fine grid has filters only
+for what the coarser ones leave out.
 """
 
-import math
+import itertools
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from symfd_dask.measures.fast.fft import Transform, cheapest_size, plan_transform
-from symfd_dask.measures.fast.simd import LANES
+from symfd_dask.disk_cache import cached_on_disk
+from symfd_dask.measures.fast.grids import coarsest_step
 from symfd_dask.molecules.bank import Family
 from symfd_dask.molecules.support import kernels
 
 # The root-mean-square relative error that a family may have. The primary one decides widths and
 # angles through second differences, so it is held tighter.
-PRIMARY_ERROR = 0.002
+PRIMARY_ERROR = 0.0018
 OPPOSING_ERROR = 0.006
+_CROPPED = 0.03  # of that error: the share of a kernel's L1 norm that may be cut off
+_FREQUENCIES = 64  # along each axis, at which errors are measured
+_BORROWED = 2  # coarser grids whose filters a molecule uses
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The FFT grid on which a family filters a cell."""
+class Level(NamedTuple):
+    """The filters on one grid, an even number of them."""
 
-    size: int
-    band: int  # the highest frequency index kept
-
-    @classmethod
-    def of(cls, family: Family, cell: int) -> "Grid":
-        size = cheapest_size(cell + 2 * family.radius)
-        return cls(size, min(math.ceil(family.bandwidth * size / (2 * math.pi)), size // 2))
+    step: int
+    quadrants: np.ndarray  # (filter, row >= 0, column >= 0)
+    parities: np.ndarray  # each filter's sign at negative columns
 
     @property
-    def frequencies(self) -> np.ndarray:
-        """The signed indices in the band, with Nyquist's only once."""
-        return np.arange(-self.band, min(self.band, (self.size - 1) // 2) + 1)
-
-    @property
-    def strips(self) -> int:
-        return -(-len(self.frequencies) // LANES)
+    def radius(self) -> int:
+        """In nodes."""
+        return self.quadrants.shape[1] - 1
 
 
 @dataclass(frozen=True)
 class Basis:
-    grid: Grid
-    transform: Transform
-    radius: int
     odd: bool
-    # (pair of filters, strip of row frequencies, column frequency >= 0, filter in pair, lane)
-    spectra: np.ndarray
-    parities: np.ndarray  # for each filter: its spectrum's sign at negative column frequencies
-    symmetric: int  # how many filters, the first ones, are symmetric
-    weights: np.ndarray  # (scale, direction, filter): the molecules as combinations
+    levels: tuple[Level, ...]  # the coarsest first
+    weights: np.ndarray  # (scale, filter): the harmonics as combinations
+    harmonics: np.ndarray  # which one each filter belongs to
+    symmetric: int  # how many harmonics, the first ones, are symmetric
+    steering: np.ndarray  # (direction, harmonic): the molecules as combinations
     mirror_pairs: np.ndarray  # (pair, 2) directions; one that is its own mirror image stands twice
 
     @property
     def rank(self) -> int:
-        return self.weights.shape[-1]
+        return self.weights.shape[1]
 
 
-def compress(family: Family, cell: int, tolerance: float) -> Basis:
-    grid = Grid.of(family, cell)
-    pairs = _mirror_pairs(family)
-    halves = _half_spectra(family, pairs, grid)
-    gains, vectors = _principal_directions(halves, family, pairs, grid, tolerance)
+@lru_cache(maxsize=64)
+def steps_of(family: Family) -> list[int]:
+    """Of each scale's grid."""
+    return [coarsest_step(family.molecules(scale)[0], family.radius) for scale in range(len(family.sigmas))]
 
-    ranks = [part.shape[1] for part in vectors]
-    weights = np.zeros((len(family.sigmas), len(family.directions), sum(ranks)), np.float32)
-    symmetric, antisymmetric = ((part / gains[:, None]).reshape(len(weights), len(pairs), -1) for part in vectors)
-    weights[:, pairs[:, 1]] = np.concatenate([symmetric, -antisymmetric], -1)
-    weights[:, pairs[:, 0]] = np.concatenate([symmetric, antisymmetric], -1)
 
-    parities = np.ones(sum(ranks) + sum(ranks) % 2, np.float32)
-    parities[ranks[0] :] = -1
-    spectra = np.zeros((len(parities) // 2, grid.strips, grid.band + 1, 2, LANES), np.float32)
-    rows = grid.frequencies
-    whole = np.zeros((grid.strips * LANES, grid.band + 1), np.float32)
-    for index in range(sum(ranks)):
-        part = int(index >= ranks[0])
-        mix = (vectors[part][:, index - part * ranks[0]] * gains).astype(np.float32)
-        quadrant = (mix @ halves[part]).reshape(grid.band + 1, -1) / grid.size**2
-        row_parity = parities[index] * (-1 if family.generator.odd else 1)
-        whole[: len(rows)] = quadrant[np.abs(rows)] * np.where(rows < 0, row_parity, 1)[:, None]
-        spectra[index // 2, :, :, index % 2] = whole.reshape(grid.strips, LANES, -1).transpose(0, 2, 1)
-    transform = plan_transform(grid.size, rows)
-    return Basis(grid, transform, family.radius, family.generator.odd, spectra, parities, ranks[0], weights, pairs)
+def spectra_of(quadrants: np.ndarray, parity: int, odd: bool, frequencies: np.ndarray) -> np.ndarray:
+    """At these frequencies along both axes, in radians a node. An odd filter's spectrum is this times i."""
+    phases = np.outer(frequencies, np.arange(quadrants.shape[-1]))
+    waves = {1: 2 * np.cos(phases).astype(np.float32), -1: 2 * np.sin(phases).astype(np.float32)}
+    waves[1][:, 0] = 1
+    down = waves[-parity if odd else parity] * (-1 if odd or parity < 0 else 1)
+    return down @ quadrants @ waves[parity].T
+
+
+@cached_on_disk
+def compress(family: Family, tolerance: float) -> Basis:
+    pairs, steps, odd = _mirror_pairs(family), np.array(steps_of(family)), family.generator.odd
+    members = np.where(pairs[:, 0] == pairs[:, 1], 1, 2)
+    grids = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)[::-1]}
+    parts = {
+        step: _parts(family, scales, pairs[:, 0], step, _CROPPED * tolerance) for step, scales in grids.items()
+    }
+    samples = np.concatenate([_samples(family, own, step, steps.min()) for step, own in parts.items()], 1)
+    samples *= np.sqrt(members)[:, None]
+    energy = np.einsum("psdf,psdf->s", samples, samples)
+    gains = np.sqrt(members.sum() / np.maximum(energy, 1e-12 * energy.max() + 1e-300))
+    samples *= gains[:, None, None]
+
+    # (parity, pair, harmonic), and then the samples as (parity, harmonic, scale, frequency).
+    turns = np.linalg.eigh(np.array([sum(own @ own.T for own in part) for part in samples]))[1]
+    samples = (turns.transpose(0, 2, 1)[:, None] @ samples).transpose(0, 2, 1, 3)
+    grams = (samples @ samples.transpose(0, 1, 3, 2)).reshape(-1, len(steps), len(steps))
+    filters = _filters(grams, list(grids.values()), tolerance**2 * members.sum())
+
+    levels, weights, harmonics = [], [], []
+    for (step, scales), found in zip(grids.items(), filters, strict=True):
+        found = found + [own._replace(recipe=0 * own.recipe, uses=0 * own.uses) for own in found[: len(found) % 2]]
+        quadrants = []
+        for own in found:
+            parity, harmonic = divmod(own.harmonic, len(pairs))
+            mix = np.outer((own.recipe * gains)[scales], turns[parity, :, harmonic] * np.sqrt(members))
+            quadrants.append(np.tensordot(mix.astype(np.float32), parts[step][parity]))
+        if found:
+            parities = [1 if own.harmonic < len(pairs) else -1 for own in found]
+            levels.append(Level(step, np.array(quadrants), np.array(parities, np.float32)))
+        weights += [own.uses / gains for own in found]
+        harmonics += [own.harmonic for own in found]
+
+    used, numbers = np.unique(harmonics, return_inverse=True)
+    symmetric, by_pair = (
+        int((used < len(pairs)).sum()),
+        np.hstack(list(turns))[:, used] / np.sqrt(members)[:, None],
+    )
+    steering = np.empty((len(family.directions), len(used)), np.float32)
+    steering[pairs[:, 1]] = np.where(used < len(pairs), by_pair, -by_pair)
+    steering[pairs[:, 0]] = by_pair
+    return Basis(odd, tuple(levels), np.array(weights, np.float32).T.copy(), numbers, symmetric, steering, pairs)
 
 
 def _mirror_pairs(family: Family) -> np.ndarray:
@@ -97,45 +123,65 @@ def _mirror_pairs(family: Family) -> np.ndarray:
     return np.array([pair for pair in pairs if pair[0] <= pair[1]])
 
 
-def _half_spectra(family: Family, pairs: np.ndarray, grid: Grid) -> np.ndarray:
-    """(symmetric or not, scale and pair, frequency): one quadrant of each part's real spectrum."""
-    count, radius = grid.band + 1, family.radius
-    halves = np.empty((2, len(family.sigmas), len(pairs), count, count), np.float32)
-    steps = np.arange(count)
-    centring = np.exp(2j * np.pi * radius * steps / grid.size).astype(np.complex64)
-    for scale in range(len(family.sigmas)):
-        molecules = family.molecules(scale)
-        for index, kernel in enumerate(kernels([molecules[first] for first in pairs[:, 0]], radius)):
-            by_rows = scipy.fft.rfft(kernel.astype(np.float32), grid.size, axis=0)[:count] * centring[:, None]
-            spectrum = scipy.fft.fft(by_rows, grid.size, axis=1)
-            right, left = spectrum[:, steps] * centring, spectrum[:, -steps] * centring.conj()
-            right, left = (right.imag, left.imag) if family.generator.odd else (right.real, left.real)
-            halves[:, scale, index] = (right + left) / 2, (right - left) / 2
-    halves[..., 0, 0] = 0
-    return halves.reshape(2, -1, count * count)
+def _parts(family: Family, scales: np.ndarray, directions: np.ndarray, step: int, loss: float) -> np.ndarray:
+    """(parity, scale, direction, row, column): one quadrant of each kernel's S and A, without faint margins."""
+    by_scale, radius = [], 1
+    for molecules in map(family.molecules, scales):
+        whole = kernels([molecules[index] for index in directions], family.radius, step)
+        lower = np.array([kernel[len(kernel) // 2 :] for kernel in whole], np.float32)
+        right, left = lower[..., lower.shape[1] - 1 :], lower[..., lower.shape[1] - 1 :: -1]
+        copies = np.outer(*[np.minimum(np.arange(1, lower.shape[1] + 1), 2)] * 2).astype(np.float32)
+        mass = (np.abs(right) + np.abs(left)) * copies
+        inside = np.diagonal(mass.sum(0, np.float64).cumsum(0).cumsum(1))
+        radius = max(radius, int(np.searchsorted(inside, (1 - loss) * inside[-1])))
+        right, left, mass, copies = (own[..., : radius + 1, : radius + 1] for own in (right, left, mass, copies))
+        symmetric = (right + left) / 2
+        if not family.generator.odd:  # the mean stays zero
+            excess = (symmetric * copies).sum((1, 2)) / np.maximum(mass.sum((1, 2)), 1e-30)
+            symmetric -= excess[:, None, None] * mass / copies
+        by_scale.append(np.array([symmetric, (right - left) / 2]))
+    return np.stack([np.pad(own, [(0, 0)] * 2 + [(0, radius + 1 - own.shape[-1])] * 2) for own in by_scale], 1)
 
 
-def _principal_directions(
-    halves: np.ndarray, family: Family, pairs: np.ndarray, grid: Grid, tolerance: float
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each molecule's gain, and the leading left singular vectors of both parts."""
+def _samples(family: Family, parts: np.ndarray, step: int, finest: int) -> np.ndarray:
+    """The parts' spectra, weighted so that a sum of squares is a response's power in a usual image."""
     # Images have most of their power at low frequencies, so errors there count for more.
-    steps = np.arange(grid.band + 1)
-    lowest = grid.size / (2 * np.pi) * 0.25 / max(family.sigmas[0])
-    copies = np.where((steps == 0) | (2 * steps == grid.size), 1, 2)
-    power = (np.outer(copies, copies) / (steps[:, None] ** 2 + steps**2 + lowest**2)).ravel()
-    grams = np.zeros((2, halves.shape[1], halves.shape[1]))
-    for start in range(0, len(power), 4096):
-        weighted = halves[..., start : start + 4096] * np.sqrt(power[start : start + 4096])
-        grams += [part @ part.T for part in weighted]
+    lowest = 0.25 / max(family.sigmas[0])
+    spread = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES * np.arcsinh(np.pi / finest / lowest)
+    frequencies, widths = lowest * np.sinh(spread), np.cosh(spread)
+    widths[frequencies * step > np.pi] = 0
+    weights = np.sqrt(np.outer(widths, widths) / (frequencies[:, None] ** 2 + frequencies**2 + lowest**2))
+    spectra = [spectra_of(parts[at], 1 - 2 * at, family.generator.odd, frequencies * step) for at in (0, 1)]
+    return (spectra * weights).reshape(*parts.shape[:3], -1)
 
-    members = np.tile(np.where(pairs[:, 0] == pairs[:, 1], 1, 2), len(family.sigmas))
-    energy = np.diagonal(grams.sum(0))
-    gains = np.sqrt(members / np.maximum(energy, 1e-12 * energy.max() + 1e-300))
-    values, vectors = np.linalg.eigh(grams * np.outer(gains, gains))
 
-    # Equal singular values stay together, or the basis would favour one image axis.
-    ascending = np.sort(values, axis=None)
-    dropped = int(np.searchsorted(np.cumsum(ascending), tolerance**2 * members.sum()))
-    cut = ascending[min(dropped, len(ascending) - 1)] * 0.99
-    return gains, [vectors[part][:, values[part] >= cut] for part in (0, 1)]
+class _Filter(NamedTuple):
+    harmonic: int
+    recipe: np.ndarray  # itself, as a combination of that harmonic's scales
+    uses: np.ndarray  # its weight in each scale
+
+
+def _filters(grams: np.ndarray, grids: list[np.ndarray], allowed: float) -> list[list[_Filter]]:
+    """For each grid. `grams` has each harmonic's products of scales; `allowed` is a scale's squared error."""
+    found: list[list[_Filter]] = []
+    identity = np.eye(grams.shape[1])
+    for scales in grids:
+        fits = []
+        for harmonic, gram in enumerate(grams):
+            coarser = [own for own in itertools.chain(*found[-_BORROWED:]) if own.harmonic == harmonic]
+            recipes = np.reshape([own.recipe for own in coarser], (-1, len(gram)))
+            shares = gram[scales] @ recipes.T @ np.linalg.inv(recipes @ gram @ recipes.T)
+            rest = identity[scales] - shares @ recipes
+            fits.append((coarser, shares, *np.linalg.eigh(rest @ gram @ rest.T)))
+
+        # Equal singular values stay together, or the basis would favour one image axis.
+        ascending = np.sort([fit[2] for fit in fits], axis=None)
+        dropped = int(np.searchsorted(np.cumsum(ascending), allowed * len(scales)))
+        cut = 0.99 * ascending[dropped] if dropped < len(ascending) else np.inf if found else ascending[-1]
+        found.append([])
+        for harmonic, (coarser, shares, values, vectors) in enumerate(fits):
+            kept = vectors[:, values >= cut]
+            found[-1] += [_Filter(harmonic, own, own.copy()) for own in kept.T @ identity[scales]]
+            for own, share in zip(coarser, (shares - kept @ kept.T @ shares).T, strict=True):
+                own.uses[scales] = share
+    return found

@@ -1,76 +1,101 @@
 """From the basis responses of one block of pixels to all of a family's coefficients."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import helper
+from symfd_dask.compiled import lean_helper
 from symfd_dask.measures.fast.basis import Basis
-from symfd_dask.measures.fast.simd import BLOCK, element, load_block, prefetch, repeat_block, store
+from symfd_dask.measures.fast.scratch import scratch
+from symfd_dask.measures.fast.simd import BLOCK, element, load_block, repeat_block, store
 
-_GROUP = 4  # mirror pairs whose sums stay in registers together
+_SCALES, _PAIRS = 4, 3  # whose sums stay in registers together
 
 
 class Mixer(NamedTuple):
-    weights: np.ndarray  # (group, filter, pair in the group)
-    targets: np.ndarray  # (pair, 2): where its coefficients go in the table
+    ends: np.ndarray  # for each harmonic and group of scales, where its terms end
+    terms: np.ndarray  # the offset of each term's filter
+    weights: np.ndarray  # (term, scale in the group)
+    steering: np.ndarray  # (group of mirror pairs, harmonic, pair in the group)
+    targets: np.ndarray  # (pair, 2): where its coefficients go among a scale's
     symmetric: int
     scales: int
     directions: int
 
 
-def mixer(basis: Basis) -> Mixer:
-    scales, directions, rank = basis.weights.shape
-    weights: np.ndarray = basis.weights[:, basis.mirror_pairs[:, 0]].reshape(-1, rank)
-    targets = (np.arange(scales)[:, None, None] * directions + basis.mirror_pairs).reshape(-1, 2)
-    spare = -len(weights) % _GROUP
-    weights = np.pad(weights, [(0, spare), (0, 0)]).reshape(-1, _GROUP, rank).transpose(0, 2, 1)
-    targets = np.pad(targets, [(0, spare), (0, 0)], constant_values=scales * directions)
-    return Mixer(np.ascontiguousarray(weights), targets * BLOCK, basis.symmetric, scales, directions)
+def mixer(basis: Basis, sums: int | None = None) -> Mixer:
+    """For the family's molecules, or else for so many sums of their scales."""
+    weights = (
+        basis.weights if sums is None else np.array([own.sum(0) for own in np.array_split(basis.weights, sums)])
+    )
+    groups = np.pad(weights, [(0, -len(weights) % _SCALES), (0, 0)]).reshape(-1, _SCALES, basis.rank)
+    harmonics = np.arange(basis.steering.shape[1])
+    used = (basis.harmonics == harmonics[:, None, None]) & groups.any(1)
+    _, group, filters = np.nonzero(used)
+    pairs = np.pad(basis.mirror_pairs, [(0, -len(basis.mirror_pairs) % _PAIRS), (0, 0)], "edge")
+    steering = basis.steering[pairs[:, 0]].reshape(-1, _PAIRS, len(harmonics)).transpose(0, 2, 1)
+    return Mixer(
+        ends=used.sum(2).cumsum(),
+        terms=filters * BLOCK,
+        weights=np.ascontiguousarray(groups[group, :, filters]),
+        steering=np.ascontiguousarray(steering),
+        targets=pairs * BLOCK,
+        symmetric=basis.symmetric,
+        scales=len(weights),
+        directions=len(basis.steering),
+    )
 
 
-def table_shape(basis: Basis) -> tuple[int, int]:
-    """(scale and direction, pixel), with one more row for a last group's spare pairs."""
-    return basis.weights.shape[0] * basis.weights.shape[1] + 1, BLOCK
+def table_for(*mixers: Mixer) -> np.ndarray:
+    """(scale and direction, pixel), and then room for the harmonics."""
+    return scratch("table", (max(mix.scales * mix.directions + len(mix.ends) * _SCALES for mix in mixers), BLOCK))
 
 
-@helper
-def block_start(responses: np.ndarray, block: int) -> tuple[int, int]:
-    """The offset of a block's first response, and the step from filter to filter."""
-    blocks = responses.shape[2] // 2
-    return ((block // blocks) * responses.shape[1] * blocks + block % blocks) * BLOCK, blocks * BLOCK
+@lean_helper
+def fill_table(fetched: np.ndarray, start: int, mix: Mixer, table: np.ndarray) -> None:
+    harmonics, term = mix.scales * mix.directions * BLOCK, 0
+    for group in range(len(mix.ends)):
+        first = second = third = fourth = repeat_block(0)
+        while term < element(mix.ends, group):
+            response, at = load_block(fetched, start + element(mix.terms, term)), term * _SCALES
+            first = first + response * element(mix.weights, at)
+            second = second + response * element(mix.weights, at + 1)
+            third = third + response * element(mix.weights, at + 2)
+            fourth = fourth + response * element(mix.weights, at + 3)
+            term += 1
+        at = harmonics + group * _SCALES * BLOCK
+        store(table, at, first)
+        store(table, at + BLOCK, second)
+        store(table, at + 2 * BLOCK, third)
+        store(table, at + 3 * BLOCK, fourth)
+
+    groups, count = mix.steering.shape[:2]
+    step = (mix.scales + _SCALES - 1) // _SCALES * _SCALES * BLOCK
+    for scale in range(mix.scales):
+        source, target = harmonics + scale * BLOCK, scale * mix.directions * BLOCK
+        for group in range(groups):
+            at = group * count * _PAIRS
+            symmetric = _steered(table, source, step, mix.steering, at, 0, mix.symmetric)
+            antisymmetric = _steered(table, source, step, mix.steering, at, mix.symmetric, count)
+            _deposit(table, target, mix.targets, group * _PAIRS, symmetric[0], antisymmetric[0])
+            _deposit(table, target, mix.targets, group * _PAIRS + 1, symmetric[1], antisymmetric[1])
+            _deposit(table, target, mix.targets, group * _PAIRS + 2, symmetric[2], antisymmetric[2])
 
 
-@helper
-def fill_table(responses: np.ndarray, block: int, mix: Mixer, table: np.ndarray) -> None:
-    weights, targets = mix.weights, mix.targets
-    groups, rank = weights.shape[:2]
-    start, step = block_start(responses, block)
-    for index in range(rank):
-        prefetch(responses, start + index * step + 2 * BLOCK)
-    for group in range(groups):
-        for part in range(2):
-            first = second = third = fourth = repeat_block(0)
-            for index in range(mix.symmetric if part else 0, rank if part else mix.symmetric):
-                response, at = load_block(responses, start + index * step), (group * rank + index) * _GROUP
-                first = first + response * element(weights, at)
-                second = second + response * element(weights, at + 1)
-                third = third + response * element(weights, at + 2)
-                fourth = fourth + response * element(weights, at + 3)
-            at = group * _GROUP * 2
-            _deposit(table, targets, at, first, part)
-            _deposit(table, targets, at + 2, second, part)
-            _deposit(table, targets, at + 4, third, part)
-            _deposit(table, targets, at + 6, fourth, part)
+@lean_helper
+def _steered(table: np.ndarray, source: int, step: int, steering: np.ndarray, at: int, low: int, high: int) -> Any:
+    first = second = third = repeat_block(0)
+    for index in range(low, high):
+        harmonic = load_block(table, source + index * step)
+        first = first + harmonic * element(steering, at + index * _PAIRS)
+        second = second + harmonic * element(steering, at + index * _PAIRS + 1)
+        third = third + harmonic * element(steering, at + index * _PAIRS + 2)
+    return first, second, third
 
 
-@helper
-def _deposit(table: np.ndarray, targets: np.ndarray, at: int, values: np.ndarray, part: int) -> None:
-    """Store S; then, given A, store S - A for the mirror image and S + A for the molecule."""
-    own = element(targets, at)
-    if part == 0:
-        store(table, own, values)
-    else:
-        symmetric = load_block(table, own)
-        store(table, element(targets, at + 1), symmetric - values)
-        store(table, own, symmetric + values)
+@lean_helper
+def _deposit(
+    table: np.ndarray, start: int, targets: np.ndarray, pair: int, symmetric: Any, antisymmetric: Any
+) -> None:
+    store(table, start + element(targets, 2 * pair + 1), symmetric - antisymmetric)
+    store(table, start + element(targets, 2 * pair), symmetric + antisymmetric)

@@ -1,5 +1,6 @@
 """The fast engine's steps for one cell, and the prepared banks that it keeps."""
 
+import math
 import threading
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,42 +9,55 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from symfd_dask.measures.detectors import SingleDetector
-from symfd_dask.measures.fast import opposing, primary
+from symfd_dask.measures.fast import opposing, primary, screening
 from symfd_dask.measures.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
-from symfd_dask.measures.fast.coefficients import Mixer, mixer, table_shape
-from symfd_dask.measures.fast.filtering import respond
+from symfd_dask.measures.fast.coefficients import Mixer, mixer, table_for
+from symfd_dask.measures.fast.filtering import Spectra, respond, spectra
+from symfd_dask.measures.fast.grids import Pyramid
+from symfd_dask.measures.fast.responses import Responses
 from symfd_dask.measures.fast.rim import refine_widths
 from symfd_dask.measures.fast.scratch import scratch
 from symfd_dask.measures.fast.simd import BLOCK, LANES
 from symfd_dask.measures.fits import DISC_PENALTIES, POLARITY_SIGNS, Fits
 from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank
 
+_SMALLEST_SIDE = 64
+_SCALES_PER_SUM = 12  # of the opposing molecules, in the bound
+_basis = lru_cache(maxsize=40)(compress)
 _preparing = threading.Lock()  # threads that start together wait for one preparation
 
 
 @dataclass(frozen=True)
 class _Filters:
     basis: Basis
+    spectra: list[Spectra]
     mix: Mixer
-    by_direction: np.ndarray
+    sums: Mixer
+    by_direction: opposing.ByDirection
 
-    def table(self) -> np.ndarray:
-        return scratch("table", table_shape(self.basis))
+    def respond(self, image: Pyramid, name: str = "primary") -> Responses:
+        return respond(image, self.basis, self.spectra, name)
+
+    def work(self) -> tuple[np.ndarray, np.ndarray]:
+        return scratch("fetched", (self.basis.rank, BLOCK)), table_for(self.mix)
 
 
-def prepare(bank: Bank, cell: int) -> list[_Filters]:
-    """The compressed families of a bank, the primary one first."""
+def prepare(bank: Bank, side: int) -> list[_Filters]:
+    """The compressed families of a bank, the primary one first, for cells up to a size."""
     with _preparing:
-        return _prepare(bank, cell)
+        return _prepare(bank, side)
 
 
 @lru_cache(maxsize=8)
-def _prepare(bank: Bank, cell: int) -> list[_Filters]:
+def _prepare(bank: Bank, side: int) -> list[_Filters]:
     filters = []
-    for family in bank.families:
-        with threadpool_limits(1, "blas"):  # the order of sums, and so their last bits, depend on threads
-            basis = compress(family, cell, OPPOSING_ERROR if family in bank.opposing else PRIMARY_ERROR)
-        filters.append(_Filters(basis, mixer(basis), opposing.weights_by_direction(basis)))
+    with threadpool_limits(1, "blas"):  # the order of sums, and so their last bits, depend on threads
+        for family in bank.families:
+            opposes = family in bank.opposing
+            basis = _basis(family, OPPOSING_ERROR if opposes else PRIMARY_ERROR)
+            levels = [spectra(level, basis.odd, side) for level in basis.levels]
+            sums = mixer(basis, math.ceil(bank.scales / _SCALES_PER_SUM) if opposes else 1)
+            filters.append(_Filters(basis, levels, mixer(basis), sums, opposing.by_direction(basis)))
     return filters
 
 
@@ -51,11 +65,14 @@ def _prepare(bank: Bank, cell: int) -> list[_Filters]:
 def _rules(detector: SingleDetector) -> primary.Rules:
     bank, steps = detector.bank, primary.SHIFT_STEPS
     past_best = np.arange(-bank.scales * steps, (bank.scales + 1) * steps + 2) / steps
+    ideal = bank.ideal_response(past_best).astype(np.float32)
     return primary.Rules(
         kind={"edge": primary.EDGE, "tensor": primary.TENSOR}.get(bank.kind, primary.SIZED),
+        is_curve=bank.kind in ("edge", "ridge"),
+        bounded=bool(ideal.min() >= 0),
         scales=np.array(detector.searched_scales),
         directions=np.flatnonzero(bank.steering.searched[: len(bank.primary.directions)]),
-        ideal=bank.ideal_response(past_best).astype(np.float32),
+        ideal=ideal,
         least_ideal_sum=bank.least_mean_response * bank.scales,
         polarity=POLARITY_SIGNS[getattr(detector, "polarity", "both")],
         drop_end_scales=getattr(detector, "drop_end_scales", False),
@@ -65,31 +82,35 @@ def _rules(detector: SingleDetector) -> primary.Rules:
 
 def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Fits:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
-    bank, rules = detector.bank, _rules(detector)
-    window = np.ascontiguousarray(window)
-    first, *others = prepare(bank, cell)
-    responses = respond(window, bank.halo, first.basis)
-    strips, _, rows, _ = responses.shape
-    height, width = (size - 2 * bank.halo for size in window.shape)
-    candidates = scratch("candidates", (strips * rows * LANES + BLOCK, LANES))
-    work = scratch("work", (primary.WORK_ROWS + 2 * bank.scales, BLOCK))
-    count = primary.find_candidates(responses, first.mix, rules, np.float32(beta), first.table(), work, candidates)
+    bank, rules, image = detector.bank, _rules(detector), Pyramid(window, detector.bank.halo)
+    height, width = image.shape
+    first, *others = prepare(bank, min(cell, max(1 << (max(height, width) - 1).bit_length(), _SMALLEST_SIDE)))
+    responses = first.respond(image)
+    against, rows = others[0] if rules.is_curve else first, 2 * responses.blocks
+    opposed = against.respond(image, "opposing") if rules.is_curve else responses
+    mixers = first.mix, first.sums, against.sums
+    bench = screening.bench((first.basis.rank, against.basis.rank), *mixers)
+    candidates = scratch("candidates", (responses.strips * rows * LANES + BLOCK, LANES))
+    count = screening.find_candidates(
+        responses, opposed, mixers, against.by_direction, rules, np.float32(beta), bench, candidates
+    )
     for filters, penalty in zip(others[: len(bank.opposing)], DISC_PENALTIES, strict=False):
-        if not count:
+        if rules.is_curve or not count:
             break
-        responses = respond(window, bank.halo, filters.basis)
         if bank.kind == "disc":
-            opposing.oppose_discs(responses, filters.mix, *penalty, filters.table(), candidates, count)
-        elif bank.kind == "tensor":
-            steps = rules.symmetry_step, getattr(detector, "twin_step", 0)
-            opposing.oppose_tensors(responses, filters.mix, *steps, filters.table(), candidates, count)
+            opposing.oppose_discs(
+                filters.respond(image), filters.mix, *penalty, *filters.work(), candidates, count
+            )
         else:
-            opposing.oppose_curves(responses, filters.by_direction, candidates, count)
+            steps = rules.symmetry_step, getattr(detector, "twin_step", 0)
+            opposing.oppose_tensors(
+                filters.respond(image), filters.mix, *steps, *filters.work(), candidates, count
+            )
         count = opposing.keep_positive(candidates, count)
 
     if bank.rim and count:
         rim, ratio = others[-1], RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
-        refine_widths(respond(window, bank.halo, rim.basis), rim.mix, ratio, rim.table(), candidates, count)
+        refine_widths(rim.respond(image), rim.mix, ratio, *rim.work(), candidates, count)
 
     kept = candidates[:count]
     position = kept[:, primary.POSITION].astype(np.uint32)

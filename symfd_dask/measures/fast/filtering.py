@@ -1,92 +1,114 @@
-"""Filtering a cell with a basis, two real filters to each complex transform.
+"""Filtering a cell with a basis, each level on its own grid, and two real filters to each complex transform."""
 
-Responses are laid out as (strip of 8 columns, filter, row, column in the strip), so that two rows
-of a strip, a *block*, fill one cache line.
-"""
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import helper, kernel
-from symfd_dask.measures.fast.basis import Basis
-from symfd_dask.measures.fast.fft import Transform, inverse
+from symfd_dask.compiled import lean_helper, lean_kernel
+from symfd_dask.measures.fast.basis import Basis, Level, spectra_of
+from symfd_dask.measures.fast.fft import Transform, cheapest_size, inverse, plan_transform
+from symfd_dask.measures.fast.grids import BEFORE, Pyramid, node_count, round_trip_gain
+from symfd_dask.measures.fast.responses import Responses, lay_out, level_values
 from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import BLOCK, LANES, element, load, load_block, repeat_block, store, transpose
+from symfd_dask.measures.fast.simd import BLOCK, LANES, element, load, put, repeat_block, store, transpose
 
 
-def respond(window: np.ndarray, margin: int, basis: Basis) -> np.ndarray:
-    """The basis filters' responses, but for a margin of the window. Valid until the next call."""
-    grid, transform, radius = basis.grid, basis.transform, basis.radius
-    height, width = (size - 2 * margin for size in window.shape)
-    strips, count = -(-width // LANES), len(transform.in_band)
-    buffer = scratch("buffer", (2 * grid.size + 4 * LANES, 2, LANES))
-    buffer[grid.size :] = 0  # what a last, partial strip reads past the end
-    buffer = buffer.reshape(-1)
+class Spectra(NamedTuple):
+    """A level's filters, for cells up to some size."""
 
-    packed = scratch("spectrum", (grid.strips, count, 2, LANES))
-    halfway = scratch("halfway", (grid.strips, -(-(width + 2 * radius) // LANES) * LANES + 1, 2, LANES))
-    _transform(window, margin - radius, basis.odd, transform, buffer, halfway, packed)
+    transform: Transform
+    size: int
+    values: np.ndarray  # (pair of filters, strip of row frequencies, column frequency >= 0, filter in pair, lane)
 
-    # An odd number of blocks to a filter keeps the filters out of each other's cache sets.
-    responses = scratch("responses", (strips, len(basis.parities), 2 * ((height + 1) // 2 | 1), LANES))
-    halfway = scratch("halfway", (strips, grid.strips * LANES + 1, 2, LANES))
-    _filter(packed, basis.spectra, basis.parities, transform, radius, buffer, halfway, responses)
+
+def transform_size(side: int, step: int, radius: int) -> int:
+    return cheapest_size(node_count(side, step) + 2 * radius)
+
+
+def spectra(level: Level, odd: bool, side: int) -> Spectra:
+    size = transform_size(side, level.step, level.radius)
+    frequencies, rows = np.arange(size // 2 + 1) * 2 * np.pi / size, np.arange(size)
+    gain = size * round_trip_gain(frequencies / level.step, level.step)
+    values = np.zeros((len(level.parities) // 2, -(-size // LANES), len(frequencies), 2, LANES), np.float32)
+    whole, undoing = np.zeros((values.shape[1] * LANES, len(frequencies)), np.float32), 1 / np.outer(gain, gain)
+    undoing[0, 0] = 0
+    for index, parity in enumerate(map(int, level.parities)):
+        quadrant = spectra_of(level.quadrants[index], parity, odd, frequencies) * undoing.astype(np.float32)
+        whole[:size] = quadrant[np.minimum(rows, size - rows)]
+        whole[len(frequencies) :] *= -parity if odd else parity
+        values[index // 2, :, :, index % 2] = whole.reshape(-1, LANES, len(frequencies)).transpose(0, 2, 1)
+    return Spectra(plan_transform(size), size, values)
+
+
+def respond(image: Pyramid, basis: Basis, levels: list[Spectra], name: str) -> Responses:
+    """The basis filters' responses in a cell. Valid until the next call with this name."""
+    responses = lay_out(image.shape, basis.levels, [own.size for own in levels], name)
+    for index, (level, (transform, size, values)) in enumerate(zip(basis.levels, levels, strict=True)):
+        nodes, margin = image.on_grid(level.step)
+        height, width = (node_count(side, level.step) + 2 * level.radius for side in image.shape)
+        start, strips = margin - level.radius - BEFORE * (level.step > 1), values.shape[1]
+        buffer = scratch("buffer", (2 * size + 4 * LANES, 2, LANES))
+        buffer[2 * size :] = 0  # what a last, partial strip reads past the end
+        packed = scratch("spectrum", (strips, size, 2, LANES))
+        halfway = scratch("halfway", (strips, strips * LANES + 1, 2, LANES))
+        _transform(nodes, start, height, width, basis.odd, transform, buffer, halfway, packed)
+        target = level_values(responses, index)
+        halfway = scratch("halfway", (len(target), *halfway.shape[1:]))
+        _filter(packed, values, level.parities, transform, level.radius, buffer, halfway, target)
     return responses
 
 
-@kernel
+@lean_kernel
 def _transform(
-    window: np.ndarray,
-    spare: int,
+    nodes: np.ndarray,
+    start: int,
+    height: int,
+    width: int,
     odd: bool,
     transform: Transform,
     buffer: np.ndarray,
     halfway: np.ndarray,
     packed: np.ndarray,
 ) -> None:
-    """The band of the window's spectrum, as (strip of row frequencies, column frequency, part, lane).
+    """The spectrum of some nodes, as (strip of row frequencies, column frequency, part, lane).
 
-    `spare` pixels on each side are left out. The inverse transform serves, read at negated frequencies.
+    For real values, it is the conjugate of the inverse transform.
     """
-    radices, twiddles, rows, negated = transform.radices, transform.twiddles, transform.rows, transform.negated
-    height, width = window.shape[0] - 2 * spare, window.shape[1] - 2 * spare
-    frequency_strips, count = packed.shape[:2]
-    band_start = len(rows) * BLOCK
+    strips, size = packed.shape[:2]
+    for row in range(size):
+        store(buffer, row * BLOCK, repeat_block(0))
     for left in range(0, width, LANES):
-        _clear(buffer, rows)
         for row in range(height):
-            source, at = (spare + row) * window.shape[1] + spare + left, element(rows, row)
+            source = (start + row) * nodes.shape[1] + start + left
             if left + LANES <= width:
-                store(buffer, at, load(window, source))
+                store(buffer, row * BLOCK, load(nodes, source))
             else:
                 for lane in range(width - left):
-                    buffer[at + lane] = element(window, source + lane)
-        inverse(buffer, radices, twiddles)
-        for index in range(count):
-            store(buffer, band_start + index * BLOCK, load_block(buffer, element(negated, index)))
-        for strip in range(frequency_strips):
-            source, at = band_start + strip * LANES * BLOCK, (strip * halfway.shape[1] + left) * BLOCK
-            transpose(buffer, source, halfway, at)
-            transpose(buffer, source + LANES, halfway, at + LANES)
+                    put(buffer, row * BLOCK + lane, element(nodes, source + lane))
+        inverse(buffer, 0, buffer, size * BLOCK, transform)
+        _spread(buffer, size, halfway, left)
 
-    for strip in range(frequency_strips):
-        _clear(buffer, rows[width:])
-        for column in range(width):
-            store(buffer, element(rows, column), load_block(halfway, (strip * halfway.shape[1] + column) * BLOCK))
-        inverse(buffer, radices, twiddles)
-        for index in range(count):
-            source, at = element(negated, index), (strip * count + index) * BLOCK
-            real, imag = load(buffer, source), load(buffer, source + LANES)
-            store(packed, at, imag * -1.0 if odd else real)  # an odd filter's spectrum has a factor i
-            store(packed, at + LANES, real if odd else imag)
+    for strip in range(strips):
+        source = strip * halfway.shape[1] * BLOCK
+        for column in range(width, size):
+            store(halfway, source + column * BLOCK, repeat_block(0))
+        inverse(halfway, source, packed, strip * size * BLOCK, transform)
+        for at in range(strip * size * BLOCK, (strip + 1) * size * BLOCK, BLOCK):
+            real, imag = load(packed, at), load(packed, at + LANES)
+            store(packed, at, imag if odd else real)  # an odd filter's spectrum has a factor i
+            store(packed, at + LANES, real if odd else imag * -1.0)
 
 
-@helper
-def _clear(buffer: np.ndarray, rows: np.ndarray) -> None:
-    for row in rows:
-        store(buffer, row, repeat_block(0))
+@lean_helper
+def _spread(buffer: np.ndarray, first: int, halfway: np.ndarray, place: int) -> None:
+    """Transpose the samples from `first` on, eight to each strip of `halfway`."""
+    for strip in range(halfway.shape[0]):
+        source, at = (first + strip * LANES) * BLOCK, (strip * halfway.shape[1] + place) * BLOCK
+        transpose(buffer, source, halfway, at)
+        transpose(buffer, source + LANES, halfway, at + LANES)
 
 
-@kernel
+@lean_kernel
 def _filter(
     packed: np.ndarray,
     spectra: np.ndarray,
@@ -97,47 +119,30 @@ def _filter(
     halfway: np.ndarray,
     responses: np.ndarray,
 ) -> None:
-    radices, twiddles, inside, outside = (
-        transform.radices,
-        transform.twiddles,
-        transform.in_band,
-        transform.off_band,
-    )
-    frequency_strips, count = packed.shape[:2]
-    strips, filters, rows = responses.shape[:3]
-    band = spectra.shape[2] - 1
-    for pair in range(filters // 2):
-        # Along the rows, but only for row frequencies in the band.
-        for strip in range(frequency_strips):
-            _clear(buffer, outside)
-            centre = (pair * frequency_strips + strip) * (band + 1) * BLOCK
-            for column in range(count):
-                at = centre + abs(column - band) * BLOCK
-                first, second = load(spectra, at), load(spectra, at + LANES)
-                if column < band:
-                    first = first * element(parities, 2 * pair)
-                    second = second * element(parities, 2 * pair + 1)
-                at = (strip * count + column) * BLOCK
-                real, imag = load(packed, at), load(packed, at + LANES)
-                at = element(inside, column)
-                store(buffer, at, real * first - imag * second)
-                store(buffer, at + LANES, real * second + imag * first)
-            inverse(buffer, radices, twiddles)
-            for target in range(strips):
-                source = (radius + target * LANES) * BLOCK
-                at = (target * halfway.shape[1] + strip * LANES) * BLOCK
-                transpose(buffer, source, halfway, at)
-                transpose(buffer, source + LANES, halfway, at + LANES)
+    frequency_strips, size = packed.shape[:2]
+    strips, pairs, rows = responses.shape[:3]
+    half = spectra.shape[2]
+    for pair in range(pairs):
+        signs = element(parities, 2 * pair), element(parities, 2 * pair + 1)
+        for strip in range(frequency_strips):  # along the rows
+            own, source = (pair * frequency_strips + strip) * half * BLOCK, strip * size * BLOCK
+            for at in range(0, half * BLOCK, BLOCK):
+                _multiply(packed, source, load(spectra, own + at), load(spectra, own + at + LANES), buffer, at)
+            for at in range(half * BLOCK, size * BLOCK, BLOCK):
+                first, second = (
+                    load(spectra, own + size * BLOCK - at),
+                    load(spectra, own + size * BLOCK - at + LANES),
+                )
+                _multiply(packed, source, first * signs[0], second * signs[1], buffer, at)
+            inverse(buffer, 0, buffer, size * BLOCK, transform)
+            _spread(buffer, size + radius, halfway, strip * LANES)
+        for strip in range(strips):  # along the columns, but only for those of the cell
+            source, at = strip * halfway.shape[1] * BLOCK, (strip * pairs + pair) * rows * BLOCK
+            inverse(halfway, source, responses, at, transform)
 
-        # Along the columns, but only for those of the cell.
-        for strip in range(strips):
-            _clear(buffer, outside)
-            for row in range(count):
-                source, at = (strip * halfway.shape[1] + row) * BLOCK, element(inside, row)
-                store(buffer, at, load_block(halfway, source))
-            inverse(buffer, radices, twiddles)
-            start = (strip * filters + 2 * pair) * rows * LANES
-            for row in range(rows):
-                source = (radius + row) * BLOCK
-                store(responses, start + row * LANES, load(buffer, source))
-                store(responses, start + (rows + row) * LANES, load(buffer, source + LANES))
+
+@lean_helper
+def _multiply(packed: np.ndarray, start: int, first: Any, second: Any, buffer: np.ndarray, at: int) -> None:
+    real, imag = load(packed, start + at), load(packed, start + at + LANES)
+    store(buffer, at, real * first - imag * second)
+    store(buffer, at + LANES, real * second + imag * first)

@@ -1,11 +1,14 @@
 """The half of each measure that the opposing molecules take away, at the candidates alone."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.fast.basis import Basis
-from symfd_dask.measures.fast.coefficients import Mixer, block_start, fill_table
+from symfd_dask.measures.fast.coefficients import Mixer, fill_table
 from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, EXPECTED, FAINTEST, POSITION
+from symfd_dask.measures.fast.responses import Responses, fetch, widen
 from symfd_dask.measures.fast.simd import (
     BLOCK,
     LANES,
@@ -13,7 +16,7 @@ from symfd_dask.measures.fast.simd import (
     element,
     load,
     load_block,
-    prefetch,
+    repeat,
     repeat_block,
     square_root,
     store,
@@ -21,44 +24,72 @@ from symfd_dask.measures.fast.simd import (
 )
 from symfd_dask.measures.fits import DISC_FORGIVEN
 
-
-def weights_by_direction(basis: Basis) -> np.ndarray:
-    """(direction, batch of scales, filter, scale in the batch), with an even number of filters."""
-    scales, directions, rank = basis.weights.shape
-    padded = np.pad(basis.weights, [(0, -scales % BLOCK), (0, 0), (0, rank % 2)])
-    return np.ascontiguousarray(padded.reshape(-1, BLOCK, directions, rank + rank % 2).transpose(2, 0, 3, 1))
+_SUMS = 4  # so that one product need not wait for the last
 
 
-@kernel
-def oppose_curves(responses: np.ndarray, weights: np.ndarray, candidates: np.ndarray, count: int) -> None:
-    """Subtract Σ_j |c(j, θ*)|, with all scales of a pixel in one vector."""
-    batches, rank = weights.shape[1:3]
-    current = start = step = -1
-    for index in range(count):
-        position = int(candidates[index, POSITION])
-        if position // BLOCK != current:
-            current = position // BLOCK
-            start, step = block_start(responses, current)
-            for plane in range(rank):
-                prefetch(responses, start + plane * step + 2 * BLOCK)
-        pixel = start + position % BLOCK
-        for batch in range(batches):
-            at = (int(candidates[index, DIRECTION]) * batches + batch) * rank * BLOCK
-            even = odd = repeat_block(0)  # two sums, so that one need not wait for the other
-            for half in range(rank // 2):
-                plane = 2 * half
-                source = pixel + plane * step
-                even = even + load_block(weights, at + plane * BLOCK) * element(responses, source)
-                odd = odd + load_block(weights, at + (plane + 1) * BLOCK) * element(responses, source + step)
-            candidates[index, EVIDENCE] -= total(absolute(even + odd))
+class ByDirection(NamedTuple):
+    """A family's molecules as combinations of the filters, with up to eight scales in one vector."""
+
+    runs: np.ndarray  # (batch of scales, 2): the first filter that it needs, and how many
+    weights: np.ndarray  # (direction, filter of each run in turn, scale in the batch)
 
 
-@kernel
+def by_direction(basis: Basis) -> ByDirection:
+    """A batch holds scales that need the same levels."""
+    ends = np.cumsum([len(level.parities) for level in basis.levels])
+    finest = np.searchsorted(ends, [np.flatnonzero(own).max(initial=0) for own in basis.weights], "right")
+    batches: list[list[int]] = [[]]
+    for scales in (np.flatnonzero(finest == level).tolist() for level in range(len(ends))):
+        if len(batches[-1]) + len(scales) <= LANES:
+            batches[-1] += scales
+        else:
+            batches += [scales[start : start + LANES] for start in range(0, len(scales), LANES)]
+    runs, weights = [], []
+    for scales in filter(None, batches):
+        used = np.flatnonzero(basis.weights[scales].any(0))
+        own = slice(used.min(initial=basis.rank - 1), used.max(initial=0) + 1)
+        mixed = basis.steering[:, basis.harmonics[own], None] * basis.weights[scales, own].T
+        weights.append(np.pad(mixed, [(0, 0), (0, -mixed.shape[1] % _SUMS), (0, LANES - len(scales))]))
+        runs.append((own.start, weights[-1].shape[1]))
+    return ByDirection(np.array(runs), np.ascontiguousarray(np.concatenate(weights, 1)))
+
+
+@lean_helper
+def curve_opposition(fetched: np.ndarray, pixel: int, family: ByDirection, direction: int) -> np.float32:
+    """Σ_j |c(j, θ*)|."""
+    at, magnitudes = direction * family.weights.shape[1] * LANES, repeat(0)
+    for run in range(len(family.runs)):
+        source = pixel + element(family.runs, 2 * run) * BLOCK
+        first = second = third = fourth = repeat(0)
+        for _ in range(element(family.runs, 2 * run + 1) // _SUMS):
+            first = first + load(family.weights, at) * element(fetched, source)
+            second = second + load(family.weights, at + LANES) * element(fetched, source + BLOCK)
+            third = third + load(family.weights, at + 2 * LANES) * element(fetched, source + 2 * BLOCK)
+            fourth = fourth + load(family.weights, at + 3 * LANES) * element(fetched, source + 3 * BLOCK)
+            at, source = at + _SUMS * LANES, source + _SUMS * BLOCK
+        magnitudes = magnitudes + absolute((first + second) + (third + fourth))
+    return total(magnitudes)
+
+
+@lean_kernel
+def move_to(
+    responses: Responses, block: int, earlier: int, mix: Mixer, fetched: np.ndarray, table: np.ndarray
+) -> None:
+    """Fill the table for a block, coming from an earlier one or from -1."""
+    strip, row = divmod(block, responses.blocks)
+    if strip != earlier // responses.blocks:
+        widen(responses, strip)
+    fetch(responses, strip, row, fetched, 0)
+    fill_table(fetched, 0, mix, table)
+
+
+@lean_kernel
 def oppose_tensors(
-    responses: np.ndarray,
+    responses: Responses,
     mix: Mixer,
     symmetry_step: int,
     twin_step: int,
+    fetched: np.ndarray,
     table: np.ndarray,
     candidates: np.ndarray,
     count: int,
@@ -68,8 +99,8 @@ def oppose_tensors(
     for index in range(count):
         position = int(candidates[index, POSITION])
         if position // BLOCK != current:
+            move_to(responses, position // BLOCK, current, mix, fetched, table)
             current = position // BLOCK
-            fill_table(responses, current, mix, table)
         best, least = int(candidates[index, DIRECTION]), np.float32(np.inf)
         for twin in range(2 if twin_step else 1):
             first, opposition = (best + twin * twin_step) % symmetry_step, np.float32(0)
@@ -82,12 +113,13 @@ def oppose_tensors(
         candidates[index, EVIDENCE] -= least
 
 
-@kernel
+@lean_kernel
 def oppose_discs(
-    responses: np.ndarray,
+    responses: Responses,
     mix: Mixer,
     weight: float,
     damps: bool,
+    fetched: np.ndarray,
     table: np.ndarray,
     candidates: np.ndarray,
     count: int,
@@ -97,8 +129,8 @@ def oppose_discs(
     for index in range(count):
         position = int(candidates[index, POSITION])
         if position // BLOCK != current:
+            move_to(responses, position // BLOCK, current, mix, fetched, table)
             current = position // BLOCK
-            fill_table(responses, current, mix, table)
             asymmetry = repeat_block(0)
             for scale in range(mix.scales):
                 first, second = load_block(table, 2 * scale * BLOCK), load_block(table, (2 * scale + 1) * BLOCK)
@@ -112,7 +144,7 @@ def oppose_discs(
             candidates[index, EVIDENCE] -= penalty
 
 
-@kernel
+@lean_kernel
 def keep_positive(candidates: np.ndarray, count: int) -> int:
     """Move the candidates that survive to the front, and return their number."""
     kept = 0

@@ -1,19 +1,14 @@
-"""The half of each measure that needs only the primary molecules.
-
-It bounds the measure from above, so only pixels that are still positive, the *candidates*, go on
-to the opposing molecules.
-"""
+"""The half of each measure that needs only the primary molecules, for a block of pixels."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import helper, kernel
-from symfd_dask.measures.fast.coefficients import Mixer, fill_table
+from symfd_dask.compiled import lean_helper
+from symfd_dask.measures.fast.coefficients import Mixer
 from symfd_dask.measures.fast.simd import (
     BLOCK,
     absolute,
-    any_greater,
     element,
     load_block,
     repeat_block,
@@ -33,6 +28,8 @@ WORK_ROWS = 9
 
 class Rules(NamedTuple):
     kind: int
+    is_curve: bool
+    bounded: bool  # whether K is positive throughout, so that the evidence is a plain sum
     scales: np.ndarray  # those searched
     directions: np.ndarray  # those searched
     ideal: np.ndarray  # K, from `scales` steps before the best scale to as many past it
@@ -42,46 +39,41 @@ class Rules(NamedTuple):
     symmetry_step: int
 
 
-@kernel
-def find_candidates(
-    responses: np.ndarray,
+@lean_helper
+def search_block(
+    table: np.ndarray,
     mix: Mixer,
     rules: Rules,
     beta: np.float32,
-    table: np.ndarray,
     work: np.ndarray,
+    lanes: int,
     candidates: np.ndarray,
+    count: int,
 ) -> int:
-    """Fill `candidates` in the order of the blocks, and return their number."""
-    count, floor = 0, max(beta * rules.least_ideal_sum / mix.scales, ROUNDING_FLOOR)
-    for block in range(responses.shape[0] * responses.shape[2] // 2):
-        fill_table(responses, block, mix, table)
-        strongest = _search(table, mix, rules, work)
-        if not any_greater(strongest, repeat_block(floor)):
-            continue
-        _gather(table, mix, work)
-        if rules.kind == EDGE:
-            _edge_sums(mix.scales, rules, beta, work)
-        else:
-            _sized_sums(mix.scales, rules, beta, work)
-        count = _keep_positive(table, block, mix, rules, work, candidates, count)
-    return count
+    """Add those of the first lanes that are positive to the candidates, with the lane for a position."""
+    _search(table, mix, rules, work)
+    _gather(table, mix, work)
+    if rules.kind == EDGE:
+        _edge_sums(mix.scales, rules, beta, work)
+    else:
+        _sized_sums(mix.scales, rules, beta, work)
+    return _keep_positive(table, lanes, mix, rules, work, candidates, count)
 
 
-@helper
+@lean_helper
 def parabola_peak(before: float, peak: float, after: float) -> float:
     bend = peak + peak - before - after
     return min(max((after - before) / (bend + bend), -1), 1) if bend > 0 else 0
 
 
-@helper
-def _larger(first: Any, second: Any) -> Any:
+@lean_helper
+def larger(first: Any, second: Any) -> Any:
     return where_greater(first, second, first, second)
 
 
-@helper
-def _search(table: np.ndarray, mix: Mixer, rules: Rules, work: np.ndarray) -> Any:
-    """Store (j*, θ*) of each pixel, and return the strength there."""
+@lean_helper
+def _search(table: np.ndarray, mix: Mixer, rules: Rules, work: np.ndarray) -> None:
+    """Store (j*, θ*) of each pixel."""
     best = best_scale = best_direction = repeat_block(0)
     directions = rules.directions
     for scale in rules.scales:
@@ -90,16 +82,15 @@ def _search(table: np.ndarray, mix: Mixer, rules: Rules, work: np.ndarray) -> An
             direction = element(directions, index)
             strength = absolute(load_block(table, (scale * mix.directions + direction) * BLOCK))
             peak_direction = where_greater(strength, peak, repeat_block(direction), peak_direction)
-            peak = _larger(strength, peak)
+            peak = larger(strength, peak)
         best_scale = where_greater(peak, best, repeat_block(scale), best_scale)
         best_direction = where_greater(peak, best, peak_direction, best_direction)
-        best = _larger(peak, best)
+        best = larger(peak, best)
     store(work, _BEST_SCALE * BLOCK, best_scale)
     store(work, _BEST_DIRECTION * BLOCK, best_direction)
-    return best
 
 
-@helper
+@lean_helper
 def _gather(table: np.ndarray, mix: Mixer, work: np.ndarray) -> None:
     """Store each pixel's coefficients at θ*, and those at and around j* once more."""
     last, stride = mix.scales - 1, mix.directions * BLOCK
@@ -113,26 +104,26 @@ def _gather(table: np.ndarray, mix: Mixer, work: np.ndarray) -> None:
         work[_AFTER, lane] = element(table, start + (best + inner) * stride)
 
 
-@helper
+@lean_helper
 def _edge_sums(scales: int, rules: Rules, beta: np.float32, work: np.ndarray) -> None:
     strongest = absolute(load_block(work, _BEST * BLOCK))
     evidence = expected = repeat_block(0)
     for scale in range(scales):
         coefficient = load_block(work, (WORK_ROWS + scale) * BLOCK)
         evidence = evidence + coefficient
-        expected = expected + _larger(absolute(coefficient), strongest)
+        expected = expected + larger(absolute(coefficient), strongest)
     step = element(rules.ideal, 0)
     _store_sums(work, absolute(evidence), expected, repeat_block(beta * scales * step), repeat_block(0))
     store(work, _BEST * BLOCK, load_block(work, _BEST * BLOCK) / step)
 
 
-@helper
+@lean_helper
 def _sized_sums(scales: int, rules: Rules, beta: np.float32, work: np.ndarray) -> None:
     zero, one = repeat_block(0), repeat_block(1)
     before, after = absolute(load_block(work, _BEFORE * BLOCK)), absolute(load_block(work, _AFTER * BLOCK))
     bend = absolute(load_block(work, _BEST * BLOCK)) * 2 - before - after
     shift = where_greater(bend, zero, (after - before) / (bend * 2), zero)
-    shift = _larger(where_greater(shift, one, one, shift), zero - one)
+    shift = larger(where_greater(shift, one, one, shift), zero - one)
     store(work, _SHIFT * BLOCK, shift)
 
     ideals = WORK_ROWS + scales
@@ -153,13 +144,13 @@ def _sized_sums(scales: int, rules: Rules, beta: np.float32, work: np.ndarray) -
         coefficient = load_block(work, (WORK_ROWS + scale) * BLOCK)
         ideal = load_block(work, (ideals + scale) * BLOCK)
         evidence = evidence + where_greater(height * ideal, zero, coefficient, zero - coefficient)
-        expected = expected + _larger(absolute(coefficient), absolute(height * ideal))
+        expected = expected + larger(absolute(coefficient), absolute(height * ideal))
         ideal_sum = ideal_sum + absolute(ideal)
     _store_sums(work, evidence, expected, ideal_sum * beta, shift)
     store(work, _BEST * BLOCK, height)
 
 
-@helper
+@lean_helper
 def _store_sums(work: np.ndarray, evidence: Any, expected: Any, faintest: Any, shift: Any) -> None:
     store(work, _EVIDENCE * BLOCK, evidence - faintest)
     store(work, _EXPECTED * BLOCK, expected)
@@ -167,10 +158,10 @@ def _store_sums(work: np.ndarray, evidence: Any, expected: Any, faintest: Any, s
     store(work, _SHIFT * BLOCK, shift)
 
 
-@helper
+@lean_helper
 def _keep_positive(
     table: np.ndarray,
-    block: int,
+    lanes: int,
     mix: Mixer,
     rules: Rules,
     work: np.ndarray,
@@ -178,7 +169,7 @@ def _keep_positive(
     count: int,
 ) -> int:
     directions = mix.directions
-    for lane in range(BLOCK):
+    for lane in range(lanes):
         evidence, height = work[_EVIDENCE, lane], work[_BEST, lane]
         if not evidence > 0 or height * rules.polarity < 0:
             continue
@@ -196,7 +187,7 @@ def _keep_positive(
         before = abs(element(table, start + (direction - 1 if direction else directions - 1) * BLOCK))
         after = abs(element(table, start + (direction + 1 if direction + 1 < directions else 0) * BLOCK))
         at = np.uint64(count)
-        candidates[at, POSITION] = block * BLOCK + lane
+        candidates[at, POSITION] = lane
         candidates[at, DIRECTION] = direction
         candidates[at, EVIDENCE] = evidence
         candidates[at, EXPECTED] = work[_EXPECTED, lane]
@@ -208,7 +199,7 @@ def _keep_positive(
     return count
 
 
-@helper
+@lean_helper
 def _weakest_sum(table: np.ndarray, mix: Mixer, rules: Rules, lane: int, best: int, height: float) -> Any:
     """A tensor blob's evidence: at each scale, that of the weakest equivalent direction."""
     sign, total = np.float32(1 if height > 0 else -1), np.float32(0)

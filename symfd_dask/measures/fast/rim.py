@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
-from symfd_dask.measures.fast.coefficients import Mixer, fill_table
+from symfd_dask.compiled import lean_kernel
+from symfd_dask.measures.fast.coefficients import Mixer
+from symfd_dask.measures.fast.opposing import move_to
 from symfd_dask.measures.fast.primary import HEIGHT, POSITION, SCALE, parabola_peak
+from symfd_dask.measures.fast.responses import Responses
 from symfd_dask.measures.fast.simd import BLOCK
 from symfd_dask.measures.fits import RIM_REACH
 
 
-@kernel
+@lean_kernel
 def refine_widths(
-    responses: np.ndarray,
+    responses: Responses,
     mix: Mixer,
     steps_per_scale: float,
+    fetched: np.ndarray,
     table: np.ndarray,
     candidates: np.ndarray,
     count: int,
@@ -22,9 +25,9 @@ def refine_widths(
     for index in range(count):
         block, lane = divmod(int(candidates[index, POSITION]), BLOCK)
         if block != current:
+            move_to(responses, block, current, mix, fetched, table)
             current = block
-            fill_table(responses, block, mix, table)
-        sign, estimate = np.sign(candidates[index, HEIGHT]), 1 + candidates[index, SCALE] * steps_per_scale
+        sign, estimate = 1 if candidates[index, HEIGHT] > 0 else -1, 1 + candidates[index, SCALE] * steps_per_scale
         best, peak = 1, -np.inf
         for step in range(1, mix.scales - 1):
             if abs(step - estimate) <= RIM_REACH and sign * table[step, lane] > peak:

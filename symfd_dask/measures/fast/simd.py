@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 BLOCK = 2 * LANES  # pixels that the measures handle at once: two rows of a strip
@@ -33,12 +33,12 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, target: Any) -> Any:
+def address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, target: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), target.as_pointer())
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
 
 
@@ -46,22 +46,22 @@ def _loader(vector: Vector) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, array, args[0], args[1], vector.llvm), align=4)
+            return builder.load(address(context, builder, array, args[0], args[1], vector.llvm), align=4)
 
         return vector(array, types.intp), generate
 
     return load
 
 
-def _broadcast(builder: Any, vector: Vector, value: Any) -> Any:
+def broadcast(builder: Any, vector: Vector, value: Any) -> Any:
     single = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), value, _INT32(0))
-    return _shuffle(builder, single, single, [0] * vector.lanes)
+    return shuffle(builder, single, single, [0] * vector.lanes)
 
 
 def _repeater(vector: Vector) -> Any:
     @intrinsic
     def repeat(_: Any, value: Any) -> Any:
-        return vector(types.float32), lambda _, builder, __, args: _broadcast(builder, vector, args[0])
+        return vector(types.float32), lambda _, builder, __, args: broadcast(builder, vector, args[0])
 
     return repeat
 
@@ -76,7 +76,7 @@ def element(_: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         target = context.get_data_type(array.dtype)
-        return builder.load(_address(context, builder, array, args[0], args[1], target))
+        return builder.load(address(context, builder, array, args[0], args[1], target))
 
     return array.dtype(array, types.intp), generate
 
@@ -84,7 +84,7 @@ def element(_: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], vector.llvm), align=4)
+        builder.store(args[2], address(context, builder, array, args[0], args[1], vector.llvm), align=4)
 
     return types.none(array, types.intp, vector), generate
 
@@ -92,7 +92,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        pointer = _address(context, builder, array, args[0], args[1], ir.IntType(8))
+        pointer = address(context, builder, array, args[0], args[1], ir.IntType(8))
         signature = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
         builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
@@ -107,20 +107,33 @@ def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         def row(array_type: Any, array: Any, base: Any, index: int) -> Any:
             position = builder.add(base, base.type(index * BLOCK))
-            return _address(context, builder, array_type, array, position, Vector(LANES).llvm)
+            return address(context, builder, array_type, array, position, Vector(LANES).llvm)
 
         rows = [builder.load(row(source, args[0], args[1], index), align=4) for index in range(LANES)]
         for bit in (1, 2, 4):  # swap one bit of the row index with the same bit of the lane index
             low = [(lane & ~bit) + (LANES if lane & bit else 0) for lane in range(LANES)]
             high = [lane + bit for lane in low]
             rows = [
-                _shuffle(builder, rows[index & ~bit], rows[index | bit], high if index & bit else low)
+                shuffle(builder, rows[index & ~bit], rows[index | bit], high if index & bit else low)
                 for index in range(LANES)
             ]
         for index, values in enumerate(rows):
             builder.store(values, row(target, args[2], args[3], index), align=4)
 
     return types.none(source, types.intp, target, types.intp), generate
+
+
+@intrinsic
+def regroup(_: Any, first: Any, second: Any) -> Any:
+    """Of two blocks, their first halves as one block, and their second halves as another."""
+    both = types.UniTuple(first, 2)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        lanes = [*range(LANES), *range(BLOCK, BLOCK + LANES)]
+        halves = [shuffle(builder, args[0], args[1], [lane + start for lane in lanes]) for start in (0, LANES)]
+        return context.make_tuple(builder, both, halves)
+
+    return both(first, second), generate
 
 
 def _unary(name: str) -> Any:
@@ -150,12 +163,29 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
 
 
 @intrinsic
-def any_greater(_: Any, left: Any, right: Any) -> Any:
+def lanes_greater(_: Any, left: Any, right: Any) -> Any:
+    """A bit for each lane in which `left > right`."""
+
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(left.lanes))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(bits, ir.IntType(64))
 
-    return types.boolean(left, right), generate
+    return types.int64(left, right), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def put(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """The counterpart of `element`."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], address(context, builder, array, args[0], args[1], args[2].type))
+
+    return types.none(array, types.intp, array.dtype), generate
 
 
 @intrinsic
@@ -165,7 +195,7 @@ def total(_: Any, vector: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
         values, lanes = args[0], vector.lanes
         while lanes := lanes // 2:
-            halves = (_shuffle(builder, values, values, [*range(at, at + lanes)]) for at in (0, lanes))
+            halves = (shuffle(builder, values, values, [*range(at, at + lanes)]) for at in (0, lanes))
             values = builder.fadd(*halves)
         return builder.extract_element(values, _INT32(0))
 
@@ -174,22 +204,15 @@ def total(_: Any, vector: Any) -> Any:
 
 def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     """Let `vector OP vector` and `vector OP scalar` compile; products may fuse with sums."""
+    type_callable(operation)(lambda _: lambda left, right: left if isinstance(left, Vector) else None)
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        scalar = not isinstance(right, Vector)
-
-        def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-            other = _broadcast(builder, left, args[1]) if scalar else args[1]
-            return getattr(builder, instruction)(args[0], other, flags=("contract",))
-
-        return left(left, types.float32 if scalar else right), generate
-
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    # numba insists that both lambdas have the same signature, annotations included.
-    overload(operation, jit_options=options)(
-        lambda left, right: (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
-    )
+    @lower_builtin(operation, Vector, Vector)
+    @lower_builtin(operation, Vector, types.Number)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (left, right), other = signature.args, args[1]
+        if not isinstance(right, Vector):
+            other = broadcast(builder, left, context.cast(builder, other, right, types.float32))
+        return getattr(builder, instruction)(args[0], other, flags=("contract",))
 
 
 for _operation, _instruction in (
