@@ -55,6 +55,18 @@ def _diplib_frangi(image: np.ndarray) -> None:
     diplib.Supremum([diplib.FrangiVesselness(pixels, [sigma]) for sigma in _sigmas(PAPER_RIDGES, 2)])
 
 
+def _opencv_hessian(image: np.ndarray) -> None:
+    """The strongest curvature across a bright line, over the scales. It has no angle, width or height."""
+    import cv2
+
+    cv2.setNumThreads(1)
+    pixels, strongest = image.astype(np.float32), np.zeros(image.shape, np.float32)
+    for sigma in _sigmas(PAPER_RIDGES, 2).tolist():
+        blurred = cv2.GaussianBlur(pixels, (0, 0), sigma)
+        xx, xy, yy = (cv2.Sobel(blurred, cv2.CV_32F, *order, scale=sigma**2) for order in ((2, 0), (1, 1), (0, 2)))
+        np.maximum(strongest, cv2.magnitude(xx - yy, 2 * xy) - xx - yy, out=strongest)
+
+
 def _blob_log(image: np.ndarray) -> None:
     from skimage.feature import blob_log
 
@@ -115,7 +127,7 @@ def _rows(image_name: str, results: dict[str, Measurement], side: int) -> list[l
             f"{run.seconds:.2f}",
             f"{side**2 / run.seconds / 1e6:.2f}",
             f"{run.peak_bytes / 1e6:.0f}",
-            f"{run.seconds / ours:.1f}×",
+            f"{run.seconds / ours:.{1 + (run.seconds < ours)}f}×",
         ]
         for name, run in results.items()
     ]
@@ -127,7 +139,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--only", choices=("ridges", "blobs", "edges", "fitted", "files"))
     options = parser.parse_args()
-    machine("scikit-image", "diplib", "phasepack", "dask", "zarr")
+    machine("scikit-image", "diplib", "opencv-python-headless", "phasepack", "dask", "zarr")
     header = ["Image", "Method", "Seconds", "Mpx/s", "Peak MB", "Time over ours"]
     images = samples(options.data)
     races: dict[str, dict[str, tuple[Any, ...]]] = {
@@ -136,6 +148,7 @@ def main() -> None:
             "scikit-image `frangi`": (_frangi,),
             "scikit-image `sato`": (_sato,),
             "DIPlib Frangi": (_diplib_frangi,),
+            "OpenCV Hessian": (_opencv_hessian,),
         },
         "blobs": {
             "symfd-dask, default, with `extract`": (_find, sfd.Blobs()),

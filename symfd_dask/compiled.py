@@ -1,11 +1,13 @@
 """How the package compiles its hot loops, and caches their machine code."""
 
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.types import unliteral
 
 from symfd_dask.disk_cache import CacheFiles, Function
 
@@ -13,9 +15,17 @@ from symfd_dask.disk_cache import CacheFiles, Function
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    template = compiled.get_call_template
+    # numba would compile it once more for each caller that passes a constant, or a counter that starts as one.
+    compiled.get_call_template = lambda arguments, names: template(tuple(map(unliteral, arguments)), names)
+    return compiled
+
+
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache the machine code if some folder is writable."""
-    compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled = _compiled(function, **options)
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable, or there is no source
         files = FunctionCache(function)
         files._cache_file = CacheFiles(Path(files.cache_path), function)  # numba's keys name the CPU
@@ -26,7 +36,7 @@ def kernel(function: Function, **options: Any) -> Function:
 def helper(function: Function, **options: Any) -> Function:
     """Compile a small function into the kernels that call it."""
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, **wrappers, **_OPTIONS, **options)(function)
+    return _compiled(function, forceinline=True, **wrappers, **options)
 
 
 def lean_kernel(function: Function) -> Function:

@@ -10,6 +10,7 @@ from typing import Any
 import symfd_dask as sfd
 from symfd_dask.cli import messages, pictures
 from symfd_dask.cli.arguments import field_names
+from symfd_dask.cli.loading import load
 from symfd_dask.errors import InputError
 from symfd_dask.measures.config import build_detector, check_config_name, config_text
 from symfd_dask.measures.detectors import FEATURES, Detector
@@ -29,6 +30,9 @@ def _detect(options: Namespace) -> int:
         name: from_text(getattr(options, name), name) for name in field_names(options.command) if name in options
     }
     detector = build_detector(options.command, options.config, given | {"preset": options.preset})
+    load("pipeline.run")
+    if options.preview:
+        load("plotting")
     from symfd_dask.pipeline.connecting import connected
     from symfd_dask.pipeline.planning import Limits
     from symfd_dask.sources.listing import is_batch

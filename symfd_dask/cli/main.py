@@ -1,6 +1,7 @@
 """The entry point: errors become one message and an exit code."""
 
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -10,6 +11,7 @@ from types import FrameType
 from typing import Any
 
 from symfd_dask.cli.arguments import parse
+from symfd_dask.cli.loading import load
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.detectors import FEATURES
 
@@ -20,6 +22,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     try:
         options = parse(arguments)
+        load("cli.commands")
         from symfd_dask.cli.commands import COMMANDS
 
         with warnings.catch_warnings():
@@ -47,7 +50,9 @@ def console() -> None:
             stream.reconfigure(errors="replace")  # a file's name need not fit the terminal's encoding
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop if sys.argv[1:2] and sys.argv[1] in FEATURES else _unwind)
-    sys.exit(main())
+    code = main()
+    gc.freeze()  # a last collection would only delay the exit
+    sys.exit(code)
 
 
 def _stop(number: int, _: FrameType | None) -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable
+from typing import Any
 
 from matplotlib.figure import Figure
 from PIL.PngImagePlugin import PngImageFile
@@ -44,6 +45,8 @@ def signature(result_path: str) -> str:
 
 def save_figure(figure: Figure, location: str, comment: str | None = None) -> None:
     kind = location.rpartition(".")[2].lower()
-    labels = {"metadata": {"Comment": comment}} if kind == "png" else {}
+    options: dict[str, Any] = {"bbox_inches": "tight"} if figure.get_layout_engine() else {}
+    if kind == "png":  # stronger compression would take longer than the drawing
+        options |= {"metadata": {"Comment": comment}, "pil_kwargs": {"compress_level": 1}}
     with output_file(location) as partial:
-        figure.savefig(partial, format=kind, bbox_inches="tight", **labels)
+        figure.savefig(partial, format=kind, **options)

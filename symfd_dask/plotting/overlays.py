@@ -1,8 +1,9 @@
 """Maps drawn over their image, each with a colour bar and a scale bar."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy import ndimage
 
@@ -22,6 +24,8 @@ from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit
 from symfd_dask.units import micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
+_LEAST_DPI = 90  # for a small view
+_LEFT, _BELOW, _TITLE, _BAR = 0.8, 0.4, 0.4, 1.25  # inches around a panel
 OPTIONAL_PANELS = ("fibre",)  # drawn only when named
 _WASH = 0.45  # of grey in a colour image under an overlay
 
@@ -131,41 +135,56 @@ def points_layer(
 
 
 def draw(view: View) -> Figure:
+    """The layout is fixed, since Matplotlib's own takes several times as long as the drawing."""
     top, bottom, left, right = view.extent
-    aspect = float(np.clip((bottom - top) / (right - left), 0.3, 1.6))
     count = len(view.maps) + (len(view.maps) in (3, 5))  # a free place shows the bare image
     across = min(count, 2 if count <= 4 else 3)
     down = math.ceil(count / across)
-    side = PANEL_INCHES * (1.6 if count == 1 else 1)
-    figure = Figure((across * (side + 1.3), down * (side * aspect + 0.5) + 0.3), DPI, layout="compressed")
-    figure.suptitle(view.title, parse_math=False)
+    width = PANEL_INCHES * (1.6 if count == 1 else 1)
+    height = width * float(np.clip((bottom - top) / (right - left), 0.3, 1.6))
+    size = _LEFT + across * (width + _BAR), _BELOW + down * (height + _TITLE) + _TITLE
+    pixels = max((right - left) / width, (bottom - top) / height)  # to an inch
+    figure = Figure(size, min(max(math.ceil(pixels), _LEAST_DPI), DPI), layout="none")
+    figure.suptitle(view.title, parse_math=False, y=1 - 0.1 / size[1])
+    backgrounds = {faded: shaded(view.background, faded) for faded in {True, count == len(view.maps)}}
+
+    def add_axes(*inches: float) -> Any:
+        return figure.add_axes(tuple(np.divide(inches, size * 2)))
+
     for index, name in enumerate(["image"] * (count - len(view.maps)) + list(view.maps)):
-        axes = figure.add_subplot(down, across, index + 1, title=name, facecolor="0.15")
-        show_background(axes, view.background, faded=name != "image")
+        row, column = divmod(index, across)
+        x, y = _LEFT + column * (width + _BAR), _BELOW + (down - 1 - row) * (height + _TITLE)
+        axes = add_axes(x, y, width, height)
+        axes.set_title(name, y=1)
+        backgrounds[name != "image"](axes, interpolation="nearest" if pixels <= DPI else None)
         if name != "image":
             drawn = _overlay(axes, view, name)
             if name != "fibre":
-                figure.colorbar(
-                    drawn, ax=axes, label=shown_unit(name, view.pixel_size, view.unit).label, fraction=0.04
-                )
-        axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+                bar = add_axes(x + width + 0.1, y + 0.1 * height, 0.18, 0.8 * height)
+                label = shown_unit(name, view.pixel_size, view.unit).label
+                figure.colorbar(drawn, bar, label=label, ticks=MaxNLocator(7, steps=[1, 2, 3, 5, 10]))
+                bar.yaxis.set_label_coords(4.4, 0.5)
+        axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", facecolor="0.15")
+        for axis, outermost in ((axes.xaxis, index + across >= count), (axes.yaxis, column == 0)):
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+            axis.get_major_formatter().set_useOffset(False)
+            axis.set_visible(outermost)
         add_scale_bar(axes, view.extent, view.pixel_size, view.unit)
     return figure
 
 
-def show_background(axes: Any, background: Layer | None, faded: bool) -> None:
-    """A faded one lets an overlay's colours stand out."""
+def shaded(background: Layer | None, faded: bool) -> Callable[..., Any]:
+    """What shows it in some axes. A faded one lets an overlay's colours stand out."""
     if not background or not (known := background.pixels[np.isfinite(background.pixels)]).size:
-        return
+        return lambda *_, **__: None
     low, high = np.quantile(known, [0.001, 0.999])
     if background.pixels.ndim == 2:
-        background.show(
-            axes, cmap="gray", vmin=low - faded * (high - low) / 4, vmax=high + faded * (high - low) / 4
-        )
-        return
+        margin = faded * (high - low) / 4
+        return partial(background.show, cmap="gray", vmin=low - margin, vmax=high + margin)
     black = min(low, 0)  # stretching from above it would change the hues
     colours = np.nan_to_num((background.pixels - black) / ((high - black) or 1), nan=0.15).clip(0, 1)
-    Layer(colours + faded * _WASH * (0.5 - colours), background.extent).show(axes)
+    colours += faded * _WASH * (0.5 - colours)
+    return Layer((255 * colours + 0.5).astype(np.uint8), background.extent).show
 
 
 def _overlay(axes: Any, view: View, name: str) -> Any:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from symfd_dask.errors import InputError
 from symfd_dask.pipeline.schedulers import Scheduler
 from symfd_dask.pipeline.summarize import Question, answer, sum_up
-from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, show_background
+from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, shaded
 from symfd_dask.plotting.preview import choose_plane, source_layer
 from symfd_dask.results.result import Result
 from symfd_dask.results.summaries.summary import Summary
@@ -72,7 +72,7 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
     sketches = summary.zones.sketches(position, _PIXELS) if len(summary.zones) <= _MOST_DRAWN else []
     panels = ["image", *_mapped_columns(table)]
     for axes, column in zip(upper.subplots(1, len(panels)), panels, strict=True):
-        show_background(axes, background, faded=column != "image")
+        shaded(background, faded=column != "image")(axes)
         if column != "image":
             _map_cells(axes, table, column, grid)
         if sketches:

@@ -11,12 +11,14 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, Detector
 from symfd_dask.measures.presets import preset, presets
 from symfd_dask.validation import from_text
-from symfd_dask.viewer import widgets
+from symfd_dask.viewer import shelf, widgets
 from symfd_dask.viewer.command import as_text
 from symfd_dask.viewer.session import Session
+from symfd_dask.viewer.subject import Subject
 
 _MAIN = ("min_width", "max_width", "polarity", "min_contrast", "threshold", "min_length", "outlines")
 _SLIDER_STEPS = 100
+_OF_RESULT = "the result's"
 
 
 class Form(QWidget):
@@ -29,6 +31,7 @@ class Form(QWidget):
         self._starts |= {name: preset(name) for name in presets()}
         self.start, self.channel, self.level = QComboBox(), QComboBox(), QComboBox()
         self.start.addItems(list(self._starts))
+        self.start.setPlaceholderText("as set below")
         for name, purpose in presets().items():
             self.start.setItemData(self.start.findText(name), purpose, Qt.ItemDataRole.ToolTipRole)
         self.start.setCurrentText(f"default {session.detector.feature}")
@@ -118,7 +121,7 @@ class Form(QWidget):
         self._use(detector)
 
     def _use(self, detector: Detector) -> None:
-        self._session.detector, self._session.problem = detector, None
+        self._session.detector = detector
         self._display()
         self._session.detector_changed.emit()
 
@@ -149,7 +152,7 @@ class Form(QWidget):
         self._session.detector_changed.emit()
 
     def _follow_subject(self) -> None:
-        session, subject = self._session, self._session.subject
+        subject = self._session.subject
         self.channel.clear()
         self.level.clear()
         if subject and subject.whole:
@@ -162,8 +165,21 @@ class Form(QWidget):
             self._choices.setRowVisible(box, box.count() > 1)
         if subject:
             self._display()
-            if subject.result:
-                self._list("the result's", session.detector)
+            self._list_detectors(subject)
+
+    def _list_detectors(self, subject: Subject) -> None:
+        """Those of every image's fits, and of this one's result."""
+        detector = self._session.detector
+        if self._starts.pop(_OF_RESULT, None):
+            self.start.removeItem(self.start.findText(_OF_RESULT))
+        for other in shelf.subjects(self._session.viewer):
+            for name, fitted in other.fitted.items():
+                self._list(name, fitted)
+        if subject.result:
+            self._list(_OF_RESULT, subject.suited(detector))
+        listed = (self._starts[self.start.itemText(at)] for at in range(self.start.count()))
+        same = (at for at, own in enumerate(listed) if own.replace(channel=detector.channel) == detector)
+        self.start.setCurrentIndex(next(same, -1))
 
 
 class _Typed(str):

@@ -68,9 +68,15 @@ def add(viewer: Any, layers: Iterable[LayerData]) -> list[Any]:
 def remove(viewer: Any, layers: list[Any]) -> None:
     """Together, since napari collects garbage after each removal."""
     if layers:
+        enter_canvas(viewer)
         with viewer.layers.batched_update():
             for layer in layers:
                 viewer.layers.remove(layer)
+
+
+def enter_canvas(viewer: Any) -> None:
+    """napari frees a removed layer's buffers in whichever OpenGL context is current. In Qt's own, it can crash."""
+    viewer.window._qt_viewer.canvas.native.makeCurrent()  # noqa: SLF001
 
 
 def layers_of(subject: Subject) -> list[LayerData]:

@@ -12,6 +12,7 @@ from symfd_dask.fitting.report import FitReport
 from symfd_dask.viewer import widgets
 from symfd_dask.viewer.marks import COMPLETE, FEATURE, FOR_FITTING, NOT_THIS, POINTS
 from symfd_dask.viewer.session import Session
+from symfd_dask.viewer.subject import Subject
 from symfd_dask.viewer.worker import Job
 
 GEOJSON = "GeoJSON (*.geojson *.json *.gz *.zip)"
@@ -52,12 +53,14 @@ class Marking(QWidget):
             widgets.row(*tools[:3]), widgets.row(*tools[3:]), self.learn, self.keep_channel, self.fit,
             widgets.row(widgets.button("Load marks…", load), widgets.button("Save marks…", save)), self.report,
         )  # fmt: skip
-        self._worker.idle.connect(self._name_button)
-        session.detector_changed.connect(self._name_button)
-        session.subject_changed.connect(self._name_button)
-        self._name_button()
+        self._worker.idle.connect(self._show_state)
+        session.detector_changed.connect(self._show_state)
+        session.subject_changed.connect(self._show_state)
+        self._show_state()
 
-    def _name_button(self) -> None:
+    def _show_state(self) -> None:
+        subject, feature = self._session.subject, self._session.detector.feature
+        self.report.setText(str(subject.fits.get(feature, "")) if subject else "")
         self.fit.setEnabled(not self._worker.busy)
         self.fit.setText("Fitting…" if self._worker.busy else f"Fit {self._session.detector.feature}")
 
@@ -73,21 +76,24 @@ class Marking(QWidget):
         session, marks = self._session, self._session.marks
         if not marks.count(FEATURE, POINTS):
             raise InputError("Mark some wanted features first, with Line, Point or Outline.")
-        image, detector = session.require_subject().image, session.detector
+        subject = session.require_subject()
+        image, detector = subject.image, session.detector
         if self.keep_channel.isChecked() and detector.channel is not None:
             image = image.choosing(detector.channel)
         given = image, marks.geojson(*FOR_FITTING), detector.feature
         options: dict[str, Any] = {"learn": self.learn.isChecked(), "partial": not marks.count(COMPLETE)}
 
         def work(job: Job) -> None:
-            fit(*given, **options, report=partial(job.deliver, self._take))
+            fit(*given, **options, report=partial(job.deliver, self._take, subject))
 
         self._worker.start(work)
-        self._name_button()
+        self._show_state()
 
-    def _take(self, report: FitReport) -> None:
-        self.report.setText(str(report))
-        self._session.offer("fitted", report.detector)
+    def _take(self, subject: Subject, report: FitReport) -> None:
+        subject.fits[report.detector.feature], subject.detector = report, report.detector
+        if subject is self._session.subject:
+            name = next(name for name, own in subject.fitted.items() if own is report.detector)
+            self._session.offer(name, report.detector)
 
     def load(self, path: Any) -> None:
         count = self._session.marks.load_marks(path, self._session.detector.feature == "edges")

@@ -51,7 +51,7 @@ class Panel(QWidget):
         session.subject_changed.connect(self._show_channel)
         for ending in (self.destroyed, QApplication.instance().aboutToQuit):
             ending.connect(partial(_end, session, self.inspecting))
-        QApplication.instance().aboutToQuit.connect(shelf.rescue_marks)
+        QApplication.instance().aboutToQuit.connect(shelf.rescue_work)
 
     def _say(self, text: str, level: str) -> None:
         self._messages = dict([*self._messages.items(), (text, level)][-_KEPT_MESSAGES:]) if text else {}

@@ -10,7 +10,7 @@ from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.storage.locations import is_url, normalise
 from symfd_dask.viewer import shelf
 from symfd_dask.viewer.layers import LayerData, layers_of
-from symfd_dask.viewer.subject import open_subject
+from symfd_dask.viewer.subject import Subject, open_subject
 
 _PANEL = "symfd-dask", "Edges, ridges and blobs"
 
@@ -30,8 +30,13 @@ def _read(path: str) -> list[LayerData]:
         from qtpy.QtCore import QTimer
 
         subject = shelf.admit(viewer, subject)
-        QTimer.singleShot(0, lambda: panel_of(viewer).session.choose(subject))
+        QTimer.singleShot(0, lambda: _choose(viewer, subject))
     return layers_of(subject)
+
+
+def _choose(viewer: Any, subject: Subject) -> None:
+    session = panel_of(viewer).session
+    session.action(lambda: session.choose(subject))()
 
 
 def panel_of(viewer: Any) -> Any:

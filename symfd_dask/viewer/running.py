@@ -81,6 +81,8 @@ class Running(QWidget):
         self._configs = {own: file for own, file in self._configs.items() if file != location} | {
             detector: location
         }
+        if subject:
+            subject.saved.append(detector)
         self._session.say(f"Saved {location}")
 
     def _copy(self) -> None:

@@ -35,7 +35,7 @@ class Session(QObject):
         super().__init__(parent)
         self.viewer = viewer
         self.subject: Subject | None = None
-        self.detector: Detector = Ridges()
+        self._detector: Detector = Ridges()
         self.problem: str | None = None  # why the form spells no detector; `detector` is then the last that it did
         self.live: tuple[tuple[int, ...], Look] | None = None  # the plane and the part that is detected in view
         self._workers = list[Worker]()
@@ -43,8 +43,19 @@ class Session(QObject):
         self._ticks, self._layers_changed = 0, True
         self._timer = QTimer(self, interval=_TICK, timeout=self._tick)
         self._timer.start()
+        viewer.layers.events.removing.connect(self._before_removal)
         viewer.layers.events.inserted.connect(self._notice_layers)
         viewer.layers.events.removed.connect(self._notice_layers)
+
+    @property
+    def detector(self) -> Detector:
+        return self._detector
+
+    @detector.setter
+    def detector(self, detector: Detector) -> None:
+        self._detector, self.problem = detector, None
+        if self.subject:
+            self.subject.detector = detector
 
     @property
     def busy(self) -> bool:
@@ -142,7 +153,7 @@ class Session(QObject):
         shelf.put_away(self.viewer, but=subject)
         self.subject, self.live = subject, None
         if subject:
-            self.detector, self.problem = subject.suited(self.detector), None
+            self.detector = subject.detector or subject.suited(self.detector)
             if shelf.take_out(self.viewer, subject):
                 self.viewer.reset_view()
             for layer in layers.find(self.viewer, subject, layers.RESULT, "outlines"):
@@ -154,6 +165,9 @@ class Session(QObject):
 
     def _tagged(self) -> Iterator[tuple[Any, layers.Tag]]:
         return ((layer, tag) for layer in list(self.viewer.layers) if (tag := layers.tag_of(layer)))
+
+    def _before_removal(self, _: Any = None) -> None:
+        layers.enter_canvas(self.viewer)
 
     def _notice_layers(self, _: Any = None) -> None:
         self._layers_changed = True

@@ -10,6 +10,7 @@ import weakref
 from pathlib import Path
 from typing import Any
 
+from symfd_dask.measures.config import save_config
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.viewer import layers
 from symfd_dask.viewer.marks import FOR_FITTING, REGIONS, Marks
@@ -30,6 +31,8 @@ def admit(viewer: Any, subject: Subject) -> Subject:
     same = next((own for own in subjects(viewer) if own.is_same_image(subject)), subject)
     same.result, same.level, same.channel = subject.result, subject.level, subject.channel
     same.ran, same.remarks = None, subject.remarks
+    if subject.result or subject.channel is not None:
+        same.detector = None
     return same
 
 
@@ -60,13 +63,23 @@ def take_out(viewer: Any, subject: Subject) -> bool:
     return not (has_source or has_result)
 
 
-def rescue_marks() -> None:
+def rescue_work() -> None:
     """As napari quits, put what is not saved into the user's folder."""
+    saved = [own for subject in _OPENED for own in subject.saved]
+    models = [model for own in saved if (model := getattr(own, "model", None))]
     for number, subject in enumerate(_OPENED, 1):
-        marks = Marks(None, subject)
+        marks, stem = Marks(None, subject), f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}"
         for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):
             if marks.count(*roles) and marks.geojson(*roles) not in subject.saved:
-                name = f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}-{kind}.geojson"
-                marks.save(path := Path.home() / "symfd-unsaved" / name, *roles)
+                marks.save(path := Path.home() / "symfd-unsaved" / f"{stem}-{kind}.geojson", *roles)
                 marks.count_as_saved(*roles)
-                print(terminal_safe(f"symfd: the unsaved {kind} of {subject.name} are in {path}"), file=sys.stderr)
+                _tell(f"the unsaved {kind} of {subject.name} are in {path}")
+        for detector in subject.fitted.values():
+            if detector not in saved and detector.parts[0].model not in models:
+                save_config(detector, path := Path.home() / "symfd-unsaved" / f"{stem}-{detector.feature}.toml")
+                subject.saved.append(detector)
+                _tell(f"the detector that was fitted to {subject.name} is in {path}")
+
+
+def _tell(text: str) -> None:
+    print(terminal_safe(f"symfd: {text}"), file=sys.stderr)

@@ -8,6 +8,7 @@ from typing import Any
 
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Channel, channels_of
+from symfd_dask.fitting.report import FitReport
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Trial
 from symfd_dask.results.describe import is_result
@@ -28,11 +29,13 @@ class Subject:
     level: int = 0  # that detectors work on
     ran: Detector | None = None  # as the form spelled it, if the result was made here
     channel: Channel = None  # as asked for
+    detector: Detector | None = None  # that the form last spelled for it
+    fits: dict[str, FitReport] = field(default_factory=dict)  # the latest for each feature
     flags: dict[str, Any] = field(default_factory=dict)  # that a command needs to open it the same way
     remarks: list[str] = field(default_factory=list)  # the warnings of opening it
     marks: dict[str, Any] = field(default_factory=dict)  # its latest layer for each role, even if that is deleted
     shelved: list[Any] = field(default_factory=list)  # those that wait while another subject is shown
-    saved: list[dict[str, Any]] = field(default_factory=list)  # the GeoJSON that files hold
+    saved: list[Any] = field(default_factory=list)  # the GeoJSON and the detectors that files hold
 
     @property
     def is_layer(self) -> bool:
@@ -86,6 +89,11 @@ class Subject:
             return detector.replace(channel=self.own_channel(asked))
         channel = self.own_channel(asked) if self.channel is None else self.channel
         return (self.ran or self.result.detector).replace(channel=channel)
+
+    @property
+    def fitted(self) -> dict[str, Detector]:
+        """By the names that the form lists."""
+        return {f"{feature} fitted to {self.name}": report.detector for feature, report in self.fits.items()}
 
     @property
     def trial(self) -> Trial:

@@ -38,7 +38,7 @@ class Summing(QWidget):
         self.table.verticalHeader().hide()
         load = action(lambda: widgets.with_file(self, self.load, GEOJSON))
         save = action(lambda: widgets.with_file(self, self.save, GEOJSON, "regions.geojson"))
-        export = action(lambda: widgets.with_file(self, self.sum_up, "Tables (*.csv *.parquet)", "summary.csv"))
+        export = action(self._export)
         widgets.stack(
             self, widgets.row(*self.tools.values()), self.name,
             widgets.row(widgets.button("Load regions…", load), widgets.button("Save regions…", save)),
@@ -50,6 +50,7 @@ class Summing(QWidget):
     def _forget(self) -> None:
         self._worker.drop()
         self.summary = None
+        self.table.setRowCount(0)
         self.table.setColumnCount(0)
 
     def _rename(self) -> None:
@@ -61,11 +62,18 @@ class Summing(QWidget):
     def load(self, path: Any) -> None:
         self._session.say(f"Loaded {self._session.marks.load_regions(path):,} regions.")
 
+    def _result(self) -> Result:
+        if not (result := self._session.require_subject().finished):
+            raise InputError("A summary needs a finished result. Run the detector first, or open a result.")
+        return result
+
+    def _export(self) -> None:
+        self._result()
+        widgets.with_file(self, self.sum_up, "Tables (*.csv *.parquet)", "summary.csv")
+
     def sum_up(self, output: Any = None) -> None:
         """Without regions, the whole image is one."""
-        result, marks = self._session.require_subject().finished, self._session.marks
-        if not result:
-            raise InputError("A summary needs a finished result. Run the detector first, or open a result.")
+        result, marks = self._result(), self._session.marks
         folder, regions = tempfile.TemporaryDirectory(), None
         if marks.count(REGIONS):
             marks.save(regions := os.path.join(folder.name, "regions.geojson"), REGIONS)

@@ -23,18 +23,29 @@ if not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
 napari = pytest.importorskip("napari")
 
 from qtpy.QtCore import QEvent, QPoint, Qt  # noqa: E402
+from qtpy.QtGui import QOpenGLContext  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication  # noqa: E402
 
-from symfd_dask.viewer import geometry, marks, plugin, pyramids, running, shelf  # noqa: E402
+from symfd_dask.viewer import geometry, layers, marks, plugin, pyramids, running, shelf  # noqa: E402
 
 LEFT = Qt.MouseButton.LeftButton
 
 
 class User:
     def __init__(self, viewer):
-        self.viewer, self.panel = viewer, plugin.panel_of(viewer)
-        self.session, self.form, self.layers = self.panel.session, self.panel.tuning.form, viewer.layers
+        self.viewer, self.layers = viewer, viewer.layers
+        self.open_panel()
+
+    def open_panel(self):
+        self.panel = plugin.panel_of(self.viewer)
+        self.session, self.form = self.panel.session, self.panel.tuning.form
+        self.session.wait()
+
+    def close_panel(self):
+        self.viewer.window.remove_dock_widget(self.panel)
+        self.panel.deleteLater()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
     @property
     def message(self):
@@ -127,9 +138,8 @@ def user(viewer, caplog):
     yield user
     user.session.wait()
     assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
-    viewer.window.remove_dock_widget(user.panel)
-    user.panel.deleteLater()
-    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    user.close_panel()
+    layers.enter_canvas(viewer)
     viewer.layers.clear()
     shelf._OPENED.clear()
 
@@ -295,7 +305,7 @@ def test_a_stack_with_channels(user, tmp_path):
     assert point["geometry"]["coordinates"] == pytest.approx([70.5, 50.5], abs=0.5)
 
 
-def test_marking_and_fitting(user, tmp_path):
+def test_marking_and_fitting(user, tmp_path, monkeypatch):
     scene, tab = among_decoys("ridges", 0, 256), user.panel.marking
     tifffile.imwrite(tmp_path / "a.tif", scene.image)
     user.open(tmp_path / "a.tif", RIDGES)
@@ -321,10 +331,38 @@ def test_marking_and_fitting(user, tmp_path):
 
     user.press(user.panel.running.copy)
     assert "Save it first" in user.message
+    monkeypatch.setenv("HOME", str(tmp_path))
+    shelf.rescue_work()
+    assert [sfd.load_config(path) for path in tmp_path.glob("symfd-unsaved/*.toml")] == [detector]
     user.panel.running.save(tmp_path / "mine.toml")
     user.press(user.panel.running.copy)
     assert sfd.load_config(tmp_path / "mine.toml") == detector
     assert QApplication.clipboard().text().endswith(f"--config={tmp_path / 'mine.toml'}")
+
+
+def test_each_image_keeps_its_detector_when_the_panel_closes(user, stained, slide):
+    user.open(stained, RIDGES)
+    user.choose(user.form.channel, "eosin")
+    user.open(slide)
+    user.session.offer("blobs", BLOBS)
+    user.choose(user.panel.image, stained.name)
+    assert user.session.detector == RIDGES.replace(channel="eosin") and user.form.channel.currentText() == "eosin"
+    user.type("max_width", "7")
+    user.close_panel()
+    user.open_panel()
+    assert user.form.fields["max_width"].text() == "7" and user.session.detector.channel == "eosin"
+    user.choose(user.panel.image, "slide.tif")
+    assert user.session.detector == BLOBS and user.panel.marking.fit.text() == "Fit blobs"
+
+
+def test_layers_are_freed_in_the_canvases_own_context(user, slide):
+    user.open(slide, RIDGES)
+    canvas, contexts = user.viewer.window._qt_viewer.canvas.native, []
+    canvas.doneCurrent()
+    callback = user.layers.events.removed.connect(lambda _: contexts.append(QOpenGLContext.currentContext()))
+    user.layers.remove("live width")
+    user.layers.events.removed.disconnect(callback)
+    assert contexts == [canvas.context()]
 
 
 def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, capsys):
@@ -346,7 +384,7 @@ def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, ca
         assert own["properties"]["classification"]["name"] == other["properties"]["classification"]["name"]
 
     monkeypatch.setenv("HOME", str(tmp_path))
-    shelf.rescue_marks()
+    shelf.rescue_work()
     assert not (tmp_path / "symfd-unsaved").exists()
     user.layers[marks.POINTS].add([7, 8])
     user.open(write_geotiff(tmp_path / "map.tif", texture((60, 60))))  # its metres would not go with micrometres
@@ -355,7 +393,7 @@ def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, ca
     assert user.session.marks.count(*marks.FOR_FITTING) == 7 and user.message == ""
     assert [layer.name for layer in user.layers][:: len(user.layers) - 1] == ["slide.tif", marks.COMPLETE]
     user.layers.clear()  # as File → Exit does first
-    shelf.rescue_marks()
+    shelf.rescue_work()
     [rescued] = (tmp_path / "symfd-unsaved").iterdir()
     assert len(json.loads(rescued.read_text())["features"]) == 7 and str(rescued) in capsys.readouterr().err
 

@@ -47,13 +47,13 @@ def respond(image: Pyramid, basis: Basis, levels: list[Spectra], name: str) -> R
         nodes, margin = image.on_grid(level.step)
         height, width = (node_count(side, level.step) + 2 * level.radius for side in image.shape)
         start, strips = margin - level.radius - BEFORE * (level.step > 1), values.shape[1]
-        buffer = scratch("buffer", (2 * size + 4 * LANES, 2, LANES))
-        buffer[2 * size :] = 0  # what a last, partial strip reads past the end
-        packed = scratch("spectrum", (strips, size, 2, LANES))
-        halfway = scratch("halfway", (strips, strips * LANES + 1, 2, LANES))
+        buffer = scratch("buffer", (1, 2 * size + 4 * LANES, BLOCK))
+        buffer[:, 2 * size :] = 0  # what a last, partial strip reads past the end
+        packed = scratch("spectrum", (strips, size, BLOCK))
+        halfway = scratch("halfway", (strips, strips * LANES + 1, BLOCK))
         _transform(nodes, start, height, width, basis.odd, transform, buffer, halfway, packed)
         target = level_values(responses, index)
-        halfway = scratch("halfway", (len(target), *halfway.shape[1:]))
+        halfway = scratch("halfway", (len(target) // len(values), *halfway.shape[1:]))
         _filter(packed, values, level.parities, transform, level.radius, buffer, halfway, target)
     return responses
 
@@ -120,8 +120,7 @@ def _filter(
     responses: np.ndarray,
 ) -> None:
     frequency_strips, size = packed.shape[:2]
-    strips, pairs, rows = responses.shape[:3]
-    half = spectra.shape[2]
+    strips, rows, pairs, half = len(halfway), responses.shape[1], len(spectra), spectra.shape[2]
     for pair in range(pairs):
         signs = element(parities, 2 * pair), element(parities, 2 * pair + 1)
         for strip in range(frequency_strips):  # along the rows

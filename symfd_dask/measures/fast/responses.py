@@ -5,6 +5,7 @@ A coarse one is interpolated along the rows once for each strip of pixels, and t
 for each *block*, which is two rows of a strip.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -68,9 +69,10 @@ def _interpolators(steps: tuple[int, ...]) -> tuple[np.ndarray, list[int]]:
 
 
 def level_values(responses: Responses, index: int) -> np.ndarray:
-    level = responses.levels[index]
-    shape = (*level[[_STRIPS, _PAIRS, _ROWS]], 2, LANES)
-    return responses.values[level[_START] :][: np.prod(shape)].reshape(shape)
+    """(strip and pair, row, filter and column)."""
+    level = responses.levels[index].tolist()
+    shape = level[_STRIPS] * level[_PAIRS], level[_ROWS], BLOCK
+    return responses.values[level[_START] :][: math.prod(shape)].reshape(shape)
 
 
 @lean_helper

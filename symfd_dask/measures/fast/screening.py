@@ -36,7 +36,7 @@ class Bench(NamedTuple):
     fetched: np.ndarray  # (primary filter, pixel) of the present block
     packed: np.ndarray  # the same of the pixels that wait for the search
     positions: np.ndarray  # theirs in the cell
-    opposing: np.ndarray  # (block, opposing filter, pixel) of the blocks that they come from
+    opposing: np.ndarray  # (block, opposing filter and pixel) of the blocks that they come from
     sources: np.ndarray  # theirs in that array
     bounds: np.ndarray  # (direction, pixel)
     table: np.ndarray
@@ -49,7 +49,7 @@ def bench(ranks: tuple[int, int], *mixers: Mixer) -> Bench:
         scratch("fetched", (ranks[0], BLOCK)),
         scratch("packed", (ranks[0], BLOCK)),
         scratch("positions", (BLOCK,), np.int64),
-        scratch("opposing blocks", (BLOCK + 2, ranks[1], BLOCK)),
+        scratch("opposing blocks", (BLOCK + 2, ranks[1] * BLOCK)),
         scratch("sources", (BLOCK,), np.int64),
         scratch("bounds", (mixers[0].directions, BLOCK)),
         table_for(*mixers),
@@ -96,8 +96,8 @@ def find_candidates(
             if widened != strip:
                 widen(opposing, widened := strip)
             free = (slot + 1) % (BLOCK + 1)
-            fetch(opposing, strip, row, bench.opposing, free * bench.opposing.shape[1] * BLOCK)
-            fill_table(bench.opposing, free * bench.opposing.shape[1] * BLOCK, mixers[2], bench.table)
+            fetch(opposing, strip, row, bench.opposing, free * bench.opposing.shape[1])
+            fill_table(bench.opposing, free * bench.opposing.shape[1], mixers[2], bench.table)
             lanes = lanes_greater(_opposed_bounds(bench, mixers[2], rules), needed)
             slot = free if lanes else slot
     return count
@@ -129,7 +129,7 @@ def _opposed_bounds(bench: Bench, sums: Mixer, rules: Rules) -> Any:
 @lean_helper
 def _pack(bench: Bench, block: int, slot: int, lane: int, place: int) -> None:
     put(bench.positions, place, block * BLOCK + lane)
-    put(bench.sources, place, slot * bench.opposing.shape[1] * BLOCK + lane)
+    put(bench.sources, place, slot * bench.opposing.shape[1] + lane)
     for pair in range(len(bench.fetched) // 2):
         at = 2 * pair * BLOCK
         put(bench.packed, at + place, element(bench.fetched, at + lane))
