@@ -7,12 +7,20 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.types import unliteral
 
 from symfd_dask.disk_cache import CacheFiles, Function
 
 # Serial and without the GIL: the scheduler's threads supply the parallelism.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+class _KernelCache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile, and cached code needs only its runtime."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -27,7 +35,7 @@ def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache the machine code if some folder is writable."""
     compiled = _compiled(function, **options)
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable, or there is no source
-        files = FunctionCache(function)
+        files = _KernelCache(function)
         files._cache_file = CacheFiles(Path(files.cache_path), function)  # numba's keys name the CPU
         compiled._cache = files
     return compiled

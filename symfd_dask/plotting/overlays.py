@@ -24,7 +24,7 @@ from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit
 from symfd_dask.units import micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
-_LEAST_DPI = 90  # for a small view
+_LEAST_DPI = 86  # for a small view
 _LEFT, _BELOW, _TITLE, _BAR = 0.8, 0.4, 0.4, 1.25  # inches around a panel
 OPTIONAL_PANELS = ("fibre",)  # drawn only when named
 _WASH = 0.45  # of grey in a colour image under an overlay
@@ -39,7 +39,7 @@ class Layer:
 
     def show(self, axes: Any, **style: Any) -> Any:
         top, bottom, left, right = self.extent
-        return axes.imshow(self.pixels, extent=(left, right, bottom, top), **style)
+        return axes.imshow(self.pixels, extent=(left, right, bottom, top), interpolation_stage="data", **style)
 
 
 @dataclass(frozen=True)
@@ -163,6 +163,7 @@ def draw(view: View) -> Figure:
                 bar = add_axes(x + width + 0.1, y + 0.1 * height, 0.18, 0.8 * height)
                 label = shown_unit(name, view.pixel_size, view.unit).label
                 figure.colorbar(drawn, bar, label=label, ticks=MaxNLocator(7, steps=[1, 2, 3, 5, 10]))
+                bar.xaxis.set_visible(False)
                 bar.yaxis.set_label_coords(4.4, 0.5)
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", facecolor="0.15")
         for axis, outermost in ((axes.xaxis, index + across >= count), (axes.yaxis, column == 0)):
@@ -184,7 +185,9 @@ def shaded(background: Layer | None, faded: bool) -> Callable[..., Any]:
     black = min(low, 0)  # stretching from above it would change the hues
     colours = np.nan_to_num((background.pixels - black) / ((high - black) or 1), nan=0.15).clip(0, 1)
     colours += faded * _WASH * (0.5 - colours)
-    return Layer((255 * colours + 0.5).astype(np.uint8), background.extent).show
+    opaque = np.full((*colours.shape[:2], 4), 255, np.uint8)  # Matplotlib would add the alpha in float64
+    opaque[..., :3] = 255 * colours + 0.5
+    return Layer(opaque, background.extent).show
 
 
 def _overlay(axes: Any, view: View, name: str) -> Any:

@@ -83,7 +83,9 @@ def test_overlays_lie_on_the_colour_image(out):
     result = sfd.run(image, out, detector, channel="hematoxylin")
     panels = {axes.get_title(): axes for axes in sfd.plotting.preview(result, source=image).axes}
     bare, width = panels["image"], panels["width"]
-    np.testing.assert_allclose(bare.images[0].get_array() / 255, image / np.quantile(image, 0.999), atol=0.03)
+    np.testing.assert_allclose(
+        bare.images[0].get_array()[..., :3] / 255, image / np.quantile(image, 0.999), atol=0.03
+    )
     rims, labels = ~width.images[1].get_array().mask, result.objects.outlines.compute()
     assert 0.2 < rims[labels > 0].mean() < 0.7
     assert not rims[labels == 0].any()

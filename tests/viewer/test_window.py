@@ -27,7 +27,7 @@ from qtpy.QtGui import QOpenGLContext  # noqa: E402
 from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication  # noqa: E402
 
-from symfd_dask.viewer import geometry, layers, marks, plugin, pyramids, running, shelf  # noqa: E402
+from symfd_dask.viewer import geometry, layers, marks, plugin, pyramids, running, shelf, tuning  # noqa: E402
 
 LEFT = Qt.MouseButton.LeftButton
 
@@ -142,6 +142,12 @@ def user(viewer, caplog):
     layers.enter_canvas(viewer)
     viewer.layers.clear()
     shelf._OPENED.clear()
+
+
+@pytest.fixture
+def nothing_in_view(monkeypatch):
+    """napari is slow to add the layers of a trial."""
+    monkeypatch.setattr(tuning, "MOST_PIXELS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -340,7 +346,7 @@ def test_marking_and_fitting(user, tmp_path, monkeypatch):
     assert QApplication.clipboard().text().endswith(f"--config={tmp_path / 'mine.toml'}")
 
 
-def test_each_image_keeps_its_detector_when_the_panel_closes(user, stained, slide):
+def test_each_image_keeps_its_detector_when_the_panel_closes(user, stained, slide, nothing_in_view):
     user.open(stained, RIDGES)
     user.choose(user.form.channel, "eosin")
     user.open(slide)
@@ -355,12 +361,12 @@ def test_each_image_keeps_its_detector_when_the_panel_closes(user, stained, slid
     assert user.session.detector == BLOBS and user.panel.marking.fit.text() == "Fit blobs"
 
 
-def test_layers_are_freed_in_the_canvases_own_context(user, slide):
+def test_layers_are_freed_in_the_canvases_own_context(user, slide, nothing_in_view):
     user.open(slide, RIDGES)
     canvas, contexts = user.viewer.window._qt_viewer.canvas.native, []
     canvas.doneCurrent()
     callback = user.layers.events.removed.connect(lambda _: contexts.append(QOpenGLContext.currentContext()))
-    user.layers.remove("live width")
+    user.layers.remove("slide.tif")
     user.layers.events.removed.disconnect(callback)
     assert contexts == [canvas.context()]
 

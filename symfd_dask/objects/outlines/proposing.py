@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from symfd_dask.compiled import kernel
 from symfd_dask.objects.outlines.canvas import Canvas, smoothed
@@ -24,6 +23,8 @@ def propose(
 
     `seeds` has rows that begin with (y, x, width, height) on the canvas. A star's seed is the nearest of them.
     """
+    from scipy.spatial import KDTree  # only outlines wait for it
+
     peaks = _peaks(canvas, corner, settings)
     peaks = peaks[allowed[*(peaks[:, :2].astype(int) - canvas.pad).T]]
     least_fall = _LEAST_FALL * settings.min_contrast
