@@ -1,4 +1,4 @@
-"""A video's way to a table and a film: time and memory at two numbers of frames."""
+"""A video's way to a table and a film: time and memory at several numbers of frames."""
 
 import argparse
 import itertools
@@ -38,9 +38,11 @@ def _measured(*words: object) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("video", type=Path, help="of dark particles, such as pims' bulk-water.mov")
-    video, rows = parser.parse_args().video, []
+    parser.add_argument("--frames", type=int, nargs="+", default=[48, 480, 1440])
+    options, rows = parser.parse_args(), []
+    video = options.video
     machine("av")
-    for count in (48, 480):
+    for count in options.frames:
         with tempfile.TemporaryDirectory() as name:
             result = Path(name, "result.zarr")
             found = _measured("blobs", _repeated(video, Path(name, "a.mp4"), count), result, *_DETECTOR.split())

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.detectors import Blobs, SingleDetector
 from symfd_dask.measures.fast import opposing, primary, screening
 from symfd_dask.measures.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
 from symfd_dask.measures.fast.coefficients import Mixer, mixer, table_for
@@ -80,37 +80,44 @@ def _rules(detector: SingleDetector) -> primary.Rules:
     )
 
 
+def _finish_blobs(
+    image: Pyramid, detector: SingleDetector, others: list[_Filters], candidates: np.ndarray, count: int
+) -> int:
+    """Take each opposing family's share from the candidates, and refine the widths of those that are left."""
+    bank = detector.bank
+    for filters, penalty in zip(others[: len(bank.opposing)], DISC_PENALTIES, strict=False):
+        if not count:
+            break
+        responses, work = filters.respond(image), filters.work()
+        if bank.kind == "disc":
+            opposing.oppose_discs(responses, filters.mix, *penalty, *work, candidates, count)
+        else:
+            assert isinstance(detector, Blobs)
+            steps = detector.symmetry_step, detector.twin_step
+            opposing.oppose_tensors(responses, filters.mix, *steps, *work, candidates, count)
+        count = opposing.keep_positive(candidates, count)
+    if bank.rim and count:
+        rim, ratio = others[-1], RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
+        refine_widths(rim.respond(image), rim.mix, ratio, *rim.work(), candidates, count)
+    return count
+
+
 def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Fits:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
     bank, rules, image = detector.bank, _rules(detector), Pyramid(window, detector.bank.halo)
     height, width = image.shape
-    first, *others = prepare(bank, min(cell, max(1 << (max(height, width) - 1).bit_length(), _SMALLEST_SIDE)))
-    responses = first.respond(image)
-    against, rows = others[0] if rules.is_curve else first, 2 * responses.blocks
-    opposed = against.respond(image, "opposing") if rules.is_curve else responses
-    mixers = first.mix, first.sums, against.sums
-    bench = screening.bench((first.basis.rank, against.basis.rank), *mixers)
+    side = min(cell, max(1 << (max(height, width) - 1).bit_length(), _SMALLEST_SIDE))
+    own, *others = prepare(bank, side)
+    responses = own.respond(image)
+    against, opposed = (others[0], others[0].respond(image, "opposing")) if rules.is_curve else (own, responses)
+    mixers, rows = (own.mix, own.sums, against.sums), 2 * responses.blocks
+    bench = screening.bench((own.basis.rank, against.basis.rank), *mixers)
     candidates = scratch("candidates", (responses.strips * rows * LANES + BLOCK, LANES))
     count = screening.find_candidates(
         responses, opposed, mixers, against.by_direction, rules, np.float32(beta), bench, candidates
     )
-    for filters, penalty in zip(others[: len(bank.opposing)], DISC_PENALTIES, strict=False):
-        if rules.is_curve or not count:
-            break
-        if bank.kind == "disc":
-            opposing.oppose_discs(
-                filters.respond(image), filters.mix, *penalty, *filters.work(), candidates, count
-            )
-        else:
-            steps = rules.symmetry_step, getattr(detector, "twin_step", 0)
-            opposing.oppose_tensors(
-                filters.respond(image), filters.mix, *steps, *filters.work(), candidates, count
-            )
-        count = opposing.keep_positive(candidates, count)
-
-    if bank.rim and count:
-        rim, ratio = others[-1], RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
-        refine_widths(rim.respond(image), rim.mix, ratio, *rim.work(), candidates, count)
+    if not rules.is_curve:
+        count = _finish_blobs(image, detector, others, candidates, count)
 
     kept = candidates[:count]
     position = kept[:, primary.POSITION].astype(np.uint32)
