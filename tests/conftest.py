@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import tifffile
 from hypothesis import HealthCheck, settings
@@ -15,6 +17,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all the libraries
+
+
+@pytest.fixture
+def short_training(monkeypatch):
+    monkeypatch.setattr("symfd_dask.fitting.training._SCHEDULE", ((4e-3, 1200),))
 
 
 @pytest.fixture(scope="session")

@@ -33,15 +33,16 @@ def snippets(page, language):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
-def test_examples_run_alone_and_on_a_file(path, tmp_path):
+def test_examples_run_alone_and_on_a_file(path, tmp_path, monkeypatch, capsys):
+    alone = subprocess.run([sys.executable, path], cwd=tmp_path, capture_output=True, text=True)
+    assert alone.returncode == 0, alone.stderr
+    assert re.search(EXPECTED[path.stem], alone.stdout)
+
     tifffile.imwrite(tmp_path / "mine.tif", texture((90, 80, 3)), resolution=(20000, 20000), resolutionunit=3)
-    printed = []
-    for arguments in ([], ["mine.tif"]):
-        done = subprocess.run([sys.executable, path, *arguments], cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        printed.append(done.stdout)
-    assert re.search(EXPECTED[path.stem], printed[0])
-    assert printed[1] != printed[0]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path), "mine.tif"])
+    exec(compile(path.read_text("utf-8"), path, "exec"), {"__name__": "__main__"})
+    assert capsys.readouterr().out not in ("", alone.stdout)
 
 
 def test_the_readme_and_the_demo(tmp_path, monkeypatch, capsys):

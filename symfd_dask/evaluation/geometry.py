@@ -39,12 +39,13 @@ def wander(
     rng: np.random.Generator, size: int, avoid: np.ndarray, clearance: float, turn: float
 ) -> np.ndarray | None:
     """An open spline that keeps clear of itself, of the border and of some points; None if boxed in."""
-    stride, others = 45.0, KDTree(avoid)
+    stride, others = 45.0, KDTree(avoid, balanced_tree=False)
     knots, heading = [rng.uniform(30, size - 30, 2)], rng.uniform(0, 2 * np.pi)
     for _ in range(rng.integers(8, 26)):
         for angle in heading + rng.uniform(-turn, turn, 12):
             path = knots[-1] + np.linspace(0, stride, 6)[:, None] * [np.sin(angle), np.cos(angle)]
-            free = others.query(path)[0].min() > clearance + 4 and 20 < path.min() <= path.max() < size - 20
+            nearest = others.query(path, distance_upper_bound=clearance + 5)[0].min()
+            free = nearest > clearance + 4 and 20 < path.min() <= path.max() < size - 20
             if free and all(np.hypot(*(path[-1] - knot)) > stride for knot in knots[:-1]):
                 knots.append(path[-1])
                 heading = angle

@@ -1,6 +1,5 @@
 """A result's tables: folders of Parquet files, each named after the number of its first row."""
 
-import io
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -64,13 +63,30 @@ def _incomplete(folder: Folder, table: str) -> InputError:
     return InputError(f"{redact(folder.location)} lacks some files of its {table} table. Copy it again, whole.")
 
 
+def _read(name: str, folder: Folder, only: list[str] | None = None) -> pa.Table:
+    content = pa.BufferReader(folder.filesystem.cat_file(folder.path(name)))
+    return pq.ParquetFile(content).read(only, use_threads=False)
+
+
+def read_columns(name: str, folder: Folder) -> Columns:
+    """As `write_part` takes them. For a small part, that is several times as fast as a data frame."""
+    table, columns = _read(name, folder), {}
+    for column, values in zip(table.column_names, table.columns, strict=True):
+        if column in KIND_COLUMNS:
+            values = values.combine_chunks()
+            codes = np.array([KINDS.index(kind) for kind in values.dictionary.to_pylist()], np.int8)
+            columns[column] = codes[values.indices.to_numpy()]
+        else:
+            columns[column] = values.to_numpy()
+    return columns
+
+
 def read_part(name: str, folder: Folder, only: list[str] | None = None) -> pd.DataFrame:
-    content = io.BytesIO(folder.filesystem.cat_file(folder.path(name)))
-    frame = pq.ParquetFile(content).read(only, use_threads=False).to_pandas(use_threads=False)
+    frame = _read(name, folder, only).to_pandas(use_threads=False)
     first_row = first_row_of(name)
     frame.index = pd.RangeIndex(first_row, first_row + len(frame))
     for column in frame:
-        if column in KIND_COLUMNS:
+        if column in KIND_COLUMNS and frame[column].cat.categories.tolist() != list(KINDS):
             frame[column] = frame[column].cat.set_categories(KINDS)
     return frame
 

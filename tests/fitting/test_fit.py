@@ -16,15 +16,12 @@ import symfd_dask as sfd
 from symfd_dask.cli.main import main
 from symfd_dask.evaluation.decoys import among_decoys
 from symfd_dask.evaluation.overlap import outline_f1
-from symfd_dask.fitting import training
 from symfd_dask.sources.image import Image
 
-pytestmark = pytest.mark.filterwarnings("ignore:There are too few marks")
-
-
-@pytest.fixture(autouse=True)
-def short_training(monkeypatch):
-    monkeypatch.setattr(training, "_SCHEDULE", ((4e-3, 1200),))
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:There are too few marks"),
+    pytest.mark.usefixtures("short_training"),
+]
 
 
 def shares_found(detector, scene):

@@ -1,6 +1,7 @@
 """What must not set the automatic contrast, and noise that must not pass for features."""
 
 import io
+from functools import cache
 
 import numpy as np
 import pytest
@@ -37,6 +38,7 @@ def labelled(image):
     return image
 
 
+@cache
 def scattered(count, radius):
     places = np.random.default_rng(1).uniform(20, SIDE - 20, (count, 2))
     return np.any([np.hypot(Y - y, X - x) < radius for y, x in places], 0)

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import multiprocessing
 import os
 import shutil
 import signal
@@ -49,7 +50,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 sys.exit(main())
 """
 KILL_AT_A_WRITE = """
-import os, re, signal, sys
+import os, re, signal
 from symfd_dask.cli.main import main
 from symfd_dask.storage.files import Folder
 
@@ -57,12 +58,23 @@ write = Folder.write
 
 def write_and_die(folder, name, content=b""):
     write(folder, name, content)
-    if re.search(sys.argv[1], folder.path(name)):
+    if re.search(pattern, folder.path(name)):
         os.kill(os.getpid(), signal.SIGKILL)
 
 Folder.write = write_and_die
-main(sys.argv[2:])
+main(words)
 """
+
+
+def dies_at_a_write(pattern, *words):
+    """The command's processes are forked from one that has done the imports."""
+    (context := multiprocessing.get_context("forkserver")).set_forkserver_preload(["symfd_dask.pipeline.run"])
+    process = context.Process(
+        target=exec, args=(KILL_AT_A_WRITE, {"pattern": pattern, "words": [*map(str, words)]})
+    )
+    process.start()
+    process.join(300)
+    return process.exitcode == -signal.SIGKILL
 
 
 @posix_only
@@ -79,8 +91,7 @@ def test_sigkill_in_every_stage(slide, undisturbed, out):
         "the labels' pyramid": r"labels/filled/1/0/0/0$",
     }
     for workers, (stage, pattern) in zip(itertools.cycle("12"), moments.items()):
-        done = run_python(KILL_AT_A_WRITE, pattern, "ridges", slide, out, *FLAGS, "--workers", workers)
-        assert done.returncode == -signal.SIGKILL, (stage, done.stderr)
+        assert dies_at_a_write(pattern, "ridges", slide, out, *FLAGS, "--workers", workers), stage
         with pytest.raises(sfd.IncompleteResultError):
             sfd.open_result(out)
     (out / "0" / "0" / "0" / ".cut-short.partial").touch()
@@ -101,7 +112,7 @@ def test_sigkill_among_the_outlines(slide, tmp_path, out):
         "--workers=1",
     ]
     for pattern in (r"parts/1\.outlines", r"labels/outlines/0/"):
-        assert run_python(KILL_AT_A_WRITE, pattern, "blobs", slide, out, *flags).returncode == -signal.SIGKILL
+        assert dies_at_a_write(pattern, "blobs", slide, out, *flags)
     resumed, plain = (
         sfd.run(slide, path, BLOBS.replace(outlines=True), region=":,:200") for path in (out, tmp_path / "b")
     )

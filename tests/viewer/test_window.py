@@ -127,7 +127,6 @@ def viewer(tmp_path_factory):
         viewer.window.resize(1300, 750)
         gc.freeze()  # napari collects garbage whenever a layer is removed
         yield viewer
-        gc.unfreeze()
         viewer.close()
 
 
@@ -311,7 +310,7 @@ def test_a_stack_with_channels(user, tmp_path):
     assert point["geometry"]["coordinates"] == pytest.approx([70.5, 50.5], abs=0.5)
 
 
-def test_marking_and_fitting(user, tmp_path, monkeypatch):
+def test_marking_and_fitting(user, tmp_path, monkeypatch, short_training):
     scene, tab = among_decoys("ridges", 0, 256), user.panel.marking
     tifffile.imwrite(tmp_path / "a.tif", scene.image)
     user.open(tmp_path / "a.tif", RIDGES)
@@ -381,6 +380,7 @@ def test_marks_survive_files_and_quitting(user, slide, tmp_path, monkeypatch, ca
         drawn("Polygon", box, "region"),
     ]  # fmt: skip
     (tmp_path / "in.geojson").write_text(json.dumps(collection(features)))
+    monkeypatch.setattr(tuning, "MOST_PIXELS", 60 * 60)  # only the map is worth a trial
     user.open(slide, RIDGES)
     user.panel.marking.load(tmp_path / "in.geojson")
     user.panel.marking.save(tmp_path / "out.geojson")

@@ -9,9 +9,8 @@ import numpy as np
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.lines import Lines
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
-from symfd_dask.objects.tables import from_frame
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import part_name, read_part
+from symfd_dask.results.tables import part_name, read_columns
 from symfd_dask.sources.zones import Zones
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import symbol
@@ -78,7 +77,7 @@ class Survey:
         return tallies
 
     def of_part(self, table: str, name: str) -> list[Tally]:
-        columns = from_frame(read_part(name, self.store.folder))
+        columns = read_columns(name, self.store.folder)
         if not len(columns["y"]):
             return []
         if table == "fibres":
@@ -106,7 +105,7 @@ class Survey:
         """Each step of a line counts where its middle lies, and each curve where its middle point does."""
         if not points["curve"][0]:  # junctions and spurs come last
             return []
-        curves = from_frame(read_part(part_name("curves", points["curve"][0] - 1), self.store.folder))
+        curves = read_columns(part_name("curves", points["curve"][0] - 1), self.store.folder)
         steps, middles = (
             Lines.of(points, curves).steps(),
             np.cumsum(curves["points"]) - (curves["points"] + 1) // 2,
