@@ -89,16 +89,16 @@ def opening(viewer: Any, sources: list[Path]) -> None:
         viewer.scene.camera.zoom = 1
         session.wait()
 
-    for source in sources:
-        result, rounds = sfd.run(source, source.with_suffix(".zarr"), sfd.Ridges(), compact=True), []
-        for _ in range(3):
-            viewer.layers.clear()
-            session.wait()
-            seconds = _seconds(open_one, result)
-            session.wait()
-            rounds.append((seconds, _seconds(zoom_in)))
-        seconds = (f"{own:.1f}" for own in np.min(rounds, 0))
-        rows.append([f"{result.maps.measure.shape[0]}²", f"{result.summary['objects']:,}", *seconds])
+    results = [sfd.run(source, source.with_suffix(".zarr"), sfd.Ridges(), compact=True) for source in sources]
+    rounds = []
+    for result in results * 3:
+        viewer.layers.clear()
+        session.wait()
+        seconds = _seconds(open_one, result)
+        session.wait()
+        rounds.append((seconds, _seconds(zoom_in)))
+    for result, best in zip(results, np.reshape(rounds, (3, -1, 2)).min(0), strict=True):
+        rows.append([f"{result.maps.measure.shape[0]}²", f"{result.summary['objects']:,}", *best.round(1)])
     table("Opening a result", ["Image", "Curves", "Until it is drawn, s", "Zooming in to its objects, s"], rows)
 
 

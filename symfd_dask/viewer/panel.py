@@ -54,6 +54,8 @@ class Panel(QWidget):
         QApplication.instance().aboutToQuit.connect(shelf.rescue_work)
 
     def _say(self, text: str, level: str) -> None:
+        if not (text or self._messages):
+            return
         self._messages = dict([*self._messages.items(), (text, level)][-_KEPT_MESSAGES:]) if text else {}
         worst = max(self._messages.values(), key=list(_STYLES).index, default=NOTE)
         self.message.setStyleSheet(f"padding: 4px; {_STYLES[worst]}")

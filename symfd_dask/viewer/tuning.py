@@ -1,5 +1,6 @@
 """The Tune tab: the part in view, detected again whenever it or the detector changes."""
 
+import threading
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,8 @@ from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import ERROR, Job
 
 MOST_PIXELS = 5_000_000
+_ONE_FRAME, _LONGEST_DRAWING = 0.05, 0.3  # seconds
+_AFTER_DRAWING = 10  # milliseconds; Qt draws before it serves a timer
 _PATIENCE = 500  # milliseconds until the status tells of work; each new text redraws the window
 
 
@@ -30,6 +33,7 @@ class Tuning(QWidget):
         self._looks: tuple[Any, ...] = ()  # what the live layers were made for
         self._asked: tuple[Any, ...] = ()
         self._said = set[str]()
+        self._hidden = set[str]()  # these layers wait for the objects, so that the others are drawn sooner
         self.form, self.status = Form(session), widgets.label()
         self.live = QCheckBox("Detect in view", checked=True)
         self._patience = QTimer(self, singleShot=True, interval=_PATIENCE)
@@ -75,9 +79,13 @@ class Tuning(QWidget):
                 f"{MOST_PIXELS / 1e6:g} are detected. Zoom in."
             )
         if (asked := (subject.trial, detector, view)) != self._asked:
-            self._asked = asked
+            same_view, self._asked, measured = asked[::2] == self._asked[::2], asked, threading.Event()
+            live = layers.find(session.viewer, subject, layers.LIVE)
+            self._hidden = {layer.metadata["symfd"].role for layer in live if not layer.visible}
             self._patience.start()
-            self._worker.start(partial(self._detect, *asked))
+            self._worker.start(partial(self._detect, *asked, measured))
+            if same_view:  # a quick answer, as to a new threshold, then shares one frame with the form
+                measured.wait(_ONE_FRAME)
 
     def _cover_result(self, cover: bool) -> None:
         """A stored result and a trial would only hide each other."""
@@ -100,26 +108,29 @@ class Tuning(QWidget):
         self._patience.stop()
         self.status.setText(status)
 
-    def _detect(self, trial: Trial, detector: Detector, view: View, job: Job) -> None:
+    def _detect(self, trial: Trial, detector: Detector, view: View, measured: threading.Event, job: Job) -> None:
         look = trial.look(detector, view.window, view.plane, job.check)
         blank = blank_unless(look.kept)
-        shown = {name: values * blank for name, values in look.maps.as_dict().items()}
-        job.deliver(self._show_maps, view, look, shown)
+        maps, drawn = look.maps.as_dict(), threading.Event()
+        first = {name: values * blank for name, values in maps.items() if name not in self._hidden}
+        job.deliver(self._show_maps, view, look, first, drawn)
+        measured.set()
+        drawn.wait(_LONGEST_DRAWING)  # the objects would take the interpreter from it
+        rest = {name: values * blank for name, values in maps.items() if name not in first}
         job.check()
         table = look.objects_in(view.window)
-        job.deliver(self._show_objects, view, look, shown, table)
+        job.deliver(self._show_objects, view, look, rest, table)
 
-    def _show_maps(self, view: View, look: Look, shown: dict[str, np.ndarray]) -> None:
-        """Hidden layers wait for the objects, so that the others are drawn sooner."""
+    def _show_maps(self, view: View, look: Look, shown: dict[str, np.ndarray], drawn: threading.Event) -> None:
         session, detector = self._session, look.maps.detector
         assert detector
         looks = (session.subject, session.require_subject().level, detector.feature, layers.labels_shown(detector))
         if looks != self._looks:
             session.remove(session.subject, layers.LIVE)
         self._looks, session.live = looks, (view.plane, look)
-        for name in list(shown):
-            if all(layer.visible for layer in layers.find(session.viewer, session.subject, layers.LIVE, name)):
-                self._put_map(view, detector, name, shown.pop(name))
+        for name, values in shown.items():
+            self._put_map(view, detector, name, values)
+        QTimer.singleShot(_AFTER_DRAWING, drawn.set)
 
     def _put_map(self, view: View, detector: Detector, name: str, values: np.ndarray) -> None:
         """The colours' range stays, with any change by the user, unless it is of other features."""
