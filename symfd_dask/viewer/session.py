@@ -59,9 +59,10 @@ class Session(QObject):
 
     @property
     def busy(self) -> bool:
+        if self._layers_changed or any(worker.busy for worker in self._workers):
+            return True
         reducing = any(tag.pyramid.busy for _, tag in self._tagged() if tag.pyramid)
-        moved = self._layers_changed or sight(self.viewer) != self._announced
-        return moved or reducing or any(worker.busy for worker in self._workers)
+        return reducing or sight(self.viewer) != self._announced
 
     def wait(self, seconds: float = 300) -> None:
         """For scripts: handle events until all work is done and shown."""

@@ -23,7 +23,7 @@ from symfd_dask.viewer.worker import ERROR, Job
 MOST_PIXELS = 5_000_000
 _ONE_FRAME, _LONGEST_DRAWING = 0.05, 0.3  # seconds
 _AFTER_DRAWING = 10  # milliseconds; Qt draws before it serves a timer
-_PATIENCE = 500  # milliseconds until the status tells of work; each new text redraws the window
+_PATIENCE = 1000  # milliseconds until the status tells of work; each new text redraws the window
 
 
 class Tuning(QWidget):
