@@ -33,7 +33,7 @@ from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
 
-_KEPT_BYTES = 400 * 10**6  # of measured cells
+_KEPT_BYTES = 400 * 10**6  # of cells
 _SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
 _Surroundings = tuple[Window, Maps, list[np.ndarray]]  # with the images that outlines need
 
@@ -99,7 +99,7 @@ class Trial:
 
     def __init__(self, source: Any) -> None:
         self._source, self._cells = source, OrderedDict[tuple[Any, ...], np.ndarray]()
-        self._lock = threading.Lock()
+        self._lock, self._bytes = threading.Lock(), 0
         self._image, self._estimated = lru_cache(maxsize=4)(self._open), lru_cache(maxsize=64)(self._estimate)
 
     def _open(self, channel: str | int | None) -> Image:
@@ -155,6 +155,20 @@ class Trial:
         pairs = zip(detector.parts, self._estimated(_for_maps(detector)).parts, strict=True)
         return combine([part.replace(min_contrast=known.min_contrast) for part, known in pairs])
 
+    def _kept(self, key: tuple[Any, ...], make: Callable[[], np.ndarray]) -> np.ndarray:
+        """A cell's pixels or maps. Those that were used longest ago go."""
+        with self._lock:
+            if key in self._cells:
+                self._cells.move_to_end(key)
+                return self._cells[key]
+        values = make()
+        with self._lock:
+            self._bytes += values.nbytes * (key not in self._cells)
+            self._cells[key] = values
+            while self._bytes > _KEPT_BYTES:
+                self._bytes -= self._cells.popitem(last=False)[1].nbytes
+        return values
+
     def _measured(
         self, image: Image, detector: Detector, plane: tuple[int, ...], window: Window, progress: Callable[[], Any]
     ) -> np.ndarray:
@@ -164,18 +178,15 @@ class Trial:
             rows, columns = (
                 slice(at, min(at + side, size)) for at, size in zip(corner, image.shape[-2:], strict=True)
             )
-            with self._lock:
-                values = self._cells.pop(key := (detector, plane, corner), None)
-            if values is None:
+            grown = tuple(slice(part.start - halo, part.stop + halo) for part in (rows, columns))
+            read = partial(read_padded, partial(image.read, plane), image.shape[-2:], grown, "symmetric")
+
+            def measure() -> np.ndarray:
                 progress()
-                grown = tuple(slice(part.start - halo, part.stop + halo) for part in (rows, columns))
-                block = read_padded(partial(image.read, plane), image.shape[-2:], grown, "symmetric")
-                values = measure_block(block, detector, "fast")
-            with self._lock:
-                self._cells[key] = values
-                while len(self._cells) * 16 * side**2 > _KEPT_BYTES:
-                    self._cells.popitem(last=False)
-            return (rows, columns), values
+                block = self._kept((detector.channel, side, halo, plane, corner), read)
+                return measure_block(block, detector, "fast")
+
+            return (rows, columns), self._kept((detector, plane, corner), measure)
 
         stack = np.empty((len(detector.map_names), *(part.stop - part.start for part in window)), np.float32)
         corners = itertools.product(*(range(part.start // side * side, part.stop, side) for part in window))

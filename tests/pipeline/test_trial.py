@@ -49,6 +49,14 @@ def test_the_contrast_is_the_whole_images_and_a_threshold_measures_nothing(monke
     np.testing.assert_array_equal(second.kept, first.maps.measure > 0.01)
 
 
+def test_a_new_contrast_reads_nothing(slide, monkeypatch):
+    trial, detector = sfd.Trial(slide), RIDGES.replace(min_contrast=25)
+    trial.look(RIDGES, "0:90,0:90")
+    monkeypatch.setattr(trials, "read_padded", lambda *_: pytest.fail("It read again."))
+    expected = sfd.detect(sfd.open_image(slide), detector).measure[:90, :90]
+    np.testing.assert_array_equal(trial.look(detector, "0:90,0:90").maps.measure, expected)
+
+
 def test_a_seed_outside_the_region_counts():
     image = strokes((60, 900), [[(30, 5), (30, 895)]], height=1) * np.linspace(14, 100, 900)
     measure = sfd.detect(image, RIDGES).measure
