@@ -38,7 +38,7 @@ def _measured(*words: object) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("video", type=Path, help="of dark particles, such as pims' bulk-water.mov")
-    parser.add_argument("--frames", type=int, nargs="+", default=[48, 480, 1440])
+    parser.add_argument("--frames", type=int, nargs="+", default=[48, 480, 960])
     options, rows = parser.parse_args(), []
     video = options.video
     machine("av")
