@@ -1,8 +1,6 @@
 """What a run would give in one part of an image, quickly and again and again."""
 
 import itertools
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
@@ -18,6 +16,7 @@ from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, combine, require_detector
 from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps
+from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.extract import Objects
 from symfd_dask.objects.hysteresis import thresholded
@@ -33,7 +32,7 @@ from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
 
-_KEPT_BYTES = 400 * 10**6  # of cells
+_KEPT_BYTES = 400 * 10**6  # of cells' pixels and maps
 _SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
 _Surroundings = tuple[Window, Maps, list[np.ndarray]]  # with the images that outlines need
 
@@ -98,8 +97,7 @@ class Trial:
     """
 
     def __init__(self, source: Any) -> None:
-        self._source, self._cells = source, OrderedDict[tuple[Any, ...], np.ndarray]()
-        self._lock, self._bytes = threading.Lock(), 0
+        self._source, self._cells = source, RecentArrays(_KEPT_BYTES)
         self._image, self._estimated = lru_cache(maxsize=4)(self._open), lru_cache(maxsize=64)(self._estimate)
 
     def _open(self, channel: str | int | None) -> Image:
@@ -155,20 +153,6 @@ class Trial:
         pairs = zip(detector.parts, self._estimated(_for_maps(detector)).parts, strict=True)
         return combine([part.replace(min_contrast=known.min_contrast) for part, known in pairs])
 
-    def _kept(self, key: tuple[Any, ...], make: Callable[[], np.ndarray]) -> np.ndarray:
-        """A cell's pixels or maps. Those that were used longest ago go."""
-        with self._lock:
-            if key in self._cells:
-                self._cells.move_to_end(key)
-                return self._cells[key]
-        values = make()
-        with self._lock:
-            self._bytes += values.nbytes * (key not in self._cells)
-            self._cells[key] = values
-            while self._bytes > _KEPT_BYTES:
-                self._bytes -= self._cells.popitem(last=False)[1].nbytes
-        return values
-
     def _measured(
         self, image: Image, detector: Detector, plane: tuple[int, ...], window: Window, progress: Callable[[], Any]
     ) -> np.ndarray:
@@ -183,10 +167,10 @@ class Trial:
 
             def measure() -> np.ndarray:
                 progress()
-                block = self._kept((detector.channel, side, halo, plane, corner), read)
+                block = self._cells.get_or_make((detector.channel, side, halo, plane, corner), read)
                 return measure_block(block, detector, "fast")
 
-            return (rows, columns), self._kept((detector, plane, corner), measure)
+            return (rows, columns), self._cells.get_or_make((detector, plane, corner), measure)
 
         stack = np.empty((len(detector.map_names), *(part.stop - part.start for part in window)), np.float32)
         corners = itertools.product(*(range(part.start // side * side, part.stop, side) for part in window))

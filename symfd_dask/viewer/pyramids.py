@@ -3,7 +3,6 @@
 import itertools
 import math
 import threading
-from collections import OrderedDict
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ import dask.array as da
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.windows import Reader, lazy_windows
@@ -39,8 +39,8 @@ class Pyramid:
         self._samples = 3 * (image.mixture.name == STACKED)
         self._dtype = image.layout.shown_dtype.newbyteorder("=") if self._samples else image.dtype
         self._files_own = [image.whole_level(level) for level in levels]
-        self._kept, self._wanted = OrderedDict[_Key, np.ndarray](), dict[_Key, None]()
-        self._lock, self._bytes, self._has_news = threading.Lock(), 0, False
+        self._kept, self._wanted = RecentArrays(_KEPT_BYTES), dict[_Key, None]()
+        self._lock, self._has_news = threading.Lock(), False
         self._problem: str | None = None
         self.busy = False
 
@@ -109,9 +109,8 @@ class Pyramid:
 
     def _tile(self, key: _Key, now: bool) -> np.ndarray | None:
         with self._lock:
-            if key in self._kept:
-                self._kept.move_to_end(key)
-                return self._kept[key]
+            if (pixels := self._kept.get(key)) is not None:
+                return pixels
             if not now:
                 if self._wanted and next(iter(self._wanted))[2] != key[2]:  # another plane is shown by now
                     self._wanted.clear()
@@ -150,11 +149,8 @@ class Pyramid:
                 made[step, *key[1:]] = (pixels if self._dtype.kind == "f" else np.rint(pixels)).astype(self._dtype)
         with self._lock:
             for own, values in made.items():
-                self._bytes += values.nbytes * (own not in self._kept)
-                self._kept[own] = values
+                self._kept.put(own, values)
                 self._wanted.pop(own, None)
-            while self._bytes > _KEPT_BYTES:
-                self._bytes -= self._kept.popitem(last=False)[1].nbytes
         return made[key]
 
 
