@@ -27,10 +27,6 @@ def _sigmas(detector: Any, width_per_sigma: float) -> np.ndarray:
     return detector.bank.width(np.arange(detector.bank.scales)) / width_per_sigma
 
 
-def _detect(image: np.ndarray, detector: Any) -> None:
-    sfd.detect(image, detector)
-
-
 def _find(image: np.ndarray, detector: Any) -> None:
     sfd.extract(sfd.detect(image, detector))
 
@@ -144,7 +140,7 @@ def main() -> None:
     images = samples(options.data)
     races: dict[str, dict[str, tuple[Any, ...]]] = {
         "ridges": {
-            "symfd-dask, the paper's 352 filters": (_detect, PAPER_RIDGES),
+            "symfd-dask, the paper's 352 filters": (sfd.detect, PAPER_RIDGES),
             "scikit-image `frangi`": (_frangi,),
             "scikit-image `sato`": (_sato,),
             "DIPlib Frangi": (_diplib_frangi,),
@@ -154,7 +150,7 @@ def main() -> None:
             "symfd-dask, default, with `extract`": (_find, sfd.Blobs()),
             "scikit-image `blob_log`": (_blob_log,),
         },
-        "edges": {"symfd-dask, default": (_detect, sfd.Edges()), "phasepack `phasecong`": (_phase_congruency,)},
+        "edges": {"symfd-dask, default": (sfd.detect, sfd.Edges()), "phasepack `phasecong`": (_phase_congruency,)},
     }
     for feature, race in races.items():
         if options.only in (None, feature):
@@ -175,7 +171,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder) / "image.tif"
                 write_tiled_tiff(path, sample, FILE_SIDE)
-                in_memory = (1, _detect, (sfd.open_image(path).data.compute(), PAPER_RIDGES))
+                in_memory = (1, sfd.detect, (sfd.open_image(path).data.compute(), PAPER_RIDGES))
                 contenders = {
                     "symfd-dask `run`, two cores": (2, _run, (path, 2)),
                     "symfd-dask in memory, one core": in_memory,

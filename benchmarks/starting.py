@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import symfd_dask as sfd
 from benchmarks.images import samples, tiled, write_tiled_tiff
 from benchmarks.measuring import compare
 from benchmarks.report import machine, table
@@ -31,16 +32,11 @@ def _python(*arguments: object, **environment: str) -> str:
     return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
 
 
-def _detect(image: object, low: int, high: int) -> None:
-    import symfd_dask as sfd
-
-    sfd.detect(image, sfd.Ridges(min_width=low, max_width=high))
-
-
 def widths(images: dict, rounds: int) -> None:
     seconds, rows = [], []
     for sample in images.values():
-        results = compare({str(own): (1, _detect, (tiled(sample, _SIDE), *own)) for own in _RANGES}, rounds)
+        detectors = (sfd.Ridges(min_width=low, max_width=high) for low, high in _RANGES)
+        results = compare({str(own): (1, sfd.detect, (tiled(sample, _SIDE), own)) for own in detectors}, rounds)
         seconds.append([run.seconds for run in results.values()])
     for at, (low, high) in enumerate(_RANGES):
         with tempfile.TemporaryDirectory() as empty:

@@ -1,8 +1,6 @@
 """How the package compiles its hot loops, and caches their machine code."""
 
-import contextlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -34,10 +32,9 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache the machine code if some folder is writable."""
     compiled = _compiled(function, **options)
-    with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable, or there is no source
-        files = _KernelCache(function)
-        files._cache_file = CacheFiles(Path(files.cache_path), function)  # numba's keys name the CPU
-        compiled._cache = files
+    if files := CacheFiles.of(function):
+        compiled._cache = _KernelCache(function)
+        compiled._cache._cache_file = files  # numba's keys name the CPU
     return compiled
 
 

@@ -38,6 +38,14 @@ class CacheFiles:
         self._folder, self._name = folder, f"{source.stem}.{function.__name__}"
         self._prefix = f"{self._name}-{_sources_digest(source)}"
 
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "CacheFiles | None":
+        """In the folder that numba chooses. None if none is writable, or the function has no source."""
+        try:
+            return cls(Path(FunctionCache(function).cache_path), function)
+        except (RuntimeError, OSError):
+            return None
+
     def _path(self, key: Any) -> Path:
         return self._folder / f"{self._prefix}-{_digest(repr((key, numba.__version__, sys.version)).encode())}.nbc"
 
@@ -75,9 +83,7 @@ def cached_on_disk(function: Function) -> Function:
 
     @wraps(function)
     def cached(*arguments: Any) -> Any:
-        try:
-            files = CacheFiles(Path(FunctionCache(function).cache_path), function)
-        except (RuntimeError, OSError):  # no cache folder is writable, or there is no source
+        if not (files := CacheFiles.of(function)):
             return function(*arguments)
         # The last bits depend on all of these, and must not depend on who has filled the cache.
         key = (

@@ -7,6 +7,7 @@ defined once, in space, inside a disc: the same kernel then serves every tile.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -32,6 +33,7 @@ def kernels(molecules: Sequence[Molecule], radius: int, step: int = 1) -> Iterat
         yield kernel[:, ::-1] if molecule.direction.angle < 0 else kernel
 
 
+@lru_cache(maxsize=1)
 def _taper(radius: int, step: int) -> np.ndarray:
     offsets = np.arange(radius // step + 1) * step
     distance = np.hypot(offsets[:, None], offsets) / (radius + 0.5)
@@ -49,8 +51,8 @@ def _truncated(molecule: Molecule, radius: int, step: int = 1) -> np.ndarray:
     # and an edge's odd one, which gets it back side by side, keeps its response to a step.
     side = np.broadcast_to(1.0, whole.shape)
     if molecule.generator is Generator.ODD:
-        offsets, angle = np.arange(-centre, centre + 1) * step, molecule.direction.angle
-        side = np.clip(math.cos(angle) * offsets[:, None] - math.sin(angle) * offsets, -1, 1)
+        offsets = np.arange(-centre, centre + 1) * step
+        side = Direction(molecule.direction.angle).frequencies(offsets[:, None], offsets)[0].clip(-1, 1)
     lost = np.einsum("ij,ij", whole, side) - np.einsum("ij,ij", kernel, side[inside])
     magnitude = np.abs(kernel)
     tail = (magnitude + 1e-12 * magnitude.max() * taper) * (1 - taper) * side[inside]

@@ -18,6 +18,7 @@ NEGLIGIBLE = 1e-4  # of a spectrum's peak
 _MORLET_FREQUENCY = 6.0
 _RIM_RADIUS = 4.0
 _RADII = np.linspace(0, 24, 2401)  # no wavelet changes sign farther out
+_FREQUENCIES = np.arange(0, 16, 0.05)  # at which bandwidths are looked for
 _QUADRATURE_NODES = 256
 _QUADRATURE_ERROR = 1e-9
 
@@ -84,9 +85,12 @@ class Wavelet:
 
     def bandwidth(self, share: float = NEGLIGIBLE) -> float:
         """The frequency above which the spectrum stays below a share of its peak."""
-        u = np.arange(0, 16, 0.05)
-        magnitude = np.abs(self.magnitude(u))
-        return float(u[magnitude > share * magnitude.max()][-1])
+        return float(_FREQUENCIES[self._shares > share][-1])
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        magnitude = np.abs(self.magnitude(_FREQUENCIES))
+        return magnitude / magnitude.max()
 
     @cached_property
     def ridge_response(self) -> Response:

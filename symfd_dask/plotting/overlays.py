@@ -1,9 +1,8 @@
 """Maps drawn over their image, each with a colour bar and a scale bar."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,10 +35,12 @@ class Layer:
 
     pixels: np.ndarray
     extent: Sequence[float]
+    style: dict[str, Any] = field(default_factory=dict)
 
     def show(self, axes: Any, **style: Any) -> Any:
         top, bottom, left, right = self.extent
-        return axes.imshow(self.pixels, extent=(left, right, bottom, top), interpolation_stage="data", **style)
+        extent = left, right, bottom, top
+        return axes.imshow(self.pixels, extent=extent, interpolation_stage="data", **self.style, **style)
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ def draw(view: View) -> Figure:
     pixels = max((right - left) / width, (bottom - top) / height)  # to an inch
     figure = Figure(size, min(max(math.ceil(pixels), _LEAST_DPI), DPI), layout="none")
     figure.suptitle(view.title, parse_math=False, y=1 - 0.1 / size[1])
-    backgrounds = {faded: shaded(view.background, faded) for faded in {True, count == len(view.maps)}}
+    faded = shaded(view.background, faded=True)
 
     def add_axes(*inches: float) -> Any:
         return figure.add_axes(tuple(np.divide(inches, size * 2)))
@@ -156,7 +157,8 @@ def draw(view: View) -> Figure:
         x, y = _LEFT + column * (width + _BAR), _BELOW + (down - 1 - row) * (height + _TITLE)
         axes = add_axes(x, y, width, height)
         axes.set_title(name, y=1)
-        backgrounds[name != "image"](axes, interpolation="nearest" if pixels <= DPI else None)
+        if background := shaded(view.background, faded=False) if name == "image" else faded:
+            background.show(axes, interpolation="nearest" if pixels <= DPI else None)
         if name != "image":
             drawn = _overlay(axes, view, name)
             if name != "fibre":
@@ -174,20 +176,20 @@ def draw(view: View) -> Figure:
     return figure
 
 
-def shaded(background: Layer | None, faded: bool) -> Callable[..., Any]:
-    """What shows it in some axes. A faded one lets an overlay's colours stand out."""
+def shaded(background: Layer | None, faded: bool) -> Layer | None:
+    """Ready to be shown. A faded one lets an overlay's colours stand out."""
     if not background or not (known := background.pixels[np.isfinite(background.pixels)]).size:
-        return lambda *_, **__: None
+        return None
     low, high = np.quantile(known, [0.001, 0.999])
     if background.pixels.ndim == 2:
         margin = faded * (high - low) / 4
-        return partial(background.show, cmap="gray", vmin=low - margin, vmax=high + margin)
+        return replace(background, style={"cmap": "gray", "vmin": low - margin, "vmax": high + margin})
     black = min(low, 0)  # stretching from above it would change the hues
     colours = np.nan_to_num((background.pixels - black) / ((high - black) or 1), nan=0.15).clip(0, 1)
     colours += faded * _WASH * (0.5 - colours)
     opaque = np.full((*colours.shape[:2], 4), 255, np.uint8)  # Matplotlib would add the alpha in float64
     opaque[..., :3] = 255 * colours + 0.5
-    return Layer(opaque, background.extent).show
+    return Layer(opaque, background.extent)
 
 
 def _overlay(axes: Any, view: View, name: str) -> Any:

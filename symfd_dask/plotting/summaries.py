@@ -72,7 +72,8 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
     sketches = summary.zones.sketches(position, _PIXELS) if len(summary.zones) <= _MOST_DRAWN else []
     panels = ["image", *_mapped_columns(table)]
     for axes, column in zip(upper.subplots(1, len(panels)), panels, strict=True):
-        shaded(background, faded=column != "image")(axes)
+        if layer := shaded(background, faded=column != "image"):
+            layer.show(axes)
         if column != "image":
             _map_cells(axes, table, column, grid)
         if sketches:

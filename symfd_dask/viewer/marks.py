@@ -73,7 +73,7 @@ class Marks:
         return sum(len(layer.data) for layer in self._layers(*roles))
 
     def count_as_saved(self, *roles: str) -> None:
-        self._subject.saved.append(self.geojson(*roles))
+        self._subject.saved_marks.append(self.geojson(*roles))
 
     def geojson(self, *roles: str) -> dict[str, Any]:
         features = []

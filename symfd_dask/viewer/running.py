@@ -82,7 +82,7 @@ class Running(QWidget):
             detector: location
         }
         if subject:
-            subject.saved.append(detector)
+            subject.saved_detectors.append(detector)
         self._session.say(f"Saved {location}")
 
     def _copy(self) -> None:

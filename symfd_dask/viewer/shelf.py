@@ -65,19 +65,19 @@ def take_out(viewer: Any, subject: Subject) -> bool:
 
 def rescue_work() -> None:
     """As napari quits, put what is not saved into the user's folder."""
-    saved = [own for subject in _OPENED for own in subject.saved]
-    models = [model for own in saved if (model := getattr(own, "model", None))]
+    # A model counts as saved whatever other fields it was saved with.
+    saved = [own.parts[0].model or own for subject in _OPENED for own in subject.saved_detectors]
     for number, subject in enumerate(_OPENED, 1):
         marks, stem = Marks(None, subject), f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}"
         for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):
-            if marks.count(*roles) and marks.geojson(*roles) not in subject.saved:
+            if marks.count(*roles) and marks.geojson(*roles) not in subject.saved_marks:
                 marks.save(path := Path.home() / "symfd-unsaved" / f"{stem}-{kind}.geojson", *roles)
                 marks.count_as_saved(*roles)
                 _tell(f"the unsaved {kind} of {subject.name} are in {path}")
         for detector in subject.fitted.values():
-            if detector not in saved and detector.parts[0].model not in models:
+            if (detector.parts[0].model or detector) not in saved:
                 save_config(detector, path := Path.home() / "symfd-unsaved" / f"{stem}-{detector.feature}.toml")
-                subject.saved.append(detector)
+                subject.saved_detectors.append(detector)
                 _tell(f"the detector that was fitted to {subject.name} is in {path}")
 
 

@@ -35,7 +35,8 @@ class Subject:
     remarks: list[str] = field(default_factory=list)  # the warnings of opening it
     marks: dict[str, Any] = field(default_factory=dict)  # its latest layer for each role, even if that is deleted
     shelved: list[Any] = field(default_factory=list)  # those that wait while another subject is shown
-    saved: list[Any] = field(default_factory=list)  # the GeoJSON and the detectors that files hold
+    saved_marks: list[dict[str, Any]] = field(default_factory=list)  # the GeoJSON that files hold
+    saved_detectors: list[Detector] = field(default_factory=list)
 
     @property
     def is_layer(self) -> bool:

@@ -8,7 +8,7 @@ from support import BLOBS, EDGES, RIDGES, across, assert_same_maps, step, textur
 
 import symfd_dask as sfd
 from symfd_dask.measures import reference
-from symfd_dask.measures.block import cell_size, is_blank
+from symfd_dask.measures.block import _mean_l1_norm, cell_size, is_blank
 from symfd_dask.measures.fast import engine, fft
 from symfd_dask.measures.footprint import rank_bounds
 from symfd_dask.molecules.support import kernels
@@ -113,6 +113,15 @@ def test_a_block_that_is_called_blank_holds_nothing_even_in_the_worst_case(width
         if verdicts[-1]:
             assert not reference.fit(np.pad(worst, detector.halo), detector, 1 / spread).measure.size
     assert (verdicts[0], verdicts[-1]) == (True, False)
+
+
+@pytest.mark.parametrize("wavelet", ["gauss1", "gauss2", "gauss6"])
+@pytest.mark.parametrize("feature", [sfd.Edges, sfd.Ridges])
+def test_the_norms_of_wide_molecules_are_not_underrated(feature, wavelet):
+    """They decide what is blank, and are taken from every few samples."""
+    bank = feature(min_width=60, max_width=60, length=60, orientations=4, wavelet=wavelet).bank
+    exact = max(np.abs(kernel).sum() for kernel in kernels(bank.primary.molecules(0), bank.primary.radius))
+    assert exact <= _mean_l1_norm(bank) * 1.0001 < 1.05 * exact
 
 
 @pytest.mark.parametrize("dtype", ["u2", ">u2", ">i4", "i8", "f2", ">f4", "f8"])
