@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from symfd_dask.evaluation import geometry
 
@@ -24,7 +25,11 @@ def among_decoys(feature: str, seed: int = 0, size: int = 384) -> DecoyScene:
     shapes: tuple[list[np.ndarray], list[np.ndarray]] = [], []
     speckles = np.clip(1 + 2 * ndimage.gaussian_filter(rng.normal(size=shade.shape), 1.1), 0, 2)
     for index, path in enumerate(_lines(rng, size) if feature == "ridges" else _ovals(rng, size, feature)):
-        own = geometry.stroke(path, rng.uniform(3.5, 5.5), size) if feature == "ridges" else _filled(path, size)
+        own = (
+            geometry.stroke(path, rng.uniform(3.5, 5.5), size)
+            if feature == "ridges"
+            else geometry.coverage(path, size)
+        )
         decoy = index % 2
         shade = np.maximum(shade, rng.uniform(45, 80) * own * (speckles if decoy else 1))
         shapes[decoy].append(path)
@@ -35,11 +40,12 @@ def among_decoys(feature: str, seed: int = 0, size: int = 384) -> DecoyScene:
 
 
 def _lines(rng: np.random.Generator, size: int) -> list[np.ndarray]:
-    lines = [np.empty((0, 2))]
+    lines, taken = list[np.ndarray](), KDTree(np.empty((0, 2)))
     for _ in range(size // 2):
-        if (line := geometry.wander(rng, size, np.vstack(lines)[::10], 12, 0.5)) is not None:
-            lines.append(line)
-    return lines[1:]
+        if (knots := geometry.wander(rng, size, taken, 12, 0.5)) is not None:
+            lines.append(geometry.spline(knots))
+            taken = KDTree(np.vstack(lines)[::10])
+    return lines
 
 
 def _ovals(rng: np.random.Generator, size: int, feature: str) -> list[np.ndarray]:
@@ -50,10 +56,3 @@ def _ovals(rng: np.random.Generator, size: int, feature: str) -> list[np.ndarray
         rim *= np.exp(1j * rng.uniform(0, np.pi))
         ovals.append(centre + np.column_stack([rim.imag, rim.real]))
     return ovals
-
-
-def _filled(outline: np.ndarray, size: int) -> np.ndarray:
-    (top, left), side = outline.min(0).astype(int), int(np.ptp(outline, axis=0).max()) + 3
-    shares = np.zeros((size + side, size + side))
-    shares[top : top + side, left : left + side] = geometry.coverage(outline - (top, left), side)
-    return shares[:size, :size]

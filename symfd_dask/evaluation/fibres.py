@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from symfd_dask import validation as check
+from symfd_dask.evaluation.geometry import distances
 
 _STEP = 0.25  # pixels between a path's vertices
 # Each one's columns, as shares of the width; fibres a megapixel; their mean direction, and its spread.
@@ -32,11 +33,8 @@ def _path(rng: np.random.Generator, middle: np.ndarray, direction: float, length
 
 
 def _draw(image: np.ndarray, path: np.ndarray, width: float, height: float) -> None:
-    low, high = (np.clip(at, 0, image.shape).astype(int) for at in (path.min(0) - width, path.max(0) + width + 1))
-    part = image[low[0] : high[0], low[1] : high[1]]
-    pixels = np.moveaxis(np.indices(part.shape), 0, -1) + low
-    distance = KDTree(path).query(pixels, distance_upper_bound=width)[0]
-    np.maximum(part, height * np.clip(width / 2 + 0.5 - distance, 0, 1), out=part)
+    pixels, distance, _ = distances(path, width / 2 + 0.5, image.shape)
+    image[pixels] = np.maximum(image[pixels], height * np.clip(width / 2 + 0.5 - distance, 0, 1))
 
 
 def make_fibres(

@@ -1,5 +1,7 @@
 """Random curves and shapes as dense (y, x) polylines, and the pixels that they cover."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
@@ -9,6 +11,7 @@ from symfd_dask.sources.masks.polygons import rasterise
 
 STEP = 0.2  # pixels between the points of a polyline
 _SUBPIXELS = 4
+_STRIDE = np.linspace(0, 45, 6)  # from one knot of a wandering line to the next
 
 
 def _resampled(points: np.ndarray) -> np.ndarray:
@@ -35,24 +38,19 @@ def outline(rng: np.random.Generator, centre: np.ndarray, radius: float, corners
     return spline(knots, closed=True) if smooth else _resampled(np.concatenate([knots, knots[:1]]))
 
 
-def wander(
-    rng: np.random.Generator, size: int, avoid: np.ndarray, clearance: float, turn: float
-) -> np.ndarray | None:
-    """An open spline that keeps clear of itself, of the border and of some points; None if boxed in."""
-    stride, others = 45.0, KDTree(avoid, balanced_tree=False)
-    knots, heading = [rng.uniform(30, size - 30, 2)], rng.uniform(0, 2 * np.pi)
+def wander(rng: np.random.Generator, size: int, avoid: KDTree, clearance: float, turn: float) -> np.ndarray | None:
+    """The knots of an open spline that keeps clear of itself, the border and some points; None if boxed in."""
+    knots, heading = rng.uniform(30, size - 30, (1, 2)), rng.uniform(0, 2 * np.pi)
     for _ in range(rng.integers(8, 26)):
-        for angle in heading + rng.uniform(-turn, turn, 12):
-            path = knots[-1] + np.linspace(0, stride, 6)[:, None] * [np.sin(angle), np.cos(angle)]
-            nearest = others.query(path, distance_upper_bound=clearance + 5)[0].min()
-            free = nearest > clearance + 4 and 20 < path.min() <= path.max() < size - 20
-            if free and all(np.hypot(*(path[-1] - knot)) > stride for knot in knots[:-1]):
-                knots.append(path[-1])
-                heading = angle
-                break
-        else:
+        angles = heading + rng.uniform(-turn, turn, 12)
+        paths = knots[-1] + _STRIDE[:, None] * np.column_stack([np.sin(angles), np.cos(angles)])[:, None]
+        free = (paths.min((1, 2)) > 20) & (paths.max((1, 2)) < size - 20)
+        free &= (np.hypot(*(paths[:, -1:] - knots[:-1]).T) > _STRIDE[-1]).all(0)
+        free &= avoid.query(paths, distance_upper_bound=clearance + 5)[0].min(1) > clearance + 4
+        if not free.any():
             break
-    return spline(np.array(knots)) if len(knots) > 3 else None
+        knots, heading = np.vstack([knots, paths[free.argmax(), -1]]), angles[free.argmax()]
+    return knots if len(knots) > 3 else None
 
 
 def scatter(rng: np.random.Generator, size: int, count: int, spacing: float, margin: float) -> np.ndarray:
@@ -66,24 +64,36 @@ def scatter(rng: np.random.Generator, size: int, count: int, spacing: float, mar
 
 def coverage(shape: np.ndarray, size: int) -> np.ndarray:
     """The share of each pixel that lies inside a closed polyline."""
-    grid = (np.arange(size * _SUBPIXELS) + 0.5) / _SUBPIXELS - 0.5
-    return rasterise([shape[:, ::-1]], grid, grid).reshape(size, _SUBPIXELS, size, _SUBPIXELS).mean((1, 3))
+    box, shares = _box(shape, 1, (size, size)), np.zeros((size, size))
+    ys, xs = (
+        (np.arange(part.start * _SUBPIXELS, part.stop * _SUBPIXELS) + 0.5) / _SUBPIXELS - 0.5 for part in box
+    )
+    inside = rasterise([shape[:, ::-1]], ys, xs).reshape(len(ys) // _SUBPIXELS, _SUBPIXELS, -1, _SUBPIXELS)
+    shares[box] = inside.sum(1, np.uint8).sum(2) / _SUBPIXELS**2
+    return shares
 
 
-def distances(line: np.ndarray, size: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's distance to some points, infinite beyond `reach`, and the index of the nearest."""
-    near = np.zeros((size, size), bool)
-    near[*line.round().astype(int).clip(0, size - 1).T] = True
-    near = ndimage.maximum_filter(near, 2 * int(reach) + 5)
-    distance, nearest = np.full((size, size), np.inf), np.zeros((size, size), int)
-    distance[near], nearest[near] = KDTree(line).query(np.argwhere(near))
-    return distance, nearest
+def _box(points: np.ndarray, margin: float, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    low, high = (np.clip(at, 0, shape).astype(int) for at in (points.min(0) - margin, points.max(0) + margin + 1))
+    return tuple(map(slice, low, high))
+
+
+def distances(line: np.ndarray, reach: float, shape: tuple[int, ...]) -> tuple[Any, np.ndarray, np.ndarray]:
+    """An index of the pixels around a line; their distances, infinite beyond `reach`; and their nearest points."""
+    box = _box(line, reach + 1, shape)
+    corner, near = np.array([part.start for part in box]), np.zeros([part.stop - part.start for part in box], bool)
+    if near.size:
+        near[*(line.round().astype(int) - corner).clip(0, np.subtract(near.shape, 1)).T] = True
+    pixels = np.argwhere(ndimage.maximum_filter(near, 2 * int(reach) + 5)) + corner
+    distance, nearest = KDTree(line).query(pixels, distance_upper_bound=reach)
+    return tuple(pixels.T), distance, nearest
 
 
 def stroke(line: np.ndarray, width: float, size: int) -> np.ndarray:
     """The share of each pixel that a line of some width covers. Its ends are square."""
-    distance, nearest = distances(line, size, width / 2)
-    return np.clip(width / 2 + 0.5 - distance, 0, 1) * ((nearest > 0) & (nearest < len(line) - 1))
+    (pixels, distance, nearest), image = distances(line, width / 2 + 0.5, (size, size)), np.zeros((size, size))
+    image[pixels] = np.clip(width / 2 + 0.5 - distance, 0, 1) * ((nearest > 0) & (nearest < len(line) - 1))
+    return image
 
 
 def discs(centres: np.ndarray, widths: np.ndarray, heights: np.ndarray, size: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from symfd_dask import validation as check
 from symfd_dask.evaluation import geometry
@@ -125,17 +126,17 @@ def _ridges(rng: np.random.Generator, size: int, crowded: bool) -> tuple[np.ndar
     image = np.maximum(image, 0) + background
 
     lines: list[np.ndarray] = []
-    widths = []
+    widths, avoided = [], KDTree(taken)
     for _ in range(_count(400, size)):
-        line = geometry.wander(rng, size, taken, 24, 0.7 if crowded else 0.9)
-        if line is None or sum(len(drawn) for drawn in lines) * geometry.STEP > _count(6500, size):
+        knots = geometry.wander(rng, size, avoided, 24, 0.7 if crowded else 0.9)
+        if knots is None or sum(len(drawn) for drawn in lines) * geometry.STEP > _count(6500, size):
             continue
-        width = rng.uniform(3, 10)
+        line, width = geometry.spline(knots), rng.uniform(3, 10)
         value = 255 if crowded else background + rng.uniform(85, 165) + 25 * _shading(rng, size)
         image += geometry.stroke(line, width, size) * (value - image)
         lines.append(line)
         widths.append(np.full(len(line), width))
-        taken = taken if crowded else np.vstack([taken, line[::10]])
+        avoided = avoided if crowded else KDTree(np.vstack([avoided.data, line[::10]]))
     return image, _crossed(lines, [geometry.tangents(line) for line in lines], widths, size)
 
 

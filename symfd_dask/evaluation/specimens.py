@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from symfd_dask import validation as check
 from symfd_dask.evaluation import geometry
@@ -40,16 +41,17 @@ def make_vessels(
     """
     size = check.integer("size", size, 256, 4096)
     rng = np.random.default_rng(check.integer("seed", seed, 0))
-    shade, taken, profiles = np.zeros((size, size)), np.empty((0, 2)), []
+    shade, taken, profiles = np.zeros((size, size)), KDTree(np.empty((0, 2))), []
     for _ in range(size // 4):
-        line = geometry.wander(rng, size, taken, 20 + 2 * widths[1], 0.4)
-        if line is None:
+        knots = geometry.wander(rng, size, taken, 20 + 2 * widths[1], 0.4)
+        if knots is None:
             continue
-        width = rng.uniform(*widths)
+        line, width = geometry.spline(knots), rng.uniform(*widths)
         vessel = geometry.stroke(line, width, size)
         if light_reflex:
-            vessel *= 1 - 0.45 * np.exp(-0.5 * (geometry.distances(line, size, width)[0] / (width / 8)) ** 2)
-        shade, taken = np.maximum(shade, vessel), np.vstack([taken, line[::10]])
+            pixels, distance, _ = geometry.distances(line, width, vessel.shape)
+            vessel[pixels] *= 1 - 0.45 * np.exp(-0.5 * (distance / (width / 8)) ** 2)
+        shade, taken = np.maximum(shade, vessel), KDTree(np.vstack([taken.data, line[::10]]))
         marked = slice(150, -150, 25)  # every 5 pixels, away from the ends
         angle = geometry.tangents(line)[marked]
         across = width / 2 * np.stack([np.cos(angle), -np.sin(angle)], 1)
