@@ -1,5 +1,6 @@
 """What must not set the automatic contrast, and noise that must not pass for features."""
 
+import functools
 import io
 from functools import cache
 
@@ -90,17 +91,19 @@ NOISES = {
 }
 
 
+@functools.cache
+def found_in_the_lower_part(kind, add_noise):
+    detector, features = KINDS[kind]
+    return sfd.extract(sfd.detect(add_noise(100 + 80.0 * (features & (Y > 320))), detector)).mask
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("noise", NOISES)
 def test_noise_does_not_pass_for_features(kind, noise):
-    detector, features = KINDS[kind]
-    empty = sfd.extract(sfd.detect(NOISES[noise](np.full(WHITE.shape, 100.0)), detector))
+    empty = sfd.extract(sfd.detect(NOISES[noise](np.full(WHITE.shape, 100.0)), KINDS[kind][0]))
     assert len(empty.points) <= (12 if kind == "blobs" else 500)
 
-    features = features & (Y > 320)
-    clean, noisy = (
-        sfd.extract(sfd.detect(add(100 + 80.0 * features), detector)).mask for add in (np.asarray, NOISES[noise])
-    )
+    clean, noisy = (found_in_the_lower_part(kind, add) for add in (np.asarray, NOISES[noise]))
     assert noisy[:300].sum() <= (12 if kind == "blobs" else 500)
     assert (ndimage.distance_transform_edt(~noisy)[clean] <= 2).mean() > 0.85
 

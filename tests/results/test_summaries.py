@@ -82,11 +82,20 @@ def test_the_alignment_of_two_directions_and_of_a_circle(out):
     assert (circle.total_length, circle.ends) == (pytest.approx(200 * np.pi, rel=0.01), 0)
 
 
+@pytest.fixture(scope="module")
+def whole(textured):
+    return sfd.summarize(textured)
+
+
 @given(st.floats(3, 200))
-def test_a_grid_adds_up_to_the_whole(textured, side):
-    whole, cells, objects = sfd.summarize(textured), sfd.summarize(textured, grid=side), textured.objects.compute()
+def test_a_grid_adds_up_to_the_whole(textured, whole, side):
     added = ["area", "count", "total_length", "total_length_um", "fibres", "junctions", "ends", "free_ends"]
+    cells = sfd.summarize(textured, grid=side)
     np.testing.assert_allclose(cells.groupby("axis_0")[added].sum(), whole[added], rtol=1e-7)
+
+
+def test_the_whole_agrees_with_the_tables(textured, whole):
+    objects = textured.objects.compute()
     np.testing.assert_allclose(whole["total_length"], objects.curves.groupby("axis_0")["length"].sum())
     assert whole["area"].tolist() == [150 * 170] * 2
     assert whole[["count", "fibres"]].sum().tolist() == [len(objects.curves), len(objects.fibres)]
