@@ -29,7 +29,13 @@ def cell_size(detector: Detector, engine: str) -> int:
     """The side of a cell: small enough for the cache, but not dwarfed by the halo."""
     if any(part.rescores for part in detector.parts):  # their bank works on quarters of it, and its context
         return 512 if detector.halo <= 384 else 1024
+    if engine == "fast" and detector.halo > 512 and min(_finest_step(part.bank) for part in detector.parts) >= 4:
+        return 1024  # only the halo is still handled pixel by pixel
     return 256 if engine == "fast" and detector.halo <= 128 else 512
+
+
+def _finest_step(bank: Bank) -> int:
+    return min(min(steps_of(family)) for family in bank.families)
 
 
 def chunk_side(detector: Detector, engine: str, tile: int) -> int:

@@ -40,13 +40,13 @@ def test_wide_ranges_agree_with_numpy(detector):
 
 
 def test_a_wide_ridge_is_measured_alike_between_the_nodes_and_across_cells():
-    detector, distance = sfd.Ridges(min_width=30, max_width=100, min_contrast=4), across(601, 0)
+    detector, distance = sfd.Ridges(min_width=30, max_width=100, min_contrast=4), across(1101, 0)
     assert min(steps_of(detector.bank.primary)) == 8
     lines = [sfd.detect(80 * step(25 - np.abs(distance - shift)), detector) for shift in (0, 3, 5)]
     for shift, maps in zip((0, 3, 5), lines, strict=True):
-        np.testing.assert_allclose(maps.measure[300 + shift], lines[0].measure[300, 0], atol=1e-3)
-        np.testing.assert_allclose(maps.width[300 + shift], 50, rtol=0.03)
-    assert lines[0].measure[300, 0] > 0.8
+        np.testing.assert_allclose(maps.measure[550 + shift], lines[0].measure[550, 0], atol=1e-3)
+        np.testing.assert_allclose(maps.width[550 + shift], 50, rtol=0.03)
+    assert lines[0].measure[550, 0] > 0.8
 
 
 def test_fine_stripes_and_a_steep_slope_leave_no_trace():

@@ -101,8 +101,8 @@ class Patches(NamedTuple):
         height, width = (side // size * size for side in self.values.shape[1:])
 
         def means(stack: np.ndarray) -> np.ndarray:
-            rows = sum(stack[:, top:height:size] / size for top in range(size))
-            return np.sum([np.asarray(rows)[:, :, left:width:size] / size for left in range(size)], 0)
+            rows = stack[:, :height, :width].reshape(len(stack), height // size, size, width).sum(2, np.float32)
+            return np.sum([rows[:, :, left::size] for left in range(size)], 0) / size**2
 
         return Patches(means(self.values), means(self.known) > 0.7)
 
