@@ -65,7 +65,7 @@ def test_rounding_does_not_choose_between_a_square_molecules_two_best_directions
 def test_the_fft_equals_numpys(at_least):
     size = fft.cheapest_size(at_least)
     values = np.random.default_rng(size).normal(size=(size, 2, 8)).astype(np.float32)
-    fft.inverse(values, 0, buffer := np.empty_like(values), 0, fft.plan_transform(size))
+    fft.inverse((values, 0), (buffer := np.empty_like(values), 0), fft.plan_transform(size), ((values, 0),) * 2)
     expected = np.fft.ifft(values[:, 0] + 1j * values[:, 1], axis=0) * size
     np.testing.assert_allclose(buffer[:, 0] + 1j * buffer[:, 1], expected, atol=1e-4)
 

@@ -56,17 +56,28 @@ class Basis:
         return self.weights.shape[1]
 
 
+class _Filter(NamedTuple):
+    harmonic: int
+    recipe: np.ndarray  # itself, as a combination of that harmonic's scales
+    uses: np.ndarray  # its weight in each scale
+
+
 @lru_cache(maxsize=64)
 def steps_of(family: Family) -> list[int]:
     """Of each scale's grid."""
     return [coarsest_step(family.molecules(scale)[0], family.radius) for scale in range(len(family.sigmas))]
 
 
-def spectra_of(quadrants: np.ndarray, parity: int, odd: bool, frequencies: np.ndarray) -> np.ndarray:
-    """At these frequencies along both axes, in radians a node. An odd filter's spectrum is this times i."""
-    phases = np.outer(frequencies, np.arange(quadrants.shape[-1]))
+def waves_of(frequencies: np.ndarray, nodes: int) -> dict[int, np.ndarray]:
+    """By parity, the transform of half a line at these frequencies, in radians a node."""
+    phases = np.outer(frequencies, np.arange(nodes))
     waves = {1: 2 * np.cos(phases).astype(np.float32), -1: 2 * np.sin(phases).astype(np.float32)}
     waves[1][:, 0] = 1
+    return waves
+
+
+def spectra_of(quadrants: np.ndarray, parity: int, odd: bool, waves: dict[int, np.ndarray]) -> np.ndarray:
+    """An odd filter's spectrum is this times i."""
     down = waves[-parity if odd else parity] * (-1 if odd or parity < 0 else 1)
     return down @ quadrants @ waves[parity].T
 
@@ -91,29 +102,37 @@ def compress(family: Family, tolerance: float) -> Basis:
     grams = (samples @ samples.transpose(0, 1, 3, 2)).reshape(-1, len(steps), len(steps))
     filters = _filters(grams, list(grids.values()), tolerance**2 * members.sum())
 
-    levels, weights, harmonics = [], [], []
-    for (step, scales), found in zip(grids.items(), filters, strict=True):
-        found = found + [own._replace(recipe=0 * own.recipe, uses=0 * own.uses) for own in found[: len(found) % 2]]
-        quadrants = []
-        for own in found:
-            parity, harmonic = divmod(own.harmonic, len(pairs))
-            mix = np.outer((own.recipe * gains)[scales], turns[parity, :, harmonic] * np.sqrt(members))
-            quadrants.append(np.tensordot(mix.astype(np.float32), parts[step][parity]))
-        if found:
-            parities = [1 if own.harmonic < len(pairs) else -1 for own in found]
-            levels.append(Level(step, np.array(quadrants), np.array(parities, np.float32)))
-        weights += [own.uses / gains for own in found]
-        harmonics += [own.harmonic for own in found]
-
-    used, numbers = np.unique(harmonics, return_inverse=True)
-    symmetric, by_pair = (
-        int((used < len(pairs)).sum()),
-        np.hstack(list(turns))[:, used] / np.sqrt(members)[:, None],
+    # Filters are transformed in pairs, so an odd number of them gets a blank one.
+    filters = [
+        own + [one._replace(recipe=0 * one.recipe, uses=0 * one.uses) for one in own[: len(own) % 2]]
+        for own in filters
+    ]
+    levels = (
+        _level(step, own, parts[step], scales, gains, turns * np.sqrt(members)[:, None])
+        for (step, scales), own in zip(grids.items(), filters, strict=True)
+        if own
     )
+    every = list(itertools.chain(*filters))
+    weights = np.array([own.uses / gains for own in every], np.float32).T.copy()
+    used, numbers = np.unique([own.harmonic for own in every], return_inverse=True)
+    symmetric, by_pair = used < len(pairs), np.hstack(list(turns))[:, used] / np.sqrt(members)[:, None]
     steering = np.empty((len(family.directions), len(used)), np.float32)
-    steering[pairs[:, 1]] = np.where(used < len(pairs), by_pair, -by_pair)
+    steering[pairs[:, 1]] = np.where(symmetric, by_pair, -by_pair)
     steering[pairs[:, 0]] = by_pair
-    return Basis(odd, tuple(levels), np.array(weights, np.float32).T.copy(), numbers, symmetric, steering, pairs)
+    return Basis(odd, tuple(levels), weights, numbers, int(symmetric.sum()), steering, pairs)
+
+
+def _level(
+    step: int, filters: list[_Filter], parts: np.ndarray, scales: np.ndarray, gains: np.ndarray, turns: np.ndarray
+) -> Level:
+    """The filters' kernels, from the parts of the grid's own scales."""
+    quadrants, parities = [], []
+    for own in filters:
+        parity, harmonic = divmod(own.harmonic, turns.shape[1])
+        mix = np.outer((own.recipe * gains)[scales], turns[parity, :, harmonic])
+        quadrants.append(np.tensordot(mix.astype(np.float32), parts[parity]))
+        parities.append(1 - 2 * parity)
+    return Level(step, np.array(quadrants), np.array(parities, np.float32))
 
 
 def _mirror_pairs(family: Family) -> np.ndarray:
@@ -151,14 +170,9 @@ def _samples(family: Family, parts: np.ndarray, step: int, finest: int) -> np.nd
     frequencies, widths = lowest * np.sinh(spread), np.cosh(spread)
     widths[frequencies * step > np.pi] = 0
     weights = np.sqrt(np.outer(widths, widths) / (frequencies[:, None] ** 2 + frequencies**2 + lowest**2))
-    spectra = [spectra_of(parts[at], 1 - 2 * at, family.generator.odd, frequencies * step) for at in (0, 1)]
+    waves = waves_of(frequencies * step, parts.shape[-1])
+    spectra = [spectra_of(parts[at], 1 - 2 * at, family.generator.odd, waves) for at in (0, 1)]
     return (spectra * weights).reshape(*parts.shape[:3], -1)
-
-
-class _Filter(NamedTuple):
-    harmonic: int
-    recipe: np.ndarray  # itself, as a combination of that harmonic's scales
-    uses: np.ndarray  # its weight in each scale
 
 
 def _filters(grams: np.ndarray, grids: list[np.ndarray], allowed: float) -> list[list[_Filter]]:

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import lean_helper
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.fast.basis import Basis
+from symfd_dask.measures.fast.responses import Responses, fetch, widen
 from symfd_dask.measures.fast.scratch import scratch
 from symfd_dask.measures.fast.simd import BLOCK, element, load_block, repeat_block, store
 
@@ -24,11 +25,12 @@ class Mixer(NamedTuple):
 
 
 def mixer(basis: Basis, sums: int | None = None) -> Mixer:
-    """For the family's molecules, or else for so many sums of their scales."""
+    """For `fill_table`; or, with so many sums in place of the scales, for `fill_sums`."""
     weights = (
         basis.weights if sums is None else np.array([own.sum(0) for own in np.array_split(basis.weights, sums)])
     )
-    groups = np.pad(weights, [(0, -len(weights) % _SCALES), (0, 0)]).reshape(-1, _SCALES, basis.rank)
+    together = 1 if sums else _SCALES
+    groups = np.pad(weights, [(0, -len(weights) % together), (0, 0)]).reshape(-1, together, basis.rank)
     harmonics = np.arange(basis.steering.shape[1])
     used = (basis.harmonics == harmonics[:, None, None]) & groups.any(1)
     _, group, filters = np.nonzero(used)
@@ -51,6 +53,30 @@ def table_for(*mixers: Mixer) -> np.ndarray:
     return scratch("table", (max(mix.scales * mix.directions + len(mix.ends) * _SCALES for mix in mixers), BLOCK))
 
 
+@lean_kernel
+def move_to(
+    responses: Responses, block: int, earlier: int, mix: Mixer, fetched: np.ndarray, table: np.ndarray
+) -> None:
+    """Fill the table for a block, coming from an earlier one or from -1."""
+    strip, row = divmod(block, responses.blocks)
+    if strip != earlier // responses.blocks:
+        widen(responses, strip)
+    fetch(responses, strip, row, fetched, 0)
+    fill_table(fetched, 0, mix, table)
+
+
+@lean_helper
+def fill_sums(fetched: np.ndarray, start: int, mix: Mixer, table: np.ndarray) -> None:
+    harmonics, term = mix.scales * mix.directions * BLOCK, 0
+    for index in range(len(mix.ends)):
+        harmonic = repeat_block(0)
+        while term < element(mix.ends, index):
+            response = load_block(fetched, start + element(mix.terms, term))
+            harmonic, term = harmonic + response * element(mix.weights, term), term + 1
+        store(table, harmonics + index * BLOCK, harmonic)
+    _steer(mix, mix.scales * BLOCK, table)
+
+
 @lean_helper
 def fill_table(fetched: np.ndarray, start: int, mix: Mixer, table: np.ndarray) -> None:
     harmonics, term = mix.scales * mix.directions * BLOCK, 0
@@ -68,9 +94,13 @@ def fill_table(fetched: np.ndarray, start: int, mix: Mixer, table: np.ndarray) -
         store(table, at + BLOCK, second)
         store(table, at + 2 * BLOCK, third)
         store(table, at + 3 * BLOCK, fourth)
+    _steer(mix, (mix.scales + _SCALES - 1) // _SCALES * _SCALES * BLOCK, table)
 
-    groups, count = mix.steering.shape[:2]
-    step = (mix.scales + _SCALES - 1) // _SCALES * _SCALES * BLOCK
+
+@lean_helper
+def _steer(mix: Mixer, step: int, table: np.ndarray) -> None:
+    """From the harmonics, which lie `step` apart, to the directions."""
+    harmonics, (groups, count) = mix.scales * mix.directions * BLOCK, mix.steering.shape[:2]
     for scale in range(mix.scales):
         source, target = harmonics + scale * BLOCK, scale * mix.directions * BLOCK
         for group in range(groups):

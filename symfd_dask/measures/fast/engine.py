@@ -3,7 +3,7 @@
 import math
 import threading
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -31,9 +31,19 @@ _preparing = threading.Lock()  # threads that start together wait for one prepar
 class _Filters:
     basis: Basis
     spectra: list[Spectra]
-    mix: Mixer
-    sums: Mixer
-    by_direction: opposing.ByDirection
+    scales_per_sum: int
+
+    @cached_property
+    def mix(self) -> Mixer:
+        return mixer(self.basis)
+
+    @cached_property
+    def sums(self) -> Mixer:
+        return mixer(self.basis, math.ceil(len(self.basis.weights) / self.scales_per_sum))
+
+    @cached_property
+    def by_direction(self) -> opposing.ByDirection:
+        return opposing.by_direction(self.basis)
 
     def respond(self, image: Pyramid, name: str = "primary") -> Responses:
         return respond(image, self.basis, self.spectra, name)
@@ -56,8 +66,7 @@ def _prepare(bank: Bank, side: int) -> list[_Filters]:
             opposes = family in bank.opposing
             basis = _basis(family, OPPOSING_ERROR if opposes else PRIMARY_ERROR)
             levels = [spectra(level, basis.odd, side) for level in basis.levels]
-            sums = mixer(basis, math.ceil(bank.scales / _SCALES_PER_SUM) if opposes else 1)
-            filters.append(_Filters(basis, levels, mixer(basis), sums, opposing.by_direction(basis)))
+            filters.append(_Filters(basis, levels, _SCALES_PER_SUM if opposes else bank.scales))
     return filters
 
 

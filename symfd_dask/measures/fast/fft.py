@@ -13,10 +13,13 @@ import numpy as np
 
 from symfd_dask.compiled import lean_kernel
 from symfd_dask.measures.fast.butterflies import RADICES, first_butterfly, later_butterfly
-from symfd_dask.measures.fast.simd import BLOCK, element
+from symfd_dask.measures.fast.simd import BLOCK, element, prefetch
 
 _COST = {3: 1.05, 4: 1.0, 5: 1.4, 6: 1.5, 8: 1.55}  # of one pass, for each sample
 _OTHER_COST = 2.0  # of the product and the transposition
+_ASKED = 3  # cache lines with each butterfly, so that the memory works while the sums do
+
+Place = tuple[np.ndarray, int]  # an array of three axes, and an offset in it
 
 
 class Transform(NamedTuple):
@@ -56,20 +59,29 @@ def plan_transform(size: int) -> Transform:
 
 
 @lean_kernel
-def inverse(source: np.ndarray, start: int, target: np.ndarray, offset: int, transform: Transform) -> None:
-    """From consecutive samples to others elsewhere, without scaling."""
+def inverse(source: Place, target: Place, transform: Transform, needed_next: tuple[Place, Place]) -> None:
+    """From consecutive samples to others elsewhere, without scaling.
+
+    Meanwhile as many samples at each of two places are brought into the cache.
+    """
+    (source_array, start), (samples, offset), ((one, one_at), (other, other_at)) = source, target, needed_next
     radices, twiddles, order = transform
     span = element(radices, 0)
-    end, twiddle = offset + span * len(order) * BLOCK, 0
+    end, twiddle, asked = offset + span * len(order) * BLOCK, 0, 0
     for index in range(len(order)):
         at = offset + index * span * BLOCK
-        first_butterfly(span, source, start + element(order, index), len(order) * BLOCK, target, at)
+        first_butterfly(span, source_array, start + element(order, index), len(order) * BLOCK, samples, at)
     for index in range(1, len(radices)):
         radix, step = element(radices, index), span * BLOCK
         for first in range(span):
             at = offset + first * BLOCK
             while at < end:
-                later_butterfly(radix, target, at, step, twiddles, twiddle)
+                later_butterfly(radix, samples, at, step, twiddles, twiddle)
+                if asked < end - offset:
+                    for line in range(_ASKED):
+                        prefetch(one, one_at + asked + line * BLOCK)
+                        prefetch(other, other_at + asked + line * BLOCK)
+                    asked += _ASKED * BLOCK
                 at += radix * step
             twiddle += 2 * radix - 2
         span *= radix

@@ -5,12 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.fast.basis import Basis, Level, spectra_of
+from symfd_dask.measures.fast.basis import Basis, Level, spectra_of, waves_of
 from symfd_dask.measures.fast.fft import Transform, cheapest_size, inverse, plan_transform
 from symfd_dask.measures.fast.grids import BEFORE, Pyramid, node_count, round_trip_gain
 from symfd_dask.measures.fast.responses import Responses, lay_out, level_values
 from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import BLOCK, LANES, element, load, put, repeat_block, store, transpose
+from symfd_dask.measures.fast.simd import (
+    BLOCK,
+    LANES,
+    element,
+    load,
+    prefetch,
+    put,
+    repeat_block,
+    store,
+    transpose,
+)
 
 
 class Spectra(NamedTuple):
@@ -30,14 +40,15 @@ def spectra(level: Level, odd: bool, side: int) -> Spectra:
     frequencies, rows = np.arange(size // 2 + 1) * 2 * np.pi / size, np.arange(size)
     gain = size * round_trip_gain(frequencies / level.step, level.step)
     values = np.zeros((len(level.parities) // 2, -(-size // LANES), len(frequencies), 2, LANES), np.float32)
-    whole, undoing = np.zeros((values.shape[1] * LANES, len(frequencies)), np.float32), 1 / np.outer(gain, gain)
+    whole = np.zeros((values.shape[1] * LANES, len(frequencies)), np.float32)
+    waves, undoing = waves_of(frequencies, level.radius + 1), (1 / np.outer(gain, gain)).astype(np.float32)
     undoing[0, 0] = 0
     for index, parity in enumerate(map(int, level.parities)):
-        quadrant = spectra_of(level.quadrants[index], parity, odd, frequencies) * undoing.astype(np.float32)
+        quadrant = spectra_of(level.quadrants[index], parity, odd, waves) * undoing
         whole[:size] = quadrant[np.minimum(rows, size - rows)]
         whole[len(frequencies) :] *= -parity if odd else parity
         values[index // 2, :, :, index % 2] = whole.reshape(-1, LANES, len(frequencies)).transpose(0, 2, 1)
-    return Spectra(plan_transform(size), size, values)
+    return Spectra(plan_transform(size), size, values.reshape(-1, len(frequencies), BLOCK))
 
 
 def respond(image: Pyramid, basis: Basis, levels: list[Spectra], name: str) -> Responses:
@@ -46,14 +57,14 @@ def respond(image: Pyramid, basis: Basis, levels: list[Spectra], name: str) -> R
     for index, (level, (transform, size, values)) in enumerate(zip(basis.levels, levels, strict=True)):
         nodes, margin = image.on_grid(level.step)
         height, width = (node_count(side, level.step) + 2 * level.radius for side in image.shape)
-        start, strips = margin - level.radius - BEFORE * (level.step > 1), values.shape[1]
+        start, strips = margin - level.radius - BEFORE * (level.step > 1), -(-size // LANES)
         buffer = scratch("buffer", (1, 2 * size + 4 * LANES, BLOCK))
         buffer[:, 2 * size :] = 0  # what a last, partial strip reads past the end
         packed = scratch("spectrum", (strips, size, BLOCK))
         halfway = scratch("halfway", (strips, strips * LANES + 1, BLOCK))
         _transform(nodes, start, height, width, basis.odd, transform, buffer, halfway, packed)
         target = level_values(responses, index)
-        halfway = scratch("halfway", (len(target) // len(values), *halfway.shape[1:]))
+        halfway = scratch("halfway", (2 * len(target) // len(level.parities), *halfway.shape[1:]))
         _filter(packed, values, level.parities, transform, level.radius, buffer, halfway, target)
     return responses
 
@@ -85,14 +96,15 @@ def _transform(
             else:
                 for lane in range(width - left):
                     put(buffer, row * BLOCK + lane, element(nodes, source + lane))
-        inverse(buffer, 0, buffer, size * BLOCK, transform)
+        inverse((buffer, 0), (buffer, size * BLOCK), transform, ((buffer, 0), (buffer, 0)))
         _spread(buffer, size, halfway, left)
 
     for strip in range(strips):
         source = strip * halfway.shape[1] * BLOCK
         for column in range(width, size):
             store(halfway, source + column * BLOCK, repeat_block(0))
-        inverse(halfway, source, packed, strip * size * BLOCK, transform)
+        following = (halfway, source + halfway.shape[1] * BLOCK), (packed, (strip + 1) * size * BLOCK)
+        inverse((halfway, source), (packed, strip * size * BLOCK), transform, following)
         for at in range(strip * size * BLOCK, (strip + 1) * size * BLOCK, BLOCK):
             real, imag = load(packed, at), load(packed, at + LANES)
             store(packed, at, imag if odd else real)  # an odd filter's spectrum has a factor i
@@ -104,6 +116,8 @@ def _spread(buffer: np.ndarray, first: int, halfway: np.ndarray, place: int) -> 
     """Transpose the samples from `first` on, eight to each strip of `halfway`."""
     for strip in range(halfway.shape[0]):
         source, at = (first + strip * LANES) * BLOCK, (strip * halfway.shape[1] + place) * BLOCK
+        for line in range(LANES):
+            prefetch(halfway, at + (2 * halfway.shape[1] + line) * BLOCK)
         transpose(buffer, source, halfway, at)
         transpose(buffer, source + LANES, halfway, at + LANES)
 
@@ -120,7 +134,7 @@ def _filter(
     responses: np.ndarray,
 ) -> None:
     frequency_strips, size = packed.shape[:2]
-    strips, rows, pairs, half = len(halfway), responses.shape[1], len(spectra), spectra.shape[2]
+    strips, rows, pairs, half = len(halfway), responses.shape[1], len(parities) // 2, spectra.shape[1]
     for pair in range(pairs):
         signs = element(parities, 2 * pair), element(parities, 2 * pair + 1)
         for strip in range(frequency_strips):  # along the rows
@@ -133,11 +147,13 @@ def _filter(
                     load(spectra, own + size * BLOCK - at + LANES),
                 )
                 _multiply(packed, source, first * signs[0], second * signs[1], buffer, at)
-            inverse(buffer, 0, buffer, size * BLOCK, transform)
+            following = (packed, source + size * BLOCK), (spectra, own + half * BLOCK)
+            inverse((buffer, 0), (buffer, size * BLOCK), transform, following)
             _spread(buffer, size + radius, halfway, strip * LANES)
         for strip in range(strips):  # along the columns, but only for those of the cell
             source, at = strip * halfway.shape[1] * BLOCK, (strip * pairs + pair) * rows * BLOCK
-            inverse(halfway, source, responses, at, transform)
+            following = (halfway, source + halfway.shape[1] * BLOCK), (responses, at + pairs * rows * BLOCK)
+            inverse((halfway, source), (responses, at), transform, following)
 
 
 @lean_helper

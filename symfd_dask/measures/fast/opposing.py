@@ -6,9 +6,9 @@ import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.fast.basis import Basis
-from symfd_dask.measures.fast.coefficients import Mixer, fill_table
+from symfd_dask.measures.fast.coefficients import Mixer, move_to
 from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, EXPECTED, FAINTEST, POSITION
-from symfd_dask.measures.fast.responses import Responses, fetch, widen
+from symfd_dask.measures.fast.responses import Responses
 from symfd_dask.measures.fast.simd import (
     BLOCK,
     LANES,
@@ -69,18 +69,6 @@ def curve_opposition(fetched: np.ndarray, pixel: int, family: ByDirection, direc
             at, source = at + _SUMS * LANES, source + _SUMS * BLOCK
         magnitudes = magnitudes + absolute((first + second) + (third + fourth))
     return total(magnitudes)
-
-
-@lean_kernel
-def move_to(
-    responses: Responses, block: int, earlier: int, mix: Mixer, fetched: np.ndarray, table: np.ndarray
-) -> None:
-    """Fill the table for a block, coming from an earlier one or from -1."""
-    strip, row = divmod(block, responses.blocks)
-    if strip != earlier // responses.blocks:
-        widen(responses, strip)
-    fetch(responses, strip, row, fetched, 0)
-    fill_table(fetched, 0, mix, table)
 
 
 @lean_kernel

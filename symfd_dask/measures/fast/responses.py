@@ -86,6 +86,10 @@ def widen(responses: Responses, strip: int) -> None:
             target = level[_WIDE_START] + pair * wide_rows * BLOCK
             source = level[_START] + (pair * rows + level[_TOP]) * BLOCK
             for row in range(0, wide_rows - 1, 2):
+                for node in (first, last - 1):  # of the next pair
+                    ahead = source + ((node >> 3) * pairs * rows + rows + row) * BLOCK
+                    prefetch(values, ahead)
+                    prefetch(values, ahead + BLOCK)
                 upper_a = upper_b = lower_a = lower_b = repeat(0)
                 for node in range(first, last):
                     weight = load(weights, level[_CENTRE] + strip * LANES - (node - BEFORE << power))

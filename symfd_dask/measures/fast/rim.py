@@ -3,8 +3,7 @@
 import numpy as np
 
 from symfd_dask.compiled import lean_kernel
-from symfd_dask.measures.fast.coefficients import Mixer
-from symfd_dask.measures.fast.opposing import move_to
+from symfd_dask.measures.fast.coefficients import Mixer, move_to
 from symfd_dask.measures.fast.primary import HEIGHT, POSITION, SCALE, parabola_peak
 from symfd_dask.measures.fast.responses import Responses
 from symfd_dask.measures.fast.simd import BLOCK

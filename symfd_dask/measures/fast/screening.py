@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.fast.coefficients import Mixer, fill_table, table_for
+from symfd_dask.measures.fast.coefficients import Mixer, fill_sums, fill_table, table_for
 from symfd_dask.measures.fast.opposing import ByDirection, curve_opposition
 from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, POSITION, WORK_ROWS, Rules, larger, search_block
 from symfd_dask.measures.fast.responses import Responses, fetch, widen
@@ -34,7 +34,7 @@ class Bench(NamedTuple):
     """The walk's work arrays."""
 
     fetched: np.ndarray  # (primary filter, pixel) of the present block
-    packed: np.ndarray  # the same of the pixels that wait for the search
+    packed: np.ndarray  # the same of two blocks in turn, with the pixels that wait for the search
     positions: np.ndarray  # theirs in the cell
     opposing: np.ndarray  # (block, opposing filter and pixel) of the blocks that they come from
     sources: np.ndarray  # theirs in that array
@@ -47,10 +47,10 @@ def bench(ranks: tuple[int, int], *mixers: Mixer) -> Bench:
     """The first mixer is the primary family's."""
     return Bench(
         scratch("fetched", (ranks[0], BLOCK)),
-        scratch("packed", (ranks[0], BLOCK)),
-        scratch("positions", (BLOCK,), np.int64),
-        scratch("opposing blocks", (BLOCK + 2, ranks[1] * BLOCK)),
-        scratch("sources", (BLOCK,), np.int64),
+        scratch("packed", (2, ranks[0] * BLOCK)),
+        scratch("positions", (2 * BLOCK,), np.int64),
+        scratch("opposing blocks", (BLOCK + 1, ranks[1] * BLOCK)),
+        scratch("sources", (2 * BLOCK,), np.int64),
         scratch("bounds", (mixers[0].directions, BLOCK)),
         table_for(*mixers),
         scratch("work", (WORK_ROWS + 2 * mixers[0].scales, BLOCK)),
@@ -70,36 +70,35 @@ def find_candidates(
 ) -> int:
     """Fill `candidates` in the order of the blocks, and return their number.
 
-    `mixers` give the primary molecules, their sum, and sums of the opposing ones. Those count only for curves.
+    `mixers` give the primary molecules, their sum, and sums of the opposing ones. Only curves have
+    these; for blobs, any family stands in, so that one compiled kernel serves all.
     """
     needed = repeat_block(beta * rules.least_ideal_sum if rules.bounded else -np.inf)
-    count = waiting = slot = lanes = 0
-    block, blocks, widened = -1, primary.strips * primary.blocks, -1
-    while block < blocks:
-        while lanes and waiting < BLOCK:
-            _pack(bench, block, slot, lowest_bit(lanes), waiting)
-            lanes, waiting = lanes & (lanes - 1), waiting + 1
-        if waiting == BLOCK or (waiting and block == blocks - 1):
-            fill_table(bench.packed, 0, mixers[0], bench.table)
-            found = search_block(bench.table, mixers[0], rules, beta, bench.work, waiting, candidates, count)
-            count, waiting = _settle(bench, by_direction, rules.is_curve, candidates, count, found), 0
-            continue
-        if (block := block + 1) == blocks:
-            break
+    blocks, count, packed, searched, slot, widened = primary.strips * primary.blocks, 0, 0, 0, 0, -1
+    for block in range(blocks):
         strip, row = divmod(block, primary.blocks)
         if row == 0:
             widen(primary, strip)
         fetch(primary, strip, row, bench.fetched, 0)
-        fill_table(bench.fetched, 0, mixers[1], bench.table)
-        lanes = lanes_greater(_own_bounds(bench, rules), needed)
+        fill_sums(bench.fetched, 0, mixers[1], bench.table)
+        lanes, source = lanes_greater(_own_bounds(bench, rules), needed), slot * bench.opposing.shape[1]
         if lanes and rules.is_curve:
             if widened != strip:
                 widen(opposing, widened := strip)
-            free = (slot + 1) % (BLOCK + 1)
-            fetch(opposing, strip, row, bench.opposing, free * bench.opposing.shape[1])
-            fill_table(bench.opposing, free * bench.opposing.shape[1], mixers[2], bench.table)
+            fetch(opposing, strip, row, bench.opposing, source)
+            fill_sums(bench.opposing, source, mixers[2], bench.table)
             lanes = lanes_greater(_opposed_bounds(bench, mixers[2], rules), needed)
-            slot = free if lanes else slot
+            slot = (slot + (lanes > 0)) % BLOCK
+        while lanes:
+            _pack(bench, block, source, lowest_bit(lanes), packed % (2 * BLOCK))
+            lanes, packed = lanes & (lanes - 1), packed + 1
+
+        while packed - searched >= (BLOCK if block < blocks - 1 else 1):
+            half, waiting = searched // BLOCK % 2, min(packed - searched, BLOCK)
+            fill_table(bench.packed, half * bench.packed.shape[1], mixers[0], bench.table)
+            found = search_block(bench.table, mixers[0], rules, beta, bench.work, waiting, candidates, count)
+            count = _settle(bench, half, by_direction, rules.is_curve, candidates, count, found)
+            searched += BLOCK
     return count
 
 
@@ -127,23 +126,24 @@ def _opposed_bounds(bench: Bench, sums: Mixer, rules: Rules) -> Any:
 
 
 @lean_helper
-def _pack(bench: Bench, block: int, slot: int, lane: int, place: int) -> None:
+def _pack(bench: Bench, block: int, source: int, lane: int, place: int) -> None:
     put(bench.positions, place, block * BLOCK + lane)
-    put(bench.sources, place, slot * bench.opposing.shape[1] + lane)
+    put(bench.sources, place, source + lane)
+    target = place // BLOCK * bench.packed.shape[1] + place % BLOCK
     for pair in range(len(bench.fetched) // 2):
         at = 2 * pair * BLOCK
-        put(bench.packed, at + place, element(bench.fetched, at + lane))
-        put(bench.packed, at + BLOCK + place, element(bench.fetched, at + BLOCK + lane))
+        put(bench.packed, at + target, element(bench.fetched, at + lane))
+        put(bench.packed, at + BLOCK + target, element(bench.fetched, at + BLOCK + lane))
 
 
 @lean_helper
 def _settle(
-    bench: Bench, weights: ByDirection, is_curve: bool, candidates: np.ndarray, count: int, end: int
+    bench: Bench, half: int, weights: ByDirection, is_curve: bool, candidates: np.ndarray, count: int, end: int
 ) -> int:
     """Give the newest candidates their positions, and keep those that survive a curve's opposing molecules."""
     for index in range(count, end):
         at = index * LANES
-        place = int(element(candidates, at + POSITION))
+        place = half * BLOCK + int(element(candidates, at + POSITION))
         evidence = element(candidates, at + EVIDENCE)
         if is_curve:
             direction = int(element(candidates, at + DIRECTION))
