@@ -153,11 +153,10 @@ def _tiles_by_preference(image: Image, detector: Detector, engine: str, alone: b
         best < 8 * detector.halo or best < 2 * chunk or len(Tiling(image.shape[-2:], best)) > 4096
     ):
         best *= 2
-    while (
-        best > 512 and best >= max(image.shape[-2:]) and len(image.shape) == 2 and not alone
-    ):  # work for several cores
-        best //= 2
-    return [side for side in (4096, 2048, 1024, 512, 256) if cell_size(detector, engine) <= side <= best]
+    cell = cell_size(detector, engine)
+    while best > max(512, cell) and best >= max(image.shape[-2:]) and len(image.shape) == 2 and not alone:
+        best //= 2  # work for several cores
+    return [side for side in (4096, 2048, 1024, 512, 256) if cell <= side <= best]
 
 
 def _read_length(size: int, side: int, cell: int, halo: int) -> int:

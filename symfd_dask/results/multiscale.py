@@ -142,13 +142,13 @@ class Multiscale:
 
     def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:
         """Write the first channels of one tile of `tiling(level)`."""
-        if self.zarr_format == 3:
-            place = self._index(tile.plane, slice(len(pixels)), tile.window)
-            accessing(self.location, self._array(level, writing=True).__setitem__, place, pixels)
-            return
-        files = self._files(level)
+        # One shard at a time: where one of several fails, zarr-python leaves the others' writes running.
         for channel, values in enumerate(pixels):
-            files.write(self._index(tile.plane, channel, tile.window)[:-2], tile.window, values)
+            place = self._index(tile.plane, channel, tile.window)
+            if self.zarr_format == 3:
+                accessing(self.location, self._array(level, writing=True).__setitem__, place, values)
+            else:
+                self._files(level).write(place[:-2], tile.window, values)
 
     def lazy(self, channel: int, level: int = 0) -> da.Array:
         """One channel as a (planes..., y, x) Dask array."""

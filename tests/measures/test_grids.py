@@ -8,8 +8,10 @@ from scipy import ndimage
 from support import BLOBS, EDGES, RIDGES, across, assert_same_maps, step, texture
 
 import symfd_dask as sfd
-from symfd_dask.measures.fast import engine, grids
+from symfd_dask.measures.block import cell_size
+from symfd_dask.measures.fast import engine, grids, scratch
 from symfd_dask.measures.fast.basis import steps_of
+from symfd_dask.measures.footprint import footprint
 
 FEW = {"orientations": 6, "scales_per_octave": 1.5, "min_contrast": 4}
 ROUGH = (
@@ -37,6 +39,20 @@ def test_wide_ranges_agree_with_numpy(detector):
     assert both.sum() > max(0.98 * either.sum(), 50)
     assert np.abs(fast.measure - slow.measure)[either].mean() < 0.003
     assert np.median(np.abs(fast.height / slow.height - 1)[both]) < 0.002
+
+
+@pytest.mark.parametrize(
+    "detector",
+    [sfd.Ridges(max_width=24, **FEW), sfd.Ridges(min_width=30, max_width=100), sfd.Blobs(max_width=60)],
+    ids=lambda own: f"{own.feature}-{own.min_width}-{own.max_width}",
+)
+def test_the_footprint_holds_the_engines_arrays(detector):
+    cell, projected = cell_size(detector, "fast"), footprint(detector, "fast")
+    scratch.release()
+    sfd.detect(texture((cell, cell)), detector.replace(min_contrast=0.1))
+    spectra = [level.values for own in engine.prepare(detector.bank, cell) for level in own.spectra]
+    assert 0 < sum(own.nbytes for own in spectra) <= projected.shared
+    assert 0 < sum(own.nbytes for own in vars(scratch._local).values()) <= projected.each_thread
 
 
 def test_a_wide_ridge_is_measured_alike_between_the_nodes_and_across_cells():

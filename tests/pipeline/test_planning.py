@@ -27,6 +27,11 @@ def test_the_tile_grows_with_the_halo_and_the_chunks_and_shrinks_with_memory():
     assert usual.tile <= tight.tile < roomy.tile
 
 
+def test_an_image_that_is_smaller_than_a_cell_is_one_tile():
+    plan = sfd.plan(texture((700, 600)), sfd.Ridges(min_width=30, max_width=100))
+    assert (plan.tile, plan.tiles_total) == (1024, 1)
+
+
 def test_workers_give_way_unless_they_were_asked_for(monkeypatch):
     monkeypatch.setattr("symfd_dask.pipeline.planning.available_cores", lambda: 64)
     plan = sfd.plan(LARGE, sfd.Ridges(), memory="2GB")
