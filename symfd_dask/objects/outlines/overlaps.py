@@ -6,6 +6,7 @@ from symfd_dask.compiled import helper, kernel
 from symfd_dask.objects.outlines.stars import DOWN, RAYS, RIGHT, Stars, depth, wedges
 
 _MOST_OVERLAP = 0.28  # of the smaller outline
+_USUAL_PAIRS = 16  # for each star; with more they are sought twice
 
 
 def near_pairs(stars: Stars, closeness: float = 1.0) -> np.ndarray:
@@ -13,9 +14,10 @@ def near_pairs(stars: Stars, closeness: float = 1.0) -> np.ndarray:
     order = np.argsort(stars.centres[:, 0], kind="stable")
     extent = closeness * stars.radii.max(1, initial=0)[order].astype(np.float64)
     ys, xs = np.ascontiguousarray(stars.centres[order].T, np.float64)
-    pairs = np.empty((_find_pairs(ys, xs, extent, np.empty((0, 2), np.int64)), 2), np.int64)
-    _find_pairs(ys, xs, extent, pairs)
-    first, second = order[pairs].T
+    room = _USUAL_PAIRS * len(ys)
+    while (count := _find_pairs(ys, xs, extent, pairs := np.empty((room, 2), np.int64))) > room:
+        room = count
+    first, second = order[pairs[:count]].T
     return np.column_stack([np.minimum(first, second), np.maximum(first, second)])
 
 
@@ -26,6 +28,8 @@ def _find_pairs(ys: np.ndarray, xs: np.ndarray, extent: np.ndarray, pairs: np.nd
     for own in range(len(ys)):
         y, x, reach = ys[own], xs[own], extent[own]
         for other in range(np.searchsorted(ys, y - 2 * reach), np.searchsorted(ys, y + 2 * reach)):
+            if abs(xs[np.uint64(other)] - x) >= 2 * reach:
+                continue
             is_near = (ys[other] - y) ** 2 + (xs[other] - x) ** 2 < (extent[other] + reach) ** 2
             if is_near and (extent[other], other) < (reach, own):
                 if count < len(pairs):

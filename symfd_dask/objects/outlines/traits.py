@@ -129,10 +129,13 @@ def _differences(
     reach: float,
 ) -> np.ndarray:
     """Weighted means over those `others` that it does not overlap. They are in the order of their rows."""
-    traits, rows = np.zeros((len(radii), 4), np.float32), places[others, 0]
+    traits, rows, columns = np.zeros((len(radii), 4), np.float32), places[others, 0], places[others, 1]
     for own in range(len(radii)):
         y, x, total = places[own, 0], places[own, 1], 0.0
-        for other in others[np.searchsorted(rows, y - reach) : np.searchsorted(rows, y + reach)]:
+        for index in range(np.searchsorted(rows, y - reach), np.searchsorted(rows, y + reach)):
+            if abs(columns[np.uint64(index)] - x) >= reach:
+                continue
+            other = others[index]
             apart = (places[other, 0] - y) ** 2 + (places[other, 1] - x) ** 2
             if (0.8 * (radii[own] + radii[other])) ** 2 < apart < reach**2:
                 total += weights[other]
