@@ -28,7 +28,7 @@ class Spectra(NamedTuple):
 
     transform: Transform
     size: int
-    values: np.ndarray  # (pair of filters, strip of row frequencies, column frequency >= 0, filter in pair, lane)
+    values: np.ndarray  # (pair of filters and strip of row frequencies, column frequency >= 0, filter and lane)
 
 
 def transform_size(side: int, step: int, radius: int) -> int:

@@ -89,18 +89,13 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.none(array, types.intp, vector), generate
 
 
-def request(builder: Any, pointer: Any) -> None:
-    """Start loading a cache line. Any address will do."""
-    pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
-    signature = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
-    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
-
-
 @intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        request(builder, address(context, builder, array, args[0], args[1], ir.FloatType()))
+        pointer = address(context, builder, array, args[0], args[1], ir.IntType(8))
+        signature = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
 
     return types.none(array, types.intp), generate
 
