@@ -239,6 +239,9 @@ def _too_large(
     remedies += ["use fewer --workers"] * (workers > 1)
     if footprint(detector, engine).least > budget / 10 or len(remedies) == 1:
         remedies += ["use a coarser --level with a smaller --max-width"]
+        remedies += ["raise --min-width"] * any(
+            float(own.max_width) > 8 * float(own.min_width) for own in detector.parts
+        )
     return InputError(
         f"The run needs about {format_bytes(needed)} of memory with {workers} worker{'s' * (workers > 1)}, "
         f"but has {has}. To make it fit: {'; or '.join(remedies)}."

@@ -44,7 +44,7 @@ def test_workers_give_way_unless_they_were_asked_for(monkeypatch):
 @pytest.mark.parametrize(
     ("detector", "options", "message"),
     [
-        (sfd.Ridges(max_width=200), {"memory": "2GB"}, "coarser --level"),
+        (sfd.Ridges(max_width=200), {"memory": "2GB"}, "coarser --level.*raise --min-width"),
         (RIDGES, {"memory": "2GB", "tile": 16384}, "smaller --tile"),
         (RIDGES, {"memory": "plenty"}, "memory"),
         (RIDGES, {"workers": 0}, "workers"),

@@ -116,7 +116,7 @@ class SingleDetector:
         try:
             return self.replace(**lengths)
         except InputError as error:
-            raise InputError(f"At {size:.4g} um a pixel, {error}") from None
+            raise InputError(f"At {size:.4g} um a pixel: {error}") from None
 
     def _warn_of_other_pixels(self, size: float) -> None:
         fitted = self.model.pixel_size_um if self.model else 0
