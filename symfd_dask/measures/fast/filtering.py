@@ -116,7 +116,7 @@ def _spread(buffer: np.ndarray, first: int, halfway: np.ndarray, place: int) -> 
     """Transpose the samples from `first` on, eight to each strip of `halfway`."""
     for strip in range(halfway.shape[0]):
         source, at = (first + strip * LANES) * BLOCK, (strip * halfway.shape[1] + place) * BLOCK
-        for line in range(LANES):
+        for line in range(LANES):  # two strips ahead
             prefetch(halfway, at + (2 * halfway.shape[1] + line) * BLOCK)
         transpose(buffer, source, halfway, at)
         transpose(buffer, source + LANES, halfway, at + LANES)
