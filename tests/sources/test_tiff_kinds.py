@@ -15,7 +15,6 @@ import symfd_dask as sfd
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
 SHAPE = (21, 35)
-WHOLE = [slice(0, size) for size in SHAPE]
 DTYPES = ["?", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
 SAMPLES = {"minisblack": 1, "miniswhite": 1, "palette": 1, "rgb": 3, "ycbcr": 3, "separated": 4}
 MODEL_DTYPES = {"palette": ["u1", "u2"], "ycbcr": ["u1"], "separated": ["u1", "u2"], "rgb": DTYPES[1:]}
@@ -91,9 +90,8 @@ def test_every_layout_byte_order_and_compression(tmp_path, model, dtype):
                 with rasterio.open(path) as file:
                     expected = file.read()
             previous, expected = expected, as_shown(expected, model, stored.dtype, table)
-            image = sfd.open_image(path, channel=0)
-            others = [image.with_channel(own).read((), *WHOLE) for own in range(1, len(expected))]
-            found = np.stack([image.data.compute(scheduler="synchronous"), *others])
+            images = [sfd.open_image(path, channel=channel) for channel in range(len(expected))]
+            found = np.stack([image.data.compute(scheduler="synchronous") for image in images])
             case = f"{layout} {order} {planar} {coding}"
             if model in ("ycbcr", "separated") or coding["compression"] == "jpeg":  # converters round differently
                 np.testing.assert_allclose(found.astype(float), expected, atol=1, rtol=0, err_msg=case)
