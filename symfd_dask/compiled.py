@@ -1,6 +1,8 @@
 """How the package compiles its hot loops, and caches their machine code."""
 
+import contextlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -8,13 +10,17 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.types import unliteral
 
-from symfd_dask.disk_cache import CacheFiles, Function
+from symfd_dask.disk_cache import NO_FOLDER, CacheFiles, Function
 
 # Serial and without the GIL: the scheduler's threads supply the parallelism.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 class _KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = CacheFiles(Path(self.cache_path), function)  # numba's keys name the CPU
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba would first import all that it can compile, and cached code needs only its runtime."""
         rtsys.initialize(context)
@@ -32,9 +38,8 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache the machine code if some folder is writable."""
     compiled = _compiled(function, **options)
-    if files := CacheFiles.of(function):
+    with contextlib.suppress(*NO_FOLDER):
         compiled._cache = _KernelCache(function)
-        compiled._cache._cache_file = files  # numba's keys name the CPU
     return compiled
 
 

@@ -23,6 +23,7 @@ from numba.core.serialize import dumps
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_BYTES = 100 * 10**6  # of one function's files; those that were used longest ago go
+NO_FOLDER = (RuntimeError, OSError)  # how numba says that none is writable, or that a function has no source
 _IMPORT = re.compile(r"^from symfd_dask([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -40,10 +41,10 @@ class CacheFiles:
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "CacheFiles | None":
-        """In the folder that numba chooses. None if none is writable, or the function has no source."""
+        """In the folder that numba chooses, if there is one."""
         try:
             return cls(Path(FunctionCache(function).cache_path), function)
-        except (RuntimeError, OSError):
+        except NO_FOLDER:
             return None
 
     def _path(self, key: Any) -> Path:

@@ -40,15 +40,19 @@ class Direction:
     angle: float  # of the tangent, in [-π/2, π/2)
     shear_axis: int | None = None  # the image axis that a sheared wavelet oscillates along
 
+    def across(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The component at a right angle to the tangent."""
+        return math.cos(self.angle) * rows - math.sin(self.angle) * columns
+
     def frequencies(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Image frequencies as frequencies across and along the molecule."""
         cos, sin = math.cos(self.angle), math.sin(self.angle)
-        across, along = cos * rows - sin * columns, sin * rows + cos * columns
+        along = sin * rows + cos * columns
         if self.shear_axis == 0:
             return rows, along / cos
         if self.shear_axis == 1:
             return -math.copysign(1, sin) * columns, along / sin
-        return across, along
+        return self.across(rows, columns), along
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ defined once, in space, inside a disc: the same kernel then serves every tile.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -21,6 +20,7 @@ _GRID_RADII = 3.5  # the period of the sampling grid; the tails of its copies mu
 def kernels(molecules: Sequence[Molecule], radius: int, step: int = 1) -> Iterator[np.ndarray]:
     """Centred convolution kernels of molecules that differ only in direction, with samples `step` pixels apart."""
     sampled: dict[tuple[float, bool], np.ndarray] = {}
+    taper = _taper(radius, step)
     for molecule in molecules:
         # Flips and transposition reach every direction from those of the first octant.
         angle, axis = abs(molecule.direction.angle), molecule.direction.shear_axis
@@ -28,12 +28,11 @@ def kernels(molecules: Sequence[Molecule], radius: int, step: int = 1) -> Iterat
         base = Direction(math.pi / 2 - angle if steep else angle, None if axis is None else 0)
         key = (round(base.angle, 9), axis is None)
         if key not in sampled:
-            sampled[key] = _truncated(replace(molecule, direction=base), radius, step)
+            sampled[key] = _truncated(replace(molecule, direction=base), radius, step, taper)
         kernel = sampled[key].T[::-1, ::-1] if steep else sampled[key]
         yield kernel[:, ::-1] if molecule.direction.angle < 0 else kernel
 
 
-@lru_cache(maxsize=1)
 def _taper(radius: int, step: int) -> np.ndarray:
     offsets = np.arange(radius // step + 1) * step
     distance = np.hypot(offsets[:, None], offsets) / (radius + 0.5)
@@ -41,8 +40,8 @@ def _taper(radius: int, step: int) -> np.ndarray:
     return np.pad(quadrant, (radius // step, 0), "reflect")
 
 
-def _truncated(molecule: Molecule, radius: int, step: int = 1) -> np.ndarray:
-    whole, taper = _untruncated(molecule, radius, step), _taper(radius, step)
+def _truncated(molecule: Molecule, radius: int, step: int, taper: np.ndarray) -> np.ndarray:
+    whole = _untruncated(molecule, radius, step)
     centre = len(whole) // 2
     inside = (slice(centre - radius // step, centre + radius // step + 1),) * 2
     kernel = whole[inside] * taper
@@ -52,7 +51,7 @@ def _truncated(molecule: Molecule, radius: int, step: int = 1) -> np.ndarray:
     side = np.broadcast_to(1.0, whole.shape)
     if molecule.generator is Generator.ODD:
         offsets = np.arange(-centre, centre + 1) * step
-        side = Direction(molecule.direction.angle).frequencies(offsets[:, None], offsets)[0].clip(-1, 1)
+        side = molecule.direction.across(offsets[:, None], offsets).clip(-1, 1)
     lost = np.einsum("ij,ij", whole, side) - np.einsum("ij,ij", kernel, side[inside])
     magnitude = np.abs(kernel)
     tail = (magnitude + 1e-12 * magnitude.max() * taper) * (1 - taper) * side[inside]

@@ -62,9 +62,9 @@ def test_kernels_are_symmetric_zero_mean_and_within_the_halo(detector):
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_flipped_kernels_equal_those_sampled_in_their_own_direction(detector):
     for family in detector.bank.families:
-        molecules = family.molecules(0)
+        molecules, taper = family.molecules(0), support._taper(family.radius, 1)
         for molecule, kernel in zip(molecules, support.kernels(molecules, family.radius), strict=True):
-            np.testing.assert_allclose(kernel, support._truncated(molecule, family.radius), atol=1e-9)
+            np.testing.assert_allclose(kernel, support._truncated(molecule, family.radius, 1, taper), atol=1e-9)
 
 
 def test_the_halo_follows_the_widest_molecule():
