@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from symfd_dask import validation as check
-from symfd_dask.evaluation.geometry import distances
+from symfd_dask.evaluation.geometry import covered, distances
 
 _STEP = 0.25  # pixels between a path's vertices
 # Each one's columns, as shares of the width; fibres a megapixel; their mean direction, and its spread.
@@ -34,7 +34,7 @@ def _path(rng: np.random.Generator, middle: np.ndarray, direction: float, length
 
 def _draw(image: np.ndarray, path: np.ndarray, width: float, height: float) -> None:
     pixels, distance, _ = distances(path, width / 2 + 0.5, image.shape)
-    image[pixels] = np.maximum(image[pixels], height * np.clip(width / 2 + 0.5 - distance, 0, 1))
+    image[pixels] = np.maximum(image[pixels], height * covered(distance, width))
 
 
 def make_fibres(

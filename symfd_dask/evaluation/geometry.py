@@ -39,7 +39,7 @@ def outline(rng: np.random.Generator, centre: np.ndarray, radius: float, corners
 
 
 def wander(rng: np.random.Generator, size: int, avoid: KDTree, clearance: float, turn: float) -> np.ndarray | None:
-    """The knots of an open spline that keeps clear of itself, the border and some points; None if boxed in."""
+    """An open spline that keeps clear of itself, the border and some points; None if boxed in."""
     knots, heading = rng.uniform(30, size - 30, (1, 2)), rng.uniform(0, 2 * np.pi)
     for _ in range(rng.integers(8, 26)):
         angles = heading + rng.uniform(-turn, turn, 12)
@@ -50,7 +50,7 @@ def wander(rng: np.random.Generator, size: int, avoid: KDTree, clearance: float,
         if not free.any():
             break
         knots, heading = np.vstack([knots, paths[free.argmax(), -1]]), angles[free.argmax()]
-    return knots if len(knots) > 3 else None
+    return spline(knots) if len(knots) > 3 else None
 
 
 def scatter(rng: np.random.Generator, size: int, count: int, spacing: float, margin: float) -> np.ndarray:
@@ -89,10 +89,15 @@ def distances(line: np.ndarray, reach: float, shape: tuple[int, ...]) -> tuple[A
     return tuple(pixels.T), distance, nearest
 
 
+def covered(distance: np.ndarray, width: float) -> np.ndarray:
+    """The share of a pixel that a line or disc covers, by the distance from its middle."""
+    return np.clip(width / 2 + 0.5 - distance, 0, 1)
+
+
 def stroke(line: np.ndarray, width: float, size: int) -> np.ndarray:
     """The share of each pixel that a line of some width covers. Its ends are square."""
     (pixels, distance, nearest), image = distances(line, width / 2 + 0.5, (size, size)), np.zeros((size, size))
-    image[pixels] = np.clip(width / 2 + 0.5 - distance, 0, 1) * ((nearest > 0) & (nearest < len(line) - 1))
+    image[pixels] = covered(distance, width) * ((nearest > 0) & (nearest < len(line) - 1))
     return image
 
 
@@ -101,7 +106,7 @@ def discs(centres: np.ndarray, widths: np.ndarray, heights: np.ndarray, size: in
     for centre, width, height in zip(centres, widths, heights, strict=True):
         rows, columns = (slice(max(int(at - width), 0), min(int(at + width) + 2, size)) for at in centre)
         y, x = np.ogrid[rows, columns]
-        disc = height * np.clip(width / 2 + 0.5 - np.hypot(y - centre[0], x - centre[1]), 0, 1)
+        disc = height * covered(np.hypot(y - centre[0], x - centre[1]), width)
         image[rows, columns] = np.maximum(image[rows, columns], disc)
     return image
 
