@@ -48,6 +48,11 @@ def explain_nothing_found(job: Job, peak: float) -> str:
         return "The image is flat wherever it was sampled; check --channel, --region and --min-contrast."
     if spread(sample) <= contrast:
         return f"Intensities differ by only {spread(sample):.3g}, so {too_high}"
+    if min(image.shape[-2:]) < 2 * (narrowest := float(first.min_width)):
+        return (
+            f"The image has only {image.shape[-2]} × {image.shape[-1]} pixels, too few for a feature of min_width "
+            f"({narrowest:g} pixels) and its surroundings; check --region and --level, or lower --min-width."
+        )
 
     trials: dict[str, dict[str, Any]] = {}
     if manifest.options.mask:

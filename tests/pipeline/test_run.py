@@ -124,6 +124,7 @@ BAR = np.pad(np.full((5, 60), 100), ((40, 40), (20, 20)))
         (BAR, RIDGES.replace(min_length=500), "--min-length"),
         (discs((99, 99), [(50, 50)], 8), BLOBS.replace(polarity="dark"), "--polarity"),
         (np.zeros((50, 50)), RIDGES, "flat"),
+        (np.eye(3, 40) * 30, RIDGES.replace(min_width=6), "only 3 × 40 pixels"),
     ],
 )
 def test_when_nothing_is_found_the_likely_cause_is_named(out, image, detector, cause):
