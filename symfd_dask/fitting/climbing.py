@@ -9,7 +9,9 @@ _ROUNDS = 3
 LEAST_GAIN = 0.001  # what is no better than this leaves the first guess standing
 
 
-def climb(start: Values, choices: Choices, merit: Callable[[Values], float]) -> Values:
+def climb(
+    start: Values, choices: Choices, merit: Callable[[Values], float], least_gain: float = LEAST_GAIN
+) -> Values:
     """Each of `choices` is in order, and holds its start."""
     known: dict[tuple[Any, ...], float] = {}
 
@@ -21,7 +23,7 @@ def climb(start: Values, choices: Choices, merit: Callable[[Values], float]) -> 
     best = start
     for _ in range(_ROUNDS):
         for name, options in choices.items():
-            best = climb_along(best, name, options, remembered, LEAST_GAIN)
+            best = climb_along(best, name, options, remembered, least_gain)
     return best
 
 

@@ -25,6 +25,7 @@ _CHOICES = {
     "min_length": (5, 10, 20, 35),
 }
 _TUNING_PIXELS = 6e6
+_LEAST_GAIN = 0.003  # a model is too sure of the marks that it learned from, so small gains there mislead
 _PENALTY = 0.01  # on large weights
 
 
@@ -87,7 +88,7 @@ def learn_curves(examples: list[Example], detector: SingleDetector) -> SingleDet
         own = detector.replace(**values)
         return merit(tuning, in_parallel(partial(count_curves, detector=own), tuning, measures))
 
-    return detector.replace(**climb(_START, dict(_CHOICES), judge))
+    return detector.replace(**climb(_START, dict(_CHOICES), judge, _LEAST_GAIN))
 
 
 def _labels(examples: list[Example], proposed: list[_Proposed]) -> tuple[list[np.ndarray], list[np.ndarray]]:
