@@ -33,7 +33,6 @@ class Tuning(QWidget):
         self._looks: tuple[Any, ...] = ()  # what the live layers were made for
         self._asked: tuple[Any, ...] = ()
         self._said = set[str]()
-        self._hidden = set[str]()  # these layers wait for the objects, so that the others are drawn sooner
         self.form, self.status = Form(session), widgets.label()
         self.live = QCheckBox("Detect in view", checked=True)
         self._patience = QTimer(self, singleShot=True, interval=_PATIENCE)
@@ -81,9 +80,9 @@ class Tuning(QWidget):
         if (asked := (subject.trial, detector, view)) != self._asked:
             same_view, self._asked, measured = asked[::2] == self._asked[::2], asked, threading.Event()
             live = layers.find(session.viewer, subject, layers.LIVE)
-            self._hidden = {layer.metadata["symfd"].role for layer in live if not layer.visible}
+            hidden = {layer.metadata["symfd"].role for layer in live if not layer.visible}
             self._patience.start()
-            self._worker.start(partial(self._detect, *asked, measured))
+            self._worker.start(partial(self._detect, *asked, hidden, measured))
             if same_view:  # a quick answer, as to a new threshold, then shares one frame with the form
                 measured.wait(_ONE_FRAME)
 
@@ -108,11 +107,14 @@ class Tuning(QWidget):
         self._patience.stop()
         self.status.setText(status)
 
-    def _detect(self, trial: Trial, detector: Detector, view: View, measured: threading.Event, job: Job) -> None:
+    def _detect(
+        self, trial: Trial, detector: Detector, view: View, hidden: set[str], measured: threading.Event, job: Job
+    ) -> None:
+        """The hidden layers wait for the objects, so that the others are drawn sooner."""
         look = trial.look(detector, view.window, view.plane, job.check)
         blank = blank_unless(look.kept)
         maps, drawn = look.maps.as_dict(), threading.Event()
-        first = {name: values * blank for name, values in maps.items() if name not in self._hidden}
+        first = {name: values * blank for name, values in maps.items() if name not in hidden}
         job.deliver(self._show_maps, view, look, first, drawn)
         measured.set()
         drawn.wait(_LONGEST_DRAWING)  # the objects would take the interpreter from it

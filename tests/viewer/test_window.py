@@ -219,8 +219,12 @@ def test_mistakes_are_messages(user, slide, tmp_path):
     user.open(tmp_path / "<b>no.tif")
     assert "<b>no.tif" in user.message and not user.layers
     user.open(slide, RIDGES)
+    user.look_at(300, 300, 6)
+    assert user.point_at(300, 300) and len(user.layers["live objects"].data)
     user.type("min_width", "8")
     assert "min_width (8.0) is above max_width" in user.message and user.session.live is None
+    assert np.isnan(user.layers["live width"].data).all() and not len(user.layers["live objects"].data)
+    assert user.panel.inspecting.readout.text() == ""
     user.press(user.panel.running.run)
     assert "is above max_width" in user.message
     user.type("max_width", "12")
@@ -348,7 +352,11 @@ def test_marking_and_fitting(user, tmp_path, monkeypatch, short_training):
 def test_each_image_keeps_its_detector_when_the_panel_closes(user, stained, slide, nothing_in_view):
     user.open(stained, RIDGES)
     user.choose(user.form.channel, "eosin")
+    user.panel.inspecting.inspect(user.world(300, 300))
+    user.session.wait()
+    assert user.panel.inspecting.coefficients
     user.open(slide)
+    assert user.panel.inspecting.coefficients is None and user.panel.inspecting.picture.pixmap().isNull()
     user.session.offer("blobs", BLOBS)
     user.choose(user.panel.image, stained.name)
     assert user.session.detector == RIDGES.replace(channel="eosin") and user.form.channel.currentText() == "eosin"
