@@ -71,8 +71,9 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
     sketches = summary.zones.sketches(position, _PIXELS) if len(summary.zones) <= _MOST_DRAWN else []
     panels = ["image", *_mapped_columns(table)]
+    plain, faded = shaded(background, faded=False), shaded(background, faded=True)
     for axes, column in zip(upper.subplots(1, len(panels)), panels, strict=True):
-        if layer := shaded(background, faded=column != "image"):
+        if layer := plain if column == "image" else faded:
             layer.show(axes)
         if column != "image":
             _map_cells(axes, table, column, grid)

@@ -50,7 +50,8 @@ def mixer(basis: Basis, sums: int | None = None) -> Mixer:
 
 def table_for(*mixers: Mixer) -> np.ndarray:
     """(scale and direction, pixel), and then room for the harmonics."""
-    return scratch("table", (max(mix.scales * mix.directions + len(mix.ends) * _SCALES for mix in mixers), BLOCK))
+    rows = max(mix.scales * mix.directions + len(mix.ends) * mix.weights.shape[1] for mix in mixers)
+    return scratch("table", (rows, BLOCK))
 
 
 @lean_kernel

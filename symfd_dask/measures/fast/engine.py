@@ -31,7 +31,7 @@ _preparing = threading.Lock()  # threads that start together wait for one prepar
 class _Filters:
     basis: Basis
     spectra: list[Spectra]
-    scales_per_sum: int
+    sum_count: int
 
     @cached_property
     def mix(self) -> Mixer:
@@ -39,7 +39,7 @@ class _Filters:
 
     @cached_property
     def sums(self) -> Mixer:
-        return mixer(self.basis, math.ceil(len(self.basis.weights) / self.scales_per_sum))
+        return mixer(self.basis, self.sum_count)
 
     @cached_property
     def by_direction(self) -> opposing.ByDirection:
@@ -66,7 +66,8 @@ def _prepare(bank: Bank, side: int) -> list[_Filters]:
             opposes = family in bank.opposing
             basis = _basis(family, OPPOSING_ERROR if opposes else PRIMARY_ERROR)
             levels = [spectra(level, basis.odd, side) for level in basis.levels]
-            filters.append(_Filters(basis, levels, _SCALES_PER_SUM if opposes else bank.scales))
+            scales_per_sum = _SCALES_PER_SUM if opposes else bank.scales
+            filters.append(_Filters(basis, levels, math.ceil(len(basis.weights) / scales_per_sum)))
     return filters
 
 
