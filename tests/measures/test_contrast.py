@@ -10,7 +10,7 @@ from support import assert_same_maps
 
 import symfd_dask as sfd
 from symfd_dask.evaluation import make_scene, score
-from symfd_dask.measures.contrast import contrast_in_memory, sample_windows
+from symfd_dask.measures.contrast import contrast_in_memory, heights, sample_windows
 
 SCENE = make_scene("simple-ridges", noise="medium", size=384, seed=5)
 
@@ -100,3 +100,11 @@ def test_any_small_image_with_holes_has_a_contrast_in_its_own_units(height, widt
     plain, scaled = (contrast_in_memory(pixels, kind()).min_contrast for pixels in (image, 1e6 * image + 3e8))
     assert np.isfinite(plain)
     assert scaled == pytest.approx(1e6 * plain, rel=0.01)
+
+
+@settings(max_examples=60)
+@given(height=st.integers(1, 70), width=st.integers(1, 70), reach=st.integers(1, 25))
+def test_the_top_hat_is_that_of_scipy(height, width, reach):
+    stack, square = np.random.default_rng(reach).normal(size=(2, height, width)).astype(np.float32), 2 * reach + 1
+    expected = ndimage.white_tophat(stack, (1, square, square), mode="nearest")
+    np.testing.assert_array_equal(heights._top_hat(stack, square), expected)

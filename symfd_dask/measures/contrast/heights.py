@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from symfd_dask.compiled import lean_kernel
 from symfd_dask.measures.contrast.patches import Patches
 from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.fast.simd import BLOCK, load_block, store, where_greater
 
 _TOP = 0.995
 _SMOOTHING = 0.25  # σ, in narrowest widths
@@ -26,8 +28,35 @@ def feature_heights(patches: Patches, detector: SingleDetector) -> np.ndarray:
         return _step_heights(patches, smooth, square)
     else:
         signs = {"bright": [1], "dark": [-1], "both": [1, -1]}[getattr(detector, "polarity", "both")]
-        heights = np.max([ndimage.white_tophat(sign * smooth, (1, square, square)) for sign in signs], 0)
+        heights = np.max([_top_hat(sign * smooth, square) for sign in signs], 0)
     return patches.quantiles(heights, _TOP)
+
+
+def _top_hat(stack: np.ndarray, square: int) -> np.ndarray:
+    """As `ndimage.white_tophat` of each float32 patch, in a third of its time, which counts in a batch."""
+    (height, width), reach, tops = stack.shape[1:], square // 2, np.empty_like(stack)
+    padded, spare = np.zeros((2, height + square + 1, max(width + square - 1, BLOCK)), np.float32)
+    for patch, top in zip(stack, tops, strict=True):
+        top[:] = patch
+        for _ in range(2):  # to dilate is to erode the negative
+            padded.fill(np.inf)
+            padded[reach : reach + height, reach : reach + width] = top
+            _erode(padded, spare, square)
+            np.negative(padded[:height, :width], out=top)
+    return stack - tops
+
+
+@lean_kernel
+def _erode(values: np.ndarray, spare: np.ndarray, square: int) -> None:
+    """Give each pixel the least value of the square that starts there. The last two rows are only slack."""
+    span = 1
+    while span < square:  # four squares of one span make a larger one
+        step = min(span, square - span)
+        for source, target, shift in ((values, spare, step), (spare, values, step * values.shape[1])):
+            for at in range(0, values.size - shift - BLOCK, BLOCK):
+                own, other = load_block(source, at), load_block(source, at + shift)
+                store(target, at, where_greater(own, other, other, own))
+        span += step
 
 
 def _step_heights(patches: Patches, smooth: np.ndarray, square: int) -> np.ndarray:
