@@ -42,8 +42,8 @@ def among_decoys(feature: str, seed: int = 0, size: int = 384) -> DecoyScene:
 def _lines(rng: np.random.Generator, size: int) -> list[np.ndarray]:
     lines, taken = list[np.ndarray](), KDTree(np.empty((0, 2)))
     for _ in range(size // 2):
-        if (line := geometry.wander(rng, size, taken, 12, 0.5)) is not None:
-            lines.append(line)
+        if (knots := geometry.wander(rng, size, taken, 12, 0.5)) is not None:
+            lines.append(geometry.spline(knots))
             taken = KDTree(np.vstack(lines)[::10])
     return lines
 

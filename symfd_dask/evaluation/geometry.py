@@ -39,7 +39,7 @@ def outline(rng: np.random.Generator, centre: np.ndarray, radius: float, corners
 
 
 def wander(rng: np.random.Generator, size: int, avoid: KDTree, clearance: float, turn: float) -> np.ndarray | None:
-    """An open spline that keeps clear of itself, the border and some points; None if boxed in."""
+    """The knots of an open spline that keeps clear of itself, the border and some points; None if boxed in."""
     knots, heading = rng.uniform(30, size - 30, (1, 2)), rng.uniform(0, 2 * np.pi)
     for _ in range(rng.integers(8, 26)):
         angles = heading + rng.uniform(-turn, turn, 12)
@@ -50,7 +50,7 @@ def wander(rng: np.random.Generator, size: int, avoid: KDTree, clearance: float,
         if not free.any():
             break
         knots, heading = np.vstack([knots, paths[free.argmax(), -1]]), angles[free.argmax()]
-    return spline(knots) if len(knots) > 3 else None
+    return knots if len(knots) > 3 else None
 
 
 def scatter(rng: np.random.Generator, size: int, count: int, spacing: float, margin: float) -> np.ndarray:

@@ -128,10 +128,10 @@ def _ridges(rng: np.random.Generator, size: int, crowded: bool) -> tuple[np.ndar
     lines: list[np.ndarray] = []
     widths, avoided = [], KDTree(taken)
     for _ in range(_count(400, size)):
-        line = geometry.wander(rng, size, avoided, 24, 0.7 if crowded else 0.9)
-        if line is None or sum(len(drawn) for drawn in lines) * geometry.STEP > _count(6500, size):
+        knots = geometry.wander(rng, size, avoided, 24, 0.7 if crowded else 0.9)
+        if knots is None or sum(len(drawn) for drawn in lines) * geometry.STEP > _count(6500, size):
             continue
-        width = rng.uniform(3, 10)
+        line, width = geometry.spline(knots), rng.uniform(3, 10)
         value = 255 if crowded else background + rng.uniform(85, 165) + 25 * _shading(rng, size)
         image += geometry.stroke(line, width, size) * (value - image)
         lines.append(line)

@@ -43,10 +43,10 @@ def make_vessels(
     rng = np.random.default_rng(check.integer("seed", seed, 0))
     shade, taken, profiles = np.zeros((size, size)), KDTree(np.empty((0, 2))), []
     for _ in range(size // 4):
-        line = geometry.wander(rng, size, taken, 20 + 2 * widths[1], 0.4)
-        if line is None:
+        knots = geometry.wander(rng, size, taken, 20 + 2 * widths[1], 0.4)
+        if knots is None:
             continue
-        width = rng.uniform(*widths)
+        line, width = geometry.spline(knots), rng.uniform(*widths)
         vessel = geometry.stroke(line, width, size)
         if light_reflex:
             pixels, distance, _ = geometry.distances(line, width, vessel.shape)

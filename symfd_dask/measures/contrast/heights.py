@@ -48,7 +48,10 @@ def _top_hat(stack: np.ndarray, square: int) -> np.ndarray:
 
 @lean_kernel
 def _erode(values: np.ndarray, spare: np.ndarray, square: int) -> None:
-    """Give each pixel the least value of the square that starts there. The last two rows are only slack."""
+    """Give each pixel the least value of the square that starts there. The last two rows are only slack.
+
+    In place, LLVM would use masked stores, which are slow on AMD's CPUs.
+    """
     span = 1
     while span < square:  # four squares of one span make a larger one
         step = min(span, square - span)
