@@ -33,17 +33,16 @@ def feature_heights(patches: Patches, detector: SingleDetector) -> np.ndarray:
 
 
 def _top_hat(stack: np.ndarray, square: int) -> np.ndarray:
-    """As `ndimage.white_tophat` of each float32 patch, in a third of its time, which counts in a batch."""
-    (height, width), reach, tops = stack.shape[1:], square // 2, np.empty_like(stack)
+    """As `ndimage.white_tophat` of each float32 patch, in under half of its time, which counts in a batch."""
+    (height, width), reach, opened = stack.shape[1:], square // 2, stack.copy()
     padded, spare = np.zeros((2, height + square + 1, max(width + square - 1, BLOCK)), np.float32)
-    for patch, top in zip(stack, tops, strict=True):
-        top[:] = patch
+    for patch in opened:
         for _ in range(2):  # to dilate is to erode the negative
             padded.fill(np.inf)
-            padded[reach : reach + height, reach : reach + width] = top
+            padded[reach : reach + height, reach : reach + width] = patch
             _erode(padded, spare, square)
-            np.negative(padded[:height, :width], out=top)
-    return stack - tops
+            np.negative(padded[:height, :width], out=patch)
+    return stack - opened
 
 
 @lean_kernel
