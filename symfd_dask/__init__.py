@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from symfd_dask._version import __version__
-from symfd_dask.errors import IncompleteResultError, InputError, RunError
+from symfd_dask.errors import DamagedResultError, IncompleteResultError, InputError, RunError
 
 if TYPE_CHECKING:
     from symfd_dask import evaluation, plotting
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from symfd_dask.pipeline.run import plan, run
     from symfd_dask.pipeline.summarize import summarize
     from symfd_dask.pipeline.trial import Look, Trial
+    from symfd_dask.pipeline.verify import verify
     from symfd_dask.results.describe import describe
     from symfd_dask.results.result import Result, open_result
     from symfd_dask.sources.image import Image, open_image
@@ -56,11 +57,13 @@ _HOMES = {
     "pipeline.planning": ["Plan"],
     "pipeline.run": ["plan", "run"],
     "pipeline.summarize": ["summarize"],
+    "pipeline.verify": ["verify"],
 }
 
 __all__ = [
     "Blobs",
     "Coefficients",
+    "DamagedResultError",
     "Edges",
     "FitReport",
     "Image",
@@ -95,6 +98,7 @@ __all__ = [
     "run_batch",
     "save_config",
     "summarize",
+    "verify",
 ]
 
 

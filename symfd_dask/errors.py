@@ -16,6 +16,27 @@ class IncompleteResultError(InputError):
     """A result whose run has not finished."""
 
 
+class DamagedResultError(InputError):
+    """A file of a result is lost, cut short or changed.
+
+    Attributes
+    ----------
+    file : str
+        Its path or URL.
+    problem : str
+    """
+
+    def __init__(self, file: str, problem: str) -> None:
+        super().__init__(file, problem)
+        self.file, self.problem = file, problem
+
+    def __str__(self) -> str:
+        return (
+            f"The result is damaged: {self.file} {self.problem}. Run its command again to repair it, or copy it "
+            "again, whole."
+        )
+
+
 def install_hint(extra: str) -> str:
     return f'Install the {extra} extra: pip install "symfd-dask[{extra}]".'
 

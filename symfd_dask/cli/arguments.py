@@ -162,6 +162,7 @@ def _add_others(commands: Any) -> None:
 
     add = command("info", "describe an image or a result")
     add("path", metavar="PATH")
+    add("--verify", action="store_true", help="check every file of a result, or of a batch's results, for damage")
     add("--json", action="store_true", help="print one JSON object")
 
     add = command("preview", "draw a result over its source")

@@ -11,7 +11,7 @@ import symfd_dask as sfd
 from symfd_dask.cli import messages, pictures
 from symfd_dask.cli.arguments import field_names
 from symfd_dask.cli.loading import load
-from symfd_dask.errors import InputError
+from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.measures.config import build_detector, check_config_name, config_text
 from symfd_dask.measures.detectors import FEATURES, Detector
 from symfd_dask.storage.locations import normalise, redact
@@ -35,10 +35,13 @@ def _detect(options: Namespace) -> int:
         load("plotting")
     from symfd_dask.pipeline.connecting import connected
     from symfd_dask.pipeline.planning import Limits
+    from symfd_dask.sources.formats.ndtiff import stacks_folder
     from symfd_dask.sources.listing import is_batch
 
     planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
-    batch = len(options.inputs) > 1 or is_batch(options.inputs[0])
+    # An NDTiff folder is one image, unless the output is a folder for a batch.
+    is_data_set = stacks_folder(options.inputs[0]) and options.output.lower().rstrip("/\\").endswith(".zarr")
+    batch = len(options.inputs) > 1 or (is_batch(options.inputs[0]) and not is_data_set)
     if options.preview and options.part:
         raise InputError("--preview needs a finished result; run 'symfd preview' afterwards.")
     if options.dry_run:
@@ -54,7 +57,7 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
 
     plans: list[dict[str, Any]] = []
     lines = []
-    for source in find_inputs(options.inputs).images:
+    for source in find_inputs(options.inputs).images if batch else [normalise(options.inputs[0])]:
         lines += [messages.place(source)] * batch
         try:
             plan = sfd.plan(source, detector, **planned)
@@ -123,8 +126,33 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
 def _info(options: Namespace) -> int:
     if options.path.lower().endswith(".toml"):
         raise InputError("info describes images and results. A config is plain text; open it in an editor.")
+    if options.verify:
+        return _verify(options)
     described = sfd.describe(options.path)
     print(json.dumps(described) if options.json else messages.description(described))
+    return 0
+
+
+def _verify(options: Namespace) -> int:
+    from symfd_dask.results.listing import is_one_result, result_locations
+
+    single = is_one_result(options.path)
+    locations = [normalise(options.path)] if single else result_locations(normalise(options.path))
+    reports = []
+    for location in locations:
+        damaged = sfd.verify(location, progress=not options.json)
+        try:
+            reports.append(sfd.describe(location) | {"damaged": damaged})
+        except DamagedResultError:
+            reports.append({"kind": "result", "path": redact(location), "damaged": damaged})
+    if options.json:
+        print(json.dumps(reports[0] if single else {"results": reports}))
+    elif single and "complete" in reports[0]:
+        print(messages.description(reports[0]), messages.verdict(reports[0]), sep="\n")
+    else:
+        print(*map(messages.verdict, reports), sep="\n")
+    if first := next((report["damaged"] for report in reports if report["damaged"]), None):
+        raise DamagedResultError(*next(iter(first.items())))
     return 0
 
 

@@ -58,6 +58,19 @@ def description(described: dict[str, Any]) -> str:
     return "\n".join(map(terminal_safe, [described["path"], *lines]))
 
 
+def verdict(report: dict[str, Any]) -> str:
+    """On a result that was verified."""
+    name, damaged = terminal_safe(report["path"]), report["damaged"]
+    if damaged:
+        lines = [terminal_safe(f"  {file} {problem}") for file, problem in damaged.items()]
+        return "\n".join([f"{name} has {len(damaged):,} damaged file{'s' * (len(damaged) > 1)}:", *lines])
+    if not report["complete"]:
+        return f"{name} is unfinished. No damage was found in the maps that are done."
+    if not report["checksums"]:
+        return f"No damage was found in {name}. It is older than checksums, so a few changed bytes could pass."
+    return f"{name} is whole."
+
+
 def _size(sizes: Any) -> str:
     return " × ".join(f"{size:.7g}" for size in sizes)
 

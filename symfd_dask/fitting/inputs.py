@@ -132,8 +132,11 @@ def common_channels(images: list[Image]) -> list[Channel]:
 
 def channels_of(image: Image) -> list[Channel]:
     """By its name where a config file keeps that as it is, and else by its index."""
-    names = enumerate(image.channel_names)
-    own: list[Channel] = [name.lower() if _PLAIN_NAME.fullmatch(name) else index for index, name in names]
+    names = [name.lower() for name in image.channel_names]
+    own: list[Channel] = [
+        name if _PLAIN_NAME.fullmatch(name) and names.count(name) == 1 else index
+        for index, name in enumerate(names)
+    ]
     if image.has_chosen_channel:
         return [own[image.mixture.samples[0]] if len(image.mixture.samples) == 1 else image.channel]
     return ["luminance", *(name for name in own if name in RGB), *STAINS] if image.layout.colour else own

@@ -32,7 +32,7 @@ from symfd_dask.objects.tables import empty_tables, joined_columns, renumbered
 from symfd_dask.objects.workspace import Step, Workspace
 from symfd_dask.tiling import Tiling, Window, within
 
-VERSION = 3  # of what the steps save; unfinished objects of another version are made anew
+VERSION = 4  # of what the steps save; unfinished objects of another version are made anew
 
 
 def all_steps(tiling: Tiling, settings: Settings) -> list[Step]:
@@ -154,7 +154,7 @@ def number_objects(workspace: Workspace, _: int) -> None:
     before = {"parts": starts} | (network.number_networks(workspace) if workspace.settings.curves else {})
     workspace.save("starts", before)
     rows = {"points": starts[-1, POINTS]} | network.count_rows(before)
-    workspace.save("totals", figures._asdict() | {"fibres": np.array(rows["fibres"])})
+    workspace.save("totals", figures._asdict() | {table: np.array(count) for table, count in rows.items()})
     if not all(rows.values()):  # even an empty table has its columns
         for table, columns in empty_columns(workspace.settings).items():
             if not rows[table]:

@@ -18,8 +18,8 @@ from symfd_dask.pipeline.many import run_all
 from symfd_dask.pipeline.planning import Limits
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sharing import forget_parts, own_images
-from symfd_dask.results.manifest import read_manifest
-from symfd_dask.results.store import WORK
+from symfd_dask.results.describe import is_result
+from symfd_dask.results.manifest import WORK
 from symfd_dask.sources.formats.opening import is_zarr
 from symfd_dask.sources.listing import Listing, list_images, short_names
 from symfd_dask.storage.files import Folder
@@ -48,7 +48,7 @@ def _is_ours(location: str) -> bool:
     if location.endswith(f"/{SUMMARY}"):
         return True
     begun = location.endswith(".ome.zarr") and Folder(location).exists(WORK)  # by another part, just now
-    return begun or (is_zarr(location) and read_manifest(location) is not None)
+    return begun or is_result(location)
 
 
 def run_batch(

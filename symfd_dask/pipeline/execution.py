@@ -3,9 +3,8 @@
 import re
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
@@ -16,24 +15,18 @@ from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.contrast.units import fitted_peak, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, combine
-from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.tables import TABLES
-from symfd_dask.pipeline.diagnosis import explain_nothing_found
-from symfd_dask.pipeline.extraction import extract_objects
-from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED, MapsGraph
+from symfd_dask.pipeline.filling import Filling
+from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED
 from symfd_dask.pipeline.planning import Limits, Plan
 from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sameness import check_same_run
 from symfd_dask.pipeline.schedulers import Scheduler
-from symfd_dask.pipeline.stages import REUSED, Job, Progress, Stages
-from symfd_dask.pipeline.surveys import display_range, estimate_contrast, sample_peak, stored_tissue, tissue_of
+from symfd_dask.pipeline.stages import REUSED, Job, Progress
+from symfd_dask.pipeline.surveys import estimate_contrast, sample_peak, tissue_of
 from symfd_dask.results.claim import check_output, claim
-from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.manifest import earlier_manifest
 from symfd_dask.results.result import Result
-from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE
-from symfd_dask.results.tables import part_names
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.image_mask import ImageMask
 from symfd_dask.sources.masks.opening import TISSUE, Mask
@@ -90,7 +83,7 @@ class Run:
         check_output(self.location, self.request.inputs)
 
     def plan(self, client: "Client | None", side_by_side: bool = False) -> Plan:
-        earlier = None if self.writing.overwrite else read_manifest(self.location)
+        earlier = None if self.writing.overwrite else earlier_manifest(self.location)
         if earlier and self.limits.tile not in (None, earlier.tile):
             warnings.warn(f"Keeping the tile of {earlier.tile} that the result was started with.", stacklevel=3)
         return self.request.plan(
@@ -112,42 +105,39 @@ class Run:
             with claim(self.location, writing.share) as (setting_up, locked), scheduler:
                 try:
                     with setting_up:
-                        store = open_store(self.location, wanted, writing.overwrite, not writing.share, locked)
+                        store = open_store(
+                            self.location, wanted, request.image, writing.overwrite, not writing.share, locked
+                        )
                         if not writing.share:
                             settings = prepare_objects(store, request.image, detector, writing.objects)
                     if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
                         plan = request.plan(self.limits, scheduler.client, stored_tile=store.manifest.tile)
                     job = Job(store, detector, request.image, request.mask)
-                    if store.manifest.options.mask == TISSUE and (settings or not store.manifest.maps_complete):
-                        job = replace(
-                            job, mask=ImageMask(stored_tissue(job, tissue), store.placement, store.shape)
-                        )
-                    tiles = self._make_maps(job, scheduler, plan.tile, bool(settings), progress)
-                    mapped = time.perf_counter()
-                    if settings:
-                        _make_objects(job, settings, scheduler, progress)
-                    if not writing.share:
-                        store.tidy()
+                    filling = Filling(job, settings, plan.tile, scheduler, progress, tissue)
+                    if writing.share:
+                        filling.make_part(_own_tiles(job, writing.share), writing.objects)
+                    else:
+                        filling.make_whole()
                 except OSError as error:
                     raise RunError(
                         f"Cannot write to {redact(self.location)}: {error.strerror or error}."
                     ) from error
 
-        finished = time.perf_counter()
+        store, tiles = filling.job.store, filling.tiles
         summary = {
             "tiles_total": len(store.maps.tiling(0)),
             "tiles_computed": tiles[COMPUTED],
             "tiles_reused": tiles[REUSED],
             "tiles_skipped": tiles[SKIPPED],
             "projected_memory": plan.projected_memory,
-            "seconds": round(finished - started, 3),
-            "seconds_for_objects": round(finished - mapped, 3),
+            "seconds": round(time.perf_counter() - started, 3),
+            "seconds_for_objects": round(filling.seconds_for_objects, 3),
         }
         return Result(store, summary)
 
     def _earlier_contrast(self) -> Detector | None:
         """The detector with the contrast that the output was begun with, whichever release estimated it."""
-        stored = None if self.writing.overwrite else read_manifest(self.location)
+        stored = None if self.writing.overwrite else earlier_manifest(self.location)
         asked = self.request.detector
         if not stored or stored.automatic_contrast is False or len(stored.parameters) != len(asked.parts):
             return None
@@ -156,9 +146,8 @@ class Run:
             [part.replace(min_contrast=own) if needs_estimate(part) else part for part, own in pairs]
         )
         if stored.automatic_contrast is None:
-            check_same_run(
-                stored, self.request.manifest(detector, stored.tile, self.writing.zarr_format), self.location
-            )
+            wanted = self.request.manifest(detector, stored.tile, self.writing.zarr_format)
+            check_same_run(stored, wanted, self.request.image, self.location)
             warnings.warn(
                 f"Keeping the min_contrast of {detector.parts[0].min_contrast:g} that the result was made with. "
                 "Use --overwrite for this release's automatic one.",
@@ -176,51 +165,14 @@ class Run:
         )
         return scheduler.call(what, _estimate, shared)
 
-    def _make_maps(
-        self, job: Job, scheduler: Scheduler, piece: int, objects_follow: bool, progress: Progress
-    ) -> Counter[str | None]:
-        store, source, share = job.store, self.request.image.source, self.writing.share
-        manifest, indices = store.manifest, self._own_tiles(job)
-        if manifest.maps_complete and (manifest.stores_exact_maps or not objects_follow):
-            return Counter({REUSED: len(indices)})
-        stage = MAPS_STAGE if manifest.stores_exact_maps or self.writing.objects else ROUNDED_STAGE
-        if stage == MAPS_STAGE and not manifest.stores_exact_maps:
-            store.create_exact()
-        stages = Stages(job, scheduler, progress)
-        tiles = stages.run(stage, indices, MapsGraph(job, stages.shared, piece, stage).work_for, main=True)
-        if source.location and source.container.identity() != manifest.source.identity:
-            raise RunError(f"{redact(source.location)} changed during the run. Start again with --overwrite.")
-        if not (share or manifest.maps_complete):
-            if store.map_names:
-                stages.build_pyramids("maps")
-            store.save(maps_complete=True, **scheduler.call("the display range", display_range, stages.shared))
-        return tiles
 
-    def _own_tiles(self, job: Job) -> Sequence[int]:
-        tiling, image = job.store.maps.tiling(0), self.request.image
-        if not self.writing.share:
-            return range(len(tiling))
-        own, parts = self.writing.share
-        # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
-        by_rows = image.layout.levels[image.level].cached and tiling.down >= 2 * parts
-        return [index for index in range(len(tiling)) if index // (tiling.across if by_rows else 1) % parts == own]
+def _own_tiles(job: Job, share: tuple[int, int]) -> Sequence[int]:
+    tiling, image, (own, parts) = job.store.maps.tiling(0), job.image, share
+    assert image
+    # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
+    by_rows = image.layout.levels[image.level].cached and tiling.down >= 2 * parts
+    return [index for index in range(len(tiling)) if index // (tiling.across if by_rows else 1) % parts == own]
 
 
 def _estimate(shared: tuple[Image, Detector, Mask | None]) -> Detector:
     return estimate_contrast(*shared)
-
-
-def _make_objects(job: Job, settings: Settings, scheduler: Scheduler, progress: Progress) -> None:
-    store = job.store
-    held: dict[str, Columns] | None = {} if scheduler.within_a_task else None
-    own = replace(job, settings=settings, held=held)
-    if not (settings.outlines or store.excluded):  # an array in memory would travel to the workers once more
-        own = replace(own, image=None)
-    figures, fibres = extract_objects(Stages(own, scheduler, progress))
-    summary = figures.summary(settings) | ({"fibres": fibres} if settings.curves else {})
-    if not summary["objects"]:
-        what = "looking for why nothing was found"
-        summary["hint"] = scheduler.call(what, explain_nothing_found, scheduler.share(job), figures.peak)
-    parts = {table: len(part_names(store, table)) for table in TABLES}
-    assert store.manifest.objects
-    store.save(objects=replace(store.manifest.objects, complete=True, summary=summary, parts=parts))

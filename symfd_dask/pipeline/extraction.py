@@ -7,10 +7,11 @@ import numpy as np
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.figures import Figures
 from symfd_dask.objects.steps import all_steps
+from symfd_dask.objects.tables import TABLES
 from symfd_dask.objects.workspace import Step, Workspace
 from symfd_dask.pipeline import intermediate
 from symfd_dask.pipeline.stages import Job, Stages
-from symfd_dask.results.tables import write_part
+from symfd_dask.results.store import AREA_STAGE
 from symfd_dask.tiling import Tile, Window
 
 
@@ -44,25 +45,30 @@ class _Stored(Workspace):
         return intermediate.names(self._job, folder)
 
     def write_table(self, table: str, columns: Columns, first_row: int) -> None:
-        write_part(self._job.store.folder, table, columns, first_row)
+        self._job.store.table(table).write(first_row, columns, self._job.store.revising)
 
     def write_labels(self, name: str, tile: Tile, pixels: np.ndarray) -> None:
         self._job.store.labels[name].write(0, tile, pixels[None])
 
 
-def extract_objects(stages: Stages) -> tuple[Figures, int]:
-    """Write the labels and tables. Returns their figures, and the number of fibres."""
+def extract_objects(stages: Stages) -> tuple[Figures, dict[str, int]]:
+    """Write the labels and tables. Returns their figures, and each table's number of rows."""
     workspace = _Stored(stages.job)
     tiling = workspace.tiling
     for step in all_steps(tiling, workspace.settings):
         describe = tiling.describe if step.by_tile else "band {}".format
         stages.each(step.stage, _take_step, step.tasks, describe, step.function.__name__, step=step)
-    if stages.job.store.excluded:
-        stages.each("area", _mark_excluded, len(tiling), tiling.describe)
-    stages.build_pyramids("labels")
+    finish_labels(stages)
     totals = workspace.load("totals")
-    fibres = int(totals.pop("fibres"))
-    return Figures(**totals), fibres
+    rows = {table: int(totals.pop(table)) for table in TABLES}
+    return Figures(**totals), rows
+
+
+def finish_labels(stages: Stages) -> None:
+    """The stages that need nothing of the steps but their labels."""
+    if excluded := stages.job.store.excluded:
+        stages.each(AREA_STAGE, _mark_excluded, len(excluded.tiling(0)), excluded.tiling(0).describe)
+    stages.build_pyramids("labels")
 
 
 def _take_step(job: Job, index: int, step: Step) -> None:

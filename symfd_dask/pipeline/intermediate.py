@@ -7,6 +7,7 @@ import numpy as np
 
 from symfd_dask.objects.curves import Columns
 from symfd_dask.pipeline.stages import Job
+from symfd_dask.storage.checksums import read_sealed, write_sealed
 
 _ALIGNMENT = 8  # bytes
 
@@ -20,7 +21,7 @@ def save(job: Job, name: str, columns: Columns) -> None:
     )
     pieces = [header, *(column.tobytes() for column in columns.values())]
     content = b"".join(piece + bytes(-len(piece) % _ALIGNMENT) for piece in pieces)
-    job.store.folder.write(f"{job.progress}/parts/{name}", content)
+    write_sealed(job.store.folder, f"{job.progress}/parts/{name}", content)
 
 
 def names(job: Job, folder: str) -> list[str]:
@@ -32,11 +33,9 @@ def names(job: Job, folder: str) -> list[str]:
 def load(job: Job, name: str) -> Columns:
     if job.held and name in job.held:
         return dict(job.held[name])
-    stored = job.store.folder.read(path := f"{job.progress}/parts/{name}")
-    if stored is None:
-        raise FileNotFoundError(f"{path} is gone from the result. Start again with --overwrite.")
-    content, end, columns = bytearray(stored), stored.index(b"\n") + 1, {}
-    for key, dtype, shape in json.loads(stored[:end]):
+    content = read_sealed(job.store.folder, f"{job.progress}/parts/{name}")
+    end, columns = content.index(b"\n") + 1, {}
+    for key, dtype, shape in json.loads(content[:end]):
         start = end + -end % _ALIGNMENT
         columns[key] = np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape)
         end = start + columns[key].nbytes

@@ -8,7 +8,7 @@ from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import VERSION as STAGES_VERSION
 from symfd_dask.pipeline.sameness import check_same_run, fingerprint, run_id
-from symfd_dask.results.manifest import Manifest, ObjectsState, read_manifest
+from symfd_dask.results.manifest import Manifest, ObjectsState, earlier_manifest, read_manifest
 from symfd_dask.results.store import PROGRESS, Store, erase, erase_objects, has_foreign_outlines
 from symfd_dask.sources.image import Image
 from symfd_dask.storage.files import Folder
@@ -18,10 +18,14 @@ from symfd_dask.storage.locations import redact
 _FOLLOWING = ("parameters", "source", "inputs", "mask_path", "placement")
 
 
-def open_store(location: str, wanted: Manifest, overwrite: bool, may_change: bool, locked: bool) -> Store:
-    stored = None if overwrite else read_manifest(location)
+def open_store(
+    location: str, wanted: Manifest, image: Image, overwrite: bool, may_change: bool, locked: bool
+) -> Store:
+    stored = None if overwrite else earlier_manifest(location)
     if stored:
-        check_same_run(stored, wanted, location)
+        check_same_run(stored, wanted, image, location)
+        (store := Store(location, stored)).mend_descriptions()
+        stored = store.manifest
         return Store(location, replace(stored, **{key: getattr(wanted, key) for key in _FOLLOWING if may_change}))
     store = Store(location, replace(wanted, run_id=run_id(wanted)))
     if may_change or locked:  # without locks, a part might erase what another has begun
@@ -31,7 +35,7 @@ def open_store(location: str, wanted: Manifest, overwrite: bool, may_change: boo
 
 
 def prepare_objects(store: Store, image: Image, detector: Detector, wanted: bool) -> Settings | None:
-    """Record which objects the result is to have, and return their settings if they are yet to be made."""
+    """Record which objects the result is to have, and return their settings if it is to have any."""
     manifest, place, state = store.manifest, store.placement, store.manifest.objects
     settings = Settings.for_detector(
         detector,
@@ -46,20 +50,37 @@ def prepare_objects(store: Store, image: Image, detector: Detector, wanted: bool
     if state and state.id == identifier and (state.complete or (wanted and state.stages == STAGES_VERSION)):
         if manifest != read_manifest(store.location):
             store.save()
-        return None if state.complete else settings
+        return settings
     if wanted and settings.outlines and has_foreign_outlines(store.folder):
         raise InputError(f"{redact(store.location)} has a labels/outlines that symfd did not write. Rename it.")
-    # In this order, a kill at any point leaves no stale objects that pass for current ones.
-    if state or manifest.maps_complete or not wanted:
-        store.save(objects=ObjectsState(None) if wanted else None)
-    erase_objects(store.folder)
     if not wanted:
+        store.save(objects=None)
+        erase_objects(store.folder)
         return None
-    store.folder.remove(f"{PROGRESS}/{identifier}")
     excludes = bool(manifest.options.mask) or image.may_miss_pixels
-    state = ObjectsState(
-        identifier, tile=object_settings.TILE, stages=STAGES_VERSION, outlines=settings.outlines, excludes=excludes
+    _begin_objects(
+        store, ObjectsState(identifier, tile=object_settings.TILE, outlines=settings.outlines, excludes=excludes)
     )
-    Store(store.location, replace(manifest, objects=state)).create_labels(numbered=not settings.curves)
-    store.save(objects=state)
     return settings
+
+
+def _begin_objects(store: Store, state: ObjectsState) -> None:
+    state = replace(state, stages=STAGES_VERSION, checksums=True)
+    # In this order, a kill at any point leaves no stale objects that pass for current ones.
+    if store.manifest.objects or store.manifest.maps_complete:
+        store.save(objects=ObjectsState(None))
+    erase_objects(store.folder)
+    store.folder.remove(f"{PROGRESS}/{state.id}")
+    Store(store.location, replace(store.manifest, objects=state)).create_labels()
+    store.save(objects=state)
+
+
+def reopen_objects(store: Store) -> None:
+    """Have damaged objects made again. Their files stay for the run to revise, if they have checksums."""
+    assert store.manifest.objects
+    state = replace(store.manifest.objects, complete=False, summary=None, parts=None)
+    if state.checksums:
+        store.folder.remove(f"{PROGRESS}/{state.id}")
+        store.save(objects=replace(state, stages=STAGES_VERSION))
+    else:
+        _begin_objects(store, state)

@@ -8,6 +8,8 @@ from typing import Any
 from symfd_dask.errors import InputError
 from symfd_dask.results.manifest import Manifest
 from symfd_dask.results.metadata import Json
+from symfd_dask.sources.channels import from_record
+from symfd_dask.sources.image import Image
 from symfd_dask.storage.locations import redact
 
 # The maps do not depend on these.
@@ -41,8 +43,24 @@ def _deciding(manifest: Manifest) -> Json:
     return values | asdict(manifest.options)
 
 
-def check_same_run(stored: Manifest, wanted: Manifest, location: str) -> None:
+def check_same_run(stored: Manifest, wanted: Manifest, image: Image, location: str) -> None:
+    """`image` is the wanted one's source."""
     before, now = _deciding(stored), _deciding(wanted)
+    if (
+        stored.source.series_identity is not None
+        and before["series"] == now["series"]
+        and before["level"] == now["level"]
+    ):
+        before["the source's series"], now["the source's series"] = (
+            own.source.series_identity for own in (stored, wanted)
+        )
+    if stored.source.identity == wanted.source.identity and before["series"] == now["series"]:
+        try:
+            choice = from_record(image.layout, stored.source.channel)
+        except InputError as error:
+            raise InputError(f"{redact(location)}: {error}") from None
+        if len(image.mixture.samples) == 1 and choice == image.mixture.samples[0]:  # which may have gained a name
+            before["channel"] = now["channel"]
     changed = [key for key in before | now if before.get(key) != now.get(key)]
     if not changed:
         return

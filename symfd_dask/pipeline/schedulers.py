@@ -19,7 +19,7 @@ import dask.local
 import dask.threaded
 from dask.task_spec import DataNode, Task, TaskRef
 
-from symfd_dask.errors import InputError, RunError
+from symfd_dask.errors import DamagedResultError, InputError, RunError
 from symfd_dask.pipeline.cluster import taking_turns
 from symfd_dask.pipeline.diagnostics import as_one_computation
 from symfd_dask.storage.locations import redact
@@ -59,7 +59,7 @@ class _Attempt:
         try:
             with taking_turns(self.turns) if self.turns else contextlib.nullcontext():
                 return retrying(lambda: self.task(inputs), lambda error: not isinstance(error, final))
-        except RunError:
+        except (RunError, DamagedResultError):
             raise
         except Exception as error:
             raise RunError(
@@ -264,7 +264,7 @@ class ClusterScheduler(Scheduler):
 def _result(what: str, future: "Future") -> Any:
     try:
         return future.result()
-    except RunError:
+    except (RunError, DamagedResultError):
         raise
     except Exception as error:  # the task killed its workers, or the scheduler has gone
         raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error

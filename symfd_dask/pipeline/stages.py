@@ -16,10 +16,11 @@ from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.schedulers import Scheduler, Work, task_name
+from symfd_dask.pipeline.verify import Redo
 from symfd_dask.results.manifest import read_manifest
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.pyramid import reduce_tile
-from symfd_dask.results.store import PROGRESS, Store
+from symfd_dask.results.store import PROGRESS, Store, level_stage
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
 
@@ -62,18 +63,24 @@ class Job:
 
 
 class Stages:
-    """Runs the stages of one job, skipping the tasks that an earlier run finished."""
+    """Runs the stages of one job, skipping the tasks that an earlier run finished.
 
-    def __init__(self, job: Job, scheduler: Scheduler, progress: Progress) -> None:
+    Those are the marked ones or, if it is `finished`, all; except for those to `redo`.
+    """
+
+    def __init__(
+        self, job: Job, scheduler: Scheduler, progress: Progress, redo: Redo | None = None, finished: bool = False
+    ) -> None:
         self.job, self.scheduler, self._progress = job, scheduler, progress
+        self._redo, self.finished = redo or {}, finished
         self.shared = scheduler.share(job)  # stands for the job in a task's arguments
 
     def run(
         self, stage: str, indices: Sequence[int], work_for: Callable[[list[int]], list[Work]], main: bool = False
     ) -> Counter[str | None]:
-        """Do the work that has no mark yet; it must leave one. Returns a count of the outcomes."""
-        done = set(self.job.store.folder.names(f"{self.job.progress}/{stage}"))
-        todo = [index for index in indices if str(index) not in done]
+        """Do the work that is not done; it must leave a mark. Returns a count of the outcomes."""
+        marks, redo = set(self.job.store.folder.names(f"{self.job.progress}/{stage}")), self._redo.get(stage, ())
+        todo = [index for index in indices if index in redo or not (self.finished or str(index) in marks)]
         outcomes = Counter[str | None]({REUSED: len(indices) - len(todo)})
         bar = tqdm(
             desc=stage,
@@ -117,9 +124,9 @@ class Stages:
     def build_pyramids(self, of: str) -> None:
         """The reduced levels of the "maps", or of all "labels" side by side."""
         pyramids = _pyramids(self.job, of)
-        for level in range(1 + (of == "maps" and pyramids[0].tiles_own_level_1), pyramids[0].levels):
+        for level in range(1 + pyramids[0].tiles_own_level_1, pyramids[0].levels):
             count = len(pyramids[0].tiling(level)) * len(pyramids)
-            self.each(f"{of} level {level}", _reduce_level, count, "block {}".format, of=of, level=level)
+            self.each(level_stage(of, level), _reduce_level, count, "block {}".format, of=of, level=level)
 
 
 def _marked(function: Callable[[Job, int], None], stage: str, job: Job, index: int) -> None:

@@ -22,7 +22,6 @@ from symfd_dask.results.listing import Results, open_results
 from symfd_dask.results.result import Result
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.results.summaries.tallies import Survey, Tally
-from symfd_dask.results.tables import part_names
 from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.sources.listing import is_batch
 from symfd_dask.sources.masks.companions import named_after, refuse_other_drawings
@@ -151,14 +150,14 @@ def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> S
     summary, store = Summary(name, survey), survey.store
     tables = ["points"] if store.manifest.feature == "blobs" else set(store.manifest.tables) - {"curves"}
     items: list[Any] = [*range(len(survey.tiling))]
-    items += [(table, part) for table in sorted(tables) for part in part_names(store, table)]
+    items += [(table, part) for table in sorted(tables) for part in store.table(table).parts()]
     stream = scheduler.map(_tally, items, lambda item: f"{item} of {name}", scheduler.share(survey))
     for _, tallies in tqdm(stream, "summary", len(items), leave=False, disable=not progress or len(items) < 100):
         summary.add(tallies)
     return summary
 
 
-def _tally(survey: Survey, item: int | tuple[str, str]) -> list[Tally]:
+def _tally(survey: Survey, item: int | tuple[str, int]) -> list[Tally]:
     return survey.of_tile(item) if isinstance(item, int) else survey.of_part(*item)
 
 

@@ -1,11 +1,13 @@
 """What a run learns of the whole image at a coarse scale: its contrast, its tissue and its range of heights."""
 
+import contextlib
 import io
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
+from symfd_dask.errors import DamagedResultError
 from symfd_dask.measures.contrast import WholeImage, patch_side, resolve_contrast, sample_windows, windows_inside
 from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import Detector
@@ -15,6 +17,7 @@ from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
 from symfd_dask.sources.masks.tissue import find_tissue
 from symfd_dask.sources.overview import Patch, patch_means
+from symfd_dask.storage.checksums import read_sealed, write_sealed
 from symfd_dask.tiling import Tiling
 
 
@@ -61,11 +64,11 @@ def tissue_of(image: Image, scheduler: Scheduler) -> np.ndarray:
 def stored_tissue(job: Job, find: Callable[[], np.ndarray]) -> np.ndarray:
     """The tissue mask, found once for all parts and resumed runs."""
     name = f"{job.progress}/tissue.npy"
-    if content := job.store.folder.read(name):
-        return np.load(io.BytesIO(content))
+    with contextlib.suppress(DamagedResultError):  # or not there yet
+        return np.load(io.BytesIO(read_sealed(job.store.folder, name)))
     mask, buffer = find(), io.BytesIO()
     np.save(buffer, mask)
-    job.store.folder.write(name, buffer.getvalue())
+    write_sealed(job.store.folder, name, buffer.getvalue())
     return mask
 
 

@@ -21,7 +21,7 @@ from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit, u
 from symfd_dask.plotting.overlays import add_scale_bar
 from symfd_dask.plotting.preview import available_panels, source_layer, source_may_be_gone, table_layer
 from symfd_dask.results.result import Result
-from symfd_dask.results.windows import kept_maps
+from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources import image as sources
 from symfd_dask.units import seconds_per
 
@@ -121,7 +121,7 @@ class _Film:
             ids = self._enlarged(list(store.labels.values())[-1].read(self._level, plane, whole, 0))
             grown = ndimage.maximum_filter(ids, 3)
             rims, values = grown != ndimage.minimum_filter(ids, 3), np.full(ids.shape, np.nan, np.float32)
-            parts = self._result.points_index.near(plane, self._window, ["blob", name])
+            parts = points_near(store, plane, self._window, ["blob", name])
             values[rims] = pd.concat(points for points, _ in parts).set_index("blob")[name].reindex(grown[rims])
             return values
         if name in store.map_names:

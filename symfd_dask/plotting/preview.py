@@ -25,7 +25,7 @@ from symfd_dask.plotting.overlays import (
 )
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
-from symfd_dask.results.windows import kept_maps
+from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.locations import PathLike, normalise
@@ -150,8 +150,8 @@ def _outlines(store: Store, level: int, plane: tuple[int, ...], window: Window) 
 def table_layer(result: Result, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
     corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
     by_fibre = column == "fibre"
-    parts = result.points_index.near(
-        plane, window, ["curve" if by_fibre else column], curves=("curve", "fibre") * by_fibre
+    parts = points_near(
+        result.store, plane, window, ["curve" if by_fibre else column], curves=("curve", "fibre") * by_fibre
     )
     others = (with_fibre_hues(*part) if by_fibre else part[0] for part in parts)
     layer = points_layer(next(others), column, corner, shape, step)
@@ -163,7 +163,7 @@ def table_layer(result: Result, column: str, plane: tuple[int, ...], window: Win
 def _blobs(result: Result, plane: tuple[int, ...], window: Window) -> pd.DataFrame | None:
     """The blobs in view, or None if they are too many to draw one by one."""
     parts, count = [], 0
-    for points, _ in result.points_index.near(plane, window):
+    for points, _ in points_near(result.store, plane, window):
         parts.append(points)
         if (count := count + len(points)) > _MAX_CIRCLES:
             return None

@@ -9,8 +9,7 @@ import os
 from collections.abc import Iterator
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.manifest import read_manifest
-from symfd_dask.results.store import WORK
+from symfd_dask.results.manifest import CLAIMED, WORK, read_manifest
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url, overlaps, redact
 from symfd_dask.storage.locks import has_locks, lock_folder
@@ -44,8 +43,8 @@ def claim(location: str, part: tuple[int, int] | None) -> Iterator[tuple[context
     """
     with contextlib.ExitStack() as running, contextlib.ExitStack() as setting_up:
         try:
-            Folder(location).write(f"{WORK}/claimed")
-            if locked := not is_url(location) and has_locks(os.path.join(location, WORK, "claimed")):
+            Folder(location).write(CLAIMED)
+            if locked := not is_url(location) and has_locks(os.path.join(location, CLAIMED)):
                 lock_folder(os.path.join(location, WORK), part, running, setting_up)
         except OSError as error:
             raise InputError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from None

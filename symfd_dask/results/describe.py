@@ -3,26 +3,33 @@
 from collections.abc import Sequence
 from typing import Any
 
-from symfd_dask.results.manifest import read_manifest
+from symfd_dask.errors import DamagedResultError
+from symfd_dask.results.manifest import CLAIMED, read_manifest
 from symfd_dask.results.result import Result
 from symfd_dask.results.store import Store
 from symfd_dask.sources import projections
-from symfd_dask.sources.formats.container import Series, check_size
+from symfd_dask.sources.formats.container import Series, check_size, data_bar_warning
 from symfd_dask.sources.formats.opening import is_zarr, open_container
 from symfd_dask.sources.pixel_size import file_size
 from symfd_dask.sources.placement import Axis
+from symfd_dask.storage.files import beside
 from symfd_dask.storage.locations import PathLike, normalise, redact
 
 
 def is_result(location: str) -> bool:
-    """Finished or not."""
-    return is_zarr(location) and read_manifest(location) is not None
+    """Finished or not, and whole or not."""
+    if not (is_zarr(location) or beside(location, [f"/{CLAIMED}"], any_case=False)):
+        return False
+    try:
+        return read_manifest(location) is not None
+    except DamagedResultError:
+        return True
 
 
 def describe(path: PathLike) -> dict[str, Any]:
     """Describe an image or a result, finished or not, in JSON values. `symfd info` prints this."""
     location = normalise(path)
-    if is_zarr(location) and (manifest := read_manifest(location)):
+    if is_result(location) and (manifest := read_manifest(location)):
         return _describe_result(Store(location, manifest))
     container = open_container(location)
     check_size(redact(location), container.series[container.main].shape(0))
@@ -54,7 +61,15 @@ def _describe_series(series: Series) -> dict[str, Any]:
         "crs": series.georeference and projections.name_of(series.georeference, short=True),
         "reading": list(series.reading),
         "warnings": list(
-            filter(None, [series.problem and f"It {series.problem}", *series.warnings, size.warning])
+            filter(
+                None,
+                [
+                    series.problem and f"It {series.problem}",
+                    *series.warnings,
+                    size.warning,
+                    data_bar_warning(series, 0, height),
+                ],
+            )
         ),
         "levels": [
             {"shape": list(series.shape(index)), "downsample": level.downsample[1]}
@@ -77,6 +92,7 @@ def _describe_result(store: Store) -> dict[str, Any]:
         "kind": "result",
         "path": result.path,
         "complete": result.complete,
+        "checksums": manifest.checksums and (manifest.objects is None or manifest.objects.checksums),
         "tiles_total": total,
         "tiles_done": store.tiles_done,
         "pixel_size": store.placement.pixel_size and list(store.placement.pixel_size),

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.manifest import read_manifest
+from symfd_dask.results.describe import is_result
+from symfd_dask.results.manifest import WORK, read_manifest
 from symfd_dask.results.result import Result, open_result
-from symfd_dask.results.store import WORK, Store
+from symfd_dask.results.store import Store
 from symfd_dask.sources.listing import is_batch, matches, short_names
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
@@ -36,6 +37,13 @@ def open_results(results: Results) -> dict[str, Result]:
         raise InputError("No results were given.")
     names = (name.encode("utf-8", "backslashreplace").decode() for name in short_names(list(found)))
     return dict(zip(names, found.values(), strict=True))
+
+
+def result_locations(folder: str) -> list[str]:
+    """Of a folder or a pattern, be they unfinished or damaged."""
+    if not (found := list(filter(is_result, matches(folder)))):
+        raise InputError(f"{redact(folder)} is not a symfd result, and holds none.")
+    return found
 
 
 def _in_folder(location: str) -> list[Result]:

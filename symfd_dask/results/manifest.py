@@ -2,16 +2,20 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import Self
+from typing import Any, Self
 
-from symfd_dask.errors import InputError
+from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.measures.detectors import FEATURES, Detector, from_parameters
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.migrations import FORMAT_VERSION, migrated
 from symfd_dask.sources.image import SourceRecord
 from symfd_dask.sources.placement import Placement
-from symfd_dask.storage.files import Folder
+from symfd_dask.storage.checksums import LOST, damage, read_json
+from symfd_dask.storage.files import Folder, beside
 from symfd_dask.storage.locations import is_single_link, redact
+
+WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
+CLAIMED, SPARE = f"{WORK}/claimed", f"{WORK}/manifest.json"  # the second repairs a damaged manifest
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class ObjectsState:
     parts: dict[str, int] | None = None  # how many files each table has
     outlines: bool = False
     excludes: bool = False  # whether some pixels may be masked or missing, and are then marked
+    checksums: bool = False  # of the labels and tables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +58,7 @@ class Manifest:
     placement: Placement
     tile: int
     zarr_format: int
+    checksums: bool = True  # of the maps
     maps_complete: bool = False
     display_height: float | None = None
     objects: ObjectsState | None = None
@@ -102,21 +108,51 @@ def read_manifest(location: str) -> Manifest | None:
     """The manifest, or None if the location is not a result."""
     if is_single_link(location):
         return None
-    folder = Folder(location)
+    folder, unreadable = Folder(location), None
     for name in (".zattrs", "zarr.json"):
         try:
-            document = json.loads(folder.read(name) or b"{}")
-            values = (document.get("attributes", {}) if name == "zarr.json" else document).get("symfd")
-        except (ValueError, AttributeError):
+            document = read_json(folder, name)
+        except DamagedResultError as error:
+            unreadable = unreadable if error.problem == LOST else error
             continue
-        if isinstance(values, dict) and isinstance(version := values.get("format_version"), int):
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{redact(location)} has format version {version}, and this release reads up to "
-                    f"{FORMAT_VERSION}. Upgrade symfd-dask."
-                )
-            try:
-                return Manifest.from_json(migrated(values))
-            except (KeyError, TypeError) as error:
-                raise InputError(f"The manifest of {redact(location)} is damaged ({error}).") from None
+        attributes = document.get("attributes") if name == "zarr.json" else document
+        if isinstance(attributes, dict) and (manifest := _parsed(attributes.get("symfd"), folder, name)):
+            return manifest
+    if unreadable and beside(location, [f"/{CLAIMED}"], any_case=False):
+        raise unreadable
+    if beside(location, [f"/{SPARE}"], any_case=False) and (spare := read_spare(location)):
+        name = "zarr.json" if spare.zarr_format == 3 else ".zattrs"
+        if folder.read(name) is None:  # otherwise a run has just written both
+            raise damage(folder, name, LOST)
     return None
+
+
+def read_spare(location: str) -> Manifest | None:
+    try:
+        return _parsed(read_json(folder := Folder(location), SPARE), folder, SPARE)
+    except DamagedResultError:
+        return None
+
+
+def earlier_manifest(location: str) -> Manifest | None:
+    """For a run: the spare stands in for a damaged one, and without either the run starts anew."""
+    try:
+        return read_manifest(location)
+    except DamagedResultError:
+        return read_spare(location)
+
+
+def _parsed(values: Any, folder: Folder, name: str) -> Manifest | None:
+    if not (isinstance(values, dict) and isinstance(version := values.get("format_version"), int)):
+        return None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{redact(folder.location)} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade symfd-dask."
+        )
+    try:
+        return Manifest.from_json(migrated(values))
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"The manifest in {redact(folder.location)}/{name} is damaged ({error}). Start again with --overwrite."
+        ) from None

@@ -14,16 +14,23 @@ import zarr.codecs
 import zarr.storage
 from zarr.core.buffer import default_buffer_prototype
 
+from symfd_dask.errors import DamagedResultError
+from symfd_dask.storage.checksums import read_json
+from symfd_dask.storage.chunks import ATTRIBUTE, Layout
 from symfd_dask.storage.files import Folder
 
 Json = dict[str, Any]
+ZGROUP = b'{"zarr_format": 2}'
 _FAST, _DENSE = {"cname": "lz4", "clevel": 5}, {"cname": "zstd", "clevel": 2}
 
 
 def read_attributes(group: Folder, zarr_format: int) -> Json:
-    if zarr_format == 3:
-        return json.loads(group.read("zarr.json") or b"{}").get("attributes", {})
-    return json.loads(group.read(".zattrs") or b"{}")
+    """Empty if the group has none, or if they are damaged."""
+    try:
+        document = read_json(group, "zarr.json" if zarr_format == 3 else ".zattrs")
+    except DamagedResultError:
+        return {}
+    return document.get("attributes", {}) if zarr_format == 3 else document
 
 
 def write_group(group: Folder, zarr_format: int, ome: Json, **others: Any) -> None:
@@ -38,7 +45,7 @@ def write_group(group: Folder, zarr_format: int, ome: Json, **others: Any) -> No
         group.write("zarr.json", _encoded({"attributes": attributes, "zarr_format": 3, "node_type": "group"}))
         return
     if group.read(".zgroup") is None:
-        group.write(".zgroup", _encoded({"zarr_format": 2}))
+        group.write(".zgroup", ZGROUP)
     if attributes:
         group.write(".zattrs", _encoded(attributes))
 
@@ -55,6 +62,7 @@ def array_files(
     sides: tuple[int, int],
     zarr_format: int,
     dense: bool,
+    layout: Layout,
 ) -> dict[str, bytes]:
     """The files that describe an array of square chunks and, in zarr 3, shards. Floats are filled with NaN."""
     chunks, shards = ((*[1] * (len(shape) - 2), side, side) for side in sides)
@@ -66,17 +74,24 @@ def array_files(
     if zarr_format == 3:
         codec = zarr.codecs.BloscCodec(**compression, shuffle="noshuffle")
         options = {"compressors": codec, "shards": shards, "dimension_names": axes}
+    if layout.block:
+        options["attributes"] = {ATTRIBUTE: layout._asdict()}
     files: Json = {}
     fill = float("nan") if dtype.startswith("float") else 0
     store = zarr.storage.MemoryStore(files)
     zarr.create_array(
         store, shape=shape, chunks=chunks, dtype=dtype, fill_value=fill, zarr_format=zarr_format, **options
     )
-    return {name: content.to_bytes() for name, content in files.items() if name != ".zattrs"}
+    return {name: content.to_bytes() for name, content in files.items() if layout.block or name != ".zattrs"}
 
 
 @lru_cache(maxsize=64)
-def described_array(zarray: bytes) -> zarr.Array:
-    """An empty zarr 2 array with this description."""
-    files = {".zarray": default_buffer_prototype().buffer.from_bytes(zarray)}
-    return zarr.open_array(zarr.storage.MemoryStore(files, read_only=True), mode="r", zarr_format=2)
+def described_array(name: str, description: bytes) -> zarr.Array | None:
+    """An empty array with this `.zarray` or `zarr.json`; None if that is damaged."""
+    store = zarr.storage.MemoryStore(
+        {name: default_buffer_prototype().buffer.from_bytes(description)}, read_only=True
+    )
+    try:
+        return zarr.open_array(store, mode="r", zarr_format=2 if name == ".zarray" else 3)
+    except (ValueError, KeyError, TypeError):
+        return None

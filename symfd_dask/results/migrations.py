@@ -1,13 +1,26 @@
-"""Manifests of earlier format versions, as the current one has them. Arrays and tables have not changed."""
+"""Manifests of earlier format versions, as the current one has them. Their arrays and tables stay."""
 
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".ccp4", ".st", ".ali", ".rec")
 
 
 def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     """`format_version` stays that of the stored manifest until it is saved."""
-    return _from_version_1(manifest) if manifest["format_version"] == 1 else manifest
+    version = manifest["format_version"]
+    if version < 2:
+        manifest = _from_version_1(manifest)
+    if version < 3:
+        manifest = _from_version_2(manifest)
+    return manifest
+
+
+def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 has checksums, and notes an MRC source, whose rows other programs reverse."""
+    path, placement = str(manifest["source"]["path"]).lower().removesuffix(".gz"), manifest["placement"]
+    is_mrc = placement["size_source"] == "the MRC header" or path.endswith(_MRC_SUFFIXES)
+    return manifest | {"checksums": False, "placement": placement | {"flipped_elsewhere": is_mrc}}
 
 
 def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:

@@ -1,19 +1,23 @@
 """One OME-Zarr pyramid: its metadata, its arrays, and windows of its planes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 
-from symfd_dask.results.chunks import ChunkFiles
+from symfd_dask.errors import DamagedResultError
 from symfd_dask.results.metadata import array_files, described_array
 from symfd_dask.sources.placement import Axis, Placement
-from symfd_dask.storage.files import Folder, accessing, zarr_store
-from symfd_dask.storage.stored_array import StoredArray, unseen
+from symfd_dask.sources.windows import lazy_windows
+from symfd_dask.storage.checksums import CHANGED, damage, read_whole
+from symfd_dask.storage.chunks import ChunkFiles, Layout
+from symfd_dask.storage.files import Folder
+from symfd_dask.storage.locations import is_url
+from symfd_dask.storage.stored_array import unseen
 from symfd_dask.tiling import Tile, Tiling, Window
 
 _CHUNK = 512
@@ -35,6 +39,11 @@ class Multiscale:
     zarr_format: int
     dense: bool = False  # whether new arrays are compressed for size rather than speed
     reduced: bool = True  # whether it has levels besides the first
+    tiles_halve: bool = False  # whether a tile's task writes its share of level 1 too, where it can
+    revising: bool = False  # whether writes mend what is there
+    checksums: bool = True
+    # Without those: whether an absent chunk at (this pyramid, level, plane, channel, window) may be blank.
+    may_be_blank: Callable[..., bool] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_opened"}
@@ -44,13 +53,16 @@ class Multiscale:
         return max(math.ceil(math.log2(max(self.shape[-2:]) / _SMALLEST)), 0) * self.reduced + 1
 
     def tiling(self, level: int) -> Tiling:
+        """Each of its tiles is written by one task."""
         shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
+        if level == 1 and self.tiles_own_level_1:
+            return Tiling(shape, self.tile // 2)
         return Tiling(shape, _BLOCK if level else self.tile)
 
     @property
     def tiles_own_level_1(self) -> bool:
         """Whether a halved tile is whole files of level 1, which the tile's own task can then write."""
-        return self.levels > 1 and self.zarr_format == 2 and self.tile % (2 * _CHUNK) == 0
+        return self.tiles_halve and self.levels > 1 and self.zarr_format == 2 and self.tile % (2 * _CHUNK) == 0
 
     def chunk(self, level: int) -> int:
         tile = self.tiling(level).side
@@ -66,23 +78,31 @@ class Multiscale:
         parts = planes | {"c": channel, "y": y, "x": x}
         return tuple(parts[axis] for axis in "tczyx" if axis in parts)
 
-    def _index(self, plane: tuple[int, ...], channel: Any, window: Window) -> tuple[Any, ...]:
-        return self._along_axes(self.placement.folded_plane(plane, self.shape), channel, *window)
+    def _layout(self, level: int) -> Layout:
+        return Layout(int("t" in self.placement.folded_axes), self.tiling(level).side if self.checksums else None)
 
-    def create(self, dtype: str) -> None:
-        """Parts that start together write the same files."""
+    def _stored_plane(self, plane: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(self.placement.folded_plane(plane, self.shape).values())
+
+    def descriptions(self, dtype: str) -> dict[str, bytes]:
+        """The files that describe its arrays, by their paths in the result."""
         planes = {
             name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.placement.folded_axes.items()
         }
-        axes, folder = self._along_axes({name: name for name in planes}, "c", "y", "x"), Folder(self.location)
+        axes, files = self._along_axes({name: name for name in planes}, "c", "y", "x"), dict[str, bytes]()
         for level in range(self.levels):
             tiling = self.tiling(level)
-            shape, sides = (
-                self._along_axes(planes, self.channels, *tiling.shape[-2:]),
-                (self.chunk(level), tiling.side),
-            )
-            for name, content in array_files(shape, axes, dtype, sides, self.zarr_format, self.dense).items():
-                folder.write(f"{self.path}{level}/{name}", content)
+            shape = self._along_axes(planes, self.channels, *tiling.shape[-2:])
+            sides = self.chunk(level), tiling.side
+            own = array_files(shape, axes, dtype, sides, self.zarr_format, self.dense, self._layout(level))
+            files |= {f"{self.path}{level}/{name}": content for name, content in own.items()}
+        return files
+
+    def create(self, dtype: str) -> None:
+        """Parts that start together write the same files."""
+        folder = Folder(self.location)
+        for name, content in self.descriptions(dtype).items():
+            folder.write(name, content)
 
     def metadata(self, name: str, method: str) -> dict[str, Any]:
         """The "multiscales" attribute."""
@@ -106,57 +126,54 @@ class Multiscale:
         return {"multiscales": [{"name": name, "axes": described, "datasets": datasets, "type": method}]}
 
     @cached_property
-    def _opened(self) -> dict[int | tuple[int, bool], Any]:
+    def _opened(self) -> dict[int, ChunkFiles]:
         return {}
-
-    def _array(self, level: int, writing: bool = False) -> zarr.Array:
-        if (level, writing) not in self._opened:
-            location, mode = f"{self.location}/{self.path}{level}", "r+" if writing else "r"
-            store = zarr_store(location, read_only=not writing)
-            self._opened[level, writing] = accessing(
-                location, zarr.open_array, store, mode=mode, zarr_format=self.zarr_format
-            )
-        return self._opened[level, writing]
 
     def _files(self, level: int) -> ChunkFiles:
         if level not in self._opened:
+            if not (is_url(self.location) or Folder(self.location).exists()):
+                raise FileNotFoundError(unseen(self.location))
             folder = Folder(f"{self.location}/{self.path}{level}")
-            if (zarray := folder.read(".zarray")) is None:
-                raise FileNotFoundError(unseen(folder.location))
-            self._opened[level] = ChunkFiles(folder, described_array(zarray))
+            name = "zarr.json" if self.zarr_format == 3 else ".zarray"
+            if (array := described_array(name, read_whole(folder, name))) is None:
+                raise damage(folder, name, CHANGED)
+            judge = partial(self._may_be_blank, level) if self.may_be_blank else None
+            self._opened[level] = ChunkFiles(folder, array, self._layout(level), judge)
         return self._opened[level]
+
+    def _may_be_blank(self, level: int, stored: tuple[int, ...], channel: int, window: Window) -> bool:
+        assert self.may_be_blank
+        return self.may_be_blank(self, level, self.placement.unfolded_plane(stored, self.shape), channel, window)
 
     def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
         """One channel of a window, cut to the image; or all of them, stacked."""
-        if self.zarr_format == 3:
-            place = self._index(plane, slice(None) if channel is None else channel, window)
-            return accessing(self.location, self._array(level).__getitem__, place)
         files, channels = self._files(level), range(self.channels) if channel is None else [channel]
         rows, columns = (
             slice(*part.indices(size)[:2]) for part, size in zip(window, files.shape[-2:], strict=True)
         )
-        stack = np.empty((len(channels), rows.stop - rows.start, columns.stop - columns.start), files.dtype)
-        for index, out in zip(channels, stack, strict=True):
-            files.read(self._index(plane, index, window)[:-2], (rows, columns), out)
+        stack = files.read(self._stored_plane(plane), channels, (rows, columns))
         return stack if channel is None else stack[0]
 
     def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:
-        """Write the first channels of one tile of `tiling(level)`."""
-        # One shard at a time: where one of several fails, zarr-python leaves the others' writes running.
-        for channel, values in enumerate(pixels):
-            place = self._index(tile.plane, channel, tile.window)
-            if self.zarr_format == 3:
-                accessing(self.location, self._array(level, writing=True).__setitem__, place, values)
-            else:
-                self._files(level).write(place[:-2], tile.window, values)
+        """The first channels of a tile of `tiling(level)`, or of its next piece. The others are blank."""
+        self._files(level).write(self._stored_plane(tile.plane), tile.window, pixels, self.revising)
+
+    def damage_in(self, level: int, index: int) -> list[DamagedResultError]:
+        """What is wrong with one tile of `tiling(level)`."""
+        tile = self.tiling(level)[index]
+        try:
+            return self._files(level).damage_in(self._stored_plane(tile.plane), tile.window)
+        except DamagedResultError as error:
+            return [error]
+
+    def read_channel(
+        self, level: int, channel: int, plane: tuple[int, ...], rows: slice, columns: slice
+    ) -> np.ndarray:
+        return self.read(level, plane, (rows, columns), channel)
 
     def lazy(self, channel: int, level: int = 0) -> da.Array:
         """One channel as a (planes..., y, x) Dask array."""
-        array, tiling = StoredArray(self._array(level), f"{self.location}/{self.path}{level}"), self.tiling(level)
-        side = tiling.side * -(-_BLOCK // tiling.side)
-        whole = dict.fromkeys(self.placement.folded_axes, slice(None))
-        stored = da.from_array(array, chunks=(*[1] * (array.ndim - 2), side, side), name=False, meta=array.meta)
-        order = [axis for axes in self.placement.folded_axes.values() for axis in axes]
-        planes = stored[self._along_axes(whole, channel, slice(None), slice(None))]
-        planes = planes.reshape(*(self.shape[axis] for axis in order), *tiling.shape[-2:])
-        return planes.transpose(*np.argsort(order).tolist(), -2, -1)
+        tiling = self.tiling(level)
+        chunks = Tiling(tiling.shape, tiling.side * -(-_BLOCK // tiling.side)).chunks
+        read, locations = partial(self.read_channel, level, channel), (f"{self.location}/{self.path}{level}",)
+        return lazy_windows(read, chunks, self._files(level).dtype, locations=locations)

@@ -12,10 +12,11 @@ from symfd_dask.errors import IncompleteResultError, InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
-from symfd_dask.results.manifest import read_manifest
-from symfd_dask.results.store import WORK, Store
-from symfd_dask.results.tables import lazy_table
-from symfd_dask.results.windows import PointsIndex, one_row_each
+from symfd_dask.results.manifest import WORK, read_manifest
+from symfd_dask.results.store import Store
+from symfd_dask.results.windows import one_row_each, points_near
+from symfd_dask.sources.channels import from_record
+from symfd_dask.sources.formats.container import RENUMBERED
 from symfd_dask.sources.image import Image, SourceRecord, open_image
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.files import Folder
@@ -99,11 +100,7 @@ class Result:
         if self.store.manifest.objects is None:
             return None
         labels = {name: pyramid.lazy(0) for name, pyramid in self.store.labels.items()}
-        return Objects.of(labels, {table: lazy_table(self.store, table) for table in self.store.manifest.tables})
-
-    @cached_property
-    def points_index(self) -> PointsIndex:
-        return PointsIndex(self.store)
+        return Objects.of(labels, {table: self.store.table(table).lazy() for table in self.store.manifest.tables})
 
     def objects_in(self, region: Region, plane: int | Sequence[int] | None = None) -> pd.DataFrame:
         """A row for each blob or curve in a part of the maps, read without the rest of the tables.
@@ -114,7 +111,7 @@ class Result:
         self.require_complete()
         self.require_objects()
         place = parse_plane(plane, store.shape, store.placement.plane_axes), parse_region(region, store.shape[-2:])
-        parts = self.points_index.near(*place, curves=None)
+        parts = points_near(store, *place, curves=None)
         return pd.concat([one_row_each(points, curves) for points, curves in parts], ignore_index=True)
 
     def open_source(self, source: Any = None) -> Image:
@@ -154,16 +151,35 @@ class Result:
 
 
 def _as_recorded(record: SourceRecord, source: Any) -> Image:
-    opening = {key: getattr(record, key) for key in ("series", "level", "channel", "region")}
-    try:
-        return open_image(record.path if source is None else source, **opening)
-    except InputError:
-        open_image(record.path if source is None else source, channel=0)  # a fault of the file itself comes first
-        channel = "" if record.channel is None else f", channel {record.channel!r}"
+    source = record.path if source is None else source
+    first = open_image(source, channel=0)  # a fault of the file itself comes first
+    channel = "" if record.channel is None else f", channel {record.channel!r}"
+    mismatch = InputError(
+        f"That image is not the result's source, which has {' × '.join(map(str, record.shape))} pixels in "
+        f"series {record.series}, level {record.level}{channel}."
+    )
+    if RENUMBERED in first.layout.reading and RENUMBERED not in record.reading:
         raise InputError(
-            f"That image is not the result's source, which has {' × '.join(map(str, record.shape))} pixels in "
-            f"series {record.series}, level {record.level}{channel}."
-        ) from None
+            "Some images of the source share a name, so it cannot be told which was measured. Run it again "
+            "with --overwrite, and with --series as an index."
+        )
+    paths = [series.path for series in first.source.container.series]
+    path = (record.series_identity or {}).get("path")
+    try:
+        image = open_image(
+            source,
+            series=paths.index(path) if path in paths else record.series,
+            level=record.level,
+            channel=0,
+            region=(record.region[0], record.region[1]),
+        )
+    except InputError:
+        raise mismatch from None
+    choice = from_record(image.layout, record.channel)
+    try:
+        return image.choosing(choice)
+    except InputError:
+        raise mismatch from None
 
 
 def _unfinished(path: str) -> IncompleteResultError:
@@ -185,6 +201,8 @@ def open_result(path: PathLike | Result, *, allow_incomplete: bool = False) -> R
     ------
     IncompleteResultError
         If its run has not finished.
+    DamagedResultError
+        Here, or when a map, label or table is read whose file is lost or changed.
     """
     if isinstance(path, Result):
         result = path

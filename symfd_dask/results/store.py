@@ -3,26 +3,33 @@
 docs/results.md describes the layout.
 """
 
+import json
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from symfd_dask.errors import DamagedResultError
 from symfd_dask.objects.tables import TABLES
-from symfd_dask.results.manifest import Manifest
-from symfd_dask.results.metadata import Json, read_attributes, write_group
+from symfd_dask.results.blanks import labels_may_be_blank, map_may_be_blank
+from symfd_dask.results.manifest import SPARE, WORK, Manifest, read_spare
+from symfd_dask.results.metadata import ZGROUP, Json, read_attributes, write_group
 from symfd_dask.results.migrations import FORMAT_VERSION
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.pyramid import METHOD
+from symfd_dask.results.tables import Table
+from symfd_dask.storage.checksums import read_json
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url
 
-WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
 PROGRESS = f"{WORK}/progress"
 # The marks of tiles whose exact maps are there, and of those that have only rounded ones.
 MAPS_STAGE, ROUNDED_STAGE = "maps", "rounded maps"
+AREA_STAGE = "area"
 _ROOT_FILES = (".zattrs", "zarr.json", ".zgroup", ".zmetadata")
 _LABELS = ("centres", "filled", "outlines")
 _OBJECT_FOLDERS = (*(f"labels/{name}" for name in _LABELS), *(f"objects/{name}" for name in (*TABLES, "excluded")))
@@ -31,9 +38,14 @@ _LEVELS = tuple(map(str, range(14)))  # enough for the largest image
 _COLOURS = {"measure": "FFFFFF", "orientation": "00FFFF", "width": "FFFF00", "height": "FF00FF"}
 
 
+def level_stage(of: str, level: int) -> str:
+    """The stage that makes one level of the "maps", or of all "labels"."""
+    return f"{of} level {level}"
+
+
 def erase(folder: Folder) -> None:
     """Remove what a run wrote, the manifest first. Locks and the user's own files stay."""
-    for name in (*_ROOT_FILES, *(name for name in folder.names() if name in _LEVELS), PROGRESS):
+    for name in (SPARE, *_ROOT_FILES, *(name for name in folder.names() if name in _LEVELS), PROGRESS):
         folder.remove(name)
     erase_objects(folder)
 
@@ -59,13 +71,17 @@ def erase_objects(folder: Folder) -> None:
 
 
 class Store:
-    _is_new = False
+    """A `revising` one writes over damage, and leaves the files that are right untouched."""
 
-    def __init__(self, location: str, manifest: Manifest) -> None:
-        self.location, self.manifest, self.folder = location, manifest, Folder(location)
+    is_new = False
+
+    def __init__(self, location: str, manifest: Manifest, revising: bool = False) -> None:
+        self.location, self.manifest, self.folder, self.revising = location, manifest, Folder(location), revising
         self.shape, self.placement = tuple(manifest.source.shape), manifest.placement
         self.map_names, self.zarr_format = tuple(manifest.options.maps), manifest.zarr_format
-        self.maps = self._pyramid("", len(self.map_names), manifest.tile)
+        self.maps = replace(self._pyramid("", len(self.map_names), manifest.tile), tiles_halve=True)
+        if not manifest.checksums:
+            self.maps = replace(self.maps, checksums=False, may_be_blank=map_may_be_blank)
         self.exact = self.maps  # what the objects are made from
         if not manifest.stores_exact_maps:
             path, channels = f"{PROGRESS}/{manifest.run_id}/exact/", len(manifest.measured_maps)
@@ -80,9 +96,16 @@ class Store:
 
     @cached_property
     def labels(self) -> dict[str, Multiscale]:
-        assert self.manifest.objects
-        names = compress(_LABELS, (True, "width" in self.manifest.measured_maps, self.manifest.objects.outlines))
-        return {name: self._pyramid(f"labels/{name}/", 1, self.manifest.objects.tile) for name in names}
+        state = self.manifest.objects
+        assert state
+        names = compress(_LABELS, (True, "width" in self.manifest.measured_maps, state.outlines))
+        judge = None if state.checksums else partial(labels_may_be_blank, self._has_objects)
+        return {
+            name: replace(
+                self._pyramid(f"labels/{name}/", 1, state.tile), checksums=state.checksums, may_be_blank=judge
+            )
+            for name in names
+        }
 
     @cached_property
     def excluded(self) -> Multiscale | None:
@@ -90,27 +113,49 @@ class Store:
         state = self.manifest.objects
         if not (state and state.excludes):
             return None
-        return replace(self._pyramid("objects/excluded/", 1, state.tile), reduced=False)
+        return replace(self._pyramid("objects/excluded/", 1, state.tile), reduced=False, checksums=state.checksums)
+
+    def table(self, name: str) -> Table:
+        state = self.manifest.objects
+        assert state
+        has_row_for_each = name == ("points" if self.manifest.feature == "blobs" else "curves")
+        rows = (state.summary or {}).get("objects", 0) if has_row_for_each else 0
+        return Table(self.folder, name, state.checksums, (state.parts or {}).get(name), rows)
+
+    @cached_property
+    def points_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parts of the points, and the least and greatest (planes..., y, x) of each."""
+        points, axes = self.table("points"), [*self.placement.plane_axes, "y", "x"]
+        parts = points.parts()
+        return np.array(parts), np.array([points.bounds(part, axes) for part in parts])
+
+    def _has_objects(self, plane: tuple[int, ...]) -> bool:
+        least = self.points_bounds[1][:, 0]
+        return bool(((least[:, :-2] == plane).all(1) & np.isfinite(least[:, -1])).any())
+
+    def marked(self, stage: str) -> set[int]:
+        """The tasks of one of the maps' stages that have left their mark."""
+        return set(
+            map(int, filter(str.isdecimal, self.folder.names(f"{PROGRESS}/{self.manifest.run_id}/{stage}")))
+        )
 
     @property
     def tiles_done(self) -> int:
         if self.manifest.maps_complete:
             return len(self.maps.tiling(0))
-        marks = (
-            self.folder.names(f"{PROGRESS}/{self.manifest.run_id}/{stage}")
-            for stage in (MAPS_STAGE, ROUNDED_STAGE)
-        )
-        return sum(map(str.isdecimal, set().union(*marks)))
+        return len(self.marked(MAPS_STAGE) | self.marked(ROUNDED_STAGE))
 
     def _pyramid(self, path: str, channels: int, tile: int) -> Multiscale:
-        dense = not self.manifest.stores_exact_maps
-        return Multiscale(self.location, path, self.shape, self.placement, channels, tile, self.zarr_format, dense)
+        return Multiscale(
+            self.location, path, self.shape, self.placement, channels, tile, self.zarr_format,
+            dense=not self.manifest.stores_exact_maps, revising=self.revising,
+        )  # fmt: skip
 
     def _describe(self, path: str, ome: Json, **others: Json) -> None:
         write_group(Folder(f"{self.location}/{path}".rstrip("/")), self.zarr_format, ome, **others)
 
     def create(self) -> None:
-        self._is_new = True
+        self.is_new = True
         if self.map_names:
             self.maps.create("float32")
         self.save()
@@ -118,27 +163,75 @@ class Store:
     def create_exact(self) -> None:
         self.exact.create("float32")
 
-    def create_labels(self, numbered: bool) -> None:
-        earlier = read_attributes(Folder(f"{self.location}/labels"), self.zarr_format)
-        theirs = [name for name in earlier.get("ome", earlier).get("labels", []) if name not in self.labels]
-        theirs = [name for name in theirs if name not in _LABELS or self.folder.exists(f"labels/{name}")]
-        self._describe("labels", {"labels": [*self.labels, *theirs]})
-        for name, pyramid in self.labels.items():
-            described = pyramid.metadata(name, METHOD) | {
-                "image-label": {"source": {"image": "../../"}} if self.map_names else {}
-            }
-            self._describe(f"labels/{name}", described)
-            pyramid.create("uint32" if numbered else "uint8")
-        self._describe("objects", {})
-        if self.excluded:
-            self.excluded.create("uint8")
-            self._describe("objects/excluded", {})
+    def create_labels(self) -> None:
+        for group in self._object_groups():  # first, since they mark the labels as ours
+            self._describe_group(group)
+        for name, content in self._object_arrays().items():
+            self.folder.write(name, content)
+
+    def _object_groups(self) -> list[str]:
+        groups = ["labels", *(f"labels/{name}" for name in self.labels), "objects"]
+        return [*groups, "objects/excluded"] if self.excluded else groups
+
+    def _object_arrays(self) -> dict[str, bytes]:
+        files = self.excluded.descriptions("uint8") if self.excluded else {}
+        for pyramid in self.labels.values():
+            files |= pyramid.descriptions("uint32" if self.manifest.feature == "blobs" else "uint8")
+        return files
+
+    def _describe_group(self, group: str) -> None:
+        described: Json = {}
+        if group == "labels":
+            earlier = read_attributes(Folder(f"{self.location}/labels"), self.zarr_format)
+            theirs = [name for name in earlier.get("ome", earlier).get("labels", []) if name not in self.labels]
+            theirs = [name for name in theirs if name not in _LABELS or self.folder.exists(f"labels/{name}")]
+            described = {"labels": [*self.labels, *theirs]}
+        elif group.startswith("labels/"):
+            name = group.removeprefix("labels/")
+            described = self.labels[name].metadata(name, METHOD)
+            described["image-label"] = {"source": {"image": "../../"}} if self.map_names else {}
+        self._describe(group, described)
+
+    def _descriptions(self) -> dict[str, bytes | None]:
+        """The JSON files that it must have: an array's with its content, and a group's without."""
+        files: dict[str, bytes | None] = dict(self.maps.descriptions("float32")) if self.map_names else {}
+        groups = [""]
+        if self.manifest.objects and self.manifest.objects.id:
+            files |= self._object_arrays()
+            groups += [f"{group}/" for group in self._object_groups()]
+        for group in groups:
+            names = [".zgroup"] if group.startswith("objects") else [".zgroup", ".zattrs"]
+            files |= {group + name: None for name in (["zarr.json"] if self.zarr_format == 3 else names)}
+        return files
+
+    def damaged_descriptions(self) -> dict[str, DamagedResultError]:
+        found = {}
+        for name in self._descriptions():
+            try:
+                read_json(self.folder, name)
+            except DamagedResultError as error:
+                found[name] = error
+        return found
+
+    def mend_descriptions(self) -> None:
+        for name in self.damaged_descriptions():
+            group = name.rpartition("/")[0]
+            if content := self._descriptions()[name]:
+                self.folder.write(name, content)
+            elif name.endswith(".zgroup"):
+                self.folder.write(name, ZGROUP)
+            elif group:
+                self._describe_group(group)
+            else:
+                self.save()
+        if self.manifest.format_version == FORMAT_VERSION and read_spare(self.location) is None:
+            self._save_spare()
 
     def tidy(self) -> None:
         """Remove the marks of a finished run, and the half-written files of any that was killed."""
         if not self.folder.exists(PROGRESS):
             return
-        if not (self._is_new or is_url(self.location)):
+        if not (self.is_new or is_url(self.location)):
             for name in (*_OBJECT_FOLDERS, *_LEVELS):
                 for path in Path(self.location, name).rglob("*.partial"):
                     path.unlink(missing_ok=True)
@@ -149,10 +242,14 @@ class Store:
     def save(self, **changes: Any) -> None:
         """Update the manifest, in one atomic write."""
         self.manifest = replace(self.manifest, **changes, format_version=FORMAT_VERSION)
-        for name in ("labels", "excluded"):
+        for name in ("labels", "excluded", "points_bounds"):
             vars(self).pop(name, None)
         image = self.maps.metadata(self.manifest.feature, METHOD) | {"omero": self._display()}
         self._describe("", image if self.map_names else {}, symfd=self.manifest.to_json())
+        self._save_spare()
+
+    def _save_spare(self) -> None:
+        self.folder.write(SPARE, json.dumps(self.manifest.to_json()).encode())
 
     def _display(self) -> dict[str, Any]:
         parts, tallest = self.manifest.parameters, self.manifest.display_height or 1.0

@@ -1,14 +1,12 @@
 """What a result holds in one window of one plane, read without the rest."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from symfd_dask.objects.hysteresis import thresholded
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import part_bounds, part_name, part_names, read_part
 from symfd_dask.tiling import Window
 
 
@@ -40,36 +38,23 @@ def inside(points: pd.DataFrame, window: Window) -> pd.DataFrame:
     return points[((places >= [part.start for part in window]) & (places < [part.stop for part in window])).all(1)]
 
 
-class PointsIndex:
-    """Which parts of the points table lie where, by their files' statistics."""
+def points_near(
+    store: Store,
+    plane: tuple[int, ...],
+    window: Window,
+    only: list[str] | None = None,
+    curves: Sequence[str] | None = (),
+) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Each part's points in the window, and that part's curves. There is at least one.
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._axes = store, [*store.placement.plane_axes, "y", "x"]
-
-    @cached_property
-    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        names = part_names(self._store, "points")
-        return np.array(names), np.array([part_bounds(name, self._store.folder, self._axes) for name in names])
-
-    def near(
-        self,
-        plane: tuple[int, ...],
-        window: Window,
-        only: list[str] | None = None,
-        curves: Sequence[str] | None = (),
-    ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-        """Each part's points in the window, and that part's curves. There is at least one.
-
-        `only` and `curves` name the columns to read of each, or None all.
-        """
-        (names, bounds), folder = self._parts, self._store.folder
-        low, high = [*plane, *(part.start - 1 for part in window)], [*plane, *(part.stop for part in window)]
-        touching = names[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
-        for name in (touching if len(touching) else names[:1]).tolist():
-            points, rows = read_part(name, folder, only and [*self._axes, *only]), pd.DataFrame()
-            if curves != () and "curve" in points:  # a part's first curve is the first of a part of the curves
-                first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
-                rows = read_part(
-                    part_name("curves", max(int(first) - 1, 0)), folder, None if curves is None else list(curves)
-                )
-            yield inside(points[(points[self._axes[:-2]].to_numpy() == plane).all(1)], window), rows
+    `only` and `curves` name the columns to read of each, or None all.
+    """
+    (parts, bounds), axes = store.points_bounds, list(store.placement.plane_axes)
+    low, high = [*plane, *(part.start - 1 for part in window)], [*plane, *(part.stop for part in window)]
+    touching = parts[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
+    for part in touching.tolist() or [0]:
+        points, rows = store.table("points").frame(part, only and [*axes, "y", "x", *only]), pd.DataFrame()
+        if curves != () and "curve" in points:  # a part's first curve is the first of a part of the curves
+            first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
+            rows = store.table("curves").frame(max(int(first) - 1, 0), None if curves is None else list(curves))
+        yield inside(points[(points[axes].to_numpy() == plane).all(1)], window), rows

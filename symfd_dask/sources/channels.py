@@ -1,5 +1,6 @@
 """Choosing one intensity from a series' channels: a stored one, luminance, or a stain."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import RGB, Series
+from symfd_dask.sources.white import stored_white
 
 STAINS = ("hematoxylin", "eosin", "dab")
 # Optical densities in red, green and blue, from Ruifrok and Johnston's colour deconvolution.
@@ -22,6 +24,10 @@ class Channel:
     name: str | None
     samples: tuple[int, ...]  # the stored channels that it is made of
     white: float = 1.0
+
+    @property
+    def is_stain(self) -> bool:
+        return len(self.samples) > 1 and self.name in STAINS
 
     def dtype(self, stored: np.dtype) -> np.dtype:
         return stored.newbyteorder("=") if len(self.samples) == 1 else np.result_type(stored, np.float32)
@@ -53,19 +59,50 @@ def _density_table(white: float) -> np.ndarray:
     return _density(np.arange(256, dtype=np.float32), white)
 
 
+def _labels(series: Series) -> list[str]:
+    return [name or str(index) for index, name in enumerate(series.channels)]
+
+
+def recorded_as(series: Series, channel: Channel) -> str | int | None:
+    """What a result remembers of a channel: its name, or its index if another has that name too."""
+    is_stored = len(channel.samples) == 1 and channel.name is not None
+    return channel.samples[0] if is_stored and _labels(series).count(str(channel.name)) > 1 else channel.name
+
+
+def from_record(series: Series, recorded: str | int | None) -> str | int | None:
+    """The choice that opens a recorded channel again. In a record, digits are a name before they are an index."""
+    matching = [index for index, label in enumerate(_labels(series)) if label == recorded]
+    if len(matching) > 1:
+        raise InputError(
+            f"The result records its channel as {recorded!r}, which {len(matching)} channels are called, so it "
+            "cannot be told which was measured. Run it again with --overwrite, and with --channel as an index."
+        )
+    if matching:
+        return matching[0]
+    return int(recorded) if isinstance(recorded, str) and recorded.isdecimal() else recorded
+
+
 def choose_channel(series: Series, choice: int | str | None) -> Channel:
     names = [name.strip().lower() for name in series.channels] or [""]
-    white = float(2 ** (series.bits or 8 * series.dtype.itemsize) - 1) if series.dtype.kind in "ui" else 1.0
+    white = stored_white(series)
     if choice is None and (len(names) == 1 or series.colour):
         choice = "luminance"
     wanted = str(choice).strip().lower()
     wanted = wanted if wanted in names else _ALIASES.get(wanted, wanted)
     # A channel that is called "488" is found by that name, but small numbers are always indices.
     index = int(wanted) if wanted.isdecimal() else -1
-    if not 0 <= index < len(names) and choice is not None and names.count(wanted) == 1:
-        index = names.index(wanted)
+    if not 0 <= index < len(names):
+        searched = ((series.channels, str(choice)), (names, wanted), (series.tints[: len(names)], wanted))
+        found = (own.index(word) for own, word in searched if choice is not None and own.count(word) == 1)
+        index = next(found, -1)
+    elif isinstance(choice, str) and wanted in names and names[index] != wanted:
+        warnings.warn(
+            f"Channel {wanted} is taken as an index, from 0. The channel that is called {wanted!r} has the index "
+            f"{names.index(wanted)}.",
+            stacklevel=4,
+        )
     if 0 <= index < len(names):
-        return Channel((series.channels[index] or str(index)) if len(names) > 1 else None, (index,))
+        return Channel(_labels(series)[index] if len(names) > 1 else None, (index,))
     if wanted == "luminance" and len(names) == 1:
         return Channel(None, (0,))
     if wanted in ("luminance", *STAINS) and (

@@ -15,13 +15,14 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.arrays import check_pixels
 from symfd_dask.errors import InputError
-from symfd_dask.sources.channels import ANY, STACKED, STAINS, Channel, choose_channel
+from symfd_dask.sources.channels import ANY, STACKED, STAINS, Channel, choose_channel, recorded_as
 from symfd_dask.sources.formats.arrays import GivenArray
-from symfd_dask.sources.formats.container import RGB, Container, Series, check_size
+from symfd_dask.sources.formats.container import RGB, Container, Series, check_size, data_bar_warning
 from symfd_dask.sources.formats.opening import open_container, shared_container
 from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size
 from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.sources.region import Region, parse_region
+from symfd_dask.sources.white import find_white, stored_white
 from symfd_dask.sources.windows import lazy_windows
 from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.tiling import Tiling
@@ -37,6 +38,7 @@ class Source:
     def __init__(self, source: Any) -> None:
         self.location = normalise(source) if isinstance(source, str | os.PathLike) else None
         self.opening = uuid.uuid4().hex
+        self.whites: dict[int, float] = {}  # of the series whose stains were asked for
         self._container: Container | None = None
         if self.location:
             self._container = open_container(self.location)
@@ -66,12 +68,13 @@ class SourceRecord:
     path: str | None
     series: int
     level: int
-    channel: str | None
+    channel: str | int | None
     region: list[list[int]]
     shape: list[int]
     dtype: str
     reading: list[str]
     identity: dict[str, Any]
+    series_identity: dict[str, Any] | None = None  # None in a result that does not say
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +103,10 @@ class Image:
         """The pixels, as a lazy (..., y, x) array. Missing pixels are NaN."""
         # The same file gives the same name, so that a run on these pixels can be resumed.
         source = (
-            (self.source.location, self.source.container.identity())
+            (
+                self.source.location,
+                self.source.container.identity() | self.source.container.identity_of(self.series, self.level),
+            )
             if self.source.location
             else self.source.opening
         )
@@ -230,10 +236,22 @@ class Image:
     def has_chosen_channel(self) -> bool:
         return self._channel_was_chosen
 
-    def with_channel(self, choice: int | str) -> "Image":
-        return replace(self, mixture=choose_channel(self.layout, choice))
+    def with_channel(self, choice: int | str | None) -> "Image":
+        return replace(self, mixture=self._with_white(choose_channel(self.layout, choice)))
 
-    def choosing(self, choice: int | str) -> "Image":
+    def _with_white(self, channel: Channel) -> Channel:
+        """A stain of a deep image reads a sample of it, once."""
+        if not channel.is_stain:
+            return channel
+        if self.series not in self.source.whites:
+            colours = replace(self, mixture=Channel(STACKED, channel.samples))
+            coarsest = colours.whole_level(self.layout.levels_with_planes_of(self.level)[-1])
+            self.source.whites[self.series], doubt = find_white(self.layout, coarsest.shape, coarsest.read)
+            if doubt:
+                warnings.warn(f"{redact(self.source.location or 'The array')}: {doubt}", stacklevel=4)
+        return replace(channel, white=self.source.whites[self.series])
+
+    def choosing(self, choice: int | str | None) -> "Image":
         """As if it had been opened with this channel."""
         return replace(self.with_channel(choice), _channel_was_chosen=True)
 
@@ -259,17 +277,20 @@ class Image:
         return replace(self, shape=(*planes, *size), level=level, placement=placement)
 
     def record(self) -> SourceRecord:
-        top, left = self.placement.offset
+        (top, left), reading = self.placement.offset, list(self.layout.reading)
+        if self.mixture.is_stain and self.mixture.white != stored_white(self.layout):
+            reading.append(f"white is {self.mixture.white:g}")
         return SourceRecord(
             path=self.source.location and redact(self.source.location),
             series=self.series,
             level=self.level,
-            channel=self.channel,
+            channel=recorded_as(self.layout, self.mixture),
             region=[[top, top + self.shape[-2]], [left, left + self.shape[-1]]],
             shape=list(self.shape),
             dtype=self.layout.shown_dtype.name,
-            reading=list(self.layout.reading),
+            reading=reading,
             identity=self.source.container.identity(),
+            series_identity=self.source.container.identity_of(self.series, self.level),
         )
 
 
@@ -327,7 +348,7 @@ def open_mask_image(source: Any) -> Image:
     if isinstance(source, Image):
         return source.as_mask()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(not square|on the ground|pyproj|pixel size)")
+        warnings.filterwarnings("ignore", ".*(not square|on the ground|pyproj|pixel size|data bar)")
         return replace(_opened(Source(source), None, 0, 0, None, None), _channel_was_chosen=False).as_mask()
 
 
@@ -366,18 +387,22 @@ def _opened(
         coordinates={axis: coordinates[axis] for axis in kept if axis in coordinates}
         | _own_frame(coordinates, None if pixel_size is None else size),
         georeference=layout.georeference,
+        flipped_elsewhere=layout.flipped_elsewhere,
     )
     doubts = [*layout.warnings, size.warning, _passed_over(container, name) if series is None else None]
+    doubts.append(data_bar_warning(layout, level, rows.stop))
     if size.sides and not math.isclose(*size.sides, rel_tol=_SQUARE_TOLERANCE):
         doubts.append(
-            f"The pixels are not square ({size.sides[0]:.4g} × {size.sides[1]:.4g} {size.unit}). Detection and "
-            "angles treat them as square; the tables' physical columns do not."
+            f"The pixels are not square ({size.sides[0]:.4g} × {size.sides[1]:.4g} {size.unit}). Detection "
+            "treats them as square; the columns that end in a unit or in _physical, and azimuths, do not."
         )
     for doubt in filter(None, doubts):
         warnings.warn(doubt if name in doubt or not opened.location else f"{name}: {doubt}", stacklevel=3)
     shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
-    chosen = choose_channel(layout, channel)
-    return Image(shape, number, level, opened, layout, layout, chosen, placement, channel is not None)
+    image = Image(
+        shape, number, level, opened, layout, layout, Channel(None, (0,)), placement, channel is not None
+    )
+    return image.with_channel(channel)
 
 
 def choose_level(layout: Series, level: Any, name: str) -> int:
@@ -410,13 +435,27 @@ def _passed_over(container: Container, name: str) -> str | None:
 
 def _choose_series(all_series: list[Series], choice: int | str, name: str) -> int:
     wanted = str(choice).strip().lower()
+    paths, names = ([getattr(series, key).strip().lower() for series in all_series] for key in ("path", "name"))
     if wanted.isdecimal() and int(wanted) < len(all_series):
+        if isinstance(choice, str) and wanted in names and wanted not in (names[int(wanted)], paths[int(wanted)]):
+            warnings.warn(
+                f"Series {wanted} is taken as an index, from 0. The one that is called {wanted!r} has the index "
+                f"{names.index(wanted)}.",
+                stacklevel=4,
+            )
         return int(wanted)
-    for names in ([series.path.lower() for series in all_series], [series.name.lower() for series in all_series]):
+    for own in (paths, names) if wanted else ():
+        if len(matching := [index for index, spelled in enumerate(own) if spelled == wanted]) > 1:
+            raise InputError(
+                f"{name} has {len(matching)} series called {choice!r}. Choose one by its index: "
+                f"{', '.join(map(str, matching[:20]))}."
+            )
+        if matching:
+            return matching[0]
         # A well's name, as "A/2" or "A2", stands for its first field.
-        wells = [path.rpartition("/")[0] for path in names]
-        for spelled in (names, wells, [well.replace("/", "") for well in wells]):
-            if wanted and wanted in spelled:
+        wells = [path.rpartition("/")[0] for path in own]
+        for spelled in (wells, [well.replace("/", "") for well in wells]):
+            if wanted in spelled:
                 return spelled.index(wanted)
     options = ", ".join(
         f"{index} {series.path or series.name}".strip() for index, series in enumerate(all_series[:20])

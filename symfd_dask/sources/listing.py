@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from fsspec.utils import glob_translate
 
 from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.ndtiff import stacks_folder
 from symfd_dask.sources.formats.opening import is_image, is_zarr, open_container
 from symfd_dask.storage.files import Folder, resolve
 from symfd_dask.storage.locations import PathLike, is_url, is_web, normalise, redact
@@ -24,7 +25,8 @@ SUFFIXES = (
 _SIDECAR = re.compile(
     r".*\.(msk|ovr|aux\.xml|prj|wld|(?:tf|pg|jg|bp|j2|tiff?|png|jpe?g|bmp)w)", re.IGNORECASE | re.DOTALL
 )
-_SETS = (".vms", ".vmu", ".mrxs", ".companion.ome", ".ome.tif", ".ome.tiff", ".ome.btf", ".dcm")  # indexes first
+# Files that stand for others too, indexes first.
+_SETS = (".vms", ".vmu", ".mrxs", ".companion.ome", ".ome.tif", ".ome.tiff", ".ome.btf", ".dcm", "ndtiffstack.tif")
 
 
 @dataclass
@@ -88,8 +90,8 @@ def short_names(inputs: list[str]) -> list[str]:
         names = ["_".join(path[-depth:]) if counts[name.lower()] > 1 else name for name, path in pairs]
     seen = Counter[str]()
     for index, name in enumerate(names):  # links may differ only in their queries
-        seen[name] += 1
-        names[index] += f"_{seen[name]}" * (seen[name] > 1)
+        seen[name.lower()] += 1
+        names[index] += f"_{seen[name.lower()]}" * (seen[name.lower()] > 1)
     return names
 
 
@@ -128,7 +130,7 @@ def matches(location: str) -> list[str]:
 def _sorted_out(paths: list[str]) -> Listing:
     listing = Listing()
     for path in paths:
-        if is_batch(path):
+        if is_batch(path) and not stacks_folder(path):
             listing.left_out[path] = "a folder"
         elif _SIDECAR.fullmatch(path):
             listing.left_out[path] = "a sidecar"

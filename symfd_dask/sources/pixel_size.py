@@ -1,5 +1,6 @@
 """An image's pixel size: the file's, or the one that a user types."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -8,10 +9,13 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import Series
+from symfd_dask.sources.formats.resolution import DPI_TAG
 from symfd_dask.sources.projections import ground_size
 from symfd_dask.units import METRE, MICROMETRE, micrometres_per, parse_length
 
 _PER_PIXEL = re.compile(r"\s*(/|per)\s*(px|pix|pixels?)\b", re.IGNORECASE)
+_PLACEHOLDERS = ("angstrom", "nm", "um", "mm", "cm", "inch", "m")
+_FINEST_PRINT = 9650  # dpi; a finer tag is a microscope's
 _ONE_COMMA = re.compile(r"(\d*),(\d+)\s*([^\d\s.,]*)")
 
 
@@ -27,7 +31,22 @@ def file_size(series: Series, rows: tuple[float, float], columns: tuple[float, f
     if series.georeference:
         sides, source, warning = ground_size(series.georeference, rows, columns)
         return PixelSize(sides, sides and METRE, source, warning)
-    return PixelSize(series.pixel_size, series.pixel_size and MICROMETRE, series.size_source)
+    sides = series.pixel_size
+    return PixelSize(sides, sides and MICROMETRE, series.size_source, sides and _doubt(sides, series.size_source))
+
+
+def _doubt(sides: tuple[float, float], source: str | None) -> str | None:
+    """A warning, if the size may never have been measured."""
+    remedy = "Physical lengths use it; if it is wrong, give --pixel-size."
+    for unit in _PLACEHOLDERS:
+        if all(math.isclose(side, micrometres_per(unit) or 0, rel_tol=1e-6) for side in sides):
+            return f"The pixel size is exactly 1 {unit}, which programs write when they do not know it. {remedy}"
+    if source == DPI_TAG and (dpi := (micrometres_per("inch") or 0) / sides[1]) <= _FINEST_PRINT:
+        return (
+            f"The pixel size of {sides[1]:.4g} um comes from a resolution of {dpi:.5g} dpi, which may be only a "
+            f"print setting. {remedy}"
+        )
+    return None
 
 
 def given_size(given: Any, own: PixelSize) -> PixelSize:

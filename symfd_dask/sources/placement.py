@@ -32,6 +32,7 @@ class Placement:
     # Where the source says that it lies: this level's planes, and the centres of the full pixels.
     coordinates: dict[str, Axis] = field(default_factory=dict)
     georeference: Georeference | None = None  # of the full pixels
+    flipped_elsewhere: bool = False  # whether QuPath and Fiji show the source's rows in the reverse order
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Placement":
@@ -101,6 +102,13 @@ class Placement:
             name: int(np.ravel_multi_index([plane[axis] for axis in axes], [shape[axis] for axis in axes]))
             for name, axes in self.folded_axes.items()
         }
+
+    def unfolded_plane(self, folded: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The way back, from the values of `folded_plane`."""
+        plane: dict[int, Any] = {}
+        for at, axes in zip(folded, self.folded_axes.values(), strict=True):
+            plane |= dict(zip(axes, np.unravel_index(at, [shape[axis] for axis in axes]), strict=True))
+        return tuple(int(plane[axis]) for axis in sorted(plane))
 
     @property
     def compass(self) -> tuple[float, ...] | None:

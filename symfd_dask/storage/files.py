@@ -1,6 +1,5 @@
 """Files and folders, local or remote, handled alike."""
 
-import contextlib
 import glob
 import os
 import re
@@ -17,7 +16,7 @@ import fsspec
 from symfd_dask.errors import InputError, install_hint
 from symfd_dask.storage.locations import S3_LOGIN, is_single_link, is_url, is_web, redact
 from symfd_dask.storage.remote import RemoteFileSystem, patiently
-from symfd_dask.storage.retries import Value, is_disk_hiccup
+from symfd_dask.storage.retries import Value, is_disk_hiccup, is_in_use, replace_file, retrying
 
 _LOCAL = fsspec.filesystem("file")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
@@ -53,22 +52,14 @@ def open_file(location: str) -> IO[bytes]:
     return filesystem.open(path, "rb") if is_url(location) else open(path, "rb")
 
 
-def zarr_store(location: str, *, read_only: bool) -> Any:
+def zarr_store(location: str) -> Any:
+    """For reading."""
     import zarr.storage
 
     if not is_url(location):
-        return zarr.storage.LocalStore(location, read_only=read_only)
+        return zarr.storage.LocalStore(location, read_only=True)
     filesystem, path = resolve(location)
-    store = zarr.storage.FsspecStore.from_mapper(filesystem.wrapped.get_mapper(path), read_only=read_only)
-    if glob.has_magic(path) and not read_only:
-        store.delete = partial(_delete_one, store)
-    return store
-
-
-async def _delete_one(store: Any, key: str) -> None:
-    """zarr's own takes brackets for a pattern, and would delete another store's file."""
-    with contextlib.suppress(FileNotFoundError):
-        await store.fs._rm_file(f"{store.path}/{key}")
+    return zarr.storage.FsspecStore.from_mapper(filesystem.wrapped.get_mapper(path), read_only=True)
 
 
 def accessing(location: str, function: Callable[..., Value], *arguments: Any, **options: Any) -> Value:
@@ -119,14 +110,24 @@ class Folder:
     def path(self, name: str = "") -> str:
         return f"{self._root}/{name}" if name else self._root
 
-    def read(self, name: str) -> bytes | None:
+    def read(self, name: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """None if it does not exist. A negative `start` counts from the end."""
         try:
             if is_url(self.location):
-                return self.filesystem.cat_file(self.path(name))
+                span = {} if start is None else {"start": start, "end": stop}
+                return self.filesystem.cat_file(self.path(name), **span)
             with open(self.path(name), "rb", buffering=0) as file:
-                return file.readall()
+                if start is None:
+                    return file.readall()
+                file.seek(start if start >= 0 else max(file.seek(0, os.SEEK_END) + start, 0))
+                return file.readall() if stop is None else file.read(stop - start)
         except (FileNotFoundError, NotADirectoryError):
             return None
+
+    def revise(self, name: str, content: Any) -> None:
+        """Write a file, unless it has this content already."""
+        if self.read(name) != bytes(content):
+            self.write(name, content)
 
     def write(self, name: str, content: Any = b"") -> None:
         if is_url(self.location):
@@ -139,7 +140,7 @@ class Folder:
         try:
             with open(unfinished, "wb") as file:
                 file.write(content)
-            os.replace(unfinished, target)
+            replace_file(unfinished, target)
         except BaseException:
             Path(unfinished).unlink(missing_ok=True)
             raise
@@ -162,9 +163,10 @@ class Folder:
         if not self.exists(name):
             return
         path = self.path(name)
-        if not is_url(self.location) and os.path.isdir(path) and not os.path.islink(path):
-            shutil.rmtree(path)
-        elif not is_url(self.location) or not self.filesystem.isdir(path):
+        if not is_url(self.location):
+            is_folder = os.path.isdir(path) and not os.path.islink(path)
+            retrying(partial(shutil.rmtree if is_folder else os.remove, path), is_in_use)
+        elif not self.filesystem.isdir(path):
             self.filesystem.rm_file(path)
         elif glob.has_magic(path):  # which fsspec's rm would expand
             for file in self.filesystem.find(path):

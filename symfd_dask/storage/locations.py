@@ -2,6 +2,8 @@
 
 import os
 import re
+import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from urllib.request import url2pathname
 
@@ -46,5 +48,24 @@ def redact(text: str) -> str:
 
 def overlaps(first: str, second: str) -> bool:
     """Whether two locations are the same, or one lies in the other."""
-    one, other = (redact(item) if is_url(item) else os.path.realpath(item) for item in (first, second))
-    return Path(one).is_relative_to(other) or Path(other).is_relative_to(one)
+    return Locations([second]).overlap(first)
+
+
+class Locations:
+    """Many locations, which another is checked against at a cost that does not depend on their number."""
+
+    def __init__(self, locations: Iterable[str | None]) -> None:
+        self._paths = {_comparable(location) for location in set(locations) if location}
+        self._parents = {parent for path in self._paths for parent in path.parents}
+
+    def overlap(self, location: str) -> bool:
+        """Whether it is one of them, holds one, or lies in one."""
+        path = _comparable(location)
+        return path in self._parents or not self._paths.isdisjoint([path, *path.parents])
+
+
+def _comparable(location: str) -> Path:
+    """macOS and Windows ignore a path's case, and macOS how its accents are composed. So may any mounted disk."""
+    if is_url(location):
+        return Path(redact(location))
+    return Path(unicodedata.normalize("NFC", os.path.realpath(location)).casefold())

@@ -8,15 +8,20 @@ from collections.abc import Iterable, Iterator
 
 from symfd_dask.errors import InputError
 from symfd_dask.storage.files import resolve
-from symfd_dask.storage.locations import PathLike, is_url, normalise, overlaps, redact
+from symfd_dask.storage.locations import Locations, PathLike, is_url, normalise, redact
+from symfd_dask.storage.retries import replace_file
+
+Inputs = Locations | Iterable[str | None]
 
 
-def check_not_an_input(location: str, inputs: Iterable[str | None]) -> None:
-    if any(source and overlaps(location, source) for source in inputs):
-        raise InputError(f"{redact(location)} is an input, or lies inside one. Choose another name.")
+def check_not_an_input(location: str, inputs: Inputs) -> None:
+    if (inputs if isinstance(inputs, Locations) else Locations(inputs)).overlap(location):
+        raise InputError(
+            f"{redact(location)} is an input, or lies inside one, in upper or lower case. Choose another name."
+        )
 
 
-def check_output_file(path: PathLike, overwrite: bool, inputs: Iterable[str | None]) -> str:
+def check_output_file(path: PathLike, overwrite: bool, inputs: Inputs) -> str:
     """The normalised location, if a file may be written there."""
     location = normalise(path)
     filesystem, name = resolve(location)
@@ -44,7 +49,7 @@ def output_file(location: str) -> Iterator[str]:
             filesystem, name = resolve(location)
             filesystem.put_file(partial, name)
         else:
-            os.replace(partial, location)
+            replace_file(partial, location)
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.remove(partial)

@@ -1,6 +1,7 @@
 """Trying again after a fault that may pass."""
 
 import errno
+import os
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -30,3 +31,16 @@ def wait_after(error: Exception, delay: float) -> float:
 def is_disk_hiccup(error: Exception) -> bool:
     """What a network file system raises while its server is away."""
     return isinstance(error, OSError) and error.errno in _PASSING
+
+
+def is_in_use(error: Exception) -> bool:
+    """Windows forbids replacing or removing a file while a viewer, a backup or a virus scanner has it open."""
+    return isinstance(error, PermissionError)
+
+
+def replace_file(new: str, target: str) -> None:
+    try:
+        retrying(lambda: os.replace(new, target), is_in_use)
+    except PermissionError as error:
+        reason = f"{error.strerror}; if another program has {os.path.basename(target)} open, close it"
+        raise PermissionError(error.errno, reason, target) from None

@@ -5,6 +5,7 @@ has not mounted, would therefore give a blank image and no error.
 """
 
 import copy
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from symfd_dask.storage.chunks import ATTRIBUTE, ChunkFiles, Layout
 from symfd_dask.storage.files import Folder, accessing
 from symfd_dask.storage.locations import redact
 
@@ -30,6 +32,8 @@ class StoredArray:
         return np.empty((0,) * self.ndim, self.dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        if layout := self.array.attrs.get(ATTRIBUTE):
+            self._check(Layout(**layout), index)
         try:
             window, fill = accessing(self.location, self.array.__getitem__, index), self.array.fill_value or 0
         except FileNotFoundError:  # zarr looks for the folder once, when it first reads
@@ -37,6 +41,22 @@ class StoredArray:
         if np.any(window == fill if fill == fill else window != window):
             self._require_store()
         return window
+
+    def _check(self, layout: Layout, index: Any) -> None:
+        """An array of one of our results is held to its checksums, whoever has opened it."""
+        index = np.index_exp[index]
+        index += (slice(None),) * (self.ndim - len(index))
+        *leading, rows, columns = (
+            np.arange(size)[part].reshape(-1) for size, part in zip(self.shape, index, strict=True)
+        )
+        if rows.size and columns.size:
+            del leading[layout.channel_axis]
+            files = ChunkFiles(Folder(self.location), self.array, layout)
+            window = slice(int(rows.min()), int(rows.max()) + 1), slice(int(columns.min()), int(columns.max()) + 1)
+            for plane in itertools.product(*(span.tolist() for span in leading)):
+                if found := files.damage_in(plane, window):
+                    self._require_store()
+                    raise found[0]
 
     def _require_store(self) -> None:
         from zarr.core.sync import sync

@@ -13,7 +13,9 @@ from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Trial
 from symfd_dask.results.describe import is_result
 from symfd_dask.results.result import Result, open_result
+from symfd_dask.sources.channels import from_record
 from symfd_dask.sources.formats.container import RGB
+from symfd_dask.sources.formats.ndtiff import stacks_folder
 from symfd_dask.sources.image import Image, choose_level, open_preferring
 from symfd_dask.sources.listing import is_batch
 from symfd_dask.sources.placement import Axis, Placement
@@ -130,7 +132,7 @@ def open_subject(
             subject = _of_result(open_result(location, allow_incomplete=True), source)
         elif source is not None:
             raise InputError("--source is for a result whose source has moved.")
-        elif is_batch(location):
+        elif is_batch(location) and not stacks_folder(location):
             raise InputError(f"{redact(location)} is a folder or a pattern. Choose one image or result in it.")
         else:
             whole = open_preferring(location, 0, **flags)
@@ -157,12 +159,12 @@ def _of_result(result: Result, source: Any) -> Subject:
         return Subject(os.path.basename(result.path), None, result)
     if source is None and as_run.record().identity != record.identity:
         warnings.warn(f"{record.path} has changed since the result was made.", stacklevel=1)
-    flags: dict[str, Any] = {"series": record.series} if len(as_run.source.container.series) > 1 else {}
+    flags: dict[str, Any] = {"series": as_run.series} if len(as_run.source.container.series) > 1 else {}
     if place.size_source == "--pixel-size" and place.full_pixel_size:
         flags["pixel_size"] = ";".join(map(repr, dict.fromkeys(place.full_pixel_size)))
     whole = open_preferring(as_run.source.location, 0, **flags)
     subject = Subject(os.path.basename(redact(str(whole.source.location))), whole, result, record.level)
-    subject.flags, subject.channel = flags, subject.own_channel(record.channel)
+    subject.flags, subject.channel = flags, subject.own_channel(from_record(whole.layout, record.channel))
     return subject
 
 

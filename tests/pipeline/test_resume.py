@@ -187,7 +187,7 @@ def test_parts_fill_one_result_at_the_same_time(slide, undisturbed, out):
 def test_a_part_that_planned_before_the_store_existed_follows_its_tile(out, monkeypatch):
     image = texture((600, 300))
     sfd.run(image, out, RIDGES, tile=512, part="1/2")
-    monkeypatch.setattr("symfd_dask.pipeline.execution.read_manifest", lambda _: None)
+    monkeypatch.setattr("symfd_dask.pipeline.execution.earlier_manifest", lambda _: None)
     sfd.run(image, out, RIDGES, tile=200, part="2/2")
     assert_same_maps(sfd.run(image, out, RIDGES).maps, sfd.detect(image, RIDGES))
 

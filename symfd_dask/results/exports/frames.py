@@ -9,7 +9,6 @@ import pandas as pd
 
 from symfd_dask.errors import install_hint
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import read_parts
 from symfd_dask.sources import projections
 from symfd_dask.sources.placement import Placement
 from symfd_dask.units import symbol
@@ -38,7 +37,7 @@ def at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
 
 
 def frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
-    return (at_full_resolution(frame, store.placement) for frame in read_parts(store, table))
+    return (at_full_resolution(frame, store.placement) for frame in store.table(table).frames())
 
 
 def system_name(placement: Placement, short: bool) -> str | None:

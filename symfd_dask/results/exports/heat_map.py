@@ -53,7 +53,4 @@ class HeatMap:
 
 
 def is_heat_map(folder: Folder) -> bool:
-    try:
-        return _MARK in read_attributes(folder, 2)
-    except (ValueError, TypeError):
-        return False
+    return _MARK in read_attributes(folder, 2)

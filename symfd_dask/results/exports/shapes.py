@@ -14,7 +14,6 @@ from symfd_dask.results.exports.frames import at_full_resolution, frames
 from symfd_dask.results.exports.geojson import feature, line, polygons
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import first_row_of, part_names, read_part, read_parts
 
 _CIRCLE = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _CLASSES = {"fibres": "Fibre", "nodes": "Node"}
@@ -48,7 +47,7 @@ def _points(store: Store, table: str, circles: bool) -> _Shapes:
 def _outlines(store: Store) -> _Shapes:
     """Each label's contour, half way between its pixels and the next. A part of the points is one tile's."""
     place, margin = store.placement, 3 * int(max(part["max_width"] for part in store.manifest.parameters)) + 8
-    for frame in filter(len, read_parts(store, "points")):
+    for frame in filter(len, store.table("points").frames()):
         window = tuple(
             slice(max(int(frame[axis].min()) - margin, 0), int(frame[axis].max()) + margin) for axis in "yx"
         )
@@ -90,12 +89,11 @@ def _curves(store: Store) -> Iterator[tuple[Json, np.ndarray]]:
 
 def _fibres(store: Store) -> _Shapes:
     """A fibre's curves are held until the last of them has come."""
-    names, held = part_names(store, "fibres"), dict[int, dict[int, tuple[Json, np.ndarray]]]()
-    starts = list(map(first_row_of, names))
+    starts, held = store.table("fibres").parts(), dict[int, dict[int, tuple[Json, np.ndarray]]]()
 
     @lru_cache(8)
     def columns(part: int) -> dict[str, np.ndarray]:
-        return from_frame(at_full_resolution(read_part(names[part], store.folder), store.placement))
+        return from_frame(at_full_resolution(store.table("fibres").frame(starts[part]), store.placement))
 
     for curve, vertices in _curves(store):
         fibre, part = curve["fibre"], bisect_right(starts, curve["fibre"] - 1) - 1

@@ -10,7 +10,6 @@ from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.lines import Lines
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
 from symfd_dask.results.store import Store
-from symfd_dask.results.tables import part_name, read_columns
 from symfd_dask.sources.zones import Zones
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import symbol
@@ -76,8 +75,8 @@ class Survey:
                 )
         return tallies
 
-    def of_part(self, table: str, name: str) -> list[Tally]:
-        columns = read_columns(name, self.store.folder)
+    def of_part(self, table: str, part: int) -> list[Tally]:
+        columns = self.store.table(table).columns(part)
         if not len(columns["y"]):
             return []
         if table == "fibres":
@@ -105,7 +104,7 @@ class Survey:
         """Each step of a line counts where its middle lies, and each curve where its middle point does."""
         if not points["curve"][0]:  # junctions and spurs come last
             return []
-        curves = read_columns(part_name("curves", points["curve"][0] - 1), self.store.folder)
+        curves = self.store.table("curves").columns(points["curve"][0] - 1)
         steps, middles = (
             Lines.of(points, curves).steps(),
             np.cumsum(curves["points"]) - (curves["points"] + 1) // 2,

@@ -25,6 +25,7 @@ MAX_CHUNKS, MAX_TINY_CHUNKS, TINY_CHUNK = 10**9, 10**6, 256  # the last in value
 MAX_DECODED_BYTES = 4 * 10**9  # of a strip, tile, chunk or whole picture that decodes in one piece
 _ASIDES = ("label", "macro", "thumbnail", "overview", "map")
 RGB = ("red", "green", "blue")
+RENUMBERED = "images of one name are each a series"  # a `Series.reading`; before it, their numbers were others
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Series:
     path: str = ""  # within the container, such as a plate's "A/2/0"; it names the series too
     alpha: int | None = None  # the index of a sample after `channels` that is transparency
     bits: int | None = None
+    significant_bits: int | None = None  # of those, if the metadata says that fewer are used
+    tints: tuple[str, ...] = ()  # the colour that each channel is shown in, if that is red, green or blue
     # How stored values are shown. A palette's one stored sample gives three channels.
     display: Literal["plain", "inverted", "palette"] = "plain"
     nodata: float | None = None  # a stored value
@@ -64,6 +67,8 @@ class Series:
     size_source: str | None = None
     coordinates: dict[str, Axis] = field(default_factory=dict)  # y and x only if the format gives them an origin
     georeference: Georeference | None = None
+    data_bar: int | None = None  # the first row of a microscope's lettering
+    flipped_elsewhere: bool = False  # whether QuPath and Fiji show its rows in the reverse order
     # What decides the pixels besides the file's bytes. A result is resumed only if this is the same,
     # so a correction to a reader adds an entry for the files that it changes.
     reading: tuple[str, ...] = ()
@@ -151,6 +156,10 @@ class Container:
         """JSON values that change when the pixels do."""
         return file_identity(self.location) | files_identity(self.companions)
 
+    def identity_of(self, series: int, level: int) -> dict[str, Any]:
+        """The same for a series and level that `identity` does not cover."""
+        return {}
+
 
 def check_size(name: str, shape: tuple[int, ...], chunk_bytes: int = 0) -> None:
     """Refuse a (planes..., y, x) shape, or a piece to decode, that is past the limits."""
@@ -175,6 +184,13 @@ def chunks_problem(shape: tuple[int, ...], chunks: tuple[int, ...]) -> str | Non
         f"has {count:,} chunks of {' × '.join(map(str, chunks))}. The limit is {MAX_CHUNKS:,}, or "
         f"{MAX_TINY_CHUNKS:,} if they hold under {TINY_CHUNK} values. Save it in larger chunks."
     )
+
+
+def data_bar_warning(series: Series, level: int, bottom: int) -> str | None:
+    """If a level's rows down to `bottom` reach into it."""
+    if series.data_bar is None or bottom <= (first := int(series.data_bar / series.levels[level].downsample[0])):
+        return None
+    return f"The rows from {first} on are the microscope's data bar. Leave them out with --region 0:{first},:"
 
 
 def damaged(location: str, detail: object) -> InputError:

@@ -19,7 +19,7 @@ _IMOD_STAMP, _IMOD_SIGNED = 1146047817, 1
 
 
 class MrcContainer(ArrayContainer):
-    """Rows are in the order of the file, although IMOD and some others draw the first at the bottom."""
+    """Rows are in the order of the file, although IMOD and Bio-Formats draw the first at the bottom."""
 
     def __init__(self, location: str) -> None:
         self.location, raw = location, RawFile(location)
@@ -64,4 +64,5 @@ def _describe(header: np.recarray, shape: tuple[int, ...], dtype: np.dtype) -> S
         pixel_size=size,
         size_source=size and "the MRC header",
         coordinates=plane_steps(depth, "angstrom"),
+        flipped_elsewhere=True,
     )

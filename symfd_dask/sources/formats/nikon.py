@@ -1,6 +1,7 @@
 """Nikon's ND2, through the nd2 library."""
 
 import math
+import warnings
 import weakref
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from symfd_dask.sources.formats.cache import DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, parsing
-from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps
+from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, usual_step
 from symfd_dask.tiling import Window
 
 _AXES = {"T": "t", "Z": "z", "P": "position"}
@@ -49,6 +50,7 @@ class Nd2Container(Container):
         doubts += [f"{absent} of its {self._frames} frames were never written, and count as missing."] * bool(
             absent
         )
+        interval, uneven = self._interval()
         return Series(
             "",
             (*(_AXES.get(axis, f"axis_{at}") for at, axis in enumerate(self._loops)), "c", "y", "x"),
@@ -67,16 +69,27 @@ class Nd2Container(Container):
             masked=bool(absent),
             pixel_size=size,
             size_source=size and "the ND2 metadata",
-            coordinates=plane_steps(self._step("ZStackLoop"), "um", self._step("TimeLoop", "NETimeLoop"), "ms"),
-            warnings=tuple(doubts),
+            coordinates=plane_steps(getattr(self._loop("ZStackLoop"), "stepUm", None), "um", interval, "ms"),
+            warnings=(*doubts, *uneven),
         )
 
-    def _step(self, *kinds: str) -> float | None:
-        loop: Any = next((loop.parameters for loop in self._file.experiment if loop.type in kinds), None)
-        if loop is None or hasattr(loop, "stepUm"):
-            return loop and loop.stepUm
-        steps = [period.periodDiff.avg or period.periodMs for period in getattr(loop, "periods", [loop])]
-        return steps[0] if np.allclose(steps, steps[0], rtol=0.02) else None
+    def _loop(self, *kinds: str) -> Any:
+        return next((loop.parameters for loop in self._file.experiment if loop.type in kinds), None)
+
+    def _interval(self) -> tuple[float | None, tuple[str, ...]]:
+        """In milliseconds, with any warning. The frames' own times come first: a camera may lag."""
+        if "T" not in self._loops:
+            return None, ()
+        with warnings.catch_warnings(action="ignore"):  # that it has none
+            times = np.array(getattr(self._file._rdr, "_cached_frame_times", list)()[: self._frames])
+        stride = math.prod(list(self._loops.values())[list(self._loops).index("T") + 1 :])
+        measured = usual_step(times[: stride * self._loops["T"] : stride].tolist())
+        if measured[0] or not (loop := self._loop("TimeLoop", "NETimeLoop")):
+            return measured
+        periods = getattr(loop, "periods", [loop])
+        steps = [(period.periodDiff and period.periodDiff.avg) or period.periodMs for period in periods]
+        counts = [getattr(period, "count", 1) for period in periods]
+        return usual_step(np.cumsum([0, *np.repeat(steps, counts)]).tolist())
 
     def _number(self, plane: tuple[int, ...]) -> int:
         return int(np.ravel_multi_index(plane, tuple(self._loops.values()))) if plane else 0

@@ -27,7 +27,7 @@ class ZarrContainer(ArrayContainer):
     def __init__(self, location: str) -> None:
         self.location, self._unwritten = location, list[str]()
         try:
-            root = accessing(location, zarr.open, zarr_store(location, read_only=True), mode="r")
+            root = accessing(location, zarr.open, zarr_store(location), mode="r")
             found = list(self._find_series(root, ""))
         except InputError:
             raise
@@ -55,6 +55,15 @@ class ZarrContainer(ArrayContainer):
 
     def identity(self) -> dict[str, Any]:
         return store_identity(self.arrays[0][0].location, self.arrays[0][0].array)
+
+    def identity_of(self, series: int, level: int) -> dict[str, Any]:
+        """A plate may gain wells, which gives its later fields other numbers."""
+        stored = self.arrays[series][level]
+        return (
+            {"path": self.series[series].path} | store_identity(stored.location, stored.array)
+            if series or level
+            else {}
+        )
 
     def _member(self, group: zarr.Group, name: str) -> zarr.Group | zarr.Array | None:
         return accessing(self.location, group.get, name)

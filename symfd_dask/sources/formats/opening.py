@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from symfd_dask.errors import InputError, install_hint
 from symfd_dask.sources.formats.container import Container
+from symfd_dask.sources.formats.ndtiff import stacks_folder
 from symfd_dask.sources.formats.sidecars import with_sidecars
 from symfd_dask.storage.files import beside, resolve
 from symfd_dask.storage.locations import is_single_link, is_url, is_web, redact
@@ -29,10 +30,11 @@ class Format(NamedTuple):
 
 
 _ZARR = Format("Zarr", "ome_zarr.ZarrContainer")
+_NDTIFF = Format("NDTiff", "tiff.open_ndtiff")
 _MIRAX = Format("MIRAX", "slides.SlideContainer")
 _MRC = Format("MRC", "mrc.MrcContainer", rb".{208}MAP[ \0]")
 _FORMATS = (
-    Format("DICOM", "slides.SlideContainer", rb".{128}DICM"),  # first, since it may begin as a TIFF
+    Format("DICOM", "dicom.open_dicom", rb".{128}DICM"),  # first, since it may begin as a TIFF
     Format("TIFF", "slides.open_tiff", rb"II[*+]\0|MM\0[*+]", sidecars=True),
     Format("OME companion", "tiff.TiffContainer", rb"(?:\xef\xbb\xbf)?\s*(?:<[?!][^>]*>\s*)*<(?:\w+:)?OME[\s>]"),
     Format(".npy", "raw.NpyContainer", rb"\x93NUMPY"),
@@ -53,7 +55,7 @@ _FORMATS = (
 )
 _KNOWN = (
     "TIFF (with OME-TIFF, GeoTIFF and most slides), Zarr, OME-Zarr, PNG, JPEG, BMP, .npy, MIRAX, VMS, DICOM "
-    "slides, ND2, CZI, LIF, MRC, JPEG 2000, AVI, MP4, MOV and MKV"
+    "slides, NDTiff, ND2, CZI, LIF, MRC, JPEG 2000, AVI, MP4, MOV and MKV"
 )
 _CONVERT = "Convert it to OME-Zarr or OME-TIFF, for example with bioformats2raw."
 # Their TIFF pages are only previews; the image itself is stored in the vendor's own way.
@@ -80,7 +82,7 @@ def identify(location: str) -> Format | None:
             return _ZARR
         raise
     if info["type"] == "directory":
-        return _ZARR if is_zarr(location) else None
+        return _ZARR if is_zarr(location) else _NDTIFF if stacks_folder(location) else None
     head, name = filesystem.cat_file(path, start=0, end=min(_HEAD_BYTES, info["size"])), redact(location).lower()
     if head.startswith(b"\x1f\x8b"):
         try:
@@ -139,7 +141,7 @@ def _open(location: str) -> Container:
         raise InputError(f"{name} cannot be read: it is {what}")
     if found is None:
         raise InputError(f"{name} {_why_unknown(location)}")
-    if found.reader in ("slides.SlideContainer", "nikon.Nd2Container") and is_url(location):
+    if found.reader in ("slides.SlideContainer", "dicom.open_dicom", "nikon.Nd2Container") and is_url(location):
         raise InputError(
             f"{name} is in the format {found.name}, which is read only from a disk. Download it first."
         )
@@ -158,7 +160,7 @@ def _why_unknown(location: str) -> str:
     filesystem, path = resolve(location)
     info = filesystem.info(path)
     if info["type"] == "directory":
-        return "is a folder, but not a zarr store."
+        return "is a folder, but not a zarr store or an NDTiff data set."
     if info.get("mimetype") == "text/html":
         return "is a web page, not an image. Use the link that downloads the file itself."
     if not info["size"]:

@@ -5,10 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from symfd_dask.sources.placement import Axis
 from symfd_dask.units import MICROMETRE, SECOND, micrometres_per, seconds_per
 
 DPI_TAG = "the resolution tag, which may be only a print setting"
+UNEVEN = 0.25  # of the usual step between frames
+UNEVEN_TIMES = "The frames are not evenly spaced in time, so the time step is only the usual one."
 _DEFAULT_DPI = (1, 2.54, 25.4, 72, 96)  # what software writes when it does not know
 
 
@@ -32,6 +36,16 @@ def plane_steps(depth: Any, depth_unit: Any, interval: Any = None, time_unit: An
             if factor and 0 < abs(float(step)) < math.inf:
                 axes[name] = Axis(float(step) * factor, 0.0, unit)
     return axes
+
+
+def usual_step(times: Sequence[float]) -> tuple[float | None, tuple[str, ...]]:
+    """The step between some frames' times, and a warning if they are not evenly spaced."""
+    steps = np.diff(np.asarray(times, float))
+    if not steps.size or not (steps > 0).all():
+        return None, ()
+    if np.abs(steps - steps.mean()).max() <= UNEVEN * steps.mean():
+        return float(steps.mean()), ()
+    return float(np.median(steps)), (UNEVEN_TIMES,)
 
 
 def from_dots_per_inch(dpi: Sequence[float]) -> tuple[float, float] | None:

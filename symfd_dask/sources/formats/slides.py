@@ -1,33 +1,32 @@
 """Whole slides through OpenSlide, which stitches what their vendors store in overlapping pieces."""
 
 import itertools
-import math
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.errors import InputError, install_hint
-from symfd_dask.sources.formats.container import RGB, Container, Level, Series, parsing
+from symfd_dask.sources.formats.container import RGB, Container, Level, Series
 from symfd_dask.sources.formats.resolution import in_micrometres
 from symfd_dask.sources.formats.tiff import TiffContainer
 from symfd_dask.storage.locations import is_url
 from symfd_dask.tiling import Window, overlap, within
 
 _BLOCK = 256
-_DICOM_SLIDE = "1.2.840.10008.5.1.4.1.1.77.1.6"
 
 
 class SlideContainer(Container):
     """The scanned part of a slide, as QuPath shows it. What was not scanned is transparent."""
 
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, files: Sequence[str] = (), doubts: tuple[str, ...] = ()) -> None:
         import openslide
 
         self.location, self._vendor = location, openslide.OpenSlide.detect_format(location)
-        self._files, doubts = _slide_files(location, self._vendor)
+        self._files = files or _slide_files(location, self._vendor)
         try:
             self._slide = openslide.OpenSlide(location)
         except openslide.OpenSlideError as error:
@@ -93,8 +92,7 @@ class SlideContainer(Container):
         return sorted(set(self._files) - {self.location})
 
 
-def _slide_files(location: str, vendor: str | None) -> tuple[list[str], tuple[str, ...]]:
-    """The files of a slide, and warnings about what in them is not read."""
+def _slide_files(location: str, vendor: str | None) -> list[str]:
     folder = os.path.dirname(location)
     if location.lower().endswith(".mrxs"):
         data = location[: -len(".mrxs")]
@@ -104,39 +102,12 @@ def _slide_files(location: str, vendor: str | None) -> tuple[list[str], tuple[st
             os.path.join(data, name)
             for name in os.listdir(data)
             if name.lower().endswith((".dat", ".ini")) and name[0] != "."
-        ], ()
+        ]
     if vendor == "hamamatsu":
         with open(location, encoding="utf-8", errors="surrogateescape") as file:
             names = re.findall(r"^(?:\w*File|MacroImage)[^=\n]*=(.+)$", file.read(10**6), re.MULTILINE)
-        return [path for name in names if os.path.isfile(path := os.path.join(folder, name.strip()))], ()
-    return _dicom_files(location) if vendor in ("dicom", None) else ([], ())
-
-
-def _dicom_files(location: str) -> tuple[list[str], tuple[str, ...]]:
-    """OpenSlide takes every file of the same series in the folder."""
-    import pydicom
-    import pydicom.misc
-
-    wanted = ["SOPClassUID", "SeriesInstanceUID", "TotalPixelMatrixFocalPlanes", "NumberOfOpticalPaths"]
-    if not pydicom.misc.is_dicom(location):
-        return [], ()
-    with parsing(location):
-        own = pydicom.dcmread(location, stop_before_pixels=True, specific_tags=wanted)
-    if own.get("SOPClassUID") != _DICOM_SLIDE:
-        raise InputError(f"{location} is DICOM, but not a whole slide. Save its image as TIFF or OME-Zarr.")
-
-    def belongs(path: str) -> bool:
-        try:
-            other = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=wanted)
-        except Exception:  # any other file of the folder
-            return False
-        return other.get("SeriesInstanceUID") == own.get("SeriesInstanceUID")
-
-    files = [
-        entry.path for entry in os.scandir(os.path.dirname(location)) if entry.is_file() and belongs(entry.path)
-    ]
-    layers = math.prod(int(own.get(name) or 1) for name in wanted[2:])
-    return files, (f"Only one of the slide's {layers} focal planes or optical paths is read.",) * (layers > 1)
+        return [path for name in names if os.path.isfile(path := os.path.join(folder, name.strip()))]
+    return []
 
 
 def open_tiff(location: str) -> Container:

@@ -14,6 +14,8 @@ from tifffile import TiffPage, TiffPageSeries
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats import tiff_colour as colour
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, damaged, downsample, parsing
+from symfd_dask.sources.formats.data_bars import data_bar
+from symfd_dask.sources.formats.ndtiff import first_stack
 from symfd_dask.sources.formats.tiff_metadata import read_metadata, with_band_colours
 from symfd_dask.sources.formats.tiff_segments import (
     SegmentReader,
@@ -48,6 +50,12 @@ class TiffContainer(Container):
             self.series = [self._describe(number) for number in range(len(self._stored))]
             if not self.series[self.main].problem:
                 self._check_complete(self._stored[self.main])
+                bar = data_bar(self.tiff, self._stored[self.main].keyframe, self._read_first)
+                self.series[self.main] = replace(self.series[self.main], data_bar=bar)
+
+    def _read_first(self, window: Window) -> np.ndarray:
+        """Of the main series' first plane and sample."""
+        return self.read(self.main, 0, (0,) * len(self.series[self.main].plane_axes), [0], window)[0]
 
     def _choose_main(self) -> int:
         if self.tiff.is_scn:  # the overview of the glass comes first
@@ -122,12 +130,18 @@ class TiffContainer(Container):
             "nodata is the value before inversion": series.display == "inverted" and series.nodata is not None,
             "the colours are not in the usual order": set(RGB) <= set(series.channels)
             and series.channels[:3] != RGB,
+            "the samples are channels, not colours": self.tiff.is_lsm
+            and number == self.main
+            and page.photometric == colour.RGB
+            and page.samplesperpixel > 2,
             "one colour is nodata": series.nodata_colour,
             "JPEG 2000 holds YCbCr": page.compression in colour.JPEG_2000 and colour.YCBCR in self._models[number],
             "levels without a mask take the first one's": self._mask_of(number) is not None
             and any(level.shape[-2:] not in self._masks for level in series.levels),
         }
         doubts = [*series.warnings, *self._file.doubts, *colour.model_warnings(page)]
+        if self.tiff.is_ndtiff and stored.kind != "ndtiff":
+            doubts.append("It is part of an NDTiff data set, and without its index all channels count as planes.")
         if self._sparse[number] and (absent := sum(item is None for item in stored)):
             doubts.append(f"{absent} of its {len(stored)} planes were never written, and count as missing.")
         return {"reading": tuple(note for note, holds in reading.items() if holds), "warnings": tuple(doubts)}
@@ -236,6 +250,11 @@ class TiffContainer(Container):
         described_in = self._file.ome and self._file.ome.metadata_file
         files = self._file.files(self._stored[self.main]) | ({described_in} if described_in else set())
         return sorted(files - {os.path.realpath(self.location)})
+
+
+def open_ndtiff(folder: str) -> TiffContainer:
+    with parsing(folder):
+        return TiffContainer(first_stack(folder))
 
 
 def _level(first: TiffPage, key: TiffPage, leading: tuple[int, ...], model: int, spans_exactly: bool) -> Level:

@@ -17,6 +17,8 @@ def colour_model(page: TiffPage, first_segment: bytes = b"") -> int:
     """The photometric interpretation of the decoded samples. JPEG 2000 needs the start of a segment."""
     if page.photometric == PALETTE:
         return MIN_IS_BLACK if page.colormap is None or _is_display_table(page) else PALETTE
+    if page.parent.is_lsm and not page.is_reduced:  # ZEN tags any three channels as RGB
+        return MIN_IS_BLACK
     if page.samplesperpixel < _SAMPLES.get(page.photometric, 2**16):
         return MIN_IS_BLACK
     if page.compression in JPEG_2000 and page.photometric in (RGB, YCBCR) and page.planarconfig == 1:

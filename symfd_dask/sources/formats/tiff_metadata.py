@@ -4,8 +4,10 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+from symfd_dask.sources.formats import ndtiff
 from symfd_dask.sources.formats.container import RGB
 from symfd_dask.sources.formats.resolution import orientation_warnings
 from symfd_dask.sources.formats.tiff_ome import OmeImage
@@ -30,6 +32,8 @@ def read_metadata(tiff: TiffFile, series: TiffPageSeries, ome: OmeImage | None, 
     return {
         "name": ome.name if ome else series.name,
         "channels": ome.channels if ome else _channel_names(tiff, series),
+        "tints": _tints(tiff),
+        "significant_bits": _significant_bits(page, ome),
         "nodata": nodata(page),
         "nodata_colour": _nodata_colour(page),
         "georeference": Georeference.from_tags(page.tags),
@@ -44,6 +48,10 @@ def _channel_names(tiff: TiffFile, series: TiffPageSeries) -> tuple[str, ...]:
     if tiff.is_qpi and "C" in series.axes:
         matches = (re.search(r"<Name>(.*?)</Name>", page.aspage().description) for page in series.pages)
         return tuple(match[1] if match else "" for match in matches)
+    if tiff.is_lsm:
+        return tuple(map(str, (tiff.lsm_metadata.get("ChannelColors") or {}).get("ColorNames", ())))
+    if series.kind == "ndtiff" and (indexed := ndtiff.channel_names(tiff.filehandle.dirname)):
+        return indexed
     if series.kind in ("mmstack", "ndtiff"):
         return tuple(map(str, tiff.micromanager_metadata["Summary"].get("ChNames") or ()))
     if tiff.is_imagej:
@@ -55,6 +63,19 @@ def _channel_names(tiff: TiffFile, series: TiffPageSeries) -> tuple[str, ...]:
         item.get("sample"): item.text or "" for item in _gdal_items(series.keyframe, "role", "description")
     }
     return tuple(described.get(str(sample), "") for sample in range(series.keyframe.samplesperpixel))
+
+
+def _tints(tiff: TiffFile) -> tuple[str, ...]:
+    colours = (tiff.lsm_metadata.get("ChannelColors") or {}).get("Colors", ()) if tiff.is_lsm else ()
+    pure = {(255, 0, 0): "red", (0, 255, 0): "green", (0, 0, 255): "blue"}
+    return tuple(pure.get((red, green, blue), "") for red, green, blue, *_ in colours)
+
+
+def _significant_bits(page: TiffPage, ome: OmeImage | None) -> int | None:
+    if ome and (declared := ome.pixels.get("SignificantBits", "")).isdecimal():
+        return int(declared)
+    largest = page.tags.valueof("MaxSampleValue")
+    return None if largest is None else int(np.max(largest)).bit_length()
 
 
 def _gdal_items(page: TiffPage, key: str, value: str) -> list[ElementTree.Element]:

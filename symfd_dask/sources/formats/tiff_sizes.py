@@ -13,7 +13,8 @@ from symfd_dask.sources.placement import Axis
 from symfd_dask.units import micrometres_per
 
 _INCH, _CENTIMETRE, _UNIT_NAMES = 2, 3, {2: "inch", 3: "cm", 4: "mm", 5: "um"}
-_MICRO_MANAGER, _TESCAN, _XMP, _EXIF = 51123, 50431, 700, 34665
+_MICRO_MANAGER, TESCAN, _XMP, _EXIF = 51123, 50431, 700, 34665
+_JEOL = "<TemReporter"
 _GATAN_UNITS, _GATAN_SCALES = (65004, 65003), (65010, 65009)
 
 
@@ -39,6 +40,11 @@ def calibration(tiff: TiffFile, page: TiffPage, is_scan: bool) -> Calibration:
     return Calibration(_tag_size(page), "Hamamatsu's resolution tag" if tiff.is_ndpi else DPI_TAG)
 
 
+def is_from_electron_microscope(tiff: TiffFile, page: TiffPage) -> bool:
+    tagged = tiff.is_fei or tiff.is_sem or tiff.is_tvips or page.is_sis
+    return bool(tagged or TESCAN in page.tags or _GATAN_UNITS[0] in page.tags or _JEOL in page.description)
+
+
 def _resolution(page: TiffPage) -> list[float]:
     """Pixels for each unit, as (y, x); 0 where there is none."""
     fractions = [page.tags.valueof(name, (0, 1)) for name in ("YResolution", "XResolution")]
@@ -56,12 +62,6 @@ def _square(size: Any, unit: str | None) -> tuple[float, float] | None:
 
 def _text(value: Any) -> str:
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
-
-
-def _data_bar(page: TiffPage, rows: int) -> str | None:
-    if not 0 < rows < page.imagelength:
-        return None
-    return f"The rows from {rows} on are the microscope's data bar. Leave them out with --region 0:{rows},:"
 
 
 def _imagej(tiff: TiffFile, page: TiffPage) -> Calibration | None:
@@ -125,7 +125,7 @@ def _thermo_fisher(tiff: TiffFile, page: TiffPage) -> Calibration | None:
     metadata = tiff.fei_metadata
     scan = metadata.get("Scan") or metadata.get("EScan") or metadata["IScan"]
     size = in_micrometres([scan.get("PixelHeight", scan["PixelWidth"]), scan["PixelWidth"]], ["m"] * 2)
-    return Calibration(size, "FEI's tag", warning=_data_bar(page, metadata.get("Image", {}).get("ResolutionY", 0)))
+    return Calibration(size, "FEI's tag")
 
 
 def _zeiss_sem(tiff: TiffFile, page: TiffPage) -> Calibration | None:
@@ -139,13 +139,11 @@ def _zeiss_sem(tiff: TiffFile, page: TiffPage) -> Calibration | None:
 
 
 def _tescan(tiff: TiffFile, page: TiffPage) -> Calibration | None:
-    if _TESCAN not in page.tags:
+    if TESCAN not in page.tags:
         return None
-    values = dict(re.findall(r"(PixelSize[XY]|ImageStripSize)=([-+\d.eE]+)", _text(page.tags.valueof(_TESCAN))))
+    values = dict(re.findall(r"(PixelSize[XY])=([-+\d.eE]+)", _text(page.tags.valueof(TESCAN))))
     size = in_micrometres([values["PixelSizeY"], values["PixelSizeX"]], ["m"] * 2)
-    return Calibration(
-        size, "Tescan's tag", warning=_data_bar(page, page.imagelength - int(values.get("ImageStripSize", 0)))
-    )
+    return Calibration(size, "Tescan's tag")
 
 
 def _gatan(tiff: TiffFile, page: TiffPage) -> Calibration | None:
@@ -164,7 +162,7 @@ def _tvips(tiff: TiffFile, page: TiffPage) -> Calibration | None:
 
 
 def _jeol(tiff: TiffFile, page: TiffPage) -> Calibration | None:
-    if "<TemReporter" not in page.description:
+    if _JEOL not in page.description:
         return None
     raise ValueError  # its resolution tag is the camera's pitch, before magnification
 

@@ -14,12 +14,11 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.cache import MIN_CACHE_BYTES, DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, damaged, parsing
-from symfd_dask.sources.formats.resolution import plane_steps
+from symfd_dask.sources.formats.resolution import UNEVEN, UNEVEN_TIMES, plane_steps
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import redact
 from symfd_dask.tiling import Window
 
-_UNEVEN = 0.25  # of the usual step between frames
 # Cameras write titles that are not UTF-8. Newer PyAV forgives them unasked, and has dropped the argument.
 _LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if "metadata_errors" in str(av.open.__doc__) else {}
 
@@ -101,7 +100,7 @@ class VideoContainer(Container):
         if not steps.size:
             return 0.0, True
         rounding = tick if tick <= 0.001 else 0  # a coarser clock counts whole frames
-        if np.abs(steps - steps.mean()).max() > max(_UNEVEN * steps.mean(), rounding):
+        if np.abs(steps - steps.mean()).max() > max(UNEVEN * steps.mean(), rounding):
             return float(np.median(steps)), False
         stated = float(1 / rate) if (rate := self._stream.average_rate) else math.inf
         return stated if abs(stated * len(steps) - steps.sum()) <= rounding else float(steps.mean()), True
@@ -118,7 +117,7 @@ class VideoContainer(Container):
         size, samples, (step, even) = (first.height, first.width), 1 if grey else 3 + clear, self._step()
         aspect = self._stream.sample_aspect_ratio or 1
         doubts = {
-            "The frames are not evenly spaced in time, so the time step is only the usual one.": not even,
+            UNEVEN_TIMES: not even,
             f"The video's rotation ({first.rotation}°) is not applied.": first.rotation,
             f"The video's pixels are {float(aspect):.3g} times as wide as high, and are treated as square.": aspect
             != 1,

@@ -1,8 +1,10 @@
 """Zeiss' CZI, through the czifile library. A scene is a series, put together from its blocks."""
 
 import itertools
+import math
 import weakref
 from collections import defaultdict
+from typing import Any
 from xml.etree import ElementTree
 
 import czifile
@@ -12,14 +14,16 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.cache import DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, damaged, parsing
-from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps
+from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, usual_step
 from symfd_dask.sources.formats.zeiss_scenes import Block, Scene
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import redact
 from symfd_dask.tiling import Window, within
 
 _AXES = {"T": "t", "Z": "z", "H": "phase", "I": "illumination", "R": "rotation", "V": "view", "B": "block"}
-_JPEG, _ZSTD, _ZSTD_WITH_HEADER = 1, 5, 6
+_LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6
+_PICTURE_CODECS: dict[int, Any] = {1: imagecodecs.jpeg8_decode, 4: imagecodecs.jpegxr_decode}
+_DATES = 30_000, 80_000  # some writers' time stamps are days since 1899, and not seconds
 
 
 class CziContainer(Container):
@@ -74,7 +78,7 @@ class CziContainer(Container):
             axis: self._metadata.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value") for axis in "ZYX"
         }
         size = in_micrometres([float(scaling[axis] or 0) * scene.factors[0] for axis in "YX"], ["m"] * 2)
-        interval = self._metadata.findtext(f"{image}/Dimensions/T/Positions/Interval/Increment")
+        interval, uneven = self._interval(scene)
         named = self._metadata.find(f"{image}/Dimensions/S/Scenes/Scene[@Index='{index}']")
         mixed = len({block.samples for block in blocks}) > 1
         return Series(
@@ -89,8 +93,28 @@ class CziContainer(Container):
             pixel_size=size,
             size_source=size and "the CZI metadata",
             coordinates=plane_steps(scaling["Z"], "m", interval),
+            warnings=uneven,
             problem="mixes grey and colour channels. Save them apart in ZEN." if mixed else None,
         )
+
+    def _interval(self, scene: Scene) -> tuple[float | None, tuple[str, ...]]:
+        """In seconds, with any warning: from the list of times, the set interval, or else the time stamps."""
+        if scene.sizes.get("T", 1) < 2:
+            return None, ()
+        positions = "Metadata/Information/Image/Dimensions/T/Positions"
+        offsets = [float(word) for word in self._metadata.findtext(f"{positions}/List/Offsets", "").split()]
+        increment = float(self._metadata.findtext(f"{positions}/Interval/Increment") or 0)
+        if increment > 0 and len(offsets) < 2:
+            return increment, ()
+        times = offsets if len(offsets) > 1 else self._time_stamps()
+        return usual_step(times[scene.first["T"] :][: scene.sizes["T"]])
+
+    def _time_stamps(self) -> list[float]:
+        if not self._file.header.attachment_directory_position:
+            return []
+        stamps = (item for item in self._file.attachments() if item.attachment_entry.name == "TimeStamps")
+        times: list[float] = next((item.data().tolist() for item in stamps), [])
+        return [] if times and _DATES[0] < times[0] < _DATES[1] and times[-1] - times[0] < 1 else times
 
     def read(
         self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
@@ -127,11 +151,9 @@ class CziContainer(Container):
         with parsing(self.location):
             if hasattr(entry, "read_segment_data"):
                 pixels = entry.read_segment_data(self._file).data()
-            elif entry.compression in (_JPEG, _ZSTD, _ZSTD_WITH_HEADER):
-                pixels = _decode_for_old_library(entry.data_segment().data(raw=True), block)
             else:
-                pixels = entry.data_segment().data(resize=False)
-            return pixels.reshape(*block.stored.values(), -1)
+                pixels = _decode_for_old_library(entry.data_segment().data(raw=True), block)
+            return _in_declared_shape(pixels, block)
 
 
 def _stored_channel(scene: Scene, channel: int) -> tuple[int, int]:
@@ -139,13 +161,40 @@ def _stored_channel(scene: Scene, channel: int) -> tuple[int, int]:
     return divmod(channel, min(scene.finest[0].samples, 3))
 
 
+def _in_declared_shape(pixels: np.ndarray, block: Block) -> np.ndarray:
+    """Some writers round a reduced tile's size up in the directory, and down in its pixels."""
+    shortfalls = [(0, 0), (1, 0), (0, 1), (1, 1)] if block.stored != block.size else [(0, 0)]
+    plane = [size for size in pixels.shape if size > 1]
+    for rows, columns in shortfalls:
+        short = [{"Y": rows, "X": columns}.get(axis, 0) for axis in block.stored]
+        shape = [*np.subtract(list(block.stored.values()), short).tolist(), -1]
+        count = math.prod(shape[:-1])
+        fits = pixels.size in (count * block.samples, count * min(block.samples, 3))
+        # Of a square tile, only a decoded picture tells whether a row is lacking or a column.
+        if fits and (len(plane) < 2 or not (rows or columns) or plane[0] == block.stored["Y"] - rows):
+            shaped = pixels.reshape(shape)
+            return np.pad(shaped, [(0, lacking) for lacking in (*short, 0)], "edge") if any(short) else shaped
+    raise ValueError(f"a block has {pixels.size} values, and declares {block.stored}")
+
+
 def _decode_for_old_library(content: bytes, block: Block) -> np.ndarray:
     """czifile 2019 predates zstd, which ZEN now writes by default, and swaps a JPEG's red and blue."""
-    if block.entry.compression == _JPEG:
-        return imagecodecs.jpeg8_decode(content)
-    header = content[: content[0]] if block.entry.compression == _ZSTD_WITH_HEADER else b""
-    octets = np.frombuffer(imagecodecs.zstd_decode(content[len(header) :]), np.uint8)
-    if header[1:] == b"\1\1" and block.dtype.itemsize == 2:  # all low bytes come first
-        octets = octets.reshape(2, -1).T.ravel()
-    values = octets.view(block.dtype).reshape(-1, block.samples)
-    return values[:, 2::-1] if block.samples > 1 else values
+    size, compression = (
+        math.prod(block.stored.values()) * block.samples * block.dtype.itemsize,
+        block.entry.compression,
+    )
+    if not compression or len(content) == size:  # some writers mark raw pixels as compressed
+        octets = np.frombuffer(content[:size], np.uint8)
+    elif compression in _PICTURE_CODECS:
+        return _PICTURE_CODECS[compression](content)
+    elif compression == _LZW:
+        octets = np.frombuffer(imagecodecs.lzw_decode(content), np.uint8)
+    elif compression in (_ZSTD, _ZSTD_WITH_HEADER):
+        header = content[: content[0]] if compression == _ZSTD_WITH_HEADER else b""
+        octets = np.frombuffer(imagecodecs.zstd_decode(content[len(header) :]), np.uint8)
+        if header[1:] == b"\1\1" and block.dtype.itemsize == 2:  # all low bytes come first
+            octets = octets.reshape(2, -1).T.ravel()
+    else:
+        raise InputError(f"The CZI has the compression {compression}, which cannot be read. Save it again in ZEN.")
+    values = octets.view(block.dtype)
+    return values.reshape(-1, block.samples)[:, 2::-1].ravel() if block.samples > 1 else values

@@ -114,7 +114,7 @@ class ImageMask:
 
     def record(self) -> dict[str, Any]:
         record: dict[str, Any] = asdict(self._image.record()) | {"kind": "image"}
-        del record["path"]
+        del record["path"], record["series_identity"]
         record["reading"] += ["stored values"] * (self._image.as_opened.display != "plain")
         if self._by_coordinates:
             corners = np.broadcast_arrays(*self._placed(np.array([[0], [1000]]), np.array([[0, 1000]])))

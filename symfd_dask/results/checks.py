@@ -1,0 +1,76 @@
+"""A result's files in portions that can be checked side by side. Each is what one task of a stage has written."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from symfd_dask.errors import DamagedResultError
+from symfd_dask.results.multiscale import Multiscale
+from symfd_dask.results.store import AREA_STAGE, MAPS_STAGE, ROUNDED_STAGE, Store, level_stage
+
+OBJECTS = "objects"  # stands for all the stages that make the tables and the labels' first level
+_EXACT, _EXCLUDED = "exact", "excluded"
+
+
+class Check(NamedTuple):
+    stage: str
+    task: int
+    subject: str  # "maps", the name of some labels or a table, or one of the two above
+    level: int | None  # None for a table
+    number: int  # of the tile, or the table's part
+
+
+def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
+    """Of what is finished: among these tiles, and of the pyramid."""
+    manifest, maps, exact = store.manifest, store.maps, store.marked(MAPS_STAGE)
+    done = exact | store.marked(ROUNDED_STAGE)
+    for index in tiles:
+        if store.map_names and (manifest.maps_complete or index in done):
+            yield from (
+                Check(MAPS_STAGE, index, "maps", level, index) for level in range(1 + maps.tiles_own_level_1)
+            )
+        if index in exact and not manifest.stores_exact_maps:
+            yield Check(MAPS_STAGE, index, _EXACT, 0, index)
+    for level in range(1 + maps.tiles_own_level_1, maps.levels if store.map_names else 0):
+        stage = level_stage("maps", level)
+        blocks = range(len(maps.tiling(level))) if manifest.maps_complete else sorted(store.marked(stage))
+        yield from (Check(stage, index, "maps", level, index) for index in blocks)
+
+
+def checks_of_objects(store: Store) -> Iterator[Check]:
+    """Of finished objects. A table's part -1 stands for its list of parts."""
+    for table in store.manifest.tables:
+        try:
+            parts = store.table(table).parts()
+        except DamagedResultError:
+            parts = [-1, *store.table(table).listed()]
+        yield from (Check(OBJECTS, 0, table, None, part) for part in parts)
+    for which, (name, labels) in enumerate(store.labels.items()):
+        for level in range(labels.levels):
+            stage = level_stage("labels", level) if level else OBJECTS
+            for index in range(len(labels.tiling(level))):
+                yield Check(stage, index * len(store.labels) + which, name, level, index)
+    if store.excluded:
+        yield from (
+            Check(AREA_STAGE, index, _EXCLUDED, 0, index) for index in range(len(store.excluded.tiling(0)))
+        )
+
+
+def check_files(store: Store, check: Check) -> list[DamagedResultError]:
+    if check.level is not None:
+        return _pyramid(store, check.subject).damage_in(check.level, check.number)
+    try:
+        if check.number < 0:
+            store.table(check.subject).parts()
+        else:
+            store.table(check.subject).check(check.number)
+    except DamagedResultError as error:
+        return [error]
+    return []
+
+
+def _pyramid(store: Store, subject: str) -> Multiscale:
+    if subject == "maps":
+        return store.maps
+    if subject == _EXACT:
+        return store.exact
+    return store.excluded if subject == _EXCLUDED and store.excluded else store.labels[subject]
