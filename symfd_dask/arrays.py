@@ -27,6 +27,17 @@ def check_pixels(shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise InputError(f"The image must hold real numbers, but its type is {dtype}.")
 
 
+def refuse_array_expressions() -> None:
+    """Their graphs have no layers, which runs and lazy maps are built from."""
+    import dask.array
+
+    if dask.array.array_expr_enabled():
+        raise InputError(
+            "Dask's array expressions are not supported yet. Turn array.query-planning off before Dask is "
+            "imported, as with DASK_ARRAY__QUERY_PLANNING=False."
+        )
+
+
 def without_mask(pixels: np.ndarray) -> np.ndarray:
     """A masked array as floats with NaN where it is masked; any other array as it is."""
     if isinstance(pixels, np.ma.MaskedArray):

@@ -1,5 +1,6 @@
 """Images with known truth, and comparisons that several test files share."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -169,3 +170,24 @@ def collection(features):
 def fitted(feature):
     """A stored detector, fitted to the scenes of `among_decoys` with the seeds 0 and 1."""
     return sfd.load_config(Path(__file__).parent / "measures" / "fixtures" / f"config-2-fitted-{feature}.toml")
+
+
+def polygon(left, top, right, bottom, properties=None, **more):
+    """A GeoJSON feature of a box, in the coordinates of the file."""
+    ring = [[left, top], [right, top], [right, bottom], [left, bottom], [left, top]]
+    geometry = {"type": "Polygon", "coordinates": [ring]}
+    return {"type": "Feature", "geometry": geometry, "properties": properties or {}, **more}
+
+
+def save_json(path, document):
+    path.write_text(json.dumps(collection(document) if isinstance(document, list) else document))
+    return path
+
+
+def lattice(shape, spacing=16):
+    """Discs 8 wide, one in the middle of each square of this side."""
+    y, x = np.indices(shape) % spacing - spacing // 2
+    return (30 + 120 * (np.hypot(y, x) < 4.2)).astype(np.uint8)
+
+
+SPOTS = sfd.Blobs(min_width=6, max_width=12, polarity="bright", min_contrast=20)

@@ -93,7 +93,10 @@ def _add_detection(parser: Any, feature: str) -> None:
     _add_choice_of_image(add)
     add("--region", metavar=_REGION, help="a crop, in that level's pixels")
     add(
-        "--mask", metavar="FILE", help="work only inside an image's non-zero pixels, GeoJSON polygons, or 'tissue'"
+        "--mask",
+        metavar="FILE",
+        help="work only inside an image's non-zero pixels, drawn polygons, a result's outlines, or 'tissue'; "
+        "or a folder with one for each image",
     )
     add(
         "--boundary",
@@ -198,7 +201,10 @@ def _add_others(commands: Any) -> None:
     add("results", nargs="+", metavar="RESULT", help="one or more results, or the folder of a batch")
     add("file", metavar="FILE", help="ending in .csv, .parquet or .geojson; for a heat map, .ome.zarr or .tif")
     add(
-        "--regions", metavar="FILE", help="GeoJSON polygons or a label image; or a folder with one for each result"
+        "--regions",
+        metavar="FILE",
+        help="GeoJSON, ImageJ ROIs, a shapefile, a GeoPackage, a label image or a result; or a folder with one "
+        "for each result",
     )
     add("--grid", metavar="SIZE", help="side of square cells, in pixels or units (100um)")
     add("--min-fibre-length", default="0", metavar="X", help="count only fibres of this length or more")
@@ -218,7 +224,7 @@ def _add_others(commands: Any) -> None:
         action="extend",
         required=True,
         metavar="FILE",
-        help="GeoJSON, a mask or a label image for each image; or a folder of such files, named after the images",
+        help="a drawing, a mask or a label image for each image; or a folder of such files, named after them",
     )
     add("--output", required=True, metavar="FILE", help="the detector, such as cracks.toml")
     add(

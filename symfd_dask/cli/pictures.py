@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import symfd_dask as sfd
 from symfd_dask.cli import messages
 from symfd_dask.errors import InputError
-from symfd_dask.storage.locations import normalise
+from symfd_dask.storage.locations import Locations, normalise
 from symfd_dask.validation import from_text
 
 if TYPE_CHECKING:
@@ -27,17 +27,18 @@ def planned_previews(options: Namespace) -> list[tuple[str, str, str]]:
     """The (source, result, picture) of each image of a batch."""
     from symfd_dask.pipeline.batch import find_inputs
     from symfd_dask.plotting.files import picture_paths
-    from symfd_dask.sources.listing import short_names
+    from symfd_dask.results.companions import result_names
 
     with warnings.catch_warnings(action="ignore"):  # the run gives them
         sources = find_inputs(options.inputs).images
-    pictures = picture_paths(options.preview, short_names(sources)).items()
+    pictures = picture_paths(options.preview, result_names(sources, normalise(options.output))).items()
     planned = [
         (source, f"{normalise(options.output)}/{name}.ome.zarr", picture)
         for source, (name, picture) in zip(sources, pictures, strict=True)
     ]
+    inputs = Locations(sources)
     for source, result, picture in planned:
-        if picture in sources:
+        if inputs.overlap(picture):
             raise InputError(f"The picture {messages.place(picture)} would replace an input. Choose another name.")
         check_run_preview(options, picture, source, result)
     return planned
@@ -51,8 +52,9 @@ def _checked_paths(path: str, results: dict[str, Any], many: bool, options: Name
     inputs = [item for result in results.values() for item in result.store.inputs]
     inputs += [normalise(item) for item in (options.source, getattr(options, "regions", None)) if item]
     paths = picture_paths(path, results) if many else dict.fromkeys(results, path)
+    known = Locations(inputs)
     for own in paths.values():
-        check_picture_path(own, options.overwrite, inputs)
+        check_picture_path(own, options.overwrite, known)
     return paths
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
-from symfd_dask.sources.masks.polygons import rasterise
+from symfd_dask.sources.drawings.polygons import rasterise
 
 STEP = 0.2  # pixels between the points of a polyline
 _SUBPIXELS = 4

@@ -9,12 +9,13 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.pipeline.batch import find_inputs
+from symfd_dask.results.outlines import outlines_if_result
 from symfd_dask.sources.channels import STAINS
+from symfd_dask.sources.companions import files_named, named_after, without_cellposes_files
 from symfd_dask.sources.formats.container import RGB
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.listing import is_batch, short_names
 from symfd_dask.sources.marks.opening import Marks, is_drawing, open_marks, open_regions, warn_if_planeless
-from symfd_dask.sources.masks.companions import files_named, named_after
 from symfd_dask.storage.locations import normalise
 from symfd_dask.units import micrometres_per
 
@@ -35,7 +36,9 @@ def open_marked(
     """`opening` goes to `open_image`."""
     sources: list[Any] = []
     for item in _as_list(images):
-        sources += find_inputs(item).images if _is_path(item) and is_batch(item) else [item]
+        sources += (
+            without_cellposes_files(find_inputs(item).images) if _is_path(item) and is_batch(item) else [item]
+        )
     if not sources:
         raise InputError("No images were given.")
     marked = []
@@ -43,8 +46,10 @@ def open_marked(
         sources, _paired(sources, marks, "marks"), _paired(sources, regions, "regions"), strict=True
     ):
         image = _opened(source, opening)
-        limits = None if region is None else open_regions(region, image)
-        opened = open_marks(own, image, feature == "edges", [] if not_this is None else _as_list(not_this))
+        limits = None if region is None else open_regions(outlines_if_result(region), image)
+        opened = open_marks(
+            outlines_if_result(own), image, feature == "edges", [] if not_this is None else _as_list(not_this)
+        )
         warn_if_planeless(opened, image)
         marked.append(Marked(image, opened, limits))
     classes = sorted({name for own in marked for name in own.marks.categories})
@@ -93,16 +98,27 @@ def _paired(sources: list[Any], items: Any, what: str) -> list[Any]:
         and ":" not in os.path.basename(listed[0])
         and is_batch(listed[0])
     ):
-        return named_after(names, listed[0], f"{what} for each image")
+        return named_after(names, listed[0], f"{what} for each image", set(map(normalise, sources)))
     if len(listed) != len(sources):
         raise InputError(
             f"There are {len(sources)} images, but {what} for {len(listed)}. Give an item for each image, or a "
             "folder of files that are named after the images."
         )
     files = [os.fspath(item) for item in listed if _is_path(item)]
-    by_name = [path for name in names for path in files_named(name, files, names)]
-    if len(by_name) == len(listed) and sorted(by_name) == sorted(files):
-        return by_name
+    by_name = files_named(names, files)
+    if (
+        names
+        and sorted(path for own in by_name for path in own) == sorted(files)
+        and len(files) == len(listed)
+        and all(by_name)
+    ):
+        return [own[0] for own in by_name]
+    for name, own, item in zip(names, by_name, listed, strict=False):
+        if own and _is_path(item) and os.fspath(item) not in own:
+            raise InputError(
+                f"In order, {name} would get {os.path.basename(item)} as its {what}, but "
+                f"{os.path.basename(own[0])} is named after it. Name every file after its image."
+            )
     return listed
 
 

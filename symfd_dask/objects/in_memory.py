@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from symfd_dask.arrays import without_mask
+from symfd_dask.arrays import refuse_array_expressions, without_mask
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.hysteresis import find_seeds
@@ -118,6 +118,7 @@ def extract_lazily(
     """`detector` is a delayed one, if its contrast is yet to be estimated."""
     import dask.dataframe as dd
 
+    refuse_array_expressions()
     chunks = (*[1] * (len(tiling.shape) - 2), tiling.side, tiling.side)
     arrays = _named(maps, images)
     blocks = {name: da.asarray(array).rechunk(chunks).to_delayed(False).ravel() for name, array in arrays.items()}

@@ -1,5 +1,6 @@
 """The smoothed lines of traced curves: what is measured, clipped and exported."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves import Columns, smooth_line
 from symfd_dask.objects.pixels import JUNCTION_KIND, LOOP_KIND
 
+Size = tuple[float, float]  # of a pixel, along y and x
+_SQUARE = 1e-3  # sides that differ by less turn no angle by more than 0.03°
 _TANGENT_REACH = 4  # vertices to each side; a single step still shows the pixel grid
 
 
@@ -43,14 +46,40 @@ class Lines(NamedTuple):
         return Steps((before + after) / 2, after - before, lengths, axial, curves, self.points[firsts])
 
 
-def direction_columns(axial: np.ndarray, compass: tuple[float, ...] | None) -> Columns:
-    """The tangent that sums of exp(2iθ) point to and, on a map, its degrees clockwise from north."""
+def is_oblong(size: Size | None) -> bool:
+    """Whether shapes and directions on the specimen differ from those in pixels of this (y, x) size."""
+    return size is not None and not math.isclose(*size, rel_tol=_SQUARE)
+
+
+def physical_axial(steps: Steps, size: Size) -> np.ndarray:
+    """The steps' `axial` on the specimen."""
+    angle = np.angle(steps.axial) / 2
+    turned = np.arctan2(np.sin(angle) * size[0], np.cos(angle) * size[1])
+    return np.where(steps.axial == 0, 0, np.hypot(*(steps.vectors * size).T) * np.exp(2j * turned))
+
+
+def tangent_of(axial: np.ndarray) -> np.ndarray:
+    """The direction that sums of exp(2iθ) point to."""
     angle = np.angle(axial) / 2
-    angle = np.where(axial == 0, np.nan, np.where(angle < np.pi / 2 - 1e-6, angle, -np.pi / 2))
-    if compass is None:
-        return {"orientation": angle}
-    east, north = (np.cos(angle) * right + np.sin(angle) * down for right, down in (compass[:2], compass[2:]))
-    return {"orientation": angle, "azimuth": np.degrees(np.arctan2(east, north)).round(4) % 180}
+    return np.where(axial == 0, np.nan, np.where(angle < np.pi / 2 - 1e-6, angle, -np.pi / 2))
+
+
+def azimuth_of(angle: np.ndarray, compass: tuple[float, ...], size: Size | None) -> np.ndarray:
+    """In degrees clockwise from north. The angle is one in pixels or, if they are oblong, on the ground."""
+    size_y, size_x = size if size and is_oblong(size) else (1, 1)
+    along_x, along_y = np.cos(angle) / size_x, np.sin(angle) / size_y
+    east, north = (along_x * right + along_y * down for right, down in (compass[:2], compass[2:]))
+    return np.degrees(np.arctan2(east, north)).round(4) % 180
+
+
+def direction_columns(
+    axial: np.ndarray, physical: np.ndarray, compass: tuple[float, ...] | None, size: Size | None
+) -> Columns:
+    """From sums of exp(2iθ) in pixels and, for oblong ones, on the specimen."""
+    columns = {"orientation": (angle := tangent_of(axial))}
+    if is_oblong(size):
+        columns["orientation_physical"] = angle = tangent_of(physical)
+    return columns if compass is None else columns | {"azimuth": azimuth_of(angle, compass, size)}
 
 
 @kernel

@@ -4,6 +4,7 @@ Tiles are traced side by side. Their seams are joined in bands of rows, and what
 tree. Each band then tabulates the objects that end in it, so that only a sum over the bands is serial.
 """
 
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from symfd_dask.objects import hysteresis
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.figures import Figures
 from symfd_dask.objects.network import steps as network
+from symfd_dask.objects.network.sorting import Sender
 from symfd_dask.objects.outlines import steps as outlines
 from symfd_dask.objects.painting import Discs, paint
 from symfd_dask.objects.parts import (
@@ -33,6 +35,7 @@ from symfd_dask.objects.workspace import Step, Workspace
 from symfd_dask.tiling import Tiling, Window, within
 
 VERSION = 4  # of what the steps save; unfinished objects of another version are made anew
+_PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
 
 
 def all_steps(tiling: Tiling, settings: Settings) -> list[Step]:
@@ -90,22 +93,27 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     def read_mask(window: Window) -> np.ndarray:
         if settings.seed_threshold is not None:
             held["measure"] = read_map("measure")
-            return hysteresis.read_kept(workspace, tile, window)
-        measure = workspace.read_map("measure", tile.plane, window)
-        held["measure"] = measure[within(tile.window, window)]
-        return measure > settings.threshold
+            mask = hysteresis.read_kept(workspace, tile, window)
+        else:
+            measure = workspace.read_map("measure", tile.plane, window)
+            held["measure"], mask = measure[within(tile.window, window)], measure > settings.threshold
+        reserved.close()  # that for a narrower margin
+        if settings.curves:
+            reserved.enter_context(workspace.reserving(_PIXEL_BYTES * int(np.count_nonzero(mask))))
+        return mask
 
     def read_map(name: str) -> np.ndarray:
         return held[name] if name in held else workspace.read_map(name, tile.plane, tile.window)
 
-    part, unfinished, fragments = scan_tile(workspace.tiling, tile, settings, read_mask, read_map)
-    counts = _save_tables(workspace, str(index), part)
-    workspace.save(f"{index}.marks", _marks(settings, part))
-    if len(fragments.tiles):
-        workspace.save(f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
-    workspace.save(f"{index}.fragments", fragments._asdict())
-    figures = Figures.of(part.tables, held["measure"].max())
-    workspace.save(f"{index}.figures", figures._asdict() | {"counts": counts} | part.tables.ends)
+    with ExitStack() as reserved:
+        part, unfinished, fragments = scan_tile(workspace.tiling, tile, settings, read_mask, read_map)
+        counts = _save_tables(workspace, str(index), part)
+        workspace.save(f"{index}.marks", _marks(settings, part))
+        if len(fragments.tiles):
+            workspace.save(f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
+        workspace.save(f"{index}.fragments", fragments._asdict())
+        figures = Figures.of(part.tables, held["measure"].max())
+        workspace.save(f"{index}.figures", figures._asdict() | {"counts": counts} | part.tables.ends)
 
 
 def join_seams(workspace: Workspace, index: int, level: int, prefix: str) -> None:
@@ -124,27 +132,32 @@ def _load_unfinished(workspace: Workspace, index: int) -> Unfinished:
 
 def tabulate_seams(workspace: Workspace, band: int) -> None:
     """Also lists the band's parts, and sends their curves' ends to the bands in which they lie."""
-    tiling, settings, counts, figures, ends = workspace.tiling, workspace.settings, {}, [], []
+    tiling, settings, counts, figures = workspace.tiling, workspace.settings, {}, []
+    sender = Sender(workspace, band) if settings.curves else None
     closed = [Closed(**workspace.load(f"closed-{level}-{node}")) for level, node in workspace.bands.above(band)]
     for row in workspace.bands.rows(band):
         for index in range(row * tiling.across, (row + 1) * tiling.across):
             columns = workspace.load(f"{index}.figures")
-            counts[str(index)] = columns.pop("counts")
-            figures.append(Figures(*map(columns.pop, Figures._fields)))
-            ends.append((row, columns))
+            counts[str(index)] = columns.pop("counts").copy()
+            figures.append(
+                Figures(*(columns.pop(field).copy() for field in Figures._fields))
+            )  # views hold the file
+            if sender:
+                sender.add(row, columns)
         marks = []
         for number, batch in enumerate(filter(len, batches_of_row(closed, row))):
             part = finish_batch(batch, partial(_load_unfinished, workspace), settings, tiling[index].plane)
             counts[f"seams-{row}-{number}"] = _save_tables(workspace, f"seams-{row}-{number}", part)
             figures.append(Figures.of(part.tables))
-            ends.append((row, part.tables.ends))
+            if sender:
+                sender.add(row, part.tables.ends)
             marks.append(_marks(settings, part))
         if marks and len((blobs := joined_columns(marks))["y"]):
             workspace.save(f"seams-{row}-0.marks", blobs)
             margin = outlines.seed_margin(settings) if settings.outlines else settings.max_radius
             announce_seams(workspace, row, blobs["y"], margin)
-    if settings.curves:
-        network.send_ends(workspace, band, ends)
+    if sender:
+        sender.close()
     if not settings.outlines:
         list_parts(workspace, band, counts, figures)
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from symfd_dask.objects.blobs import locate_blobs
 from symfd_dask.objects.curves import Columns, mean_by_curve, trace_curves
-from symfd_dask.objects.lines import Lines, direction_columns
+from symfd_dask.objects.lines import Lines, is_oblong
 from symfd_dask.objects.network.ends import describe_ends
-from symfd_dask.objects.network.tables import COSINE, SINE, curve_sums
+from symfd_dask.objects.network.tables import MEANS, curve_sums, directions_of
 from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS, Pixels
 from symfd_dask.objects.settings import Settings
 from symfd_dask.units import symbol
@@ -54,12 +54,12 @@ def _completed(points: Columns, curves: Columns, settings: Settings, plane: tupl
                 table.pop(column, None)
     if settings.pixel_size and settings.unit:
         _add_physical(points, curves, length, settings.pixel_size, symbol(settings.unit))
-    axial = np.empty(0, complex)
+    sums = np.empty((0, MEANS))
     if settings.curves:
         lines = Lines.of(points, curves)
-        sums = curve_sums(points, curves, lines.steps(), length)
-        ends, axial = describe_ends(points, curves, lines, sums, settings), sums[:, COSINE] + 1j * sums[:, SINE]
-    curves |= direction_columns(axial, settings.compass)
+        sums = curve_sums(points, curves, lines.steps(), length, settings.pixel_size)
+        ends = describe_ends(points, curves, lines, sums, settings)
+    curves |= directions_of(sums, settings)
 
     def with_plane(table: Columns) -> Columns:
         identifier, *_ = table
@@ -84,6 +84,15 @@ def _add_physical(
         if column in points:
             points[name] = points[column] * (size_y * size_x / along**power)
             curves[name] = mean_by_curve(points[name], curves["points"])
+    if is_oblong(pixel_size):
+        chord = np.hypot(
+            (curves["end_y"] - curves["start_y"]) * size_y, (curves["end_x"] - curves["start_x"]) * size_x
+        )
+        curves["tortuosity_physical"] = np.maximum(length / np.where(chord > 0, chord, np.nan), 1)
+        if "orientation" in points:
+            points["orientation_physical"] = np.arctan(
+                np.tan(points["orientation"].astype(float)) * size_y / size_x
+            ).astype(np.float32)
 
 
 def renumbered(table: Columns, earlier_objects: int) -> Columns:

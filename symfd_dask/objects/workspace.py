@@ -1,6 +1,7 @@
 """What the steps of extraction read, leave for each other, and write."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,10 @@ class Workspace:
     def read_wanted(self, plane: tuple[int, ...], window: Window) -> np.ndarray | None:
         """The pixels inside the run's mask, if it has one."""
         return None
+
+    def reserving(self, size: int) -> AbstractContextManager[object]:
+        """Around work whose bytes follow how dense the objects are, which no plan can know."""
+        return nullcontext()
 
     def save(self, name: str, columns: Columns) -> None:
         raise NotImplementedError

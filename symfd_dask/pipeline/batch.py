@@ -18,13 +18,16 @@ from symfd_dask.pipeline.many import run_all
 from symfd_dask.pipeline.planning import Limits
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sharing import forget_parts, own_images
+from symfd_dask.results.companions import is_folder_of_files, masks_for, result_names
 from symfd_dask.results.describe import is_result
 from symfd_dask.results.manifest import WORK
 from symfd_dask.sources.formats.opening import is_zarr
-from symfd_dask.sources.listing import Listing, list_images, short_names
+from symfd_dask.sources.listing import Listing, list_images
+from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
-from symfd_dask.storage.locations import PathLike, normalise, overlaps, redact
-from symfd_dask.storage.text import spreadsheet_safe, terminal_safe
+from symfd_dask.storage.locations import Locations, PathLike, normalise, redact
+from symfd_dask.storage.output_file import output_file
+from symfd_dask.storage.text import terminal_safe
 
 SUMMARY = "summary.csv"
 _FIGURES = {
@@ -63,7 +66,8 @@ def run_batch(
         It gets NAME.ome.zarr for each input and, unless `part` is given, summary.csv.
     detector : Edges, Ridges, Blobs or Strongest
     **options
-        As for `run`. With more images than parts, `part` shares out whole images.
+        As for `run`. With more images than parts, `part` shares out whole images. `mask` may be a folder
+        with a file or a result for each image.
 
     Returns
     -------
@@ -72,25 +76,29 @@ def run_batch(
         `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
     listing, folder = find_inputs(inputs), Folder(normalise(output))
-    sources, names = listing.images, [f"{name}.ome.zarr" for name in short_names(listing.images)]
+    sources, names = listing.images, [f"{name}.ome.zarr" for name in result_names(listing.images, folder.location)]
     writing = Writing.of(**_taken(options, "objects", "zarr_format", "part", "overwrite"))
     limits, share = Limits.of(**_taken(options, "tile", "workers", "memory")), writing.share
     client, progress = options.pop("client", None), options.pop("progress", False)
     _check_folder(folder, sources)
+    mask = options.pop("mask", None)
+    masks = masks_for(sources, mask) if is_folder_of_files(mask) else [mask] * len(sources)
     own = share and own_images(folder, names, share)
     if own is not None:
         writing = replace(writing, share=None)
 
-    def prepare(source: str, name: str) -> Run:
-        return Run(Request.of(source, detector, **options), f"{folder.location}/{name}", writing, limits)
+    def prepare(source: str, name: str, mask: Any) -> Run:
+        return Run(
+            Request.of(source, detector, mask=mask, **options), f"{folder.location}/{name}", writing, limits
+        )
 
     rows = {
         name: {"input": redact(source), "output": name, "status": "partial"}
         for source, name in zip(sources, names, strict=True)
     }
     todo = {
-        name: partial(prepare, source, name)
-        for source, name in zip(sources, names, strict=True)
+        name: partial(prepare, source, name, own_mask)
+        for source, name, own_mask in zip(sources, names, masks, strict=True)
         if own is None or name in own
     }
     with connected(client, limits, progress) as cluster:
@@ -104,10 +112,8 @@ def run_batch(
     summary = pd.DataFrame(list(rows.values()), columns=_COLUMNS).astype(_FIGURES)
     if not share:
         forget_parts(folder)
-        safe = summary.map(lambda value: spreadsheet_safe(value) if isinstance(value, str) else value).astype(
-            _FIGURES
-        )
-        folder.write(SUMMARY, safe.to_csv(index=False).encode("utf-8", "backslashreplace"))
+        with output_file(f"{folder.location}/{SUMMARY}") as path:
+            write_csv([summary], path)
     summary.attrs["left_out"] = {redact(path): reason for path, reason in listing.left_out.items()}
     return summary
 
@@ -120,7 +126,7 @@ def _check_folder(folder: Folder, sources: list[str]) -> None:
     name = redact(folder.location)
     if folder.filesystem.isfile(folder.path()) or folder.exists(WORK) or is_zarr(folder.location):
         raise InputError(f"Several inputs need a folder for their results, and {name} is a file or an image.")
-    if any(overlaps(source, f"{folder.location}/{SUMMARY}") for source in sources):
+    if Locations(sources).overlap(f"{folder.location}/{SUMMARY}"):
         raise InputError(f"The output {name} lies inside an input. Choose another folder.")
     earlier = folder.read(SUMMARY)
     if earlier is not None and not earlier.removeprefix(b"\xef\xbb\xbf").startswith(b"input,output,status"):

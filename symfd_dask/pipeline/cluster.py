@@ -7,14 +7,42 @@ from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING
 
-from symfd_dask.errors import InputError
+from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.fast import scratch
 from symfd_dask.pipeline.resources import available_memory
+from symfd_dask.storage.locations import redact
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _QUIET_WAIT = 3  # seconds
+
+
+class SchedulerLostError(RunError):
+    """No other image of a batch can be run either."""
+
+
+@contextlib.contextmanager
+def reaching(client: "Client") -> Iterator[None]:
+    """For calls to the scheduler, whose loss would otherwise pass for a fault of the disk or of a task."""
+    from distributed.client import ClosedClientError, FutureCancelledError
+
+    address = getattr(client.scheduler, "address", None)
+    try:
+        yield
+    except (RunError, InputError):
+        raise
+    except Exception as error:
+        cancelled = isinstance(error, FutureCancelledError) and error.reason == "scheduler-connection-lost"
+        if not (cancelled or isinstance(error, OSError | ClosedClientError) or client.status != "running"):
+            raise
+        scheduler = f"the Dask scheduler at {address}" if address else "the Dask scheduler"
+        raise SchedulerLostError(redact(f"The connection to {scheduler} was lost. Start it again.")) from error
+
+
+def thread_count(client: "Client") -> int:
+    with reaching(client):
+        return sum(client.nthreads().values())
 
 
 def tightest_worker(
@@ -25,10 +53,11 @@ def tightest_worker(
     Until one has started, the cluster's own settings or else `memory` and `threads` tell. If nothing
     does, this waits for a worker: for `patience` seconds, or without end.
     """
-    workers = _running(client) or _specified(getattr(client, "cluster", None))
-    if not workers and not memory:
-        _wait_for_a_worker(client, patience)
-        workers = _running(client)
+    with reaching(client):
+        workers = _running(client) or _specified(getattr(client, "cluster", None))
+        if not workers and not memory:
+            _wait_for_a_worker(client, patience)
+            workers = _running(client)
     sizes = [(limit or memory or available_memory(), count) for limit, count in workers or [(0, threads or 1)]]
     return min(sizes)
 

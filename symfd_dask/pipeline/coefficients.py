@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 
 from symfd_dask import validation as check
-from symfd_dask.arrays import without_mask
+from symfd_dask.arrays import refuse_array_expressions, without_mask
 from symfd_dask.errors import InputError
 from symfd_dask.measures.coefficients import Coefficients, cell_coefficients, tangent_angles
 from symfd_dask.measures.detectors import Detector, SingleDetector, require_detector
@@ -59,6 +59,7 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
 
 
 def _lazily(image: da.Array, detector: SingleDetector, boundary: str) -> da.Array:
+    refuse_array_expressions()
     bank, halo = detector.bank, detector.bank.halo
     aligned, tiles = aligned_to_cells(image, [_CELL * -(-halo // _CELL)] * 2, halo)
     planes = aligned.chunks[:-2]

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from symfd_dask.errors import InputError
 from symfd_dask.pipeline.planning import Limits, local_budget
@@ -16,8 +16,9 @@ from symfd_dask.units import format_bytes
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
+    from distributed.deploy import Cluster
 
-ClientLike: TypeAlias = "Client | PathLike | None"
+ClientLike: TypeAlias = "Client | Cluster | PathLike | None"
 
 _CONNECT_TIMEOUT = 15  # seconds
 _CLIENT_BYTES, _NANNY_BYTES = 400 * 10**6, 50 * 10**6  # this process with the scheduler, and for each worker
@@ -26,28 +27,30 @@ _ROOMY_WORKER, _LEAST_WORKER = 1250 * 10**6, 1000 * 10**6
 
 @contextlib.contextmanager
 def connected(client: ClientLike, limits: Limits, progress: bool = False) -> Iterator["Client | None"]:
-    """The client itself; or one for an address, a scheduler file or "local", which is closed afterwards."""
-    if not isinstance(client, str | os.PathLike):
-        if client is not None and not hasattr(client, "scheduler_info"):
-            raise InputError(
-                f"client must be a distributed.Client, a scheduler's address or file, or 'local', not {client!r}."
-            )
+    """The client itself; or one that is closed afterwards, for a cluster, an address, a file or "local"."""
+    if client is None or hasattr(client, "submit"):
         yield client
         return
+    if not (isinstance(client, str | os.PathLike) or hasattr(client, "scheduler_address")):
+        raise InputError(
+            f"client must be a distributed.Client, a cluster, a scheduler's address or file, or 'local', "
+            f"not {client!r}."
+        )
     from distributed import Client
 
     with contextlib.ExitStack() as stack:
-        address = os.fspath(client).strip()
-        if isinstance(client, str) and address.lower() == "local":
+        target: Any = os.fspath(client).strip() if isinstance(client, str | os.PathLike) else client
+        if isinstance(client, str) and target.lower() == "local":
             cluster = stack.enter_context(_local_cluster(limits))
-            address = cluster.scheduler_address
+            target = cluster.scheduler_address
             if progress:
                 print(f"Dashboard: {cluster.dashboard_link}", file=sys.stderr)
-        elif ":" not in os.path.splitdrive(address)[1] or os.path.isfile(address):
-            address = _address_in(address)
+        elif isinstance(target, str) and (":" not in os.path.splitdrive(target)[1] or os.path.isfile(target)):
+            target = _address_in(target)
         try:
-            own = Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
-        except (OSError, ValueError) as error:
+            own = Client(target, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+        except (OSError, ValueError, RuntimeError) as error:
+            address = getattr(target, "scheduler_address", target)
             raise InputError(redact(f"Cannot reach a Dask scheduler at {address}: {error}")) from None
         yield stack.enter_context(own)
 

@@ -17,7 +17,7 @@ from symfd_dask.measures.contrast.units import fitted_peak, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, combine
 from symfd_dask.pipeline.filling import Filling
 from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED
-from symfd_dask.pipeline.planning import Limits, Plan
+from symfd_dask.pipeline.planning import Limits, Plan, room_for_objects
 from symfd_dask.pipeline.preparation import open_store, prepare_objects
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sameness import check_same_run
@@ -112,7 +112,7 @@ class Run:
                             settings = prepare_objects(store, request.image, detector, writing.objects)
                     if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
                         plan = request.plan(self.limits, scheduler.client, stored_tile=store.manifest.tile)
-                    job = Job(store, detector, request.image, request.mask)
+                    job = Job(store, detector, request.image, request.mask, room=room_for_objects(plan))
                     filling = Filling(job, settings, plan.tile, scheduler, progress, tissue)
                     if writing.share:
                         filling.make_part(_own_tiles(job, writing.share), writing.objects)

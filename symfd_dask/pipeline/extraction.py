@@ -1,6 +1,7 @@
 """The objects' stages of a run, which keep what they hand on in the store."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from symfd_dask.objects.steps import all_steps
 from symfd_dask.objects.tables import TABLES
 from symfd_dask.objects.workspace import Step, Workspace
 from symfd_dask.pipeline import intermediate
+from symfd_dask.pipeline.resources import reserving
 from symfd_dask.pipeline.stages import Job, Stages
 from symfd_dask.results.store import AREA_STAGE
 from symfd_dask.tiling import Tile, Window
@@ -34,6 +36,9 @@ class _Stored(Workspace):
 
     def read_wanted(self, plane: tuple[int, ...], window: Window) -> np.ndarray | None:
         return self._job.mask.inside(plane, window) if self._job.mask else None
+
+    def reserving(self, size: int) -> AbstractContextManager[object]:
+        return reserving(size, self._job.room)
 
     def save(self, name: str, columns: Columns) -> None:
         intermediate.save(self._job, name, columns)

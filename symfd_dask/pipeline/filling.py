@@ -132,6 +132,7 @@ class Filling:
             if not self.job.store.manifest.complete:
                 self._make_objects()
         except DamagedResultError:
+            self._scheduler.settle()
             return False
         store = self.job.store
         redo = tasks_to_redo(store, checks_of_objects(store), self._scheduler, self._progress is True)

@@ -19,8 +19,10 @@ def save(job: Job, name: str, columns: Columns) -> None:
     header = (
         json.dumps([[key, column.dtype.str, column.shape] for key, column in columns.items()]).encode() + b"\n"
     )
-    pieces = [header, *(column.tobytes() for column in columns.values())]
-    content = b"".join(piece + bytes(-len(piece) % _ALIGNMENT) for piece in pieces)
+    content = bytearray(header)
+    for column in columns.values():
+        content += bytes(-len(content) % _ALIGNMENT)
+        content += np.ascontiguousarray(column).reshape(-1).view(np.uint8).data
     write_sealed(job.store.folder, f"{job.progress}/parts/{name}", content)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from symfd_dask.errors import RunError
+from symfd_dask.pipeline.cluster import SchedulerLostError, thread_count
 from symfd_dask.pipeline.execution import Run
 from symfd_dask.pipeline.planning import Plan
 from symfd_dask.pipeline.resources import available_cores
@@ -37,7 +38,7 @@ def run_all(
 ) -> Iterator[tuple[str, Outcome]]:
     """Each run's outcome, as they finish."""
     refused: dict[str, Outcome] = {}
-    threads = sum(client.nthreads().values()) if client else available_cores()
+    threads = thread_count(client) if client else available_cores()
 
     def planned() -> Iterator[_Planned]:
         for name, prepare in runs.items():
@@ -46,6 +47,8 @@ def run_all(
                 pixels = math.prod(run.request.image.shape)
                 small = pixels <= _SMALL and len(runs) >= min(threads, pixels / _LEAST_TILE)
                 yield _Planned(name, prepare, run.plan(client, side_by_side=small), small)
+            except SchedulerLostError:
+                raise
             except Exception as error:  # whatever is wrong with one image must not cost the others
                 refused[name] = _failure(error)
 
@@ -68,6 +71,8 @@ def _side_by_side(
         with scheduler_for(client, workers) as scheduler:
             for item, outcome in scheduler.map(_run_image, noted, lambda item: item.name):
                 yield under_way.pop(item.name).name, outcome
+    except SchedulerLostError:
+        raise
     except RunError:
         for item in under_way.values():
             yield item.name, _outcome(item, scheduler_for(client, workers), False)
@@ -85,6 +90,8 @@ def _run_image(item: _Planned) -> Outcome:
 def _outcome(item: _Planned, scheduler: Scheduler, progress: bool) -> Outcome:
     try:
         result = _opened(item.prepare).execute(item.plan, scheduler, progress, time.perf_counter())
+    except SchedulerLostError:
+        raise
     except Exception as error:
         return _failure(error)
     return result.summary | {"output": item.name, "status": "ok" if result.complete else "partial"}

@@ -9,7 +9,9 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.block import cell_size, chunk_side
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.footprint import footprint
+from symfd_dask.objects.network.sorting import END_BYTES, ends_at_once
 from symfd_dask.objects.settings import TILE as OBJECT_TILE
+from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.thinning import MAX_STEPS
 from symfd_dask.pipeline.cluster import tightest_worker
 from symfd_dask.pipeline.resources import available_cores, available_memory
@@ -27,7 +29,7 @@ _PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
 _LATER_STAGE_BYTES = 130 * OBJECT_TILE**2  # a task of the pyramid or the objects, on dense structure
 _SEAM_BYTES_PER_COLUMN, _SEAM_BATCH_BYTES = 1500, 60 * 10**6
 _PROPOSAL_BYTES = 15_000  # a model's outlines in pure noise, for each square of the typical width
-_FIBRE_BYTES_PER_COLUMN = 4000  # a band's ends, on dense tissue
+_MESH_DENSITY = 1 / 32  # curves' ends to a pixel, over ten times as many as in dense tissue
 _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
 _DEFAULT_SHARE = 0.8  # of the machine's memory
 _WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
@@ -89,6 +91,11 @@ class Limits(NamedTuple):
             None if workers is None else check.integer("workers", workers, 1, 4096),
             None if memory is None else max(parse_bytes(memory), 1),
         )
+
+
+def room_for_objects(plan: Plan) -> int:
+    """The bytes that the objects' tasks of one process may hold together."""
+    return plan.workers * _LATER_STAGE_BYTES + plan.memory_budget - plan.projected_memory
 
 
 def local_budget(asked: int | None) -> int:
@@ -193,17 +200,18 @@ def _project(image: Image, detector: Detector, engine: str, side: int, workers: 
         tracing = int(outlined * each + 400 * reach**2) + decoding
 
     bank = footprint(detector, engine)
-    tasks = workers * (bank.each_thread + max(mapping, tracing, _LATER_STAGE_BYTES))
-    following = _FIBRE_BYTES_PER_COLUMN * image.shape[-1] * (detector.feature != "blobs")
-    seams = workers * (
-        bank.each_thread + max(_SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1], following)
-    )
+    seams = _SEAM_BATCH_BYTES + _SEAM_BYTES_PER_COLUMN * image.shape[-1]
+    following = 0  # such tasks wait for each other's memory
+    if detector.feature != "blobs":
+        settings = Settings.for_detector(detector, detector.map_names, (), None, None, None, ())
+        following = int(END_BYTES * ends_at_once(image.shape, settings, _MESH_DENSITY))
     return (
         _PROCESS_BYTES
         + _cache_bytes(image, rows + 2 * detector.halo) * (workers if side_by_side else 1)
         + bank.shared
         + bank.building
-        + max(tasks, seams)
+        + workers * bank.each_thread
+        + max(workers * max(mapping, tracing, seams, _LATER_STAGE_BYTES), following)
     )
 
 

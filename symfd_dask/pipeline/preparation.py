@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.objects import settings as object_settings
+from symfd_dask.objects.lines import is_oblong
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import VERSION as STAGES_VERSION
 from symfd_dask.pipeline.sameness import check_same_run, fingerprint, run_id
@@ -46,7 +47,8 @@ def prepare_objects(store: Store, image: Image, detector: Detector, wanted: bool
         place.compass,
         image.channel_names,
     )
-    identifier = fingerprint([manifest.run_id, asdict(settings)])
+    corrections = ["physical twins"] if is_oblong(place.pixel_size) else []  # so that earlier objects gain them
+    identifier = fingerprint([manifest.run_id, asdict(settings), *corrections])
     if state and state.id == identifier and (state.complete or (wanted and state.stages == STAGES_VERSION)):
         if manifest != read_manifest(store.location):
             store.save()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from symfd_dask import validation as check
 from symfd_dask._version import __version__
+from symfd_dask.arrays import refuse_array_expressions
 from symfd_dask.errors import InputError
 from symfd_dask.measures.block import ENGINES
 from symfd_dask.measures.contrast import needs_estimate
@@ -13,7 +14,9 @@ from symfd_dask.measures.detectors import Detector, require_detector, to_paramet
 from symfd_dask.objects.settings import require_outline_maps
 from symfd_dask.pipeline.padding import BOUNDARIES
 from symfd_dask.pipeline.planning import Limits, Plan, make_plan
+from symfd_dask.results.companions import is_folder_of_files, masks_for
 from symfd_dask.results.manifest import Manifest, Options
+from symfd_dask.results.outlines import outlines_if_result
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.masks.opening import TISSUE, Mask, means_tissue, open_mask
 from symfd_dask.storage.locations import redact
@@ -44,11 +47,14 @@ class Request:
     ) -> "Request":
         """The keywords are those of `run`."""
         require_detector(detector)
+        refuse_array_expressions()
         if detector.parts[0].support is None:
             raise InputError("support=None is for in-memory images only: use detect, or a finite support.")
         image = _open(source, detector, {name: value for name, value in opening.items() if value is not None})
         tissue = means_tissue(mask)
-        opened = None if mask is None or tissue else open_mask(mask, image)
+        if image.source.location and is_folder_of_files(mask):
+            [mask] = masks_for([image.source.location], mask)
+        opened = None if mask is None or tissue else open_mask(outlines_if_result(mask), image)
         names = _map_names(maps, detector.map_names)
         if names and getattr(detector.parts[0], "outlines", False):
             require_outline_maps(names)

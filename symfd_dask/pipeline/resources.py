@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +14,24 @@ CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 _RESERVED_BY_LIBRARIES, _RESERVED_BY_THREAD = 400 * 10**6, 80 * 10**6  # a thread has a stack and an arena
 _RESERVED_BY_MIMALLOC = 2**30  # at Arrow's first allocation
+
+
+_reserved: list[int] = []  # bytes, by the tasks of this process
+_released = threading.Condition()
+
+
+@contextlib.contextmanager
+def reserving(size: int, room: int) -> Iterator[None]:
+    """Wait until the other tasks leave enough of the room, or there are none."""
+    with _released:
+        _released.wait_for(lambda: not _reserved or sum(_reserved) + size <= room)
+        _reserved.append(size)
+    try:
+        yield
+    finally:
+        with _released:
+            _reserved.remove(size)
+            _released.notify_all()
 
 
 def available_cores() -> int:

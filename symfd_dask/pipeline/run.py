@@ -86,14 +86,14 @@ def run(
     source : path, URL, array or Image
     output : path or URL
     detector : Edges, Ridges, Blobs or Strongest
-    client : distributed.Client, a scheduler's address or file, or "local", optional
+    client : distributed.Client, a cluster, a scheduler's address or file, or "local", optional
         Run on this cluster, whose workers must reach both source and output. "local" starts one on
         this machine, within `workers` and `memory`. The default is Dask's threads in this process.
     series, level, channel, region, pixel_size
         As for `open_image`.
-    mask : path, array or "tissue", optional
-        Measure only where an image of any resolution is not zero, inside GeoJSON polygons, or on
-        automatically found tissue.
+    mask : path, array, Result or "tissue", optional
+        Measure only where an image of any resolution is not zero; inside the polygons of GeoJSON, ImageJ
+        ROIs, a shapefile or a GeoPackage; inside another result's outlines; or on automatically found tissue.
     maps : sequence of str or "none", optional
         The maps to store besides the measure. The default is all. "none" keeps only the objects.
     compact : bool

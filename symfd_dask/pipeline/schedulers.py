@@ -10,6 +10,8 @@ import queue
 import threading
 import time
 import uuid
+from bisect import bisect
+from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -17,10 +19,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import cloudpickle
 import dask.local
 import dask.threaded
+import dask.utils
 from dask.task_spec import DataNode, Task, TaskRef
 
 from symfd_dask.errors import DamagedResultError, InputError, RunError
-from symfd_dask.pipeline.cluster import taking_turns
+from symfd_dask.pipeline.cluster import reaching, taking_turns, thread_count
 from symfd_dask.pipeline.diagnostics import as_one_computation
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.retries import Value, retrying
@@ -32,7 +35,8 @@ Item = TypeVar("Item")
 Graph = dict[Hashable, Task | DataNode]
 
 _LOCAL_BATCH = 16  # items for each thread
-_CLUSTER_WINDOW = 3  # items for each thread that a cluster's scheduler holds at most
+_CLUSTER_WINDOW = 3  # items for each thread that a cluster's scheduler holds, besides the backlog
+_BACKLOG_DELAY, _MOST_BACKLOG = 1.0, 10_000  # the seconds that a stage lasts before it has one, and its items
 _POLL = 0.5  # seconds; also keeps a wait open to signals on every platform
 
 
@@ -80,6 +84,9 @@ class Scheduler:
 
     def __exit__(self, *_: object) -> None:
         """Wait for the tasks that have started."""
+
+    def settle(self) -> None:
+        """The same after a stream has failed, if more work is to follow."""
 
     def share(self, value: object) -> TaskRef:
         """Stands for a value that many tasks need, and that travels to each worker only once."""
@@ -148,6 +155,10 @@ class LocalScheduler(Scheduler):
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+
+    def settle(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self._pool = ThreadPoolExecutor(self._workers, "dask-worker")
 
     def stream(
         self, items: Iterable[Item], work_for: Callable[[list[Item]], list[Work]]
@@ -224,7 +235,9 @@ class ClusterScheduler(Scheduler):
 
     def share(self, value: object) -> TaskRef:
         # A task rather than scattered data, so that it outlives the workers that hold it.
-        self._held.append(self.client.submit(cloudpickle.loads, cloudpickle.dumps(value), key=task_name("job")))
+        content = cloudpickle.dumps(value)
+        with reaching(self.client):
+            self._held.append(self.client.submit(cloudpickle.loads, content, key=task_name("job")))
         return TaskRef(self._held[-1].key)
 
     def stream(
@@ -232,13 +245,15 @@ class ClusterScheduler(Scheduler):
     ) -> Generator[tuple[Item, Any], None, None]:
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         running: dict[Future, tuple[Item, str]] = {}
-        waiting = iter(items)
+        waiting, backlog = iter(items), _Backlog()
         try:
             while True:
                 threads = self._threads()
-                room = _CLUSTER_WINDOW * threads - len(running)
+                room = _CLUSTER_WINDOW * threads + backlog.size() - len(running)
                 if room >= threads and (batch := list(itertools.islice(waiting, room))):
-                    futures = self.client.get(*self._graph(works := work_for(batch)), sync=False)
+                    graph, keys = self._graph(works := work_for(batch))
+                    with reaching(self.client):
+                        futures = self.client.get(graph, keys, sync=False)
                     for future, item, work in zip(futures, batch, works, strict=True):
                         running[future] = item, work.what
                         future.add_done_callback(finished.put)
@@ -249,27 +264,53 @@ class ClusterScheduler(Scheduler):
                 except queue.Empty:
                     continue
                 item, what = running.pop(future)
-                yield item, _result(what, future)
+                backlog.note_finished()
+                yield item, self._result(what, future)
+        except DamagedResultError:  # which is repaired next; a cancelled task could not be waited for
+            for future in running:
+                with contextlib.suppress(Exception):
+                    future.exception()
+            raise
         finally:
-            if running:
-                self.client.cancel(list(running))
+            if running and self.client.status == "running":
+                with contextlib.suppress(OSError):  # what has ended the stream matters more
+                    self.client.cancel(list(running))
 
     def _threads(self) -> int:
         """Asked again every second, since a cluster may grow. One with no workers yet still gets work."""
         if time.monotonic() - self._counted[0] > 1:
-            self._counted = time.monotonic(), max(sum(self.client.nthreads().values()), 4)
+            self._counted = time.monotonic(), max(thread_count(self.client), 4)
         return self._counted[1]
 
+    def _result(self, what: str, future: "Future") -> Any:
+        try:
+            with reaching(self.client):
+                return future.result()
+        except (RunError, DamagedResultError):
+            raise
+        except Exception as error:  # the task killed its workers
+            raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error
+        finally:
+            future.release()
 
-def _result(what: str, future: "Future") -> Any:
-    try:
-        return future.result()
-    except (RunError, DamagedResultError):
-        raise
-    except Exception as error:  # the task killed its workers, or the scheduler has gone
-        raise RunError(redact(f"The run failed at {what}: {type(error).__name__}: {error}")) from error
-    finally:
-        future.release()
+
+class _Backlog:
+    """How many further items the scheduler must see for an adaptive cluster to grow.
+
+    Dask asks for the workers that would do all that it holds within its target duration. So it is given three
+    times the items that were finished in the last such duration. A stage that ends at once asks for none.
+    """
+
+    def __init__(self) -> None:
+        self._span = dask.utils.parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
+        self._finished = deque[float](maxlen=_MOST_BACKLOG)
+
+    def note_finished(self) -> None:
+        self._finished.append(time.monotonic())
+
+    def size(self) -> int:
+        until = time.monotonic() - _BACKLOG_DELAY
+        return min(3 * (bisect(self._finished, until) - bisect(self._finished, until - self._span)), _MOST_BACKLOG)
 
 
 def scheduler_for(client: "Client | None", workers: int) -> Scheduler:

@@ -37,6 +37,7 @@ class Job:
     image: Image | None = None
     mask: Mask | None = None
     settings: Settings | None = None
+    room: int = 0  # bytes for the objects' tasks of one process
     # A small image's run is a single task. It leaves no marks for its objects, and holds their files here.
     held: dict[str, Columns] | None = None
 

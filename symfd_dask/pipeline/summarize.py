@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,16 @@ from symfd_dask.pipeline.connecting import ClientLike, connected
 from symfd_dask.pipeline.planning import Limits
 from symfd_dask.pipeline.resources import available_cores
 from symfd_dask.pipeline.schedulers import Scheduler, scheduler_for
+from symfd_dask.results.companions import companions_of, is_folder_of_files
 from symfd_dask.results.exports.summary import check_summary_file, write_summary
+from symfd_dask.results.exports.tables import with_twins
 from symfd_dask.results.listing import Results, open_results
+from symfd_dask.results.outlines import is_empty_result, outlines_if_result
 from symfd_dask.results.result import Result
+from symfd_dask.results.store import Store
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.results.summaries.tallies import Survey, Tally
 from symfd_dask.sources.formats.opening import is_image
-from symfd_dask.sources.listing import is_batch
-from symfd_dask.sources.masks.companions import named_after, refuse_other_drawings
 from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.zones import DrawnRegions, Grid, LabelledRegions, Zones
 from symfd_dask.storage.locations import PathLike, normalise
@@ -49,11 +52,22 @@ class Question:
         opened, shortest = open_results(results), check.length("min_fibre_length", min_fibre_length, 0, math.inf)
         for result in opened.values():
             _check_objects(result)
-        return cls(opened, {} if regions is None else _regions_by_result(regions, list(opened)), grid, shortest)
+        if regions is None:
+            return cls(opened, {}, grid, shortest)
+        by_name = _regions_by_result(regions, opened)
+        empty = [name for name, own in by_name.items() if is_empty_result(own)]
+        if 0 < len(empty) < len(opened):
+            warnings.warn(
+                f"Left out, as the results that give their regions found nothing: {', '.join(empty)}.",
+                stacklevel=3,
+            )
+            opened = {name: result for name, result in opened.items() if name not in empty}
+        return cls(opened, by_name, grid, shortest)
 
     @property
     def inputs(self) -> list[str | None]:
-        files = [normalise(item) for item in self.regions.values() if isinstance(item, str | os.PathLike)]
+        given = (item.store.location if isinstance(item, Result) else item for item in self.regions.values())
+        files = [normalise(item) for item in given if isinstance(item, str | os.PathLike)]
         return [*files, *(location for result in self.results.values() for location in result.store.inputs)]
 
     def summaries(self, scheduler: Scheduler, progress: bool, directions: bool = False) -> Iterator[Summary]:
@@ -65,16 +79,15 @@ class Question:
             yield summary
 
     def _zones(self, name: str, scheduler: Scheduler) -> Zones:
-        store, regions = self.results[name].store, self.regions.get(name)
+        store, regions = self.results[name].store, outlines_if_result(self.regions.get(name))
         zones = Zones(store.placement, store.shape)
         if self.grid is not None:
             zones = Grid(self.grid, store.placement, store.shape)
         elif isinstance(regions, str | os.PathLike) and not is_image(normalise(regions)):
             zones = DrawnRegions(normalise(regions), store.placement, store.shape)
         elif regions is not None:
-            image = LabelImage(regions, store.placement, store.shape)
-            zones = LabelledRegions(image, _labels(image, scheduler), store.placement, store.shape)
-        if (rows := len(zones) * math.prod(store.shape[:-2])) > MAX_ROWS:
+            zones = _labelled_regions(LabelImage(regions, store.placement, store.shape), store, scheduler)
+        if (rows := zones.row_count) > MAX_ROWS:
             raise InputError(f"{name} would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use a larger --grid.")
         return zones
 
@@ -94,24 +107,24 @@ def _check_objects(result: Result) -> None:
         )
 
 
-def _regions_by_result(regions: Any, names: list[str]) -> dict[str, Any]:
-    """One for all; a list with one for each; or a folder with a file named after each."""
+def _regions_by_result(regions: Any, results: dict[str, Result]) -> dict[str, Any]:
+    """One for all; a list with one for each; or a folder with a file or a result for each."""
+    names = list(results)
     if isinstance(regions, list | tuple):
         if len(regions) != len(names):
             raise InputError(
                 f"A list of regions needs an item for each of the {len(names)} results, not {len(regions)}."
             )
         return dict(zip(names, regions, strict=True))
-    if not isinstance(regions, str | os.PathLike):
-        if not hasattr(regions, "dtype"):
-            raise InputError(
-                f"regions must be the path of a GeoJSON file or a label image, not {type(regions).__name__}."
-            )
+    if not (isinstance(regions, str | os.PathLike | Result) or hasattr(regions, "dtype")):
+        raise InputError(
+            f"regions must be a result, or a drawing such as a GeoJSON file or a label image, not "
+            f"{type(regions).__name__}."
+        )
+    if not is_folder_of_files(regions):
         return dict.fromkeys(names, regions)
-    refuse_other_drawings(regions, "regions")
-    if not is_batch(regions):
-        return dict.fromkeys(names, regions)
-    return dict(zip(names, named_after(names, regions, "regions for each result"), strict=True))
+    sources = {name: result.store.manifest.source.path for name, result in results.items()}
+    return dict(zip(names, companions_of(sources, regions, "regions for each result"), strict=True))
 
 
 def _in_pixels(length: float | str, result: Result) -> float:
@@ -123,22 +136,32 @@ def _in_pixels(length: float | str, result: Result) -> float:
     return parse_length(length, "min_fibre_length")[0] / micrometres / math.sqrt(math.prod(place.pixel_size))
 
 
-def _labels(image: LabelImage, scheduler: Scheduler) -> np.ndarray:
-    labels, tiles, shared = np.empty(0, np.int64), range(len(image.tiling)), scheduler.share(image)
+def _labelled_regions(image: LabelImage, store: Store, scheduler: Scheduler) -> Zones:
+    found, planes, held = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0
+    tiles, per_plane = range(len(image.tiling)), image.tiling.down * image.tiling.across
     try:
-        for _, found in scheduler.map(LabelImage.labels_in, tiles, "tile {} of the labels".format, shared):
-            labels = np.union1d(labels, found)
-            image.check_labels(labels, MAX_ROWS)
+        for tile, own in scheduler.map(
+            LabelImage.labels_in, tiles, "tile {} of the labels".format, scheduler.share(image)
+        ):
+            found.append(own)
+            planes.append(np.full(len(own), tile // per_plane))
+            if (held := held + len(own)) > MAX_ROWS:  # too many, unless they repeat
+                image.check_labels(np.unique(np.concatenate(found)), MAX_ROWS)
+                held = 0
     except RunError as error:
         raise error.__cause__ if isinstance(error.__cause__, InputError) else error from None
+    labels, firsts, inverse = np.unique(np.concatenate(found), return_index=True, return_inverse=True)
     if not len(labels):
         raise InputError("The label image is zero all over, so it has no region.")
-    return labels
+    zones, numbers = LabelledRegions(image, labels, store.placement, store.shape), np.concatenate(planes)
+    if image.has_objects_by_plane and (numbers[firsts][inverse] == numbers).all():
+        zones.own_planes = numbers[firsts]
+    return zones
 
 
 def _check_regions(summary: Summary) -> None:
-    names, areas = summary.zones.columns()["region"], summary.count("area").reshape(-1, len(summary.zones))
-    empty = [name for name, area in zip(names, areas.sum(0), strict=True) if not area]
+    names, areas = summary.zones.columns()["region"], np.bincount(summary.zones.by_row()[1], summary.count("area"))
+    empty = [name for name, area in zip(names, areas, strict=True) if not area]
     if len(empty) == len(names):
         raise InputError(f"No region lies on the part of {summary.name} that was analysed.")
     if empty:
@@ -155,6 +178,12 @@ def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> S
     for _, tallies in tqdm(stream, "summary", len(items), leave=False, disable=not progress or len(items) < 100):
         summary.add(tallies)
     return summary
+
+
+def _polygons(survey: Survey, scheduler: Scheduler) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    tiles, shared = range(len(survey.tiling)), scheduler.share(survey)
+    found = dict(scheduler.map(Survey.polygons_of_tile, tiles, survey.tiling.describe, shared))
+    return (found[index] for index in tiles)
 
 
 def _tally(survey: Survey, item: int | tuple[str, int]) -> list[Tally]:
@@ -178,9 +207,10 @@ def summarize(
     Parameters
     ----------
     results : Result or path, several of them, or the folder of a batch
-    regions : GeoJSON file or label image, optional
-        The zones are its named polygons, which may overlap, or its labels. For many results, also a
-        list with one for each, or a folder with a file named after each.
+    regions : path, label image or Result, optional
+        The zones are the named polygons of GeoJSON, ImageJ ROIs, a shapefile or a GeoPackage, which may
+        overlap; an image's labels; or a result's outlines. For many results, also a list with one for
+        each, or a folder with a file or a result for each.
     grid : float or str, optional
         The zones are square cells of this side, such as 256 or "100um".
     output : path, optional
@@ -223,10 +253,11 @@ def answer(
         scheduler_for(cluster, limits.workers or available_cores()) as scheduler,
     ):
         for summary in question.summaries(scheduler, progress, directions=bool(draw)):
-            tables.append(summary.table())
+            tables.append((summary.table(), summary.store))
             if draw:
                 draw(summary, scheduler)
-    table = pd.concat(tables, ignore_index=True)
-    if location:
-        write_summary(table, summary, str(location))
+        columns = {name: None for own, _ in tables for name in own}
+        table = pd.concat([with_twins(own, columns, store) for own, store in tables], ignore_index=True)
+        if location:
+            write_summary(table, summary, str(location), partial(_polygons, summary.survey, scheduler))
     return table

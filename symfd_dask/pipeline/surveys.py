@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -58,7 +59,10 @@ def tissue_of(image: Image, scheduler: Scheduler) -> np.ndarray:
     def read_all(level: Image, patches: list[Patch]) -> Iterator[tuple[Patch, np.ndarray]]:
         return scheduler.map(patch_means, patches, lambda _: "finding the tissue", scheduler.share(level))
 
-    return find_tissue(image, read_all)
+    tissue = find_tissue(image, read_all)
+    if tissue.all():
+        warnings.warn("The tissue mask found no background, so it masks nothing.", stacklevel=2)
+    return tissue
 
 
 def stored_tissue(job: Job, find: Callable[[], np.ndarray]) -> np.ndarray:
@@ -68,7 +72,7 @@ def stored_tissue(job: Job, find: Callable[[], np.ndarray]) -> np.ndarray:
         return np.load(io.BytesIO(read_sealed(job.store.folder, name)))
     mask, buffer = find(), io.BytesIO()
     np.save(buffer, mask)
-    write_sealed(job.store.folder, name, buffer.getvalue())
+    write_sealed(job.store.folder, name, bytearray(buffer.getvalue()))
     return mask
 
 

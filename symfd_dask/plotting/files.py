@@ -10,7 +10,7 @@ from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
 from symfd_dask.storage.locations import PathLike, normalise, redact
-from symfd_dask.storage.output_file import check_output_file, output_file
+from symfd_dask.storage.output_file import Inputs, check_output_file, output_file
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -24,7 +24,7 @@ def picture_paths(path: PathLike, names: Iterable[str]) -> dict[str, str]:
     return {name: f"{location}/{name}.png" for name in names}
 
 
-def check_picture_path(path: PathLike, overwrite: bool, inputs: list[str | None]) -> str:
+def check_picture_path(path: PathLike, overwrite: bool, inputs: Inputs) -> str:
     if not os.fspath(path).lower().endswith(PICTURE_SUFFIXES):
         raise InputError(f"A picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}.")
     return check_output_file(path, overwrite, inputs)

@@ -17,13 +17,14 @@ from symfd_dask.plotting.preview import choose_plane, source_layer
 from symfd_dask.results.result import Result
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.results.summaries.tallies import DIRECTION_BINS, Survey
-from symfd_dask.sources.zones import Grid, Outline
+from symfd_dask.sources.runs import Runs
+from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.locations import PathLike
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.units import symbol
 
 _CELLS_ACROSS, _LEAST_CELL = 32, 6  # of a picture's own grid; the second is in the widest feature's widths
-_MOST_NAMED, _MOST_DRAWN, _MOST_TICKS = 8, 2000, 80  # regions with a colour; with an outline; cells a side
+_MOST_NAMED, _MOST_DRAWN, _MOST_TICKS = 8, 20_000, 80  # regions with a colour; with an outline; cells a side
 _PIXELS, _HISTOGRAM_BINS = 1400, 32
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C564B", "#000000")
 
@@ -58,7 +59,14 @@ def plot_summary(
 def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any = None) -> Figure:
     store, (height, width) = summary.store, summary.store.shape[-2:]
     position, cells = choose_plane(store, plane), _on_a_grid(summary, scheduler)
-    number = int(np.ravel_multi_index(position, store.shape[:-2])) if position else 0
+    number = summary.zones.number_of(position)
+    planes_of_rows, zones_of_rows = summary.zones.by_row()
+    rows = np.flatnonzero(planes_of_rows == number)
+    names = (
+        [summary.zones.columns()["region"][zone] for zone in zones_of_rows[rows]]
+        if len(rows) <= _MOST_NAMED
+        else []
+    )
     table, grid = cells.table().iloc[number * len(cells.zones) :][: len(cells.zones)], cells.zones
     assert isinstance(grid, Grid)
 
@@ -69,7 +77,9 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
     upper, lower = figure.subfigures(2, height_ratios=(4.4 * aspect + 0.5, 3.8))
     background = source_layer(Result(store), source, position, (slice(0, height), slice(0, width)), _PIXELS)
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
-    sketches = summary.zones.sketches(position, _PIXELS) if len(summary.zones) <= _MOST_DRAWN else []
+    step = math.ceil(max(height, width) / _PIXELS)
+    sketch = summary.zones.sketch(position, step) if len(rows) <= _MOST_DRAWN else None
+    borders = _borders(sketch, step) if sketch else None
     panels = ["image", *_mapped_columns(table)]
     plain, faded = shaded(background, faded=False), shaded(background, faded=True)
     for axes, column in zip(upper.subplots(1, len(panels)), panels, strict=True):
@@ -77,12 +87,16 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
             layer.show(axes)
         if column != "image":
             _map_cells(axes, table, column, grid)
-        if sketches:
-            _outline_regions(axes, summary, sketches, named=column == "image")
+        if sketch and column == "image" and names:
+            _name_regions(axes, sketch, step, dict(zip(zones_of_rows[rows].tolist(), names, strict=True)))
+        elif borders is not None:
+            axes.plot(
+                *borders, color="yellow" if column == "image" else "white", linewidth=min(1, 12 / len(rows) ** 0.5)
+            )
         axes.set(xlim=extent[2:], ylim=extent[1::-1], aspect="equal", xticks=[], yticks=[], facecolor="0.15")
         axes.set_title(_title(column))
         add_scale_bar(axes, extent, store.placement.pixel_size, store.placement.unit)
-    _distributions(lower, summary, number)
+    _distributions(lower, summary, rows, [] if isinstance(summary.zones, Grid) else names)
     return figure
 
 
@@ -137,57 +151,56 @@ def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:
         )
 
 
-def _outline_regions(axes: Any, summary: Summary, sketches: list[Outline], named: bool) -> None:
-    zones, place = summary.zones, summary.store.placement
-    areas = summary.count("area").reshape(-1, len(zones)).sum(0)
-    few, corner = len(zones) <= _MOST_NAMED, np.array([place.to_full(0, 1), place.to_full(0, 0)])
-    for zone, (name, outline) in enumerate(zip(zones.columns()["region"], sketches, strict=True)):
-        rings = [(ring - corner) / place.downsample[::-1] for rings in outline for ring in rings]
-        colour, closed = _COLOURS[zone] if few else "black", [np.vstack([ring, ring[:1]]) for ring in rings]
-        axes.add_collection(
-            LineCollection(closed, colors=colour if named else "white", linewidths=2 if few and named else 1)
-        )
-        if named and few and rings and areas[zone]:
-            size = np.array(summary.store.shape[:-3:-1])
-            seen = rings[0].clip(0, size)
-            spot = seen.mean(0) if len(rings) == 1 else seen[seen[:, 1].argmin()]  # not in a hole
-            box = {"facecolor": colour, "edgecolor": "none", "pad": 2}
-            axes.text(
-                *np.clip(spot, 0.05 * size, 0.95 * size),
-                _label(name),
-                color="white",
-                ha="center",
-                va="center",
-                bbox=box,
-                parse_math=False,
-                zorder=10,
-            )
+def _borders(sketch: Runs, step: int) -> np.ndarray:
+    """The x and y of one broken line, which Matplotlib draws far faster than many."""
+    ends = sketch.borders()[1] * step - 0.5
+    return np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], 1).reshape(-1, 2).T
+
+
+def _name_regions(axes: Any, sketch: Runs, step: int, names: dict[int, str]) -> None:
+    for (zone, name), colour in zip(names.items(), _COLOURS, strict=False):
+        own = sketch.take(sketch.owners == zone)
+        if len(own.owners):
+            axes.plot(*_borders(own, step), color=colour, linewidth=2)
+            spot = np.multiply(own.polygons()[1][0].point_on_surface().coords[0], step)
+            size, box = np.multiply(sketch.shape[::-1], step), {"facecolor": colour, "edgecolor": "none", "pad": 2}
+            style = {
+                "color": "white",
+                "ha": "center",
+                "va": "center",
+                "bbox": box,
+                "parse_math": False,
+                "zorder": 10,
+            }
+            axes.text(*np.clip(spot, 0.05 * size, 0.95 * size), _label(name), **style)
 
 
 def _label(name: str) -> str:
     return terminal_safe(name if len(name) <= 30 else name[:29] + "…")
 
 
-def _distributions(figure: Any, summary: Summary, plane: int) -> None:
-    """Each region's own if they are few, as shares of its length or count."""
-    zones, place, survey = summary.zones, summary.store.placement, summary.survey
-    rows, separate = (
-        slice(plane * len(zones), (plane + 1) * len(zones)),
-        len(zones) <= _MOST_NAMED and not isinstance(zones, Grid),
-    )
+def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[str]) -> None:
+    """Of each row if they have `names`, and else of all together; as shares of the length or count."""
+    place, survey = summary.store.placement, summary.survey
 
     def shares(name: str) -> np.ndarray:
         counts = summary.histogram(name)[rows].astype(float)
-        counts = counts if separate else counts.sum(0, keepdims=True)
+        counts = counts if names else counts.sum(0, keepdims=True)
         return counts / np.maximum(counts.sum(1, keepdims=True), 1)
 
     directions, widths = shares("directions"), shares("widths" if survey.square else "physical widths")
     places = figure.add_gridspec(1, 3)
     if directions.any():
         rose = figure.add_subplot(places[0], projection="polar", theta_direction=-1)
-        rose.set_title("directions in the image", loc="left")
         rose.tick_params(axis="y", labelleft=False)
-        rose.set_thetagrids(range(0, 360, 45), [f"{(angle + 90) % 180 - 90}°" for angle in range(0, 360, 45)])
+        ticks = range(0, 360, 45)
+        if place.compass:
+            rose.set_title("azimuths", loc="left")
+            rose.set_theta_zero_location("N")
+            rose.set_thetagrids(ticks, [f"{angle}°" if angle else "N" for angle in ticks])
+        else:
+            rose.set_title(f"directions {'on the specimen' if survey.oblong else 'in the image'}", loc="left")
+            rose.set_thetagrids(ticks, [f"{(angle + 90) % 180 - 90}°" for angle in ticks])
         angles = ((np.arange(2 * DIRECTION_BINS + 1) - 0.5) * np.pi / DIRECTION_BINS).repeat(2)[1:-1]
         for own, colour in zip(directions, _COLOURS, strict=False):
             rose.fill(angles, np.tile(own, 2).repeat(2), facecolor=(colour, 0.25), edgecolor=colour)
@@ -203,11 +216,7 @@ def _distributions(figure: Any, summary: Summary, plane: int) -> None:
     axes.set(ylabel="share of the " + ("blobs" if summary.store.manifest.feature == "blobs" else "length"))
     if not widths.any():
         axes.set(title="no widths were measured", xlabel="", ylabel="", xticks=[], yticks=[])
-    if separate and len(zones) > 1 and widths.any():
-        shown = [
-            (step, _label(name))
-            for step, name, own in zip(steps, zones.columns()["region"], widths, strict=True)
-            if own.any()
-        ]
+    if len(names) > 1 and widths.any():
+        shown = [(step, _label(name)) for step, name, own in zip(steps, names, widths, strict=True) if own.any()]
         for text in axes.legend(*zip(*shown, strict=True)).get_texts():
             text.set_parse_math(False)

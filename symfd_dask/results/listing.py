@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TypeAlias
 
 from symfd_dask.errors import InputError
@@ -12,7 +13,7 @@ from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
 from symfd_dask.sources.listing import is_batch, matches, short_names
 from symfd_dask.storage.files import Folder
-from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.locations import PathLike, is_url, normalise, redact
 
 Results: TypeAlias = "Result | PathLike | Iterable[Result | PathLike]"
 
@@ -60,4 +61,26 @@ def _in_folder(location: str) -> list[Result]:
         )
     if unfinished:
         warnings.warn(left_out, stacklevel=4)
+    _warn_of_twins(finished)
     return finished
+
+
+def _warn_of_twins(results: list[Result]) -> None:
+    """Results of one file with the same settings, perhaps from before it was renamed, would count it twice."""
+    alike: dict[str, list[Result]] = {}
+    for result in results:
+        manifest = result.store.manifest
+        if manifest.source.path:
+            key = repr((replace(manifest.source, path=None), manifest.parameters, manifest.options))
+            alike.setdefault(key, []).append(result)
+    twins = []
+    for group in (group for group in alike.values() if len(group) > 1):
+        paths = [str(result.store.manifest.source.path) for result in group]
+        if len(set(paths)) < len(paths) or len({is_url(path) or os.path.exists(path) for path in paths}) > 1:
+            twins.append(" and ".join(os.path.basename(result.path) for result in group[:3]))
+    if twins:
+        warnings.warn(
+            f"These are results of the same image, which then counts more than once: {'; '.join(twins[:10])}. "
+            "Delete the older ones.",
+            stacklevel=5,
+        )

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.measures.detectors import FEATURES, Detector, from_parameters
+from symfd_dask.objects.lines import is_oblong
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.migrations import FORMAT_VERSION, migrated
 from symfd_dask.sources.image import SourceRecord
@@ -93,6 +94,11 @@ class Manifest:
     def tables(self) -> tuple[str, ...]:
         """Those of finished objects. Version 1 has two, and no count of their files."""
         return tuple(self.objects.parts or ("points", "curves")) if self.objects else ()
+
+    @property
+    def lacks_twins(self) -> bool:
+        """Whether its pixels are oblong, and its objects older than their physical shapes and directions."""
+        return bool(self.objects and not self.objects.checksums and is_oblong(self.placement.pixel_size))
 
     @property
     def measured_maps(self) -> tuple[str, ...]:

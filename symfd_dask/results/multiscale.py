@@ -131,8 +131,6 @@ class Multiscale:
 
     def _files(self, level: int) -> ChunkFiles:
         if level not in self._opened:
-            if not (is_url(self.location) or Folder(self.location).exists()):
-                raise FileNotFoundError(unseen(self.location))
             folder = Folder(f"{self.location}/{self.path}{level}")
             name = "zarr.json" if self.zarr_format == 3 else ".zarray"
             if (array := described_array(name, read_whole(folder, name))) is None:
@@ -147,11 +145,14 @@ class Multiscale:
 
     def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
         """One channel of a window, cut to the image; or all of them, stacked."""
-        files, channels = self._files(level), range(self.channels) if channel is None else [channel]
-        rows, columns = (
-            slice(*part.indices(size)[:2]) for part, size in zip(window, files.shape[-2:], strict=True)
-        )
-        stack = files.read(self._stored_plane(plane), channels, (rows, columns))
+        channels, shape = range(self.channels) if channel is None else [channel], self.tiling(level).shape
+        rows, columns = (slice(*part.indices(size)[:2]) for part, size in zip(window, shape[-2:], strict=True))
+        try:
+            stack = self._files(level).read(self._stored_plane(plane), channels, (rows, columns))
+        except DamagedResultError:
+            if is_url(self.location) or Folder(self.location).exists():
+                raise
+            raise FileNotFoundError(unseen(self.location)) from None
         return stack if channel is None else stack[0]
 
     def write(self, level: int, tile: Tile, pixels: np.ndarray) -> None:

@@ -144,6 +144,12 @@ class Result:
             raise InputError(
                 f"{self.path} has no objects. Run its command again without --no-objects to add them."
             )
+        if self.store.manifest.lacks_twins:
+            warnings.warn(
+                f"{self.path} has oblong pixels, and its objects lack their physical shapes and directions. Run "
+                "its command again to add them.",
+                stacklevel=3,
+            )
 
     def require_complete(self) -> None:
         if not self.complete:

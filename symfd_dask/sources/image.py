@@ -42,6 +42,8 @@ class Source:
         self._container: Container | None = None
         if self.location:
             self._container = open_container(self.location)
+        elif isinstance(source, Container):
+            self._container = source
         else:
             array = source.data if hasattr(source, "dims") else source  # xarray
             array = array if hasattr(array, "shape") and hasattr(array, "dtype") else np.asarray(array)
@@ -97,6 +99,7 @@ class Image:
     mixture: Channel = field(repr=False)
     placement: Placement = field(repr=False)
     _channel_was_chosen: bool = field(repr=False)
+    lies_at: Placement | None = field(default=None, repr=False)  # a result's labels do, on its source
 
     @cached_property
     def data(self) -> da.Array:

@@ -6,6 +6,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from symfd_dask.arrays import refuse_array_expressions
+
 Reader = Callable[[tuple[int, ...], slice, slice], np.ndarray]
 
 
@@ -18,6 +20,7 @@ def lazy_windows(
     samples: int = 0,
 ) -> da.Array:
     """`locations` are the files that it reads, which a run must not write over. `samples` make a last axis."""
+    refuse_array_expressions()
     chunks += ((samples,),) * bool(samples)
     windows = _Windows(read, tuple(map(sum, chunks)), dtype, locations, bool(samples))
     return da.from_array(

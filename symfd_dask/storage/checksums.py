@@ -36,9 +36,10 @@ def read_json(folder: Folder, name: str) -> dict[str, Any]:
         raise damage(folder, name, CHANGED) from None
 
 
-def write_sealed(folder: Folder, name: str, content: bytes) -> None:
-    """A file that ends in its own checksum."""
-    folder.write(name, content + checksum(content).to_bytes(4))
+def write_sealed(folder: Folder, name: str, content: bytearray) -> None:
+    """A file that ends in its own checksum, which `content` gains."""
+    content += checksum(content).to_bytes(4)
+    folder.write(name, content)
 
 
 def read_sealed(folder: Folder, name: str) -> bytearray:

@@ -15,6 +15,7 @@ import numpy as np
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from symfd_dask.arrays import refuse_array_expressions
 from symfd_dask.storage.chunks import ATTRIBUTE, ChunkFiles, Layout
 from symfd_dask.storage.files import Folder, accessing
 from symfd_dask.storage.locations import redact
@@ -77,6 +78,7 @@ def unseen(location: str) -> str:
 def anchored(array: Any) -> Any:
     """An array in which each zarr array, also within a Dask graph, is a `StoredArray` if it has a store."""
     if isinstance(array, da.Array):
+        refuse_array_expressions()
         layers = {name: _with_inputs(name, layer, anchored) for name, layer in array.dask.layers.items()}
         if all(layers[name] is layer for name, layer in array.dask.layers.items()):
             return array

@@ -54,8 +54,3 @@ def _decode_line(line: bytes) -> str:
 def terminal_safe(text: str) -> str:
     """One line in which control characters are spelled out, so that no name can steer a terminal."""
     return "".join(ascii(char)[1:-1] if unicodedata.category(char) in _CONTROLS else char for char in text)
-
-
-def spreadsheet_safe(text: str) -> str:
-    """Keep a spreadsheet from running the text as a formula."""
-    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r") else text

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from symfd_dask.sources.drawings.placing import drawn_plane, placed_polygons, planes_as_drawn
+from symfd_dask.sources.drawings.shapes import Shape, annotations
 from symfd_dask.sources.marks.drawn import DrawnMarks
 from symfd_dask.sources.marks.opening import warn_if_planeless
-from symfd_dask.sources.masks.geojson import Shape
-from symfd_dask.sources.masks.placing import annotations, drawn_plane, placed_polygons, planes_as_drawn
 from symfd_dask.storage.locations import normalise
 from symfd_dask.storage.output_file import check_output_file, output_file
 from symfd_dask.viewer.geometry import placing
@@ -102,6 +102,8 @@ class Marks:
             places = (
                 places.mean(0) + np.column_stack([np.cos(turns), np.sin(turns)]) @ np.diff(places[:3], axis=0) / 2
             )
+        if self._subject.placement.flipped_elsewhere:
+            places[:, 1] = self._subject.placement.full_shape[0] - places[:, 1]
         path = places.round(2).tolist()
         geometry: dict[str, Any] = {"type": "LineString", "coordinates": path}
         if kind == "point" or len(np.unique(path, axis=0)) == 1:

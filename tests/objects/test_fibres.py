@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from support import EDGES, RIDGES, assert_same_objects, step, strokes, texture, 
 
 import symfd_dask as sfd
 from symfd_dask.objects import seams, settings
+from symfd_dask.objects.network import sorting
 
 BRIGHT = sfd.Ridges(min_width=3, max_width=7, polarity="bright", min_contrast=15)
 
@@ -148,3 +150,26 @@ def test_the_tables_agree_with_each_other(seed, side, detector):
         graph = coo_array((np.ones(len(pairs)), np.reshape(pairs, (-1, 2)).T), (size, size))
         sets = connected_components(graph, directed=False)[1][curves.index]
         assert len(set(zip(sets, curves[column], strict=True))) == len(set(sets)) == curves[column].max()
+
+
+@pytest.mark.parametrize("shape", [(200, 700), (2, 130, 100)])
+def test_a_dense_band_is_followed_by_rectangles_with_the_same_fibres(monkeypatch, shape):
+    monkeypatch.setattr(settings, "TILE", 64)
+    maps, loaded = sfd.detect(texture(shape), RIDGES.replace(max_gap=8)), []
+    whole, load = sfd.extract(maps), sorting.Rectangle.load
+    for name, value in {"_MOST_ENDS": 100, "_BATCH_ENDS": 300, "_RECTANGLE_ENDS": 150, "_STRIP": 32}.items():
+        monkeypatch.setattr(sorting, name, value)
+    monkeypatch.setattr(sorting.Rectangle, "load", lambda own, *more: loaded.append(own) or load(own, *more))
+    cut = sfd.extract(maps)
+    assert max(len(own.rows) for own in loaded) == 1
+    assert len({own.strips for own in loaded}) > 2
+    renamed = {}
+    for table, columns in (("fibre", ["fibre"]), ("network", ["network"]), ("node", ["start_node", "end_node"])):
+        pairs = np.unique([own.curves[columns].to_numpy().ravel() for own in (cut, whole)], axis=1)
+        assert len(set(pairs[0])) == len(set(pairs[1])) == pairs.shape[1]
+        renamed[table] = dict(pairs.T.tolist())
+    renamed |= {"start_node": renamed["node"], "end_node": renamed["node"]}
+    for table in ("curves", "fibres", "nodes"):
+        own = getattr(cut, table)
+        own = own.assign(**{name: own[name].map(renamed[name]) for name in renamed if name in own})
+        pd.testing.assert_frame_equal(own.sort_values(table[:-1], ignore_index=True), getattr(whole, table))

@@ -1,4 +1,7 @@
+import codecs
+import csv
 import json
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -9,7 +12,7 @@ import tifffile
 from dask.callbacks import Callback
 from dask.utils import key_split
 from PIL import Image
-from support import RIDGES, assert_same_maps, texture
+from support import RIDGES, SPOTS, assert_same_maps, lattice, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
@@ -103,3 +106,60 @@ def test_parts_share_out_whole_images_by_one_rule_though_files_come_and_go(folde
     assert made("2/2") == ["a.npy.ome.zarr"]
     assert sfd.run_batch(folder, tmp_path / "results", RIDGES)["tiles_computed"].sum() == 0
     assert not list((tmp_path / "results").glob(".*"))
+
+
+@pytest.fixture
+def plates(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def add(name, spacing):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        tifffile.imwrite(name, lattice((96, 96), spacing))
+
+    return add
+
+
+def counts(folder="results"):
+    with warnings.catch_warnings(action="error"):
+        return sfd.summarize(folder).set_index("image")["count"].to_dict()
+
+
+def test_an_image_keeps_its_result_as_namesakes_come_and_go_and_move(plates):
+    plates("plates/day2/A1.tif", 16), plates("plates/day2/A2.tif", 24)
+    sfd.run_batch("plates/**/*.tif", "results", SPOTS)
+    plates("plates/day1/A1.tif", 32)
+    assert sfd.run_batch("plates/**/*.tif", "results", SPOTS)["tiles_computed"].tolist() == [1, 0, 0]
+    assert counts() == {"A1": 36, "A2": 16, "day1_A1.tif": 9}
+    assert (
+        sfd.run_batch("plates/day1", "results", SPOTS, overwrite=True)["output"].item() == "day1_A1.tif.ome.zarr"
+    )
+    Path("plates").rename("moved")
+    assert sfd.run_batch("moved/**/*.tif", "results", SPOTS)["tiles_computed"].tolist() == [0, 0, 0]
+    plates("moved/day3/a1.tif", 48)
+    assert main(["blobs", "moved/day3", "results", "--min-contrast=20", "--polarity=bright", "--preview=p"]) == 0
+    assert list(counts()) == ["A1", "A2", "day1_A1.tif", "day3_a1.tif"]
+    assert [path.name for path in Path("p").iterdir()] == ["day3_a1.tif.png"]
+
+
+def test_two_results_of_one_image_are_warned_of(plates):
+    plates("plates/a.tif", 16), plates("plates/copy.tif", 16)
+    sfd.run_batch("plates", "results", SPOTS)
+    sfd.run("plates/a.tif", "results/strict.ome.zarr", SPOTS.replace(threshold=0.3))
+    assert len(counts()) == 3
+    Path("plates/copy.tif").rename("plates/renamed.tif")
+    sfd.run_batch("plates", "results", SPOTS)
+    with pytest.warns(UserWarning, match="same image.*copy.ome.zarr and renamed.ome.zarr"):
+        sfd.summarize("results")
+
+
+def test_the_summary_is_quoted_and_guarded_as_every_csv_is(plates):
+    plates("in/é\r=1+1.tif", 16), plates("in/@b;c.tif", 16)
+    for _ in range(2):
+        sfd.run_batch("in", "results", SPOTS)
+    sfd.export("results", "blobs.csv")
+    sfd.summarize("results", output="images.csv")
+    for path, column in (("results/summary.csv", "output"), ("blobs.csv", "image"), ("images.csv", "image")):
+        assert Path(path).read_bytes().startswith(codecs.BOM_UTF8)
+        with open(path, encoding="utf-8-sig", newline="") as file:
+            names = {row[column].removesuffix(".ome.zarr") for row in csv.DictReader(file)}
+        assert names == {"é\r=1+1", "'@b;c"}

@@ -2,6 +2,9 @@
 
 import json
 import os
+import shutil
+import subprocess
+import sys
 import threading
 import time
 import zipfile
@@ -218,3 +221,75 @@ def test_a_fitted_detector_gives_the_same_on_a_cluster(client, feature, tmp_path
     assert sfd.run(image, out, fitted(feature), client=client, tile=512).summary["objects"] > 10
     sfd.run(image, tmp_path / "local.zarr", fitted(feature), tile=1024)
     assert_same_result(out, tmp_path / "local.zarr")
+
+
+def test_a_cluster_serves_as_the_client_and_damage_is_repaired_on_it(client, slide, undisturbed, out):
+    shutil.copytree(undisturbed, out)
+    lost = [out / "0" / "1" / "0" / "0", min((out / "objects" / "points").iterdir())]
+    for path in lost:
+        path.unlink()
+    assert list(sfd.verify(out, client=client.cluster)) == list(map(str, lost))
+    with pytest.raises(sfd.DamagedResultError, match=lost[1].name):
+        sfd.summarize(out, client=client.cluster)
+    assert sfd.run(slide, out, RIDGES, client=client.cluster).summary["tiles_computed"] == 1
+    assert_same_result(out, undisturbed)
+    assert client.cluster.status.name == "running"
+    with pytest.raises(sfd.InputError, match="client must be"):
+        sfd.plan(slide, RIDGES, client=3)
+
+
+def slow_planes(count):
+    def slowly(block):
+        time.sleep(0.2)  # a tile's work, without taking a core
+        return block
+
+    return da.zeros((count, 32, 32), dtype="u1", chunks=(1, 32, 32)).map_blocks(slowly, dtype="u1")
+
+
+IN_PROCESS = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_grows_while_work_waits_and_shrinks_after(out):
+    def until_grown(*_):
+        if len(cluster.scheduler.workers) > 1:
+            raise KeyboardInterrupt
+
+    with LocalCluster(n_workers=0, threads_per_worker=2, memory_limit="8GB", **IN_PROCESS) as cluster:
+        cluster.adapt(minimum=1, maximum=3)
+        with pytest.raises(KeyboardInterrupt):
+            sfd.run(slow_planes(900), out, RIDGES, client=cluster, objects=False, progress=until_grown)
+        deadline = time.monotonic() + 120
+        while len(cluster.scheduler.workers) > 1 and time.monotonic() < deadline:
+            time.sleep(0.2)
+        assert len(cluster.scheduler.workers) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pause", [0, 1.1])
+def test_a_lost_scheduler_is_named(out, tmp_path, pause):
+    """After a pause the run notices as it counts its threads, and otherwise by its tasks."""
+
+    def start(module, *words):
+        words = [sys.executable, "-m", f"distributed.cli.{module}", "--scheduler-file", file, *words]
+        words += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return subprocess.Popen(words, stderr=subprocess.DEVNULL)
+
+    def kill(stage, done, total):
+        if done == 3:
+            processes[0].kill()
+            time.sleep(pause)
+
+    file = tmp_path / "scheduler.json"
+    processes = [
+        start("dask_scheduler", "--port", "0"),
+        start("dask_worker", "--no-nanny", "--memory-limit", "4GB"),
+    ]
+    try:
+        with Client(scheduler_file=str(file), timeout=8, set_as_default=False) as own:
+            with pytest.raises(sfd.RunError, match=f"Dask scheduler at {own.scheduler.address} was lost"):
+                sfd.run(slow_planes(400), out, RIDGES, client=own, objects=False, progress=kill)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

@@ -1,6 +1,7 @@
 """A run is `detect`'s graph, and Dask's schedulers and diagnostics see it."""
 
 import io
+import os
 import threading
 from collections import Counter
 
@@ -10,7 +11,7 @@ import pytest
 from dask.callbacks import Callback
 from dask.diagnostics import Profiler, ProgressBar
 from dask.utils import key_split
-from support import BLOBS, EDGES, RIDGES, assert_same_maps, assert_same_objects, texture
+from support import BLOBS, EDGES, RIDGES, assert_same_maps, assert_same_objects, run_python, texture
 
 import symfd_dask as sfd
 from symfd_dask.objects import seams
@@ -103,3 +104,25 @@ def test_seams_joined_in_a_tree_give_the_ids_of_joining_row_by_row(out, monkeypa
     assert result.summary["objects"] == len(table) > 20
     if "width" in table:
         assert result.summary["median_width"] == pytest.approx(table["width"].median(), abs=0.01)
+
+
+def test_dasks_array_expressions_are_refused_by_name(out):
+    code = """
+import sys, dask.array as da, numpy as np, symfd_dask as sfd
+image, detector = np.eye(40), sfd.Ridges(min_width=3, max_width=6, min_contrast=10)
+calls = (
+    lambda: sfd.run(image, sys.argv[1], detector),
+    lambda: sfd.detect(da.from_array(image), detector),
+    lambda: sfd.coefficients(image, detector),
+    lambda: sfd.open_image(image).data,
+    lambda: sfd.extract(sfd.Maps(da.from_array(image), height=da.from_array(image))),
+)
+for call in calls:
+    try:
+        call()
+    except sfd.InputError as error:
+        print(error)
+"""
+    done = run_python(code, out, env=os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"})
+    assert done.stdout.count("array.query-planning") == 5, done.stderr
+    assert not out.exists()

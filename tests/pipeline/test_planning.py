@@ -1,4 +1,6 @@
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import pytest
@@ -8,6 +10,7 @@ from support import RIDGES, run_python, texture
 
 import symfd_dask as sfd
 from symfd_dask.pipeline import resources
+from symfd_dask.pipeline.resources import reserving
 
 LARGE = da.zeros((20_000, 30_000), chunks=500, dtype="u1")
 
@@ -135,3 +138,19 @@ def test_slurm_limits(cgroups, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "500")
     assert (resources.available_cores(), resources.available_memory()) == (4, 2000 * 2**20)
     assert sfd.plan(LARGE, RIDGES, memory="1TB").memory_budget == 2000 * 2**20
+
+
+def test_dense_tasks_wait_for_each_others_memory():
+    held, most = [], []
+
+    def work(size):
+        with reserving(size, room=100):
+            held.append(size)
+            most.append(list(held))
+            time.sleep(0.01)
+            held.remove(size)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(work, [40, 40, 40, 250, 70, 10] * 3))
+    assert len(most) == 18
+    assert all(sum(sizes) <= 100 or sizes == [250] for sizes in most)

@@ -196,9 +196,12 @@ def test_polygons_that_hold_no_pixel_and_files_that_are_no_mask(tmp_path, drawn,
         with pytest.raises(sfd.InputError, match="no pixel"):
             inside(drawn(feature(geometry)))
     (tmp_path / "a.roi").write_bytes(b"Iout")
-    with pytest.raises(sfd.InputError, match="nor GeoJSON"):
+    with pytest.raises(sfd.InputError, match=r"ImageJ ROI .* truncated"):
         inside(tmp_path / "a.roi")
-    monkeypatch.setattr("symfd_dask.sources.masks.geojson.MAX_GEOJSON_BYTES", 1000)
+    (tmp_path / "a.txt").write_text("some notes")
+    with pytest.raises(sfd.InputError, match="nor GeoJSON"):
+        inside(tmp_path / "a.txt")
+    monkeypatch.setattr("symfd_dask.sources.drawings.opening.MAX_BYTES", 1000)
     (tmp_path / "a.gz").write_bytes(gzip.compress(b" " * 2000))
     with pytest.raises(sfd.InputError, match="limit"):
         inside(tmp_path / "a.gz")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.lines import Steps, direction_columns
+from symfd_dask.objects.lines import Size, Steps, direction_columns, is_oblong, physical_axial
 from symfd_dask.objects.network.components import Members
 from symfd_dask.objects.network.ends import mean_columns
 from symfd_dask.objects.pixels import ROW
@@ -11,16 +11,23 @@ from symfd_dask.objects.settings import Settings
 from symfd_dask.units import symbol
 
 # The columns of a fibre's sums. From MEANS on are its curves' means, each times the curve's points.
-CURVES, POINTS, LENGTH, PHYSICAL_LENGTH, COSINE, SINE, GAPS, Y, X, MEANS = range(10)
+CURVES, POINTS, LENGTH, COSINE, SINE, GAPS, Y, X = range(8)
+PHYSICAL_LENGTH, PHYSICAL_COSINE, PHYSICAL_SINE, PHYSICAL_GAPS, MEANS = range(8, 13)
 NO_END = np.iinfo(np.int64).max
 
 
-def curve_sums(points: Columns, curves: Columns, steps: Steps, physical_length: np.ndarray) -> np.ndarray:
+def curve_sums(
+    points: Columns, curves: Columns, steps: Steps, physical_length: np.ndarray, size: Size | None
+) -> np.ndarray:
     means, counts = mean_columns(curves), curves["points"]
     sums = np.zeros((len(counts), MEANS + len(means)))
     sums[:, CURVES], sums[:, POINTS] = 1, counts
     sums[:, LENGTH], sums[:, PHYSICAL_LENGTH] = curves["length"], physical_length
-    for column, values in ((COSINE, steps.axial.real), (SINE, steps.axial.imag)):
+    directions = {COSINE: steps.axial.real, SINE: steps.axial.imag}
+    if size and is_oblong(size):
+        physical = physical_axial(steps, size)
+        directions |= {PHYSICAL_COSINE: physical.real, PHYSICAL_SINE: physical.imag}
+    for column, values in directions.items():
         sums[:, column] = np.bincount(steps.curves, values, len(counts))
     for column, axis in ((Y, "y"), (X, "x")):
         sums[:, column] = np.bincount(points["curve"], points[axis], len(counts) + 1)[1:]
@@ -31,12 +38,26 @@ def curve_sums(points: Columns, curves: Columns, steps: Steps, physical_length: 
 
 def with_links(sums: np.ndarray, down: np.ndarray, right: np.ndarray, settings: Settings) -> np.ndarray:
     """Ends' sums, each with half of the way to its partner."""
-    sums, (size_y, size_x), length = sums.copy(), settings.pixel_size or (1, 1), np.hypot(down, right)
-    sums[:, [LENGTH, GAPS]] += length[:, None] / 2
-    sums[:, PHYSICAL_LENGTH] += np.hypot(down * size_y, right * size_x) / 2
-    sums[:, COSINE] += (right**2 - down**2) / np.maximum(length, 1) / 2
-    sums[:, SINE] += down * right / np.maximum(length, 1)
+    sums, (size_y, size_x) = sums.copy(), settings.pixel_size or (1, 1)
+    for columns, y, x in (
+        ([LENGTH, GAPS, COSINE, SINE], down, right),
+        ([PHYSICAL_LENGTH, PHYSICAL_GAPS, PHYSICAL_COSINE, PHYSICAL_SINE], down * size_y, right * size_x),
+    ):
+        length = np.hypot(y, x)
+        divisor = np.where(length > 0, length, 1)
+        for column, added in zip(
+            columns, (length, length, (x**2 - y**2) / divisor, 2 * y * x / divisor), strict=True
+        ):
+            sums[:, column] += added / 2
     return sums
+
+
+def directions_of(sums: np.ndarray, settings: Settings) -> Columns:
+    """Of rows of sums."""
+    axial, physical = (
+        sums[:, cosine] + 1j * sums[:, sine] for cosine, sine in ((COSINE, SINE), (PHYSICAL_COSINE, PHYSICAL_SINE))
+    )
+    return direction_columns(axial, physical, settings.compass, settings.pixel_size)
 
 
 def extremes(planes: np.ndarray, ys: np.ndarray, xs: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -76,7 +97,7 @@ def fibres_table(
         "length": sums[LENGTH],
         "gap_length": sums[GAPS],
         **{name: values for name, values in averaged.items() if "_" not in name},
-        **direction_columns(sums[COSINE] + 1j * sums[SINE], settings.compass),
+        **directions_of(fibres.sums, settings),
         "straightness": np.where(closed, 0, straightness),
         "closed": closed,
         "y": sums[Y] / sums[POINTS],
@@ -88,6 +109,11 @@ def fibres_table(
     }
     if physical := _physical_places(table, settings):
         table |= physical | {f"length_{symbol(str(settings.unit))}": sums[PHYSICAL_LENGTH]} | averaged
+    if (size := settings.pixel_size) and is_oblong(size):
+        with np.errstate(invalid="ignore"):
+            share = np.hypot((end_y - start_y) * size[0], (end_x - start_x) * size[1]) / sums[PHYSICAL_LENGTH]
+        table[f"gap_length_{symbol(str(settings.unit))}"] = sums[PHYSICAL_GAPS]
+        table["straightness_physical"] = np.where(closed, 0, np.minimum(share, 1))
     return table
 
 

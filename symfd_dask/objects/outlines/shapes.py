@@ -4,7 +4,7 @@ import numpy as np
 
 from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.lines import direction_columns
+from symfd_dask.objects.lines import direction_columns, is_oblong
 from symfd_dask.objects.settings import Settings
 from symfd_dask.units import symbol
 
@@ -20,14 +20,28 @@ def shape_columns(labels: np.ndarray, centres: np.ndarray, settings: Settings) -
     # A pixel is a square, and has a spread of its own.
     spreads = yy - y**2 + 1 / 12, xx - x**2 + 1 / 12, yx - y * x
     table = _sizes(area, spreads, crossings, (1, 1))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        table["eccentricity"] = np.sqrt(1 - (table["minor_axis"] / table["major_axis"]) ** 2)
-        table["circularity"] = np.minimum(4 * np.pi * area / table["perimeter"] ** 2, 1)
-    table |= direction_columns(spreads[1] - spreads[0] + 2j * spreads[2], settings.compass)
+    size = settings.pixel_size or (1.0, 1.0)
+    physical = _sizes(area, spreads, crossings, size)
+    table |= _ratios(table)
+    table |= direction_columns(_axial(spreads, (1, 1)), _axial(spreads, size), settings.compass, size)
     if settings.pixel_size and settings.unit:
-        unit, physical = symbol(settings.unit), _sizes(area, spreads, crossings, settings.pixel_size)
+        unit = symbol(settings.unit)
         table |= {f"{name}_{unit}{'2' * (name == 'area')}": values for name, values in physical.items()}
+    if is_oblong(size):
+        table |= {f"{name}_physical": values for name, values in _ratios(physical).items()}
     return table
+
+
+def _axial(spreads: tuple[np.ndarray, ...], size: tuple[float, float]) -> np.ndarray:
+    return spreads[1] * size[1] ** 2 - spreads[0] * size[0] ** 2 + 2j * spreads[2] * size[0] * size[1]
+
+
+def _ratios(sizes: Columns) -> Columns:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return {
+            "eccentricity": np.sqrt(1 - (sizes["minor_axis"] / sizes["major_axis"]) ** 2),
+            "circularity": np.minimum(4 * np.pi * sizes["area"] / sizes["perimeter"] ** 2, 1),
+        }
 
 
 def _sizes(

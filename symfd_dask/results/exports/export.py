@@ -5,9 +5,10 @@ from symfd_dask.errors import InputError
 from symfd_dask.objects.tables import TABLES
 from symfd_dask.results.exports.geojson import write_features
 from symfd_dask.results.exports.shapes import object_features
-from symfd_dask.results.exports.tables import merged_frames, named_frames, write_csv, write_parquet
+from symfd_dask.results.exports.tables import merged_frames, named_frames, write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
 from symfd_dask.results.result import Result
+from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.output_file import output_file
 
 FILM = "film"

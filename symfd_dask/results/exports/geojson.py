@@ -3,14 +3,17 @@
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from symfd_dask.objects.pixels import KIND_COLUMNS
 from symfd_dask.results.exports.frames import system_name
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
+from symfd_dask.sources.drawings.shapes import parts_of
 from symfd_dask.sources.placement import Placement
 
 _COORDINATES = re.compile(r"(start_|end_|map_)+[yx]")  # which the geometry has
@@ -26,6 +29,8 @@ def write_features(features: Iterable[Json], placement: Placement, path: str) ->
             else system.replace("EPSG:", "urn:ogc:def:crs:EPSG::")
         )
         header["crs"] = {"type": "name", "properties": {"name": urn if system.startswith("EPSG:") else system}}
+    if placement.flipped_elsewhere:
+        warnings.warn("The GeoJSON is mirrored to fit QuPath, which shows an MRC file upside down.", stacklevel=4)
     with open(path, "w", encoding="utf-8") as file:
         file.write(json.dumps(header)[:-1] + ', "features": [')
         for number, feature in enumerate(features):
@@ -36,6 +41,8 @@ def write_features(features: Iterable[Json], placement: Placement, path: str) ->
 def positions(place: Placement, y: Any, x: Any) -> np.ndarray:
     """GeoJSON's (x, y): on the map or, as in QuPath, in pixels from the image's corner."""
     y, x = np.asarray(y) + 0.5, np.asarray(x) + 0.5
+    if place.flipped_elsewhere:
+        y = place.full_shape[0] - y
     return np.stack(place.georeference.to_map(y, x), -1) if place.georeference else np.stack([x, y], -1).round(3)
 
 
@@ -58,16 +65,25 @@ def polygons(place: Placement, parts: list[list[np.ndarray]]) -> Json:
     return {"type": "MultiPolygon", "coordinates": coordinates}
 
 
+def area(place: Placement, geometry: Any) -> Json:
+    """Of a shapely geometry whose (x, y) count the corners of the result's own pixels."""
+
+    def in_full(ring: np.ndarray) -> np.ndarray:
+        return np.column_stack([place.to_full(ring[:, 1 - axis] - 0.5, axis) for axis in (0, 1)]) - 0.5
+
+    return polygons(place, [list(map(in_full, rings)) for _, rings in parts_of(geometry)])
+
+
 def line(place: Placement, vertices: np.ndarray) -> Json:
-    """Of rows of (y, x); a point, if there is only one."""
+    """Of rows of (y, x); a point, if it has no length."""
     coordinates = positions(place, *vertices.T).tolist()
-    if len(coordinates) == 1:
+    if coordinates.count(coordinates[0]) == len(coordinates):
         return {"type": "Point", "coordinates": coordinates[0]}
     return {"type": "LineString", "coordinates": coordinates}
 
 
 def feature(store: Store, row: Json, geometry: Json, properties: Json) -> Json:
-    """The row's numbers become its measurements."""
+    """The row's numbers become its measurements, and its kinds properties."""
     numbers = {
         name: float(f"{value:.7g}") if isinstance(value, float) else int(value)
         for name, value in row.items()
@@ -76,5 +92,10 @@ def feature(store: Store, row: Json, geometry: Json, properties: Json) -> Json:
     if axes := store.placement.plane_axes:
         plane = store.placement.folded_plane(tuple(row[axis] for axis in axes), store.shape)
         geometry = geometry | {"plane": {"c": -1, "z": 0, "t": 0} | plane}
+    kinds = {name: row[name] for name in KIND_COLUMNS if name in row}
     flat = numbers if store.placement.georeference else {}  # a GIS reads only flat properties
-    return {"type": "Feature", "geometry": geometry, "properties": properties | {"measurements": numbers} | flat}
+    return {
+        "type": "Feature",
+        "geometry": geometry,
+        "properties": properties | kinds | {"measurements": numbers} | flat,
+    }

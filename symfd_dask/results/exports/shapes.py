@@ -4,16 +4,15 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
 
-import contourpy
 import numpy as np
-from scipy import ndimage
 
 from symfd_dask.objects.lines import Lines
 from symfd_dask.objects.tables import from_frame
 from symfd_dask.results.exports.frames import at_full_resolution, frames
-from symfd_dask.results.exports.geojson import feature, line, polygons
+from symfd_dask.results.exports.geojson import area, feature, line, polygons
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
+from symfd_dask.sources.runs import Runs
 
 _CIRCLE = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _CLASSES = {"fibres": "Fibre", "nodes": "Node"}
@@ -45,38 +44,21 @@ def _points(store: Store, table: str, circles: bool) -> _Shapes:
 
 
 def _outlines(store: Store) -> _Shapes:
-    """Each label's contour, half way between its pixels and the next. A part of the points is one tile's."""
+    """Exactly each label's pixels. A part of the points is one tile's."""
     place, margin = store.placement, 3 * int(max(part["max_width"] for part in store.manifest.parameters)) + 8
     for frame in filter(len, store.table("points").frames()):
         window = tuple(
             slice(max(int(frame[axis].min()) - margin, 0), int(frame[axis].max()) + margin) for axis in "yx"
         )
         plane, first = tuple(int(frame[axis].iloc[0]) for axis in place.plane_axes), int(frame["blob"].iloc[0])
-        labels = store.labels["outlines"].read(0, plane, (window[0], window[1]), 0).astype(np.int64) - first + 1
-        boxes, rows = ndimage.find_objects(labels, len(frame)), at_full_resolution(frame, place).to_dict("records")
-        for label, (row, box) in enumerate(zip(rows, boxes, strict=True), 1):
-            if box is None:  # its neighbours have taken every pixel
+        runs = Runs.of(store.labels["outlines"].read(0, plane, (window[0], window[1]), 0))
+        own = runs.take((runs.owners >= first) & (runs.owners < first + len(frame)))
+        geometries = dict(zip(*own.polygons((window[0].start, window[1].start)), strict=True))
+        for row in at_full_resolution(frame, place).to_dict("records"):
+            if row["blob"] in geometries:
+                yield row, area(place, geometries[row["blob"]])
+            else:  # its neighbours have taken every pixel
                 yield row, line(place, np.array([[row["y"], row["x"]]]))
-                continue
-            ys, xs = (
-                place.to_full(np.arange(own.start - 1, own.stop + 1) + whole.start, axis) - 0.5
-                for axis, (own, whole) in enumerate(zip(box, window, strict=True))
-            )
-            contours = contourpy.contour_generator(
-                xs, ys, np.pad(labels[box] == label, 1), fill_type="OuterOffset"
-            )
-            parts = [
-                np.split(points[:, ::-1], starts[1:-1])
-                for points, starts in zip(*contours.filled(0.5, 2), strict=True)
-            ]
-            yield row, polygons(place, [list(map(_corners, rings)) for rings in parts])
-
-
-def _corners(ring: np.ndarray) -> np.ndarray:
-    """A closed ring without the vertices at which it goes straight on."""
-    after = np.diff(ring, axis=0)
-    before = np.roll(after, 1, 0)
-    return ring[:-1][np.abs(before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]) > 1e-6]
 
 
 def _curves(store: Store) -> Iterator[tuple[Json, np.ndarray]]:

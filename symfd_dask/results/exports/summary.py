@@ -1,24 +1,30 @@
 """A summary as a file: a table, polygons with their figures, or a heat map."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.exports.export import FORMATS, format_of
-from symfd_dask.results.exports.geojson import feature, polygons, write_features
+from symfd_dask.results.exports.export import FILM, FORMATS, format_of
+from symfd_dask.results.exports.geojson import area, feature, write_features
 from symfd_dask.results.exports.heat_map import HeatMap, is_heat_map
-from symfd_dask.results.exports.tables import write_csv, write_parquet
+from symfd_dask.results.exports.tables import write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.sources.zones import Grid
+from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
 from symfd_dask.storage.output_file import check_not_an_input, check_output_file, output_file
 
-_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | FORMATS
+_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | {
+    suffixes: kind for suffixes, kind in FORMATS.items() if kind != FILM
+}
+Polygons = Iterable[tuple[np.ndarray, np.ndarray]]  # for each tile, some rows and their areas there
 
 
 def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None], results: int, grid: bool) -> str:
@@ -40,7 +46,7 @@ def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None]
     return location
 
 
-def write_summary(table: pd.DataFrame, last: Summary, location: str) -> None:
+def write_summary(table: pd.DataFrame, last: Summary, location: str, polygons: Callable[[], Polygons]) -> None:
     """All formats but CSV and Parquet hold only the `last` summary."""
     kind = format_of(location, _FORMATS)
     if kind == "zarr":
@@ -49,23 +55,26 @@ def write_summary(table: pd.DataFrame, last: Summary, location: str) -> None:
         return
     with output_file(location) as partial:
         if kind == "csv":
-            write_csv([table], partial, [*table["image"].unique(), *table["region"]])
+            write_csv([table], partial)
         elif kind == "parquet":
             write_parquet([table], partial)
         elif kind == "geojson":
-            write_features(_features(table, last), last.store.placement, partial)
+            write_features(_features(table, last, polygons()), last.store.placement, partial)
         else:
             assert isinstance(last.zones, Grid)
             write_tiff(heat := HeatMap(table, last.zones), heat.names, partial, kind == "ome-tiff")
 
 
-def _features(table: pd.DataFrame, summary: Summary) -> Iterator[Json]:
+def _features(table: pd.DataFrame, summary: Summary, polygons: Polygons) -> Iterator[Json]:
+    """Each row with exactly the pixels that were analysed; those with none are left out."""
     kind, names = "tile" if isinstance(summary.zones, Grid) else "annotation", list(table)
-    for index, values in enumerate(table.itertuples(index=False, name=None)):
-        if (outline := summary.zones.outline(index % len(summary.zones))) is None:
-            raise InputError("Regions from a label image have no polygons. Write CSV or Parquet.")
-        row = dict(zip(names, values, strict=True))
-        geometry = polygons(
-            summary.store.placement, [[np.flip(ring, 1) - 0.5 for ring in rings] for rings in outline]
-        )
-        yield feature(summary.store, row, geometry, {"objectType": kind, "name": row["region"]})
+    pieces: dict[int, list[Any]] = {}
+    for rows, geometries in polygons:
+        for number, geometry in zip(rows.tolist(), geometries, strict=True):
+            pieces.setdefault(number, []).append(geometry)
+    for number, values in enumerate(table.itertuples(index=False, name=None)):
+        if own := pieces.pop(number, None):
+            row = dict(zip(names, values, strict=True))
+            whole = own[0] if len(own) == 1 else shapely.union_all(own).simplify(0)
+            geometry = area(summary.store.placement, whole)
+            yield feature(summary.store, row, geometry, {"objectType": kind, "name": row["region"]})

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from symfd_dask.objects.lines import is_oblong
 from symfd_dask.objects.pixels import KIND_COLUMNS
 from symfd_dask.results.exports.frames import frames, system_name
 from symfd_dask.results.store import Store
-from symfd_dask.storage.text import spreadsheet_safe
 
 _TEXT_COLUMNS = ("image", "region", "map_crs")
 
@@ -36,21 +36,19 @@ def merged_frames(stores: dict[str, Store], table: str) -> Iterator[pd.DataFrame
     types = {column: dtype for head in heads for column, dtype in head.items()}
     for column in (column for column in types if column not in (*_TEXT_COLUMNS, *KIND_COLUMNS)):
         types[column] = np.result_type(*(head.get(column, np.float32) for head in heads))  # NaN where it lacks one
-    return (frame.reindex(columns=list(types)).astype(types) for name in stores for frame in named(name))
+    return (
+        with_twins(frame, types, store).reindex(columns=list(types)).astype(types)
+        for name, store in stores.items()
+        for frame in named(name)
+    )
 
 
-def write_csv(parts: Iterable[pd.DataFrame], path: str, texts: Iterable[str] = ()) -> None:
-    """Excel reads `texts` as UTF-8 only after a byte order mark, which is left out where they are ASCII."""
-    encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
-    with open(path, "w", encoding=encoding, newline="") as file:
-        for number, frame in enumerate(parts):
-            header = [spreadsheet_safe(name) for name in frame]  # an axis may have any name
-            safe = {
-                name: frame[name].astype("category").map(spreadsheet_safe, na_action="ignore")
-                for name in _TEXT_COLUMNS
-                if name in frame and not pd.api.types.is_numeric_dtype(frame[name])
-            }
-            frame.assign(**safe).to_csv(file, header=False if number else header, index=False)
+def with_twins(frame: pd.DataFrame, columns: Iterable[str], store: Store) -> pd.DataFrame:
+    """Beside oblong pixels, the physical shapes and directions of square ones are their plain ones."""
+    if is_oblong(store.placement.pixel_size):
+        return frame
+    plain = {name: name.removesuffix("_physical") for name in columns if name not in frame}
+    return frame.assign(**{name: frame[own] for name, own in plain.items() if own in frame})
 
 
 def write_parquet(parts: Iterable[pd.DataFrame], path: str) -> None:

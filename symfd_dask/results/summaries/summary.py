@@ -1,6 +1,5 @@
 """The sums of one result by zone, and the table that follows from them."""
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,6 +21,7 @@ class Summary:
     def __init__(self, name: str, survey: Survey) -> None:
         self.name, self.survey, self.store, self.zones = name, survey, survey.store, survey.zones
         self._totals: Columns = {}
+        self._has_twins = not self.store.manifest.lacks_twins
 
     def add(self, tallies: Iterable[Tally]) -> None:
         for name, indices, values in tallies:
@@ -44,11 +44,12 @@ class Summary:
 
     def table(self) -> pd.DataFrame:
         place, planes = self.store.placement, self.store.shape[:-2]
+        numbers, of_row = self.zones.by_row()
         zones = {
-            name: np.tile(np.array(values, object if name == "region" else None), math.prod(planes))
+            name: np.array(values, object if name == "region" else None)[of_row]
             for name, values in self.zones.columns().items()
         }
-        indices = np.repeat(np.indices(planes).reshape(len(planes), math.prod(planes)), len(self.zones), 1)
+        indices = np.unravel_index(numbers, planes) if planes else ()
         columns: dict[str, Any] = {"image": self.name} | zones | dict(zip(place.plane_axes, indices, strict=True))
         with np.errstate(invalid="ignore", divide="ignore"):
             columns |= self._figures()
@@ -64,7 +65,11 @@ class Summary:
         manifest, labels, area = self.store.manifest, self.store.labels, self.count("area")
         curves, unknown = manifest.feature != "blobs", np.full(len(area), np.nan)
         count, length = self.count("count"), self.total("length") if curves else unknown
-        axial = self.total("cosine") + 1j * self.total("sine")
+        axial = physical = self.total("cosine") + 1j * self.total("sine")
+        place, weight = self.store.placement, length if curves else count if "outlines" in labels else unknown
+        if self.survey.oblong:
+            physical = self.total("physical cosine") + 1j * self.total("physical sine")
+            weight = self.total("physical length") if curves else weight if self._has_twins else unknown
         figures = {
             "area": area,
             "count": count,
@@ -73,8 +78,8 @@ class Summary:
             "length_density": length / area,
             "area_fraction": self.count("covered") / area if "filled" in labels else unknown,
             **self._quantiles("widths", "width_{}", 1),
-            **direction_columns(axial, self.store.placement.compass),
-            "alignment": np.abs(axial) / (length if curves else count if "outlines" in labels else unknown),
+            **direction_columns(axial, physical, place.compass, place.pixel_size),
+            "alignment": np.abs(physical) / weight,
         }
         if "fibres" not in manifest.tables or not curves:
             return figures
@@ -105,6 +110,9 @@ class Summary:
         }
         if "fibres" in figures:
             physical[f"fibre_length_{unit}"] = self.total("physical fibre length") * pixel / figures["fibres"]
+        if "fibres" in figures and self.survey.oblong and self._has_twins:
+            physical["straightness_physical"] = self.total("physical straightness") / self.count("open fibres")
+            physical["gap_fraction_physical"] = self.total("physical gaps") / self.total("physical fibre length")
         densities = (name for name in ("count_density", "fibre_density", "junction_density") if name in figures)
         return physical | {f"{name}_per_{unit}2": figures[name] / pixel**2 for name in densities}
 

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.lines import Lines
+from symfd_dask.objects.lines import Lines, azimuth_of, is_oblong, physical_axial, tangent_of
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
 from symfd_dask.results.store import Store
+from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Zones
-from symfd_dask.tiling import Tiling
+from symfd_dask.tiling import Tile, Tiling
 from symfd_dask.units import symbol
 
 UNIT = 2**22  # of a sum; that leaves room for 2e12 pixels
-DIRECTION_BINS = 18  # the first is centred on the horizontal
+DIRECTION_BINS = 18  # the first is centred on the horizontal or, on a map, on north
 _ALL_BINS, _WIDTH_BINS = 2**22, (32, 2048)  # a width histogram has fewer bins where there are many rows
 
 
@@ -25,6 +26,13 @@ class Tally(NamedTuple):
     name: str
     indices: np.ndarray
     values: np.ndarray
+
+
+class _Spread(NamedTuple):
+    """What some items count with in a histogram: their lengths, or ones."""
+
+    weights: np.ndarray
+    axial: np.ndarray | None  # that times exp(2iθ), if they have directions
 
 
 class Survey:
@@ -38,10 +46,11 @@ class Survey:
             directions,
         )
         self.tiling: Tiling = store.labels["centres"].tiling(0)
-        self.rows = math.prod(store.shape[:-2]) * len(zones)
+        self.rows = zones.row_count
         place, parts = store.placement, store.manifest.parameters
         self._sides = np.array(place.pixel_size or (1.0, 1.0))
         self.pixel = math.sqrt(self._sides.prod())  # physical lengths are summed in this unit
+        self.oblong = is_oblong(place.pixel_size)
         self.square = self._sides[0] == self._sides[1]
         # An outline may be much narrower or wider than the range, and so may a ridge across oblong pixels.
         slack = 2 if "outlines" in store.labels else 1.001 * self._sides.max() / self.pixel
@@ -51,29 +60,34 @@ class Survey:
     def bins(self, name: str) -> int:
         return {"directions": DIRECTION_BINS}.get(name, len(self.width_edges) - 1 if "widths" in name else 1)
 
-    def _first_row(self, plane: tuple[int, ...]) -> int:
-        return int(np.ravel_multi_index(plane, self.store.shape[:-2])) * len(self.zones) if plane else 0
+    def _analysed(self, tile: Tile) -> Runs:
+        """The zones' pixels that were neither masked nor missing."""
+        runs, excluded = self.zones.runs(tile.plane, tile.window), self.store.excluded
+        if not (excluded and len(runs.owners)):
+            return runs
+        return runs.within(Runs.of(excluded.read(0, tile.plane, tile.window, 0) == 0))
 
     def of_tile(self, index: int) -> list[Tally]:
         """The area that was analysed, and how much of it the objects cover."""
-        tile, store, tallies = self.tiling[index], self.store, []
-        if not (layers := list(self.zones.layers(tile.plane, tile.window))):
-            return []
-        masks = {"area": np.ones(tile.shape, bool)}
-        if store.excluded:
-            masks["area"] = store.excluded.read(0, tile.plane, tile.window, 0) == 0
-        if labels := store.labels.get("outlines") or store.labels.get("filled"):
-            masks["covered"] = masks["area"] & (labels.read(0, tile.plane, tile.window, 0) > 0)
-        for part, pixels, zones in layers:
-            for name, mask in masks.items():
-                inside = pixels[mask[part]]
-                counts = (
-                    np.bincount(inside, None, len(zones) + 1)[1:] if len(zones) > 1 else [np.count_nonzero(inside)]
+        tile, tallies = self.tiling[index], []
+        areas = {"area": self._analysed(tile)}
+        labels = self.store.labels.get("outlines") or self.store.labels.get("filled")
+        if labels and len(areas["area"].owners):
+            areas["covered"] = areas["area"].within(Runs.of(labels.read(0, tile.plane, tile.window, 0) > 0))
+        for name, runs in areas.items():
+            zones, local = _numbered(runs.owners)
+            tallies.append(
+                _sparse(
+                    name, np.bincount(local, runs.stops - runs.starts), self.zones.rows_of(tile.plane, zones), 1
                 )
-                tallies.append(
-                    Tally(name, self._first_row(tile.plane) + zones, np.multiply(counts, UNIT, dtype=np.int64))
-                )
+            )
         return tallies
+
+    def polygons_of_tile(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that have some area there, and that area as shapely geometries."""
+        tile = self.tiling[index]
+        zones, polygons = self._analysed(tile).polygons((tile.rows.start, tile.columns.start))
+        return self.zones.rows_of(tile.plane, zones), polygons
 
     def of_part(self, table: str, part: int) -> list[Tally]:
         columns = self.store.table(table).columns(part)
@@ -85,6 +99,9 @@ class Survey:
             sums = {"fibres": long, "fibre length": length, "straightness": columns["straightness"] * long}
             sums |= {"open fibres": long & ~columns["closed"], "gaps": columns["gap_length"] * long}
             sums["physical fibre length"] = self._physical(columns, "length") * long
+            if "straightness_physical" in columns:
+                sums["physical straightness"] = columns["straightness_physical"] * long
+                sums["physical gaps"] = self._physical(columns, "gap_length") * long
         elif table == "nodes":
             ends = columns["kind"] == END_KIND
             sums = {
@@ -96,8 +113,12 @@ class Survey:
             return self._of_curves(columns)
         else:
             weights = np.ones(len(columns["y"]))
-            axial = np.exp(2j * columns["orientation"]) if "orientation" in columns else None
-            return self._tallied(columns, columns["y"], columns["x"], {"count": weights}, weights, axial)
+            own, physical = (
+                np.exp(2j * columns[name]) if name in columns else None
+                for name in ("orientation", "orientation_physical" if self.oblong else "orientation")
+            )
+            spreads = _Spread(weights, own), _Spread(weights, physical)
+            return self._tallied(columns, columns["y"], columns["x"], {"count": weights}, spreads)
         return self._tallied(columns, columns["y"], columns["x"], sums)
 
     def _of_curves(self, points: Columns) -> list[Tally]:
@@ -114,9 +135,9 @@ class Survey:
         sums = {"length": steps.lengths, "physical length": physical}
         places = points["y"][middles], points["x"][middles]
         counts = self._tallied(curves, *places, {"count": np.ones(len(middles))})
-        return counts + self._tallied(
-            beside, steps.middles[:, 0], steps.middles[:, 1], sums, steps.lengths, steps.axial
-        )
+        axial = physical_axial(steps, tuple(self._sides)) / self.pixel if self.oblong else steps.axial
+        spreads = _Spread(steps.lengths, steps.axial), _Spread(physical, axial)
+        return counts + self._tallied(beside, steps.middles[:, 0], steps.middles[:, 1], sums, spreads)
 
     def _is_needed(self, column: str) -> bool:
         return column.startswith("width") or column in self.store.placement.plane_axes
@@ -131,41 +152,52 @@ class Survey:
         ys: np.ndarray,
         xs: np.ndarray,
         sums: Columns,
-        weights: np.ndarray | None = None,
-        axial: np.ndarray | None = None,
+        spreads: tuple[_Spread, _Spread] | None = None,
     ) -> list[Tally]:
-        """With `weights`, also the histograms of the items' widths and directions."""
-        histograms: Columns = {}
-        if weights is not None and "width" in columns:
-            widths = {"widths": columns["width"]} | (
-                {} if self.square else {"physical widths": self._physical(columns, "width")}
-            )
-            low, high = np.log(self.width_edges[[0, -1]])
-            histograms = {name: (np.log(values) - low) / (high - low) for name, values in widths.items()}
-        if axial is not None:
-            sums = sums | {"cosine": np.nan_to_num(axial.real), "sine": np.nan_to_num(axial.imag)}
-            if self._directions:
-                histograms["directions"] = (
-                    np.angle(np.nan_to_num(axial)) / (2 * np.pi) + 0.5 / DIRECTION_BINS
-                ) % 1
-
+        """With `spreads`, in pixels and on the specimen, also the items' directions and widths."""
+        histograms: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # each item's share of the range, and its weight
+        if spreads:
+            own, physical = spreads
+            if "width" in columns:
+                histograms["widths"] = self._width_shares(columns["width"]), own.weights
+            if "width" in columns and not self.square:
+                histograms["physical widths"] = (
+                    self._width_shares(self._physical(columns, "width")),
+                    physical.weights,
+                )
+            for prefix, axial in (("", own.axial), ("physical ", physical.axial if self.oblong else None)):
+                if axial is not None:
+                    sums = sums | {
+                        f"{prefix}cosine": np.nan_to_num(axial.real),
+                        f"{prefix}sine": np.nan_to_num(axial.imag),
+                    }
+            if self._directions and physical.axial is not None:
+                angles = tangent_of(physical.axial)
+                histograms["directions"] = self._direction_shares(angles), physical.weights * np.isfinite(angles)
         tallies = []
         for plane, items, local, zones in self._members(columns, ys, xs):
-            rows = self._first_row(plane) + zones
+            rows = self.zones.rows_of(plane, zones)
             for name, values in sums.items():
                 tallies.append(_sparse(name, np.bincount(local, values[items]), rows, 1))
-            for name, shares in histograms.items():
+            for name, (shares, weights) in histograms.items():
                 bins = self.bins(name)
                 at = local * bins + (shares[items] * bins).astype(int).clip(0, bins - 1)
-                tallies.append(
-                    _sparse(name, np.bincount(at, None if weights is None else weights[items]), rows, bins)
-                )
+                tallies.append(_sparse(name, np.bincount(at, weights[items]), rows, bins))
         return tallies
+
+    def _width_shares(self, widths: np.ndarray) -> np.ndarray:
+        low, high = np.log(self.width_edges[[0, -1]])
+        return (np.log(widths) - low) / (high - low)
+
+    def _direction_shares(self, angles: np.ndarray) -> np.ndarray:
+        place, angles = self.store.placement, np.nan_to_num(angles)
+        turns = azimuth_of(angles, place.compass, place.pixel_size) / 180 if place.compass else angles / np.pi
+        return (turns + 0.5 / DIRECTION_BINS) % 1
 
     def _members(
         self, columns: Columns, ys: np.ndarray, xs: np.ndarray
     ) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray, np.ndarray]]:
-        """For each layer of each tile: its plane, the items in it, each one's index into its zones, and those."""
+        """For each tile: its plane, the items in it, each one's index into its zones, and those."""
         tiling, axes = self.tiling, self.store.placement.plane_axes
         ys, xs = (
             np.floor(at + 0.5).astype(int).clip(0, size - 1)
@@ -177,13 +209,16 @@ class Survey:
         for own in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
             plane, top, left = tiling[int(tiles[own[0]])].plane, int(ys[own].min()), int(xs[own].min())
             window = slice(top, int(ys[own].max()) + 1), slice(left, int(xs[own].max()) + 1)
-            for part, pixels, zones in self.zones.layers(plane, window):
-                rows, cols = ys[own] - top - part[0].start, xs[own] - left - part[1].start
-                [near] = np.nonzero(
-                    (rows >= 0) & (rows < pixels.shape[0]) & (cols >= 0) & (cols < pixels.shape[1])
-                )
-                found = pixels[rows[near], cols[near]].astype(np.int64)
-                yield plane, own[near[found > 0]], found[found > 0] - 1, zones
+            runs = self.zones.runs(plane, window)
+            (zones, local), (holders, items) = _numbered(runs.owners), runs.holding(ys[own] - top, xs[own] - left)
+            yield plane, own[items], local[holders], zones
+
+
+def _numbered(owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, without sorting."""
+    least = owners.min() if len(owners) else 0
+    present = np.bincount(owners - least) > 0
+    return np.flatnonzero(present) + least, (np.cumsum(present) - 1)[owners - least]
 
 
 def _sparse(name: str, totals: np.ndarray, rows: np.ndarray, bins: int) -> Tally:

@@ -60,6 +60,10 @@ class NpyContainer(ArrayContainer):
             old = np.lib.format.read_magic(raw.file) == (1, 0)
             header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
             shape, fortran, dtype = header(raw.file)
+        if dtype.hasobject and location.lower().endswith("_seg.npy"):
+            raise InputError(
+                f"{redact(location)} is cellpose's pickle, which is not opened. Save its masks as PNG."
+            )
         if dtype.hasobject:
             raise InputError(f"{redact(location)} holds Python objects, not pixels.")
         array = RawArray(raw, raw.file.tell(), shape, dtype, fortran)

@@ -1,4 +1,4 @@
-"""Marks that are GeoJSON shapes."""
+"""Marks that are drawn shapes."""
 
 import itertools
 import warnings
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.sources.drawings.opening import read_drawing
+from symfd_dask.sources.drawings.placing import drawn_plane, placed_shapes, planes_as_drawn
+from symfd_dask.sources.drawings.polygons import paint_polygon, rasterise
+from symfd_dask.sources.drawings.shapes import QUPATH, Drawing, Shape, bounds_of, touching
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.sheet import PATCH, Patch, Sheet
-from symfd_dask.sources.masks.geojson import Drawing, Shape, read_drawing
-from symfd_dask.sources.masks.placing import bounds_of, drawn_plane, placed_shapes, planes_as_drawn, touching
-from symfd_dask.sources.masks.polygons import paint_polygon, rasterise
 from symfd_dask.tiling import Window
 
 _REJECTING = {"not this", "not", "no", "negative", "background", "ignore"}
@@ -25,14 +26,16 @@ class DrawnMarks:
     """`nested` says that marks may lie inside each other, as edges do; then only a rectangle frames others."""
 
     def __init__(
-        self, source: str | dict[str, Any] | list[Any], image: Image, nested: bool, not_this: set[str]
+        self, source: str | dict[str, Any] | list[Any] | Drawing, image: Image, nested: bool, not_this: set[str]
     ) -> None:
-        drawing = _upright(read_drawing(source, ("polygon", "line", "point"), nuclei=True), image)
+        drawing = (
+            source if isinstance(source, Drawing) else read_drawing(source, ("polygon", "line", "point"), True)
+        )
         self.name, self._image = drawing.name, image
         self.locations = [source] if isinstance(source, str) else []
         shapes = placed_shapes(drawing, image.placement, image.shape, "mark") if drawing.shapes else []
         self._shapes = [replace(drawn, rings=list(map(self._in_level, drawn.rings))) for drawn in shapes]
-        self._bounds = bounds_of(self._shapes).reshape(-1, 4)
+        self._bounds = bounds_of(self._shapes)
         self._roles = [_named_role(drawn, not_this or _REJECTING) for drawn in shapes]
         if not not_this and any("negative" in drawn.texts for drawn in shapes):
             warnings.warn(
@@ -40,7 +43,7 @@ class DrawnMarks:
                 "give --not-this another class.",
                 stacklevel=3,
             )
-        self.has_planes = any(drawn.plane for drawn in shapes) or drawing.from_qupath
+        self.has_planes = any(drawn.plane for drawn in shapes) or drawing.program == QUPATH
         self._find_frames(nested)
         if shapes:
             self._check_place(drawing, shapes)
@@ -143,19 +146,6 @@ def _named_role(drawn: Shape, rejecting: set[str]) -> str:
 
 def _plain(text: str) -> str:
     return text.partition(":")[0].strip("* ").replace("_", " ").replace("-", " ")
-
-
-def _upright(drawing: Drawing, image: Image) -> Drawing:
-    """QGIS puts a picture that is no map below the x axis, and gives its layers any coordinate system."""
-    if image.placement.georeference or not drawing.shapes:
-        return drawing
-    bounds, (height, width) = bounds_of(drawing.shapes), image.placement.full_shape
-    below = np.mean(np.concatenate([drawn.rings[0][:, 1] for drawn in drawing.shapes]) < 0) > 0.9
-    if not (below and touching(bounds, -height, 0, 0, width).all() and np.ptp(bounds[:, 1::2]) >= 2):
-        return drawing
-    warnings.warn(f"{drawing.name} has negative y, so y is taken to count up, as in QGIS.", stacklevel=4)
-    shapes = [replace(drawn, rings=[ring * (1, -1) for ring in drawn.rings]) for drawn in drawing.shapes]
-    return replace(drawing, shapes=shapes, system=None)
 
 
 def _along(path: np.ndarray, size: np.ndarray, step: float) -> np.ndarray:

@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from symfd_dask.errors import InputError
+from symfd_dask.sources.drawings.shapes import Drawing, Shape
 from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.drawn import DrawnMarks
 from symfd_dask.sources.marks.painted import PaintedMarks
-from symfd_dask.sources.masks.companions import refuse_other_drawings
 from symfd_dask.sources.region import parse_region
 from symfd_dask.storage.locations import normalise
 
@@ -30,7 +32,6 @@ def open_marks(source: Any, image: Image, nested: bool = False, not_this: Iterab
     if is_drawing(source):
         return DrawnMarks(source, image, nested, classes)
     if isinstance(source, str | os.PathLike):
-        refuse_other_drawings(source, "marks")
         if not is_image(normalise(source)):
             return DrawnMarks(normalise(source), image, nested, classes)
     elif not hasattr(source, "shape"):
@@ -57,6 +58,6 @@ def open_regions(source: Any, image: Image) -> Marks:
             [image.placement.to_full(end - 0.5, axis) for end in (part.start, part.stop)]
             for axis, part in enumerate(parse_region(source, image.shape[-2:]))
         )
-        box = {"type": "Polygon", "coordinates": [[(left, top), (right, top), (right, bottom), (left, bottom)]]}
-        source = {"geometry": box, "properties": {"objectType": "annotation"}}  # so that a map reads it as pixels
+        box = Shape([np.array([(left, top), (right, top), (right, bottom), (left, bottom)])])
+        return DrawnMarks(Drawing("The region", [box], program="symfd"), image, False, set())
     return open_marks(source, image)

@@ -38,9 +38,14 @@ class ImageMask:
                 f"{self._name} has the planes {planes}. It must have one, which serves them all, or those of the "
                 f"image, {shape[:-2]}."
             )
-        self._by_coordinates = self._has_coordinates() and not self._spans_source()
-        if not self._by_coordinates:
-            self._check_shape()
+        if lies_at := self._image.lies_at:
+            self._by_coordinates = True
+            if not (lies_at.georeference and placement.georeference):
+                self._check_shape(lies_at.full_shape)
+        else:
+            self._by_coordinates = self._has_coordinates() and not self._spans_source()
+            if not self._by_coordinates:
+                self._check_shape(self._image.shape[-2:])
         if self.locations and self.locations[0].lower().endswith((".jpg", ".jpeg")):
             warnings.warn(
                 f"{self._name} is a JPEG, whose specks around an outline are inside too. Use PNG.", stacklevel=2
@@ -66,8 +71,8 @@ class ImageMask:
         slack = 1e-3 if self.placement.georeference else 0.999
         return np.allclose(rows, [[0], [size[0]]], 0, slack) and np.allclose(columns, [[0, size[1]]], 0, slack)
 
-    def _check_shape(self) -> None:
-        (height, width), (full_height, full_width) = self._image.shape[-2:], self.placement.full_shape
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        (height, width), (full_height, full_width) = shape, self.placement.full_shape
         if abs(math.log(height * full_width / (width * full_height))) > _SHAPE_TOLERANCE + 1 / min(height, width):
             raise InputError(
                 f"{self._name} is {height} × {width}, which is not the shape of the whole image, "
@@ -76,7 +81,7 @@ class ImageMask:
 
     def _placed(self, ys: np.ndarray, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The source's full-resolution coordinates as the mask's, both with the corner at 0."""
-        own, source = self._image.placement, self.placement
+        own, source = self._image.lies_at or self._image.placement, self.placement
         if (target := own.own_georeference) and source.georeference:
             east, north = np.broadcast_arrays(*source.georeference.to_map(ys, xs))
             if projections.differ(source.georeference, target):
@@ -84,6 +89,13 @@ class ImageMask:
                 east, north = projections.reproject(east, north, *systems)
             with np.errstate(invalid="ignore"):
                 return target.to_pixels(east, north)
+        if self._image.lies_at:
+            rows, columns = (
+                (at * own.full_shape[axis] / source.full_shape[axis] - own.shift) / own.downsample[axis]
+                - own.offset[axis]
+                for axis, at in enumerate((ys, xs))
+            )
+            return rows, columns
 
         def along(name: str, at: np.ndarray) -> np.ndarray:
             theirs, ours = source.full_axis(name), own.axis(name)
@@ -92,12 +104,17 @@ class ImageMask:
 
         return along("y", ys), along("x", xs)
 
-    def require_overlap(self) -> None:
-        """Refuse a mask with nothing inside it on the source. This reads up to its first such pixel."""
+    def check_coverage(self) -> None:
+        """Refuse a mask that masks everything, and warn of one that masks nothing.
+
+        This reads until it has met a pixel inside and one outside.
+        """
         corner, size = np.zeros(2, int), np.array(self._image.shape[-2:])
+        has_inside = has_outside = False
         if self._by_coordinates:
             ys, xs = (np.linspace(0, side, _OUTLINE_POINTS) for side in self.placement.full_shape)
             grid = np.reshape(np.broadcast_arrays(*self._placed(ys[:, None], xs[None])), (2, -1))
+            has_outside = not ((grid > -0.5) & (grid < size[:, None] + 0.5)).all()
             grid = grid[:, np.isfinite(grid).all(0)].round(3)
             corner = np.floor(grid.min(1, initial=np.inf).clip(0, size)).astype(int)
             size = np.ceil(grid.max(1, initial=0).clip(0, size)).astype(int) - corner
@@ -108,9 +125,17 @@ class ImageMask:
                 slice(part.start + at, part.stop + at)
                 for part, at in zip(tile.window, corner.tolist(), strict=True)
             )
-            if self._read(tile.plane, *window).any():
+            inside = self._read(tile.plane, *window)
+            has_inside, has_outside = has_inside or bool(inside.any()), has_outside or not inside.all()
+            if has_inside and has_outside:
                 return
-        raise InputError(f"{self._name} is zero all over the image, so it would mask everything.")
+        if not has_inside:
+            raise InputError(f"{self._name} is zero all over the image, so it would mask everything.")
+        warnings.warn(
+            f"{self._name} is nowhere zero, so it masks nothing. Save it with 0, or black, for what is to be left "
+            "out: not as classes from 1, nor through a colour map.",
+            stacklevel=2,
+        )
 
     def record(self) -> dict[str, Any]:
         record: dict[str, Any] = asdict(self._image.record()) | {"kind": "image"}

@@ -24,7 +24,7 @@ class LabelImage(ImageMask):
         self._refuse_lossy(source)
         source, covered = open_mask_image(source), np.multiply(shape[-2:], placement.downsample)
         cropped = (covered < np.subtract(placement.full_shape, placement.downsample)).any()
-        placed = source.placement.georeference or "y" in source.placement.coordinates
+        placed = source.lies_at or source.placement.georeference or "y" in source.placement.coordinates
         if cropped and source.shape[-2:] == shape[-2:] and not placed:
             warnings.warn(
                 "The label image has the shape of the result's region, and is laid over that.", stacklevel=2
@@ -47,6 +47,11 @@ class LabelImage(ImageMask):
         """The labels in one tile of `tiling`."""
         values = self._read(self.tiling[index].plane, *self.tiling[index].window).ravel()
         return np.unique(values[np.append(True, values[1:] != values[:-1]) & (values != 0)])
+
+    @property
+    def has_objects_by_plane(self) -> bool:
+        """Whether it is a result's stack, in which each label is an object of one plane."""
+        return bool(self._image.lies_at and self._by_plane)
 
     def check_labels(self, labels: np.ndarray, most: int) -> None:
         if len(labels) > most:

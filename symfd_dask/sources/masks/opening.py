@@ -24,5 +24,5 @@ def open_mask(source: Any, image: Image) -> Mask:
     if isinstance(source, str | os.PathLike) and not is_image(normalise(source)):
         return PolygonMask(normalise(source), image.placement, image.shape)
     mask = ImageMask(source, image.placement, image.shape)
-    mask.require_overlap()
+    mask.check_coverage()
     return mask

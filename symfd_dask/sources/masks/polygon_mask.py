@@ -1,53 +1,47 @@
-"""A mask of GeoJSON polygons."""
+"""A mask of drawn polygons."""
 
 import hashlib
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.sources.masks.placing import bounds_of, drawn_plane, placed_polygons, touching
-from symfd_dask.sources.masks.polygons import paint_polygon
+from symfd_dask.sources.drawings.placing import drawn_plane, placed_polygons, planes_as_drawn
+from symfd_dask.sources.drawings.polygons import Polygons
+from symfd_dask.sources.drawings.shapes import annotations
 from symfd_dask.sources.placement import Placement
+from symfd_dask.sources.runs import Runs
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Tiling, Window, overlap
+from symfd_dask.tiling import Window
 
-_SEARCH_TILE = 2048
+_ROWS_AT_ONCE = 4096
 
 
 class PolygonMask:
     def __init__(self, location: str, placement: Placement, shape: tuple[int, ...]) -> None:
         self.placement, self._shape, self.locations = placement, shape, [location]
-        self._polygons = placed_polygons(location, placement, shape)
-        self._bounds = bounds_of(self._polygons)
-        self._only_ignored = all(polygon.ignored for polygon in self._polygons)
-        if not self._holds_a_pixel():
+        self._shapes = annotations(placed_polygons(location, placement, shape))
+        self._polygons = Polygons(self._shapes)
+        self._ignored = np.array([polygon.ignored for polygon in self._shapes])
+        if not any(len(runs.owners) for runs in self._whole_image()):
             raise InputError(f"The polygons of {redact(location)} leave no pixel of the image inside.")
+        if all((runs.stops - runs.starts).sum() == np.prod(runs.shape) for runs in self._whole_image()):
+            warnings.warn(
+                f"The mask {redact(location)} covers the whole image, so it masks nothing.", stacklevel=2
+            )
 
-    def _holds_a_pixel(self) -> bool:
-        height, width = self.placement.full_shape
-        whole = slice(0, height), slice(0, width)
-        starts: list[Any] = [(None, (0, 0, width, height))] * self._only_ignored
-        starts += [
-            (polygon.plane, box)
-            for polygon, box in zip(self._polygons, self._bounds, strict=True)
-            if not polygon.ignored
-        ]
-        for plane, (left, top, right, bottom) in starts:
-            rows, columns = overlap(whole, (slice(int(top), int(bottom) + 1), slice(int(left), int(right) + 1)))
-            size = max(rows.stop - rows.start, 0), max(columns.stop - columns.start, 0)
-            for tile in Tiling(size, _SEARCH_TILE):
-                ys, xs = (
-                    np.arange(part.start, part.stop) + at.start + 0.5
-                    for part, at in zip(tile.window, (rows, columns), strict=True)
-                )
-                if self._inside(plane, ys, xs).any():
-                    return True
-        return False
+    def _whole_image(self) -> Iterator[Runs]:
+        ys, xs = (np.arange(size) + 0.5 for size in self.placement.full_shape)
+        by_plane = any(polygon.plane for polygon in self._shapes)
+        for plane in planes_as_drawn(self.placement, self._shape) if by_plane else [(0, 0)]:
+            for top in range(0, len(ys), _ROWS_AT_ONCE):
+                yield self._runs(plane, ys[top : top + _ROWS_AT_ONCE], xs)
 
     def record(self) -> dict[str, Any]:
-        content = b"".join(ring.round(3).tobytes() for polygon in self._polygons for ring in polygon.rings)
-        roles = [(polygon.plane, polygon.ignored) for polygon in self._polygons]
+        content = b"".join(ring.round(3).tobytes() for polygon in self._shapes for ring in polygon.rings)
+        roles = [(polygon.plane, polygon.ignored) for polygon in self._shapes]
         content += repr(roles).encode() if any(map(any, roles)) else b""
         return {"kind": "polygons", "checksum": hashlib.sha256(content).hexdigest()[:32]}
 
@@ -56,14 +50,10 @@ class PolygonMask:
 
     def inside_at(self, plane: tuple[int, ...], ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         """At a grid of full-resolution coordinates."""
-        return self._inside(drawn_plane(self.placement, plane, self._shape), ys, xs)
+        return np.ascontiguousarray(self._runs(drawn_plane(self.placement, plane, self._shape), ys, xs).painted())
 
-    def _inside(self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
-        mask = np.full((len(ys), len(xs)), self._only_ignored)
-        near = (
-            self._polygons[index] for index in np.flatnonzero(touching(self._bounds, ys[0], ys[-1], xs[0], xs[-1]))
-        )
-        for polygon in sorted(near, key=lambda polygon: polygon.ignored):
-            if polygon.plane in (None, plane):
-                paint_polygon(mask, polygon.rings, ys, xs, not polygon.ignored)
-        return mask
+    def _runs(self, plane: tuple[int, int], ys: np.ndarray, xs: np.ndarray) -> Runs:
+        runs = self._polygons.runs(plane, ys, xs)
+        ignored = self._ignored[runs.owners]
+        inside = Runs.whole(runs.shape) if self._ignored.all() else runs.take(~ignored).united()
+        return inside.without(runs.take(ignored))

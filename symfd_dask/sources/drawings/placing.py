@@ -1,4 +1,4 @@
-"""Where the shapes of a GeoJSON file lie on an image: which coordinates they are in, and on which plane."""
+"""Where the shapes of a drawing lie on an image: which coordinates they are in, and on which plane."""
 
 import re
 import warnings
@@ -8,34 +8,47 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources import projections
+from symfd_dask.sources.drawings.opening import read_drawing
+from symfd_dask.sources.drawings.shapes import IMAGEJ, QUPATH, Drawing, Shape, bounds_of, touching
 from symfd_dask.sources.georeference import Georeference
-from symfd_dask.sources.masks.geojson import Drawing, Shape, read_drawing
 from symfd_dask.sources.placement import Placement
 
 _EDGE_SHARE = 1 / 64  # of a ring's extent: longer edges are cut up, since they bend in another system
 _LEAST_PIXEL_SPAN = 10
+_DEGREES = r"CRS84|\b4326$"
 
 
 def placed_polygons(location: str, placement: Placement, shape: tuple[int, ...]) -> list[Shape]:
     """A file's polygons, in the source's full-resolution pixels."""
     drawing = read_drawing(location)
+    lines = sum(drawn.kind == "line" for drawn in drawing.shapes)
+    drawing = replace(drawing, shapes=[drawn for drawn in drawing.shapes if drawn.kind == "polygon"])
     if not drawing.shapes:
-        raise InputError(f"{drawing.name} holds no Polygon or MultiPolygon, so nothing lies inside it.")
+        raise InputError(f"{drawing.name} holds no Polygon or other area, so nothing lies inside it.")
     polygons = placed_shapes(drawing, placement, shape, "polygon")
-    if drawing.from_qupath and np.prod(shape[:-2]) > 1 and not polygons[0].plane:
+    if np.prod(shape[:-2]) > 1 and drawing.program == QUPATH and not polygons[0].plane:
         warnings.warn(f"{drawing.name} is drawn on the first plane only, and serves every plane.", stacklevel=3)
-    if drawing.lines:
+    if drawing.program == IMAGEJ and any(drawn.plane for drawn in polygons):
         warnings.warn(
-            f"{drawing.name} also holds lines ({drawing.lines}), which have no inside and are left out.",
+            f"The ROIs of {drawing.name} count only on the slices that they were drawn on. For all slices, use "
+            "More > Remove Positions in the ROI Manager.",
             stacklevel=3,
+        )
+    if lines:
+        warnings.warn(
+            f"{drawing.name} also holds lines ({lines}), which have no inside and are left out.", stacklevel=3
         )
     return polygons
 
 
 def placed_shapes(drawing: Drawing, placement: Placement, shape: tuple[int, ...], noun: str) -> list[Shape]:
     """In the source's full-resolution pixels. `noun` is what a message calls one of them."""
-    shapes = _in_pixels(drawing, placement, noun)
-    if any(drawn.plane for drawn in shapes):  # QuPath leaves out the first plane's number
+    shapes = _in_pixels(_upright(drawing, placement), placement, noun)
+    if placement.flipped_elsewhere:
+        shapes = _in_file_order(shapes, drawing, placement.full_shape[0])
+    if drawing.program == IMAGEJ:
+        shapes = _on_imagej_planes(shapes, drawing.name, placement, shape)
+    elif any(drawn.plane for drawn in shapes):  # QuPath leaves out the first plane's number
         shapes = [replace(drawn, plane=drawn.plane or (0, 0)) for drawn in shapes]
     last = drawn_plane(placement, tuple(size - 1 for size in shape[:-2]), shape)
     for plane in {drawn.plane for drawn in shapes}:
@@ -58,18 +71,54 @@ def planes_as_drawn(placement: Placement, shape: tuple[int, ...]) -> dict[tuple[
     return {drawn_plane(placement, plane, shape): plane for plane in np.ndindex(shape[:-2])}
 
 
-def annotations(shapes: list[Shape]) -> list[Shape]:
-    """An export of all of QuPath's objects has its cells among the annotations."""
-    return [drawn for drawn in shapes if not drawn.detected] or shapes
+def _on_imagej_planes(shapes: list[Shape], name: str, placement: Placement, shape: tuple[int, ...]) -> list[Shape]:
+    """On an image of one plane, such as a projection, positions count for nothing."""
+    if np.prod(shape[:-2]) == 1:
+        return shapes
+    planes, placed = list(planes_as_drawn(placement, shape)), []
+    for drawn in shapes:
+        frame, depth, number = drawn.position
+        if not any(drawn.position):
+            placed.append(drawn)
+            continue
+        if frame or depth:
+            own = [plane for plane in planes if frame in (0, plane[0] + 1) and depth in (0, plane[1] + 1)]
+        else:
+            own = planes[number - 1 : number]
+        if not own:
+            raise InputError(f"{name} has the ROI {drawn.name!r} on a slice or frame that the image lacks.")
+        placed += [replace(drawn, plane=plane) for plane in own]
+    return placed
 
 
-def bounds_of(shapes: list[Shape]) -> np.ndarray:
-    """Rows of (left, top, right, bottom)."""
-    return np.array([[*drawn.rings[0].min(0), *drawn.rings[0].max(0)] for drawn in shapes])
+def _in_file_order(shapes: list[Shape], drawing: Drawing, height: int) -> list[Shape]:
+    """Bio-Formats, and so QuPath and Fiji, show an MRC file's last row on top."""
+    if drawing.program in (QUPATH, IMAGEJ):
+        warnings.warn(
+            f"{drawing.name} is mirrored, since {drawing.program} shows an MRC file upside down.", stacklevel=4
+        )
+        return [replace(drawn, rings=[ring * (1, -1) + (0, height) for ring in drawn.rings]) for drawn in shapes]
+    if drawing.program is None:
+        warnings.warn(
+            f"In {drawing.name}, y is taken to count the MRC file's rows. QuPath and Fiji show them in reverse.",
+            stacklevel=4,
+        )
+    return shapes
 
 
-def touching(bounds: np.ndarray, top: float, bottom: float, left: float, right: float) -> np.ndarray:
-    return np.logical_and((bounds[:, :2] <= (right, bottom)).all(1), (bounds[:, 2:] >= (left, top)).all(1))
+def _upright(drawing: Drawing, placement: Placement) -> Drawing:
+    """QGIS puts a picture that is no map below the x axis, and gives its layers any coordinate system."""
+    if placement.georeference:
+        return drawing
+    if drawing.program and re.search(_DEGREES, drawing.system or ""):  # QuPath's pixels, by way of a GIS
+        return replace(drawing, system=None)
+    bounds, (height, width) = bounds_of(drawing.shapes), placement.full_shape
+    below = np.mean(np.concatenate([drawn.rings[0][:, 1] for drawn in drawing.shapes]) <= 0) > 0.9
+    if not (below and touching(bounds, -height, 0, 0, width).all() and np.ptp(bounds[:, 1::2]) >= 2):
+        return drawing
+    warnings.warn(f"{drawing.name} has negative y, so y is taken to count up, as in QGIS.", stacklevel=4)
+    shapes = [replace(drawn, rings=[ring * (1, -1) for ring in drawn.rings]) for drawn in drawing.shapes]
+    return replace(drawing, shapes=shapes, system=None)
 
 
 def _in_pixels(drawing: Drawing, placement: Placement, noun: str) -> list[Shape]:
@@ -82,7 +131,7 @@ def _in_pixels(drawing: Drawing, placement: Placement, noun: str) -> list[Shape]
     place, points = placement.georeference, np.concatenate([drawn.rings[0] for drawn in drawing.shapes])
     may_be_degrees = (np.abs(points) <= (360, 90)).all()
     # Some libraries label whatever they write as longitude and latitude.
-    mislabelled = not may_be_degrees and re.search(r"CRS84|\b4326$", drawing.system or "")
+    mislabelled = not may_be_degrees and re.search(_DEGREES, drawing.system or "")
     system = None if mislabelled else drawing.system
     missed = f"{name}: no {noun} lies on the image."
     if place is None:
@@ -105,7 +154,7 @@ def _in_pixels(drawing: Drawing, placement: Placement, noun: str) -> list[Shape]
         if not on_image(shapes := _from_map(drawing.shapes, system, place, shape)):
             raise InputError(f"{missed} They were placed by their coordinate system, {system[:80]!r}.")
         return shapes
-    if drawing.from_qupath and on_image(drawing.shapes):
+    if drawing.program and on_image(drawing.shapes):
         return drawing.shapes
     if on_image(shapes := _from_map(drawing.shapes, None, place, shape)):
         return shapes

@@ -1,0 +1,66 @@
+"""A result as a mask, as regions or as marks for another: its outlines, as a label image."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.results.describe import is_result
+from symfd_dask.results.result import Result, open_result
+from symfd_dask.results.store import Store
+from symfd_dask.sources.formats.container import Container, Level, Series
+from symfd_dask.sources.image import open_image
+from symfd_dask.storage.locations import normalise
+from symfd_dask.tiling import Window
+
+
+class _Labels(Container):
+    def __init__(self, store: Store, name: str) -> None:
+        self._store, self._name = store, name
+        axes, levels = (*store.placement.plane_axes, "y", "x"), (Level(store.shape, (512, 512)),)
+        self.series = [Series(name, axes, levels, np.dtype(np.uint32))]
+
+    def read(
+        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
+    ) -> np.ndarray:
+        return self._store.labels[self._name].read(0, plane, window)
+
+    @property
+    def companions(self) -> list[str]:
+        return [self._store.location]
+
+    def identity(self) -> dict[str, Any]:
+        assert self._store.manifest.objects
+        return {"labels": self._name, "objects": self._store.manifest.objects.id}
+
+
+def _result_of(source: Any) -> Result | None:
+    is_one = isinstance(source, Result) or (isinstance(source, str | os.PathLike) and is_result(normalise(source)))
+    return open_result(source) if is_one else None
+
+
+def is_empty_result(source: Any) -> bool:
+    result = _result_of(source)
+    return result is not None and result.summary.get("objects") == 0
+
+
+def outlines_if_result(source: Any) -> Any:
+    """The outlines of a result or its path, as an `Image`; anything else as it is."""
+    if (result := _result_of(source)) is None:
+        return source
+    result.require_objects()
+    store, name = result.store, "outlines"
+    if not result.summary["objects"]:
+        raise InputError(f"{result.path} has no objects, so nothing lies inside them.")
+    if name not in store.labels:
+        name, feature = "filled", store.manifest.feature
+        if name not in store.labels:
+            raise InputError(f"{result.path} has {feature} without a width, so nothing lies inside them.")
+        remedy = " For real ones, run it with --outlines." if feature == "blobs" else ""
+        warnings.warn(
+            f"{result.path} has no outlines, so its {feature} count at their measured width.{remedy}", stacklevel=3
+        )
+    return replace(open_image(_Labels(store, name)), lies_at=store.placement)

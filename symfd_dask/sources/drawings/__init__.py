@@ -1,0 +1,1 @@
+"""Shapes that people draw in QuPath, ImageJ or a GIS, as masks, regions or marks."""
