@@ -14,16 +14,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 import tifffile
 import zarr
 
+from benchmarks.checks import cost_of_checks
 from benchmarks.cluster import scheduler_cost, serial_share
 from benchmarks.images import SLIDE, samples, write_tiled_tiff
 from benchmarks.measuring import PeakMemory
 from benchmarks.report import machine, table
 
-_PARTS = ("gigapixels", "objects", "batch", "sizes", "planning", "cluster")
-_MEDIUM_SIDE, _VIRTUAL_SIDE = 16384, 200_000
+_PARTS = ("gigapixels", "objects", "checks", "regions", "mesh", "batch", "sizes", "planning", "cluster")
+_SMALL_SIDE, _MEDIUM_SIDE, _VIRTUAL_SIDE = 5120, 16384, 200_000
+_CELL = 64
 _BATCH_IMAGES, _BATCH_SIDE = 200, 512
 
 
@@ -147,6 +150,39 @@ def objects(folder: Path, sample: np.ndarray, baseline: Path | None) -> None:
     table("Fibres, outlines and summaries, on two workers", header, rows)
 
 
+def checks(folder: Path, sample: np.ndarray) -> None:
+    write_tiled_tiff(source := folder / "checks.tif", sample, _SMALL_SIDE)
+    cost_of_checks(source, folder / "checks.zarr")
+
+
+def regions(folder: Path, sample: np.ndarray) -> None:
+    """A disc in each cell of a grid, beside that grid; each with its picture."""
+    write_tiled_tiff(source := folder / "regions.tif", sample, _SMALL_SIDE)
+    _measured("ridges", source, result := folder / "regions.zarr")
+    middles = range(_CELL // 2, _SMALL_SIDE, _CELL)
+    discs = [shapely.Point(x, y).buffer(_CELL / 2) for y in middles for x in middles]
+    features = [{"type": "Feature", "geometry": disc.__geo_interface__, "properties": {}} for disc in discs]
+    (folder / "discs.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    command = "summarize", result, folder / "zones.csv", "--preview", folder / "zones.png"
+    zones = {"--grid": _CELL, "--regions": folder / "discs.geojson"}
+    grid, drawn = _best({flag: partial(_measured, *command, flag, zones[flag]) for flag in zones}, 3).values()
+    row = [f"{grid['wall']:.1f}", f"{drawn['wall']:.1f}", f"{drawn['wall'] / grid['wall']:.2f}×"]
+    table(f"Summaries of {len(discs):,} zones, with --preview", ["Grid, s", "Polygons, s", "Ratio"], [row])
+
+
+def mesh(folder: Path) -> None:
+    """A brick wall with a line every 12 pixels, which has about 40,000 curves' ends in a megapixel."""
+    rows = []
+    for width in (2048, 32768):
+        y, x = np.ogrid[:1024, :width]
+        wall = (y % 12 < 3) | ((x + y // 12 % 2 * 6) % 12 < 3)
+        tifffile.imwrite(source := folder / "mesh.tif", (20 + 150 * wall).astype(np.uint8), tile=(256, 256))
+        run = _run(source, folder, 1, "--min-width", "2.5", "--max-width", "4", "--polarity", "bright")
+        sizes = (f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory"))
+        rows.append([f"1024 × {width}", f"{run['objects']:,}", *sizes])
+    table("A dense mesh, on one worker", ["Image", "Curves", "Peak MB", "Projected MB"], rows)
+
+
 def batch(folder: Path, sample: np.ndarray) -> None:
     """The small images are cut from a large one of as many pixels."""
     across = round(_BATCH_IMAGES**0.5)
@@ -219,6 +255,9 @@ def main() -> None:
         parts = {
             "gigapixels": partial(gigapixels, folder, sample, options.side, options.baseline),
             "objects": partial(objects, folder, sample, options.baseline),
+            "checks": partial(checks, folder, sample),
+            "regions": partial(regions, folder, sample),
+            "mesh": partial(mesh, folder),
             "batch": partial(batch, folder, sample),
             "sizes": partial(sizes, folder, (options.data / SLIDE).resolve() if options.data else medium),
             "planning": partial(first_tile, folder, sample),

@@ -1,6 +1,8 @@
 """The smallest files that vendors' libraries accept, around pixels that a test knows."""
 
 import io
+import itertools
+import json
 import struct
 from fractions import Fraction
 
@@ -98,6 +100,93 @@ def write_dicom_level(path, pixels, side, micrometres, kind="ORIGINAL\\PRIMARY\\
     data.file_meta = pydicom.dataset.FileMetaDataset()
     data.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
     data.save_as(path, enforce_file_format=True)
+
+
+def write_grey_dicom(path, stack, names, side=32, kept=None, compressed=False):
+    """A (z, c, y, x) stack of 0.5 and 2 µm. With `kept`, only the frames of these numbers, each with its place."""
+
+    def item(**values):
+        data = pydicom.Dataset()
+        data.update(values)
+        return data
+
+    depth, count, height, width = stack.shape
+    places = list(itertools.product(range(count), range(depth), range(0, height, side), range(0, width, side)))
+    places = places if kept is None else [places[number] for number in kept]
+    padded = np.pad(stack, [(0, 0), (0, 0), (0, side), (0, side)])
+    frames = np.stack([padded[z, c, top : top + side, left : left + side] for c, z, top, left in places])
+    measures = item(PixelSpacing=[0.0005] * 2, SpacingBetweenSlices=0.002)
+    data = item(
+        SOPClassUID=pydicom.uid.VLWholeSlideMicroscopyImageStorage, SOPInstanceUID=f"1.2.3.{height}",
+        SeriesInstanceUID="1.2.3", ImageType=["ORIGINAL", "PRIMARY", "VOLUME", "NONE"], Rows=side, Columns=side,
+        TotalPixelMatrixRows=height, TotalPixelMatrixColumns=width, TotalPixelMatrixFocalPlanes=depth,
+        DimensionOrganizationType="TILED_FULL" if kept is None else "TILED_SPARSE", NumberOfFrames=len(frames),
+        SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2", BitsAllocated=16, BitsStored=16, HighBit=15,
+        PixelRepresentation=0, SharedFunctionalGroupsSequence=[item(PixelMeasuresSequence=[measures])],
+        OpticalPathSequence=[
+            item(OpticalPathIdentifier=str(at), OpticalPathDescription=name) for at, name in enumerate(names)
+        ],
+        PixelData=frames.astype("<u2").tobytes(),
+    )  # fmt: skip
+    if kept is not None:
+        data.PerFrameFunctionalGroupsSequence = [
+            item(
+                OpticalPathIdentificationSequence=[item(OpticalPathIdentifier=str(c))],
+                PlanePositionSlideSequence=[
+                    item(
+                        RowPositionInTotalImagePixelMatrix=top + 1,
+                        ColumnPositionInTotalImagePixelMatrix=left + 1,
+                        ZOffsetInSlideCoordinateSystem=2 * z,
+                    )
+                ],
+            )
+            for c, z, top, left in places
+        ]
+    data.file_meta = pydicom.dataset.FileMetaDataset()
+    data.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+    if compressed:
+        data.compress(pydicom.uid.RLELossless)
+    data.save_as(path, enforce_file_format=True)
+
+
+def write_lsm(path, pixels, channels):
+    """A (c, y, x) image of 0.5 µm, tagged as RGB as ZEN does. `channels` gives each name's display colour."""
+    names = b"".join(struct.pack("<I", len(name) + 1) + f"{name}\0".encode() for name in channels)
+    tints, count = b"".join(bytes((*colour, 0)) for colour in channels.values()), len(channels)
+    listed = struct.pack("<6I", 24 + len(tints + names), count, count, 24, 24 + len(tints), 0) + tints + names
+    info = np.zeros(1, tifffile.TIFF.CZ_LSMINFO)
+    info["MagicNumber"], info["StructureSize"] = 0x0400494C, info.nbytes
+    info["DimensionChannels"], info["DimensionY"], info["DimensionX"] = pixels.shape
+    info["DimensionZ"] = info["DimensionTime"] = 1
+    info["VoxelSizeX"] = info["VoxelSizeY"] = 5e-7
+    for _ in range(2):  # the first pass finds where the list of channels will lie
+        with tifffile.TiffWriter(path) as tiff:
+            options = {"photometric": "rgb", "planarconfig": "separate", "metadata": None}
+            tiff.write(pixels, extratags=[(34412, "B", info.nbytes, info.tobytes(), True)], **options)
+            tiff.write(pixels[:3, ::4, ::4].astype("u1"), subfiletype=1, **options)
+        info["OffsetChannelColors"] = path.stat().st_size
+    path.write_bytes(path.read_bytes() + listed)
+
+
+def write_ndtiff(folder, stack, names):
+    """A 16-bit (t, c, y, x) stack, whose channels only the index names."""
+    folder.mkdir()
+    height, width = stack.shape[2:]
+    summary, index = json.dumps({"Prefix": "a", "PixelSize_um": 0.5}).encode().ljust(64), b""
+    file = b"II*\0" + struct.pack("<6I", 28 + len(summary), 483729, 3, 0, 2355492, len(summary)) + summary
+    for number, (time, channel) in enumerate(np.ndindex(stack.shape[:2])):
+        content, own = stack[time, channel].astype("<u2").tobytes(), b'{"Camera": "a"} '
+        start = len(file) + 2 + 9 * 12 + 4
+        tags = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: start, 278: height, 279: len(content)}
+        entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
+        entries += struct.pack("<HHII", 51123, 2, len(own), start + len(content))
+        following = 0 if number + 1 == len(stack) * len(names) else start + len(content + own)
+        file += struct.pack("<H", 9) + entries + struct.pack("<I", following) + content + own
+        for text in (json.dumps({"time": time, "channel": names[channel]}), "a_NDTiffStack.tif"):
+            index += struct.pack("<I", len(text)) + text.encode()
+        index += struct.pack("<8I", start, width, height, 1, 0, start + len(content), len(own), 0)
+    (folder / "a_NDTiffStack.tif").write_bytes(file)
+    (folder / "NDTiff.index").write_bytes(index)
 
 
 def write_ventana(path, pixels, side, shared, rows=2):
@@ -200,7 +289,7 @@ def _nikon_variant(name, value):
     )
 
 
-def write_nd2(path, stack, names, written=None, micrometres=0.5):
+def write_nd2(path, stack, names, written=None, micrometres=0.5, milliseconds=None):
     """A (t, z, y, x, component) stack, 0.25 s and 2 µm apart. One name for three components means colour."""
     times, depth, height, width, count = stack.shape
     frames, bits = stack.reshape(-1, height, width, count)[:written], 8 * stack.itemsize
@@ -227,6 +316,8 @@ def write_nd2(path, stack, names, written=None, micrometres=0.5):
     }  # fmt: skip
     chunks = {name: _nikon_variant(*content) for name, content in described.items()}
     chunks |= {f"ImageDataSeq|{at}!": bytes(8) + frame.tobytes() for at, frame in enumerate(frames)}
+    if milliseconds is not None:
+        chunks["CustomData|AcqTimesCache!"] = np.array(milliseconds, "<f8").tobytes()
 
     def chunk(name, content, room=4072):
         return struct.pack("<IIQ", 0x0ABECEDA, room, len(content)) + name.encode().ljust(room, b"\0") + content
@@ -240,7 +331,10 @@ def write_nd2(path, stack, names, written=None, micrometres=0.5):
 
 
 def write_lif(path, images):
-    """Named 8-bit images: (z, c, y, x) stacks of 0.5 and 2 µm, or (y, x, 3) colour, which is stored blue first."""
+    """Named 8-bit images, of 0.5 µm and 2 µm in z.
+
+    They are (z, c, y, x) stacks, which are XZ scans if they have one row, or (y, x, 3) colour, stored blue first.
+    """
     elements, blocks = "", b""
     for number, (name, pixels) in enumerate(images.items()):
         colour = pixels.ndim == 3
@@ -256,6 +350,7 @@ def write_lif(path, images):
             f'<DimensionDescription DimID="{kind}" NumberOfElements="{stored.shape[axis]}" Origin="0" Unit="m" '
             f'Length="{step * (stored.shape[axis] - 1)}" BytesInc="{stored.strides[axis]}" BitInc="0"/>'
             for kind, (axis, step) in axes.items()
+            if stored.shape[axis] > 1
         )
         key = f"MemBlock_{number}"
         elements += (
@@ -270,6 +365,29 @@ def write_lif(path, images):
     path.write_bytes(
         struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le") + blocks
     )
+
+
+def write_czi(path, blocks, described=""):
+    """8-bit grey blocks, as (compression, content, {axis: (start, size, stored size)})."""
+
+    def segment(name, content):
+        return struct.pack("<16sqq", name.encode(), len(content), len(content)) + content
+
+    xml = f"<ImageDocument><Metadata><Information><Image>{described}</Image></Information></Metadata></ImageDocument>"
+    first = 32 + 512
+    body, directory = segment("ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml.encode()), b""
+    for compression, content, axes in blocks:
+        reduced = any(size != stored for _, size, stored in axes.values())
+        entry = struct.pack("<2siqiiB5xi", b"DV", 0, first + len(body), 0, compression, reduced, len(axes))
+        for axis, (start, size, stored) in axes.items():
+            entry += struct.pack("<4siifi", axis.encode(), start, size, 0, stored)
+        body += segment(
+            "ZISRAWSUBBLOCK", struct.pack("<iiq", 0, 0, len(content)) + entry.ljust(240, b"\0") + content
+        )
+        directory += entry
+    header = struct.pack("<ii40xiqqiq", 1, 0, 0, first + len(body), first, 0, 0).ljust(512, b"\0")
+    listing = segment("ZISRAWDIRECTORY", struct.pack("<i124x", len(blocks)) + directory)
+    path.write_bytes(segment("ZISRAWFILE", header) + body + listing)
 
 
 def write_video(path, frames, codec, pixel_format, times=None, rate=25, **options):

@@ -15,7 +15,8 @@ from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.subject import Subject
 from symfd_dask.viewer.worker import Job
 
-GEOJSON = "GeoJSON (*.geojson *.json *.gz *.zip)"
+GEOJSON = "GeoJSON (*.geojson *.json)"
+DRAWINGS = "Drawings (*.geojson *.json *.gz *.zip *.roi *.shp *.gpkg)"
 _TOOLS = {
     "Line": (FEATURE, "add_path", "Drag along a wanted edge or ridge"),
     "Point": (POINTS, "add", "Click the middle of a wanted blob"),
@@ -44,7 +45,7 @@ class Marking(QWidget):
         self.learn = QCheckBox("Train a model too", checked=True)
         self.keep_channel = QCheckBox("Keep the channel")
         self.fit, self.report = widgets.button("Fit", action(self._fit)), widgets.label()
-        load = action(lambda: widgets.with_file(self, self.load, GEOJSON))
+        load = action(lambda: widgets.with_file(self, self.load, DRAWINGS))
         save = action(lambda: widgets.with_file(self, self.save, GEOJSON, "marks.geojson"))
         tools = list(self.tools.values())
         widgets.stack(

@@ -13,7 +13,7 @@ from symfd_dask.pipeline.summarize import summarize
 from symfd_dask.results.result import Result
 from symfd_dask.results.summaries.headline import headline_columns, in_brief
 from symfd_dask.viewer import widgets
-from symfd_dask.viewer.marking import GEOJSON, Marking, draw
+from symfd_dask.viewer.marking import DRAWINGS, GEOJSON, Marking, draw
 from symfd_dask.viewer.marks import REGIONS
 from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import Job
@@ -36,7 +36,7 @@ class Summing(QWidget):
         self.summarize = widgets.button("Summarize", action(self.sum_up))
         self.table = QTableWidget(editTriggers=QAbstractItemView.EditTrigger.NoEditTriggers, minimumHeight=180)
         self.table.verticalHeader().hide()
-        load = action(lambda: widgets.with_file(self, self.load, GEOJSON))
+        load = action(lambda: widgets.with_file(self, self.load, DRAWINGS))
         save = action(lambda: widgets.with_file(self, self.save, GEOJSON, "regions.geojson"))
         export = action(self._export)
         widgets.stack(

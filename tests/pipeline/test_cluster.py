@@ -286,9 +286,11 @@ def test_a_lost_scheduler_is_named(out, tmp_path, pause):
         start("dask_worker", "--no-nanny", "--memory-limit", "4GB"),
     ]
     try:
-        with Client(scheduler_file=str(file), timeout=8, set_as_default=False) as own:
-            with pytest.raises(sfd.RunError, match=f"Dask scheduler at {own.scheduler.address} was lost"):
-                sfd.run(slow_planes(400), out, RIDGES, client=own, objects=False, progress=kill)
+        with (
+            Client(scheduler_file=str(file), timeout=8, set_as_default=False) as own,
+            pytest.raises(sfd.RunError, match=f"Dask scheduler at {own.scheduler.address} was lost"),
+        ):
+            sfd.run(slow_planes(400), out, RIDGES, client=own, objects=False, progress=kill)
     finally:
         for process in processes:
             process.kill()

@@ -22,11 +22,11 @@ def on_the_ground(shape):
 
 
 def bars(degrees):
-    """Each is 90 long and 8 wide, in a square of 120."""
-    places, image = on_the_ground((60, 120 * len(degrees))), 0
+    """Each is 200 long and 8 wide, in a square of 240."""
+    places, image = on_the_ground((120, 240 * len(degrees))), 0
     for number, angle in enumerate(np.radians(degrees)):
-        turned = (places - (60 + 120 * number + 60j)) * np.exp(-1j * angle)
-        image += step(4 - np.hypot(turned.imag, np.clip(np.abs(turned.real) - 45, 0, None)))
+        turned = (places - (120 + 240 * number + 120j)) * np.exp(-1j * angle)
+        image += step(4 - np.hypot(turned.imag, np.clip(np.abs(turned.real) - 100, 0, None)))
     return (150 * image).astype("f4")
 
 
@@ -36,11 +36,11 @@ def test_directions_and_alignment(out):
     objects = result.objects.compute()
     for table, column in ((objects.curves, "start_x"), (objects.fibres, "x")):
         assert turn(table.sort_values(column)["orientation_physical"], np.radians(degrees)).max() < 1.5
-    points = objects.points.query("160 < x < 200")
+    points = objects.points.query("320 < x < 400")
     assert np.median(turn(points["orientation_physical"], np.radians(30))) < 2
     assert np.median(turn(points["orientation"], np.arctan(np.tan(np.radians(30)) / 2))) < 2
     assert sfd.summarize(result)["alignment"].item() < 0.05
-    assert turn(sfd.summarize(result, grid=120)["orientation_physical"], np.radians(degrees)).max() < 1.5
+    assert turn(sfd.summarize(result, grid=240)["orientation_physical"], np.radians(degrees)).max() < 1.5
 
 
 def test_a_half_circle_is_as_crooked_as_on_the_specimen(out):

@@ -7,6 +7,7 @@ import dask.array as da
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 import zarr
 from PIL import Image
 from support import RIDGES, assert_same_maps, pixels, texture
@@ -163,6 +164,17 @@ def test_colour_deconvolution_recovers_each_stain():
         np.testing.assert_allclose(pixels(stained, channel=name), amounts[..., index], atol=0.03)
     with pytest.raises(sfd.InputError, match="eosin"):
         sfd.open_image(GREY, channel="eosin")
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14])
+def test_stains_honour_the_bits_that_a_camera_fills(tmp_path, bits):
+    amounts = COLOUR[..., 0] / 255 * 0.4
+    amounts[:10] = 0
+    stained = ((2**bits - 1) * 10 ** -(amounts[..., None] * [0.07, 0.99, 0.11])).round().astype(np.uint16)
+    tifffile.imwrite(tmp_path / "a.ome.tif", stained, photometric="rgb", metadata={"SignificantBits": bits})
+    np.testing.assert_allclose(pixels(tmp_path / "a.ome.tif", channel="eosin"), amounts, atol=0.005)
+    with pytest.warns(UserWarning, match=f"as in {bits} bits"):
+        np.testing.assert_allclose(pixels(stained, channel="eosin"), amounts, atol=0.005)
 
 
 def test_a_declared_scale_that_the_shapes_contradict(tmp_path):

@@ -67,6 +67,35 @@ def test_a_data_bar_is_pointed_out(tmp_path):
         sfd.open_image(tmp_path / "a.tif")
 
 
+@pytest.mark.parametrize("vendor", ["FEI", "Zeiss", "Tescan", "DigitalMicrograph"])
+def test_a_data_bar_that_no_tag_records_is_found_in_the_pixels(tmp_path, vendor, recwarn):
+    image, options = texture((200, 160)), VENDORS[vendor][0]
+    tifffile.imwrite(tmp_path / "plain.tif", image, **options)
+    image[176:] = 0
+    image[182:192, 10:60:3] = 255
+    tifffile.imwrite(tmp_path / "bar.tif", image, **options)
+    sfd.open_image(tmp_path / "plain.tif")
+    sfd.open_image(tmp_path / "bar.tif", region="0:176,:")
+    assert not recwarn
+    with pytest.warns(UserWarning, match="--region 0:176,:"):
+        sfd.open_image(tmp_path / "bar.tif")
+
+
+@pytest.mark.parametrize(
+    ("options", "doubt"),
+    [
+        ({"resolution": (300, 300), "resolutionunit": 2}, "300 dpi, which may be only a print setting"),
+        ({"ome": True, "metadata": {"PhysicalSizeX": 1, "PhysicalSizeY": 1}}, "exactly 1 um"),
+    ],
+)
+def test_a_run_warns_of_a_size_that_may_never_have_been_measured(tmp_path, out, options, doubt, recwarn):
+    tifffile.imwrite(tmp_path / "a.tif", GREY, **options)
+    sfd.open_image(tmp_path / "a.tif", pixel_size="1um")
+    assert not recwarn
+    with pytest.warns(UserWarning, match=doubt):
+        sfd.run(tmp_path / "a.tif", out, EDGES, objects=False)
+
+
 @pytest.mark.parametrize("suffix", ["png", "jpg"])
 def test_a_cameras_dpi_is_no_size_and_its_orientation_is_reported(tmp_path, suffix):
     exif = Image.Exif()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import mrcfile
 import numpy as np
+import pydicom
 import pytest
 import rasterio
 import vendors
@@ -15,6 +16,7 @@ from PIL import Image
 from support import NORTH_UP, colours, pixels, rgb, run_python, texture, without_modules
 
 import symfd_dask as sfd
+from symfd_dask.cli.main import main
 
 SCENE = colours((128, 192))
 
@@ -55,6 +57,44 @@ def test_a_dicom_slide_whose_level_is_no_whole_fraction(tmp_path):
     np.testing.assert_array_equal(
         pixels(tmp_path / "0.dcm", channel=1, level=1, region="201:,190:"), reduced[201:, 190:]
     )
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_grey_dicom_slide_has_channels_planes_and_levels(tmp_path, compressed):
+    stack, path = texture((2, 3, 70, 90)).astype(np.uint16) * 200, tmp_path / "0.dcm"
+    for file, level in ((path, stack), (tmp_path / "1.dcm", stack[..., ::2, ::2])):
+        vendors.write_grey_dicom(file, level, ["DAPI", "FITC", "Cy5"], compressed=compressed)
+    np.testing.assert_array_equal(pixels(path, channel="fitc"), stack[:, 1])
+    np.testing.assert_array_equal(pixels(path, channel=2, level=1), stack[:, 2, ::2, ::2])
+    np.testing.assert_array_equal(pixels(path, channel=0)[0, :32, 32:64], pydicom.dcmread(path).pixel_array[1])
+    assert (*sfd.open_image(path, channel=0).pixel_size, steps(path)["z"]) == pytest.approx((0.5, 0.5, 2))
+
+
+def test_a_sparse_grey_dicom_slide_lacks_what_was_not_scanned(tmp_path):
+    stack = texture((1, 2, 64, 64))
+    vendors.write_grey_dicom(tmp_path / "a.dcm", stack, ["DAPI", "FITC"], kept=[7, 0, 4, 5])
+    expected = stack[0, 1].astype(float)
+    expected[32:, :32] = np.nan
+    np.testing.assert_array_equal(pixels(tmp_path / "a.dcm", channel="FITC"), expected)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_three_channels_of_an_lsm_are_no_colours(tmp_path, dtype):
+    stack, path = texture((3, 20, 32)).astype(dtype), tmp_path / "a.lsm"
+    vendors.write_lsm(path, stack, {"DAPI": (0, 0, 255), "GFP": (0, 255, 0), "Cy3": (255, 0, 0)})
+    for channel in ("Cy3", "red", 2):
+        np.testing.assert_array_equal(pixels(path, channel=channel), stack[2])
+    with pytest.raises(sfd.InputError, match=r"DAPI.*GFP.*Cy3"):
+        sfd.open_image(path)
+
+
+def test_an_ndtiff_folder_is_one_image_with_named_channels(tmp_path, out):
+    stack, folder = texture((3, 2, 40, 48)).astype(np.uint16), tmp_path / "acquisition"
+    vendors.write_ndtiff(folder, stack, ["GFP", "DAPI"])
+    for source in (folder, folder / "a_NDTiffStack.tif"):
+        np.testing.assert_array_equal(pixels(source, channel="DAPI"), stack[:, 1])
+    assert main(["ridges", str(folder), str(out), "--channel", "DAPI", "--no-objects"]) == 0
+    assert sfd.open_result(out).maps["measure"].shape == (3, 40, 48)
 
 
 def test_ventanas_tiles_are_stitched_or_said_not_to_be(tmp_path):
@@ -101,6 +141,23 @@ def test_nd2_stacks_colour_and_aborted_acquisitions(tmp_path):
     np.testing.assert_array_equal(rgb(tmp_path / "colour.nd2"), SCENE)
 
 
+def test_nd2_frames_own_times_come_before_the_set_interval(tmp_path):
+    stack, path = texture((4, 2, 20, 32))[..., None], tmp_path / "a.nd2"
+    vendors.write_nd2(path, stack, ["GFP"], milliseconds=np.add.outer([0, 400, 800, 1200], [0, 30]))
+    assert steps(path)["t"] == pytest.approx(0.4)
+    vendors.write_nd2(path, stack, ["GFP"], milliseconds=np.add.outer([0, 400, 800, 9000], [0, 30]))
+    with pytest.warns(UserWarning, match="not evenly spaced"):
+        sfd.open_image(path)
+
+
+def test_an_xz_scan_of_a_lif_has_depth_for_rows(tmp_path):
+    scan = texture((20, 2, 1, 32))
+    vendors.write_lif(tmp_path / "a.lif", {"xz": scan})
+    with pytest.warns(UserWarning, match="not square"):
+        np.testing.assert_array_equal(pixels(tmp_path / "a.lif", channel=1), scan[:, 1, 0])
+        assert sfd.open_image(tmp_path / "a.lif", channel=1).pixel_size == pytest.approx((2, 0.5))
+
+
 def test_lif_projects(tmp_path):
     stack, path = texture((3, 2, 20, 32)), tmp_path / "a.lif"
     vendors.write_lif(path, {"stack": stack, "photo": SCENE})
@@ -143,6 +200,31 @@ def test_czi_mosaics_scenes_and_levels(czi):
     np.testing.assert_array_equal(pixels(czi / "mosaic.czi", series=0, level=1), expected[::2, ::2] * 0 + 77)
     np.testing.assert_array_equal(pixels(czi / "mosaic.czi", series=1), ramp((16, 20)) + 2)
     assert sfd.open_image(czi / "mosaic.czi", series=0, level=1).pixel_size == pytest.approx((2, 2))
+
+
+def test_czi_blocks_that_are_not_as_declared(tmp_path):
+    """Raw pixels are marked as JPEG XR, and the reduced tile lacks a row."""
+    image, path = texture((21, 32)), tmp_path / "a.czi"
+    full = 4, image.tobytes(), {"X": (0, 32, 32), "Y": (0, 21, 21), "C": (0, 1, 1)}
+    reduced = 0, image[:20:2, ::2].tobytes(), {"X": (0, 32, 16), "Y": (0, 21, 11), "C": (0, 1, 1)}
+    vendors.write_czi(path, [full, reduced])
+    np.testing.assert_array_equal(pixels(path), image)
+    np.testing.assert_array_equal(pixels(path, level=1)[:10], image[:20:2, ::2])
+
+
+@pytest.mark.parametrize(
+    "positions",
+    ["<List><Offsets>0.1 1.6 3.1</Offsets></List>", "<Interval><Increment>1.5</Increment></Interval>"],
+)
+def test_czi_time_steps(tmp_path, positions):
+    frames = [
+        (0, frame.tobytes(), {"X": (0, 32, 32), "Y": (0, 20, 20), "C": (0, 1, 1), "T": (time, 1, 1)})
+        for time, frame in enumerate(texture((3, 20, 32)))
+    ]
+    vendors.write_czi(
+        tmp_path / "a.czi", frames, f"<Dimensions><T><Positions>{positions}</Positions></T></Dimensions>"
+    )
+    assert steps(tmp_path / "a.czi") == pytest.approx({"t": 1.5})
 
 
 @pytest.mark.parametrize("dtype", ["i1", ">i2", "u2", "f2", "f4"])
