@@ -373,7 +373,8 @@ def write_czi(path, blocks, described=""):
     def segment(name, content):
         return struct.pack("<16sqq", name.encode(), len(content), len(content)) + content
 
-    xml = f"<ImageDocument><Metadata><Information><Image>{described}</Image></Information></Metadata></ImageDocument>"
+    image = f"<Information><Image>{described}</Image></Information>"
+    xml = f"<ImageDocument><Metadata>{image}</Metadata></ImageDocument>"
     first = 32 + 512
     body, directory = segment("ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml.encode()), b""
     for compression, content, axes in blocks:

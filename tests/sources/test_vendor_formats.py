@@ -94,7 +94,7 @@ def test_an_ndtiff_folder_is_one_image_with_named_channels(tmp_path, out):
     for source in (folder, folder / "a_NDTiffStack.tif"):
         np.testing.assert_array_equal(pixels(source, channel="DAPI"), stack[:, 1])
     assert main(["ridges", str(folder), str(out), "--channel", "DAPI", "--no-objects"]) == 0
-    assert sfd.open_result(out).maps["measure"].shape == (3, 40, 48)
+    assert sfd.open_result(out).maps.measure.shape == (3, 40, 48)
 
 
 def test_ventanas_tiles_are_stitched_or_said_not_to_be(tmp_path):
