@@ -138,10 +138,8 @@ def tabulate_seams(workspace: Workspace, band: int) -> None:
     for row in workspace.bands.rows(band):
         for index in range(row * tiling.across, (row + 1) * tiling.across):
             columns = workspace.load(f"{index}.figures")
-            counts[str(index)] = columns.pop("counts").copy()
-            figures.append(
-                Figures(*(columns.pop(field).copy() for field in Figures._fields))
-            )  # views hold the file
+            counts[str(index)] = columns.pop("counts").copy()  # a view would hold the whole file
+            figures.append(Figures(*(columns.pop(field).copy() for field in Figures._fields)))
             if sender:
                 sender.add(row, columns)
         marks = []

@@ -164,15 +164,9 @@ def _name_regions(axes: Any, sketch: Runs, step: int, names: dict[int, str]) -> 
             axes.plot(*_borders(own, step), color=colour, linewidth=2)
             spot = np.multiply(own.polygons()[1][0].point_on_surface().coords[0], step)
             size, box = np.multiply(sketch.shape[::-1], step), {"facecolor": colour, "edgecolor": "none", "pad": 2}
-            style = {
-                "color": "white",
-                "ha": "center",
-                "va": "center",
-                "bbox": box,
-                "parse_math": False,
-                "zorder": 10,
-            }
-            axes.text(*np.clip(spot, 0.05 * size, 0.95 * size), _label(name), **style)
+            x, y = np.clip(spot, 0.05 * size, 0.95 * size)
+            style = {"color": "white", "ha": "center", "va": "center", "bbox": box}
+            axes.text(x, y, _label(name), parse_math=False, zorder=10, **style)
 
 
 def _label(name: str) -> str:

@@ -52,7 +52,7 @@ class StoredArray:
         )
         if rows.size and columns.size:
             del leading[layout.channel_axis]
-            files = ChunkFiles(Folder(self.location), self.array, layout)
+            files = ChunkFiles(Folder(self.location.rstrip("/")), self.array, layout)
             window = slice(int(rows.min()), int(rows.max()) + 1), slice(int(columns.min()), int(columns.max()) + 1)
             for plane in itertools.product(*(span.tolist() for span in leading)):
                 if found := files.damage_in(plane, window):
