@@ -57,7 +57,7 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
 
     plans: list[dict[str, Any]] = []
     lines = []
-    for source in find_inputs(options.inputs).images if batch else [normalise(options.inputs[0])]:
+    for source in find_inputs(options.inputs, options.mask).images if batch else [normalise(options.inputs[0])]:
         lines += [messages.place(source)] * batch
         try:
             plan = sfd.plan(source, detector, **planned)

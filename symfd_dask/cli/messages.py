@@ -18,6 +18,8 @@ def place(location: str) -> str:
 def run_summary(summary: dict[str, Any]) -> str:
     counts = (f"{summary[f'tiles_{state}']:,} {state}" for state in ("computed", "reused", "skipped"))
     lines = [f"Tiles: {', '.join(counts)}, of {summary['tiles_total']:,}, in {summary['seconds']:.1f} s."]
+    if summary.get("repaired"):
+        lines.append("Some files of the result were damaged, and are repaired.")
     if "objects" in summary:
         lines.append(_found(summary, summary["feature"], summary["pixel_size"], summary["unit"]))
         lines += [summary["hint"]] if "hint" in summary else []
@@ -28,12 +30,14 @@ def run_summary(summary: dict[str, Any]) -> str:
 
 
 def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
+    from symfd_dask.objects.lines import is_oblong
+
     count = figures["objects"]
     words = [f"Found {format_count(count, feature)}" if count else f"Found no {feature}"]
     for key, digits in (("total_length", ",.0f"), ("median_width", ".3g")):
         if count and figures.get(key) is not None:
             words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px")
-            if pixel_size and unit:
+            if pixel_size and unit and not is_oblong(pixel_size):  # else it depends on the directions
                 size = figures[key] * math.sqrt(math.prod(pixel_size))
                 words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
     if fibres := figures.get("fibres"):

@@ -61,7 +61,7 @@ def physical_axial(steps: Steps, size: Size) -> np.ndarray:
 def tangent_of(axial: np.ndarray) -> np.ndarray:
     """The direction that sums of exp(2iθ) point to."""
     angle = np.angle(axial) / 2
-    return np.where(axial == 0, np.nan, np.where(angle < np.pi / 2 - 1e-6, angle, -np.pi / 2))
+    return np.where(axial == 0, np.nan, np.where(angle >= np.pi / 2 - 1e-6, -np.pi / 2, angle))
 
 
 def azimuth_of(angle: np.ndarray, compass: tuple[float, ...], size: Size | None) -> np.ndarray:

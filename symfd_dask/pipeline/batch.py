@@ -18,9 +18,10 @@ from symfd_dask.pipeline.many import run_all
 from symfd_dask.pipeline.planning import Limits
 from symfd_dask.pipeline.request import Request
 from symfd_dask.pipeline.sharing import forget_parts, own_images
-from symfd_dask.results.companions import is_folder_of_files, masks_for, result_names
+from symfd_dask.results.companions import is_folder_of_files, masks_for, result_names, warn_of_orphans
 from symfd_dask.results.describe import is_result
 from symfd_dask.results.manifest import WORK
+from symfd_dask.sources.companions import without_cellposes_files
 from symfd_dask.sources.formats.opening import is_zarr
 from symfd_dask.sources.listing import Listing, list_images
 from symfd_dask.storage.csv_file import write_csv
@@ -38,9 +39,15 @@ _FIGURES = {
 _COLUMNS = ["input", "output", "status", *_FIGURES, "error"]
 
 
-def find_inputs(sources: PathLike | Iterable[PathLike]) -> Listing:
+def find_inputs(sources: PathLike | Iterable[PathLike], mask: Any = None) -> Listing:
     """The images that some paths, folders and patterns name, with a warning of what is left out."""
     listing = list_images([sources] if isinstance(sources, str | os.PathLike) else sources, _is_ours)
+    if is_folder_of_files(mask):
+        images = without_cellposes_files(listing.images)
+        listing.left_out |= dict.fromkeys(
+            sorted(set(listing.images) - set(images)), "a mask or picture of cellpose"
+        )
+        listing.images = images
     if listing.left_out:
         warnings.warn(listing.describe_left_out(), stacklevel=3)
     return listing
@@ -75,13 +82,13 @@ def run_batch(
         The summary: a row for each input, whose `status` is "ok", "partial" or "failed". Its
         `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
-    listing, folder = find_inputs(inputs), Folder(normalise(output))
+    mask = options.pop("mask", None)
+    listing, folder = find_inputs(inputs, mask), Folder(normalise(output))
     sources, names = listing.images, [f"{name}.ome.zarr" for name in result_names(listing.images, folder.location)]
     writing = Writing.of(**_taken(options, "objects", "zarr_format", "part", "overwrite"))
     limits, share = Limits.of(**_taken(options, "tile", "workers", "memory")), writing.share
     client, progress = options.pop("client", None), options.pop("progress", False)
     _check_folder(folder, sources)
-    mask = options.pop("mask", None)
     masks = masks_for(sources, mask) if is_folder_of_files(mask) else [mask] * len(sources)
     own = share and own_images(folder, names, share)
     if own is not None:
@@ -112,6 +119,7 @@ def run_batch(
     summary = pd.DataFrame(list(rows.values()), columns=_COLUMNS).astype(_FIGURES)
     if not share:
         forget_parts(folder)
+        warn_of_orphans(folder.location, names)
         with output_file(f"{folder.location}/{SUMMARY}") as path:
             write_csv([summary], path)
     summary.attrs["left_out"] = {redact(path): reason for path, reason in listing.left_out.items()}

@@ -133,7 +133,7 @@ class Run:
             "seconds": round(time.perf_counter() - started, 3),
             "seconds_for_objects": round(filling.seconds_for_objects, 3),
         }
-        return Result(store, summary)
+        return Result(store, summary | ({"repaired": True} if store.revising else {}))
 
     def _earlier_contrast(self) -> Detector | None:
         """The detector with the contrast that the output was begun with, whichever release estimated it."""

@@ -31,7 +31,7 @@ from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.zones import DrawnRegions, Grid, LabelledRegions, Zones
 from symfd_dask.storage.locations import PathLike, normalise
-from symfd_dask.units import micrometres_per, parse_length
+from symfd_dask.units import micrometres_per
 
 MAX_ROWS = 1_000_000  # for one result
 
@@ -52,6 +52,11 @@ class Question:
         opened, shortest = open_results(results), check.length("min_fibre_length", min_fibre_length, 0, math.inf)
         for result in opened.values():
             _check_objects(result)
+            place = result.store.placement
+            if isinstance(shortest, str) and not (place.pixel_size and micrometres_per(place.unit)):
+                raise InputError(
+                    f"min_fibre_length is {shortest!r}, but the pixel size of {result.path} is not known."
+                )
         if regions is None:
             return cls(opened, {}, grid, shortest)
         by_name = _regions_by_result(regions, opened)
@@ -72,8 +77,8 @@ class Question:
 
     def summaries(self, scheduler: Scheduler, progress: bool, directions: bool = False) -> Iterator[Summary]:
         for name, result in self.results.items():
-            zones, shortest = self._zones(name, scheduler), _in_pixels(self.min_fibre_length, result)
-            summary = sum_up(name, Survey(result.store, zones, shortest, directions), scheduler, progress)
+            survey = Survey(result.store, self._zones(name, scheduler), self.min_fibre_length, directions)
+            summary = sum_up(name, survey, scheduler, progress)
             if self.regions:
                 _check_regions(summary)
             yield summary
@@ -125,15 +130,6 @@ def _regions_by_result(regions: Any, results: dict[str, Result]) -> dict[str, An
         return dict.fromkeys(names, regions)
     sources = {name: result.store.manifest.source.path for name, result in results.items()}
     return dict(zip(names, companions_of(sources, regions, "regions for each result"), strict=True))
-
-
-def _in_pixels(length: float | str, result: Result) -> float:
-    if not isinstance(length, str):
-        return length
-    place = result.store.placement
-    if not (place.pixel_size and (micrometres := micrometres_per(place.unit))):
-        raise InputError(f"min_fibre_length is {length!r}, but the pixel size of {result.path} is not known.")
-    return parse_length(length, "min_fibre_length")[0] / micrometres / math.sqrt(math.prod(place.pixel_size))
 
 
 def _labelled_regions(image: LabelImage, store: Store, scheduler: Scheduler) -> Zones:

@@ -9,7 +9,8 @@ import os
 from collections.abc import Iterator
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.manifest import CLAIMED, WORK, read_manifest
+from symfd_dask.results.describe import is_result
+from symfd_dask.results.manifest import CLAIMED, WORK
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url, overlaps, redact
 from symfd_dask.storage.locks import has_locks, lock_folder
@@ -20,7 +21,10 @@ def check_output(location: str, inputs: list[str]) -> None:
     name = redact(location)
     for source in inputs:
         if overlaps(location, source):
-            raise InputError(f"The output {name} overlaps the input {redact(source)}. Choose another output.")
+            raise InputError(
+                f"The output {name} overlaps the input {redact(source)}, in upper or lower case. Choose another "
+                "output."
+            )
     folder = Folder(location)
     try:
         if folder.filesystem.isfile(folder.path()):
@@ -28,7 +32,7 @@ def check_output(location: str, inputs: list[str]) -> None:
         entries = folder.names()
     except OSError as error:
         raise InputError(f"Cannot write to {name}: {error.strerror or error}.") from None
-    if entries and WORK not in entries and read_manifest(location) is None:
+    if entries and WORK not in entries and not is_result(location):
         raise InputError(
             f"{name} exists and is not a symfd result, so it is never overwritten. Choose another output."
         )

@@ -1,6 +1,7 @@
 """Which result in a folder belongs to which image. Its manifest decides, as names depend on the others."""
 
 import os
+import warnings
 from collections import Counter
 from contextlib import suppress
 from typing import Any
@@ -81,6 +82,22 @@ def _free_name(source: str, usual: str, taken: set[str]) -> str:
     )
     taken.add(name.lower())
     return name
+
+
+def warn_of_orphans(folder: str, names: list[str]) -> None:
+    """Of the results besides these whose images are gone, as when a bad one was taken out of a study."""
+    others = sorted({name for name in Folder(folder).names() if name.endswith(_SUFFIX)} - set(names))
+    orphans = [
+        os.path.basename(location)
+        for location, record in _sources_of([f"{folder}/{name}" for name in others]).items()
+        if not (is_url(str(record.path)) or os.path.exists(str(record.path)))
+    ]
+    if orphans:
+        warnings.warn(
+            f"{redact(folder)} also holds results whose images are gone: {', '.join(orphans[:10])}"
+            f"{', …' * (len(orphans) > 10)}. Summaries and exports count them until you delete them.",
+            stacklevel=3,
+        )
 
 
 def is_folder_of_files(source: Any) -> bool:

@@ -18,7 +18,8 @@ from symfd_dask.storage.locations import PathLike, normalise, redact
 
 def is_result(location: str) -> bool:
     """Finished or not, and whole or not."""
-    if not (is_zarr(location) or beside(location, [f"/{CLAIMED}"], any_case=False)):
+    named = location.lower().endswith(".zarr")
+    if not (named or is_zarr(location) or beside(location, [f"/{CLAIMED}"], any_case=False)):
         return False
     try:
         return read_manifest(location) is not None

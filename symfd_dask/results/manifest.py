@@ -17,6 +17,7 @@ from symfd_dask.storage.locations import is_single_link, redact
 
 WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
 CLAIMED, SPARE = f"{WORK}/claimed", f"{WORK}/manifest.json"  # the second repairs a damaged manifest
+_ONLY_IN_RESULTS = (f"/objects/points/part-{0:013d}.parquet", "/0/.checksums")
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,17 @@ def read_manifest(location: str) -> Manifest | None:
         name = "zarr.json" if spare.zarr_format == 3 else ".zattrs"
         if folder.read(name) is None:  # otherwise a run has just written both
             raise damage(folder, name, LOST)
+    elif _has_lost_its_manifest(location):
+        raise damage(folder, "zarr.json" if folder.exists("0/zarr.json") else ".zattrs", LOST)
     return None
+
+
+def _has_lost_its_manifest(location: str) -> bool:
+    """As when a copy has left out the hidden files."""
+    return bool(
+        beside(location, _ONLY_IN_RESULTS, any_case=False)
+        and not beside(location, ["/.zattrs", "/zarr.json"], any_case=False)
+    )
 
 
 def read_spare(location: str) -> Manifest | None:

@@ -9,10 +9,10 @@ from symfd_dask.storage.locations import PathLike, normalise, redact
 
 _DRAWING_SUFFIXES = (".gz", ".zip", ".geojson", ".json", ".roi", ".shp", ".gpkg")
 _SIDECAR = re.compile(r".*\.(shx|dbf|prj|cpg|qix|qmd|qml|sbn|sbx|shp\.xml|gpkg-\w+)", re.IGNORECASE | re.DOTALL)
-# What may follow an image's name, the best first. Cellpose writes the first two, and the last besides them.
+# What may follow an image's name. Cellpose writes the first two, and the third besides them.
 _CELLPOSE_MASKS, _CELLPOSE_ROIS = r"_(cp_masks.*|masks)", r"_rois"
 _CELLPOSE_OTHERS = r"_(cp_output.*|(cp_)?outlines.*|flows.*|dp|seg|cellprob)"
-_ADDED = ("", _CELLPOSE_MASKS, _CELLPOSE_ROIS, r"[-_. ]+[a-z]+\d?")
+_MASK, _ANY_WORD = r"[-_. ]+(mask|labels?)", r"[-_. ]+[a-z]+\d?"
 _OF_AN_IMAGE = re.compile(r"_(img|image)$")  # cellpose trains on NAME_img.tif and NAME_masks.tif
 
 
@@ -30,13 +30,15 @@ def _before(added: str, stem: str) -> str | None:
 
 
 def files_named(names: list[str], files: list[str]) -> list[list[str]]:
-    """For each image, those with its name or, failing that, with a word added: a.png, or else a_mask.png."""
+    """For each image, the best of those with its name. A plain image comes late, as it may be a copy of it."""
     stems = {path: image_name(path) for path in files if not _SIDECAR.fullmatch(path)}
+    drawings = {path: stem for path, stem in stems.items() if path.lower().endswith(_DRAWING_SUFFIXES)}
     plain = [image_name(name) for name in names]
     images, found = set(plain), [list[str]() for _ in names]
-    for added in _ADDED:
+    ranks = [(added, stems) for added in (_CELLPOSE_MASKS, _CELLPOSE_ROIS, _MASK, "", _ANY_WORD)]
+    for added, candidates in [("", drawings), *ranks]:
         by_name = defaultdict(list)
-        for path, stem in stems.items():
+        for path, stem in candidates.items():
             if not added or stem not in images:
                 by_name[_before(added, stem)].append(path)
         found = [
@@ -73,7 +75,7 @@ def named_after(names: list[str], folder: PathLike, what: str, passed_over: set[
         if len(own) != 1:
             raise InputError(
                 f"{redact(normalise(folder))} needs one file of {what}, such as {name}.geojson, and has "
-                f"{len(own)} for that one."
+                f"{len(own)} for {name}."
             )
     chosen = [own[0] for own in found]
     if len(set(chosen)) < len(chosen):

@@ -163,3 +163,20 @@ def test_the_summary_is_quoted_and_guarded_as_every_csv_is(plates):
         with open(path, encoding="utf-8-sig", newline="") as file:
             names = {row[column].removesuffix(".ome.zarr") for row in csv.DictReader(file)}
         assert names == {"é\r=1+1", "'@b;c"}
+
+
+def test_cellposes_masks_beside_the_images_mask_them_and_are_no_inputs(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    tifffile.imwrite(folder / "a.tif", lattice((64, 64)))
+    Image.fromarray(np.indices((64, 64))[1] < 32).save(folder / "a_cp_masks.png")
+    with pytest.warns(UserWarning, match=r"Left out: a_cp_masks\.png"):
+        assert sfd.run_batch(folder, tmp_path / "out", SPOTS, mask=folder)["objects"].tolist() == [8]
+
+
+def test_a_result_whose_image_was_taken_out_is_warned_of(tmp_path):
+    for name in "ab":
+        tifffile.imwrite(tmp_path / f"{name}.tif", lattice((32, 32)))
+    sfd.run_batch(tmp_path / "*.tif", tmp_path / "out", SPOTS)
+    (tmp_path / "b.tif").unlink()
+    with pytest.warns(UserWarning, match=r"images are gone: b\.ome\.zarr"):
+        sfd.run_batch(tmp_path / "*.tif", tmp_path / "out", SPOTS)

@@ -276,3 +276,26 @@ def test_a_result_without_checksums_tells_blank_chunks_from_lost_ones_and_is_rep
         assert list(sfd.verify(out)) == [str(out / name)]
         sfd.run(source, out, RIDGES)
         assert_same_result(out, whole)
+
+
+@pytest.mark.parametrize("objects", [True, False])
+def test_a_copy_without_its_hidden_files_is_no_less_part_of_its_batch(tmp_path, capsys, objects):
+    image, results = texture((30, 54)), [tmp_path / f"{name}.ome.zarr" for name in "ab"]
+    for result in results:
+        sfd.run(image, result, RIDGES, objects=objects)
+    for hidden in list(results[1].glob(".*")):
+        shutil.rmtree(hidden) if hidden.is_dir() else hidden.unlink()
+    assert main(["info", "--verify", str(tmp_path)]) == 2
+    assert "b.ome.zarr/.zattrs is missing" in capsys.readouterr().out
+    with pytest.raises(sfd.DamagedResultError, match=r"b\.ome\.zarr/\.zattrs"):
+        sfd.summarize(tmp_path)
+    assert sfd.verify(sfd.run(image, results[1], RIDGES, objects=objects)) == {}
+
+
+def test_a_repair_is_reported(tmp_path, out, capsys):
+    tifffile.imwrite(tmp_path / "a.tif", texture((30, 54)))
+    for harmed in (None, "0/0/0/0", None, "objects/nodes/part-0000000000000.parquet"):
+        if harmed:
+            (out / harmed).unlink()
+        assert main(["ridges", str(tmp_path / "a.tif"), str(out)]) == 0
+        assert ("are repaired" in capsys.readouterr().out) == bool(harmed)

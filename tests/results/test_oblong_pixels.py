@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from support import step, turn, write_geotiff
+from support import SPOTS, lattice, step, turn, write_geotiff
 
 import symfd_dask as sfd
+from symfd_dask.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not square")
 SIZE = (2.0, 1.0)
@@ -105,3 +106,19 @@ def test_earlier_objects_are_warned_of_and_gain_their_twins(out):
         assert "straightness_physical" not in sfd.summarize(out)
     assert sfd.run(bars([30]), out, LINES, pixel_size=SIZE).summary["tiles_computed"] == 0
     assert "straightness_physical" in sfd.summarize(out)
+
+
+def test_the_shortest_fibre_and_the_printed_length_go_by_the_specimen(tmp_path, out, capsys):
+    """Both bars are 200 µm long, and the upright one is 100 pixels."""
+    np.save(tmp_path / "a.npy", bars([0, 90]))
+    flags = ["--pixel-size", "2um,1um", "--min-width", "3", "--max-width", "11", "--polarity", "bright"]
+    assert main(["ridges", str(tmp_path / "a.npy"), str(out), *flags, "--min-contrast", "15"]) == 0
+    assert "um)" not in capsys.readouterr().out.replace("µ", "u")
+    counts = [sfd.summarize(out, min_fibre_length=length)["fibres"].item() for length in ("180um", "240um", 150)]
+    assert counts == [2, 0, 1]
+
+
+def test_round_blobs_have_no_rose(out):
+    result = sfd.run(lattice((64, 64)), out, SPOTS.replace(outlines=True))
+    assert result.objects.points.compute()["orientation"].isna().all()
+    assert "polar" not in [axes.name for axes in sfd.plotting.plot_summary(result).axes]

@@ -272,6 +272,11 @@ def test_qupath_and_fiji_see_an_mrc_file_upside_down(tmp_path, out):
     [
         (["a1", "a10"], ["a10_cp_masks.png", "a1_cp_masks.png", "a1_flows.tif", "a1_seg.npy"], [[1], [0]]),
         (["a"], ["a.ome_cp_masks.png", "a.ome_cp_masks.tif", "a.ome_rois.zip", "a.ome_cp_output.png"], [[0]]),
+        (
+            ["a", "b", "c"],
+            ["a.tif", "a_cp_masks.png", "b.tif", "b_mask.png", "c.zip", "c_masks.tif"],
+            [[1], [3], [4]],
+        ),
         (["000_img"], ["000_masks.png", "001_masks.png"], [[0]]),
         (["a", "a_b"], ["a_b.png", "a_mask.png", "a_dP.tif"], [[1], [0]]),
         (["a"], ["a.dbf", "a.prj", "a.shp", "a.shx"], [[2]]),

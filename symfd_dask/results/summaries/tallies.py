@@ -13,7 +13,7 @@ from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Zones
 from symfd_dask.tiling import Tile, Tiling
-from symfd_dask.units import symbol
+from symfd_dask.units import micrometres_per, parse_length, symbol
 
 UNIT = 2**22  # of a sum; that leaves room for 2e12 pixels
 DIRECTION_BINS = 18  # the first is centred on the horizontal or, on a map, on north
@@ -36,15 +36,11 @@ class _Spread(NamedTuple):
 
 
 class Survey:
-    """The tasks that sum up one result over some zones."""
+    """The tasks that sum up one result over some zones. `min_fibre_length` is in pixels, or text with a unit."""
 
-    def __init__(self, store: Store, zones: Zones, min_fibre_length: float, directions: bool) -> None:
-        self.store, self.zones, self._min_fibre_length, self._directions = (
-            store,
-            zones,
-            min_fibre_length,
-            directions,
-        )
+    def __init__(self, store: Store, zones: Zones, min_fibre_length: float | str, directions: bool) -> None:
+        self.store, self.zones = store, zones
+        self._min_fibre_length, self._directions = min_fibre_length, directions
         self.tiling: Tiling = store.labels["centres"].tiling(0)
         self.rows = zones.row_count
         place, parts = store.placement, store.manifest.parameters
@@ -94,7 +90,7 @@ class Survey:
         if not len(columns["y"]):
             return []
         if table == "fibres":
-            long = columns["length"] >= self._min_fibre_length
+            long = self._are_long(columns)
             length = columns["length"] * long
             sums = {"fibres": long, "fibre length": length, "straightness": columns["straightness"] * long}
             sums |= {"open fibres": long & ~columns["closed"], "gaps": columns["gap_length"] * long}
@@ -120,6 +116,14 @@ class Survey:
             spreads = _Spread(weights, own), _Spread(weights, physical)
             return self._tallied(columns, columns["y"], columns["x"], {"count": weights}, spreads)
         return self._tallied(columns, columns["y"], columns["x"], sums)
+
+    def _are_long(self, fibres: Columns) -> np.ndarray:
+        if not isinstance(self._min_fibre_length, str):
+            return fibres["length"] >= self._min_fibre_length
+        pixel = self.pixel * (micrometres_per(self.store.placement.unit) or 1)
+        return (
+            self._physical(fibres, "length") >= parse_length(self._min_fibre_length, "min_fibre_length")[0] / pixel
+        )
 
     def _of_curves(self, points: Columns) -> list[Tally]:
         """Each step of a line counts where its middle lies, and each curve where its middle point does."""

@@ -114,9 +114,8 @@ def _from_json(document: Any, name: str, nuclei: bool) -> Drawing:
 
 def _not_read(name: str, kind: str) -> InputError:
     what, _, remedy = kind.partition("; ")
-    return InputError(
-        f"{name} is {what}, not GeoJSON. {f'{remedy[0].upper()}{remedy[1:]}.' if remedy else _REMEDY}"
-    )
+    remedy = f"{remedy[0].upper()}{remedy[1:]}." if remedy else _REMEDY
+    return InputError(f"{name} is {what}, not GeoJSON or another drawing that can be read. {remedy}")
 
 
 def _unpacked(content: bytes, location: str) -> dict[str, bytes]:
