@@ -17,8 +17,8 @@ _IMPORTS = "import dask.array, zarr, numba, matplotlib.pyplot"
 _BUILD = """
 import sys, time
 from symfd_dask import Ridges
-from symfd_dask.measures.block import cell_size
-from symfd_dask.measures.fast.engine import prepare
+from symfd_dask.measures.planar.cells import cell_size
+from symfd_dask.measures.planar.fast.engine import prepare
 
 started = time.perf_counter()
 detector = Ridges(min_width=sys.argv[1], max_width=sys.argv[2])

@@ -1,122 +1,189 @@
-"""Square tiles over a stack of planes, numbered in reading order."""
+"""Windows and tiles, for any number of spatial axes.
 
+An image's shape is (planes..., [z,] y, x). A plane has an index for each leading axis, and a window a slice for
+each spatial one. So the z of a stack belongs to the plane, and that of a volume to the window.
+"""
+
+import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-Window = tuple[slice, slice]
+Plane = tuple[int, ...]
+Window = tuple[slice, ...]
+Margin = int | Sequence[int]  # the same along all spatial axes, or one for each
+
+
+def whole(shape: Iterable[int]) -> Window:
+    return tuple(slice(0, size) for size in shape)
+
+
+def shape_of(window: Window) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in window)
+
+
+def corner_of(window: Window) -> tuple[int, ...]:
+    return tuple(span.start for span in window)
+
+
+def overlap(first: Window, second: Window) -> Window:
+    """What two windows share; a slice of it stops at or before its start if that is nothing."""
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+
+
+def shifted(window: Window, offsets: Iterable[int]) -> Window:
+    return tuple(slice(span.start + by, span.stop + by) for span, by in zip(window, offsets, strict=True))
+
+
+def within(inner: Window, outer: Window) -> Window:
+    """`inner` as an index into the pixels of `outer`."""
+    return shifted(inner, (-span.start for span in outer))
+
+
+def widened(window: Window, margin: Margin) -> Window:
+    """With a margin on all sides, which may reach past the image."""
+    margins = [margin] * len(window) if isinstance(margin, int) else margin
+    return tuple(slice(span.start - by, span.stop + by) for span, by in zip(window, margins, strict=True))
+
+
+def box_at(position: Sequence[int], sides: Sequence[int]) -> Window:
+    """One box of a regular grid that starts at the origin."""
+    return tuple(slice(at * side, (at + 1) * side) for at, side in zip(position, sides, strict=True))
+
+
+def positions_on(window: Window, sides: Sequence[int]) -> list[tuple[int, ...]]:
+    """The boxes of such a grid that a window lies on, in reading order."""
+    ranges = (range(span.start // side, -(-span.stop // side)) for span, side in zip(window, sides, strict=True))
+    return list(itertools.product(*ranges))
 
 
 @dataclass(frozen=True)
 class Tile:
     index: int
-    plane: tuple[int, ...]
-    rows: slice
-    columns: slice
-
-    @property
-    def window(self) -> Window:
-        return self.rows, self.columns
+    plane: Plane
+    window: Window
 
     @property
     def place(self) -> tuple[Any, ...]:
-        """The tile as an index into a (planes..., y, x) array."""
-        return (*self.plane, self.rows, self.columns)
+        """The tile as an index into the whole array."""
+        return (*self.plane, *self.window)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.window)
+
+    @property
+    def corner(self) -> tuple[int, ...]:
+        return corner_of(self.window)
 
     def halved(self) -> "Tile":
-        rows, columns = (slice(part.start // 2, -(-part.stop // 2)) for part in self.window)
-        return Tile(self.index, self.plane, rows, columns)
+        return Tile(
+            self.index, self.plane, tuple(slice(span.start // 2, -(-span.stop // 2)) for span in self.window)
+        )
 
     def pieces(self, side: int) -> "Iterator[Tile]":
-        rows, columns = (
-            [slice(start, min(start + side, part.stop)) for start in range(part.start, part.stop, side)]
-            for part in self.window
-        )
-        return (Tile(self.index, self.plane, row, column) for row in rows for column in columns)
+        """Squares or cubes, counted from the tile's corner."""
+        for piece in Tiling(self.shape, (side,) * len(self.window)):
+            yield Tile(self.index, self.plane, shifted(piece.window, self.corner))
 
     def __str__(self) -> str:
-        where = f"{self.rows.start}:{self.rows.stop},{self.columns.start}:{self.columns.stop}"
+        where = ",".join(f"{span.start}:{span.stop}" for span in self.window)
         return f"tile {self.index} (region {where}{f' of plane {self.plane}' if self.plane else ''})"
 
 
 @dataclass(frozen=True)
 class Tiling:
-    shape: tuple[int, ...]  # (planes..., y, x)
-    side: int
+    """The tiles of all planes, numbered in reading order. A row is a line of tiles along x."""
+
+    shape: tuple[int, ...]
+    sides: tuple[int, ...]  # of a tile, along each spatial axis
+
+    @classmethod
+    def regular(cls, shape: Sequence[int], side: int, dimensions: int = 2) -> "Tiling":
+        """Of squares or cubes."""
+        return cls(tuple(shape), (side,) * dimensions)
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.sides)
+
+    @property
+    def planes(self) -> tuple[int, ...]:
+        """The sizes of the leading axes."""
+        return self.shape[: -self.dimensions]
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        """The sizes of the spatial axes."""
+        return self.shape[-self.dimensions :]
+
+    @cached_property
+    def grid(self) -> tuple[int, ...]:
+        """How many tiles there are along each axis, the leading ones included."""
+        return (*self.planes, *(-(-size // side) for size, side in zip(self.extent, self.sides, strict=True)))
 
     @property
     def down(self) -> int:
-        return -(-self.shape[-2] // self.side)
+        return self.grid[-2]
 
     @property
     def across(self) -> int:
-        return -(-self.shape[-1] // self.side)
-
-    def __len__(self) -> int:
-        return math.prod(self.shape[:-2]) * self.down * self.across
-
-    def __getitem__(self, index: int) -> Tile:
-        if not 0 <= index < len(self):
-            raise IndexError(index)
-        *plane, row, column = map(int, np.unravel_index(index, (*self.shape[:-2], self.down, self.across)))
-        rows, columns = (
-            slice(at * self.side, min((at + 1) * self.side, size))
-            for at, size in zip((row, column), self.shape[-2:], strict=True)
-        )
-        return Tile(index, tuple(plane), rows, columns)
-
-    def __iter__(self) -> Iterator[Tile]:
-        return (self[index] for index in range(len(self)))
-
-    def describe(self, index: int) -> str:
-        return str(self[index])
-
-    def grown(self, tile: Tile, margin: int) -> Window:
-        """A tile's window with a margin, cut to the image."""
-        rows, columns = (
-            slice(max(part.start - margin, 0), min(part.stop + margin, size))
-            for part, size in zip(tile.window, self.shape[-2:], strict=True)
-        )
-        return rows, columns
+        return self.grid[-1]
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         """The tiles' sizes along each axis, as Dask gives them."""
-        sides = (tuple(min(self.side, size - at) for at in range(0, size, self.side)) for size in self.shape[-2:])
-        return (*((1,) * count for count in self.shape[:-2]), *sides)
-
-    def touching(self, other: Tile) -> list[Tile]:
-        """The tiles that a tile of another grid lies on."""
-        first = (
-            int(np.ravel_multi_index(other.plane, self.shape[:-2])) * self.down * self.across if other.plane else 0
+        sides = (*(1 for _ in self.planes), *self.sides)
+        return tuple(
+            tuple(min(side, size - at) for at in range(0, size, side))
+            for size, side in zip(self.shape, sides, strict=True)
         )
-        return [self[index] for row in self.near(replace(other, index=first), 0) for index in row]
 
-    def near(self, tile: Tile, margin: int) -> list[list[int]]:
-        """The indices, row by row, of the tiles of the same plane within `margin` of a tile."""
-        first = tile.index - tile.index % (self.down * self.across)
-        rows, columns = (
-            range(part.start // self.side, -(-part.stop // self.side)) for part in self.grown(tile, margin)
-        )
-        return [[first + row * self.across + column for column in columns] for row in rows]
+    def __len__(self) -> int:
+        return math.prod(self.grid)
+
+    def __getitem__(self, index: int) -> Tile:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        position, leading = self.position_of(index), len(self.planes)
+        return Tile(index, position[:leading], overlap(box_at(position[leading:], self.sides), whole(self.extent)))
+
+    def __iter__(self) -> Iterator[Tile]:
+        return (self[index] for index in range(len(self)))
+
+    def position_of(self, index: int) -> tuple[int, ...]:
+        """A tile's place in the `grid`."""
+        return tuple(map(int, np.unravel_index(index, self.grid)))
+
+    def describe(self, index: int) -> str:
+        return str(self[index])
+
+    def grown(self, tile: Tile, margin: Margin) -> Window:
+        """A tile's window with a margin, cut to the image."""
+        return overlap(widened(tile.window, margin), whole(self.extent))
+
+    def largest_window(self, margin: Margin) -> tuple[int, ...]:
+        """The shape of the largest that `grown` gives."""
+        return tuple(map(min, shape_of(widened(whole(self.sides), margin)), self.extent))
+
+    def near(self, tile: Tile, margin: Margin = 0) -> list[int]:
+        """The indices of the tiles within a margin of a tile, which may be one of another grid."""
+        positions = positions_on(self.grown(tile, margin), self.sides)
+        return [int(np.ravel_multi_index((*tile.plane, *position), self.grid)) for position in positions]
 
 
-def overlap(first: Window, second: Window) -> Window:
-    """What two windows share; a slice of it stops at or before its start if that is nothing."""
-    rows, columns = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
-    return rows, columns
-
-
-def within(inner: Window, outer: Window) -> Window:
-    """`inner` as an index into the pixels of `outer`."""
-    rows, columns = (
-        slice(part.start - whole.start, part.stop - whole.start) for part, whole in zip(inner, outer, strict=True)
-    )
-    return rows, columns
+def assembled(window: Window, pieces: Iterable[tuple[Window, np.ndarray]]) -> np.ndarray:
+    """A window's pixels from those of other windows that cover it. Leading axes, such as channels, stay."""
+    pixels = None
+    for span, values in pieces:
+        if pixels is None:
+            pixels = np.empty((*values.shape[: -len(window)], *shape_of(window)), values.dtype)
+        if min(shape_of(shared := overlap(span, window))) > 0:
+            leading = (slice(None),) * (values.ndim - len(window))
+            pixels[leading + within(shared, window)] = values[leading + within(shared, span)]
+    assert pixels is not None
+    return pixels

@@ -6,7 +6,7 @@ import pytest
 from support import RIDGES
 
 from symfd_dask import disk_cache
-from symfd_dask.measures.fast import basis
+from symfd_dask.measures.planar.fast import basis
 
 
 @pytest.fixture

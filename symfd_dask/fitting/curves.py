@@ -10,11 +10,11 @@ from symfd_dask.fitting.climbing import Values, climb
 from symfd_dask.fitting.examples import Example, in_parallel, some_of
 from symfd_dask.fitting.scoring import count_curves, merit
 from symfd_dask.fitting.training import drawn_samples, presumed_unwanted, train
-from symfd_dask.measures.block import propose
 from symfd_dask.measures.contrast import contrast_in_memory
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.curves import Candidates
 from symfd_dask.measures.learned.model import Model, Network
+from symfd_dask.measures.planar.cells import propose
 
 # A candidate is wanted within the first distance of a mark, and not beyond the second: in pixels, or in widths.
 _WANTED, _UNWANTED = (2.0, 0.35), (3.0, 0.55)

@@ -62,7 +62,7 @@ class Example:
         return np.array([part.start for part in self.window])
 
     def read(self, channel: Channel) -> np.ndarray:
-        return self.image.preferring(channel).read(self.site.tile.plane, *self.window)
+        return self.image.preferring(channel).read(self.site.tile.plane, self.window)
 
     def pixels(self, channel: Channel) -> np.ndarray:
         """The same, kept for the next time."""
@@ -137,7 +137,7 @@ def read_examples(
     readings, examples = [], list[Example]()
     for index, own in enumerate(marked):
         if group := [site for site in sites if site.source == index]:
-            windows = [Tiling(own.image.shape, 1).grown(site.tile, margin) for site in group]
+            windows = [Tiling.regular(own.image.shape, 1).grown(site.tile, margin) for site in group]
             sheets = [own.marks.read(site.tile.plane, at) for site, at in zip(group, windows, strict=True)]
             reading = interpret(sheets, feature, own.marks.name, isinstance(own.marks, PaintedMarks))
             readings += [reading] * any(site.marked for site in group)

@@ -10,7 +10,7 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Marked
 from symfd_dask.sources.marks.sheet import PATCH
-from symfd_dask.tiling import Tile
+from symfd_dask.tiling import Plane, Tile
 
 SIDE = 512  # at most; no cell of a fitted detector is smaller
 MOST_PIXELS = 16 * 2**20
@@ -85,9 +85,9 @@ def _sites(source: int, own: Marked) -> list[Site]:
     else:
         wanted, sparse = with_marks, True
 
-    def tile(index: int, plane: tuple[int, ...], row: int, column: int) -> Tile:
+    def tile(index: int, plane: Plane, row: int, column: int) -> Tile:
         return Tile(
-            index, plane, slice(*ends[0][row : row + 2].tolist()), slice(*ends[1][column : column + 2].tolist())
+            index, plane, (slice(*ends[0][row : row + 2].tolist()), slice(*ends[1][column : column + 2].tolist()))
         )
 
     return [Site(source, tile(index, *at), at in with_marks, sparse) for index, at in enumerate(sorted(wanted))]

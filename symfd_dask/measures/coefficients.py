@@ -9,7 +9,7 @@ from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.holes import fill_holes
-from symfd_dask.measures.reference import coefficients_by_scale
+from symfd_dask.measures.planar.reference import coefficients_by_scale
 from symfd_dask.molecules.bank import Bank
 
 

@@ -8,7 +8,7 @@ import scipy.fft
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Edges
-from symfd_dask.measures.fits import ROUNDING_FLOOR
+from symfd_dask.measures.planar.matches import ROUNDING_FLOOR
 
 
 def edge_measure_1d(

@@ -106,7 +106,7 @@ def extract(
         raise InputError("All maps must have the same shape.")
     if settings.outlines and not (images and np.shape(images[0]) == maps.measure.shape):
         raise InputError(f"Outlines need the image, of shape {maps.measure.shape}. Give it as image=.")
-    tiling = Tiling(tuple(maps.measure.shape), object_settings.TILE)
+    tiling = Tiling.regular(tuple(maps.measure.shape), object_settings.TILE)
     if all(isinstance(array, np.ndarray) for array in arrays.values()):
         return Objects.of(*extract_now(arrays, list(map(without_mask, dask.compute(*images))), tiling, settings))
     return Objects.of(*extract_lazily(arrays, images, tiling, settings, maps.pending_detector))

@@ -55,7 +55,7 @@ def _loose_ends(labels: np.ndarray, mask: np.ndarray, tile: Tile, window: Window
     rim = labels > 0
     rim[1:-1, 1:-1] = False
     rows, columns = np.nonzero(rim)
-    ys, xs = rows + tile.rows.start, columns + tile.columns.start
+    ys, xs = rows + tile.corner[0], columns + tile.corner[1]
     which, bits = np.nonzero(
         outside[ys[:, None] + ROW_STEPS + 1 - window[0].start, xs[:, None] + COLUMN_STEPS + 1 - window[1].start]
     )
@@ -78,7 +78,7 @@ def keep_seeded(workspace: Workspace, band: int) -> None:
 def read_kept(workspace: Workspace, tile: Tile, window: Window) -> np.ndarray:
     """The mask in a window of a tile's plane."""
     mask = np.empty([part.stop - part.start for part in window], bool)
-    for other in workspace.tiling.touching(Tile(tile.index, tile.plane, *window)):
+    for other in (workspace.tiling[at] for at in workspace.tiling.near(Tile(tile.index, tile.plane, window))):
         own = np.unpackbits(workspace.load(f"{other.index}.kept")["mask"], count=other.shape[0] * other.shape[1])
         shared = overlap(other.window, window)
         mask[within(shared, window)] = own.reshape(other.shape)[within(shared, other.window)]

@@ -21,7 +21,7 @@ from symfd_dask.objects.settings import Settings, least_contrast
 from symfd_dask.objects.steps import all_steps, empty_columns, paint_labels, trace_tile
 from symfd_dask.objects.tables import TABLES, to_frame
 from symfd_dask.objects.workspace import Step, Workspace
-from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
+from symfd_dask.tiling import Plane, Tile, Tiling, Window, overlap, within
 
 _Saved = dict[Any, Any]  # files by name; and what is written, by (table, first row) or (labels, tile)
 _Found = tuple[dict[str, Any], dict[str, Any]]  # labels and tables
@@ -32,16 +32,16 @@ class _Held(Workspace):
         super().__init__(tiling, settings)
         self._arrays, self.saved = arrays, ChainMap[Any, Any]({}, *earlier)
 
-    def _read(self, name: str, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def _read(self, name: str, plane: Plane, window: Window) -> np.ndarray:
         return self._arrays[name][*plane, *window]
 
-    def read_map(self, name: str, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def read_map(self, name: str, plane: Plane, window: Window) -> np.ndarray:
         return self._read(name, plane, window)
 
-    def read_image(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def read_image(self, plane: Plane, window: Window) -> np.ndarray:
         return self._read("image 0", plane, window)
 
-    def read_channels(self, plane: tuple[int, ...], window: Window) -> Iterator[np.ndarray]:
+    def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         return (self._read(f"image {1 + index}", plane, window) for index in range(len(self.settings.channels)))
 
     def save(self, name: str, columns: Columns) -> None:
@@ -66,7 +66,7 @@ class _Held(Workspace):
 class _Blocks(_Held):
     """Each of its arrays is only some tiles' blocks, by their indices."""
 
-    def _read(self, name: str, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def _read(self, name: str, plane: Plane, window: Window) -> np.ndarray:
         blocks = {index: without_mask(block) for index, block in self._arrays[name].items()}
         pixels = np.empty([part.stop - part.start for part in window], np.result_type(*blocks.values()))
         for index, block in blocks.items():
@@ -119,12 +119,12 @@ def extract_lazily(
     import dask.dataframe as dd
 
     refuse_array_expressions()
-    chunks = (*[1] * (len(tiling.shape) - 2), tiling.side, tiling.side)
+    chunks = (*[1] * (len(tiling.shape) - 2), tiling.sides[0], tiling.sides[0])
     arrays = _named(maps, images)
     blocks = {name: da.asarray(array).rechunk(chunks).to_delayed(False).ravel() for name, array in arrays.items()}
 
     def near(index: int, margin: int) -> list[int]:
-        return [other for row in tiling.near(tiling[index], margin) for other in row]
+        return tiling.near(tiling[index], margin)
 
     def margins(step: Step) -> dict[str, int]:
         """Of the arrays that a step reads."""

@@ -27,7 +27,7 @@ def paint(tile: Tile, groups: list[tuple[Discs, int | None]], max_radius: int) -
     filled = np.zeros_like(centres)
     depth = np.zeros(tile.shape if numbered else (0, 0), np.float32)
     for discs, earlier in groups:
-        _paint(*discs, earlier or 0, tile.rows.start, tile.columns.start, max_radius, centres, filled, depth)
+        _paint(*discs, earlier or 0, tile.corner[0], tile.corner[1], max_radius, centres, filled, depth)
     return centres, filled
 
 

@@ -49,14 +49,14 @@ class Numbering:
 def tiles_near(workspace: Workspace, tile: Tile, margin: int) -> list[tuple[str, int]]:
     """The name and row of each tile's part within a margin."""
     tiling = workspace.tiling
-    return [(str(index), index // tiling.across) for row in tiling.near(tile, margin) for index in row]
+    return [(str(index), index // tiling.across) for index in tiling.near(tile, margin)]
 
 
 def announce_seams(workspace: Workspace, row: int, ys: np.ndarray, margin: int) -> None:
     """Tell the rows of tiles within a margin of some blobs that `row`'s seams have them."""
     tiling, first = workspace.tiling, row - row % workspace.tiling.down
     top, bottom = (
-        int(np.clip(y // tiling.side, 0, tiling.down - 1)) for y in (ys.min() - margin, ys.max() + margin)
+        int(np.clip(y // tiling.sides[0], 0, tiling.down - 1)) for y in (ys.min() - margin, ys.max() + margin)
     )
     for other in range(top, bottom + 1):
         workspace.save(f"seams-near-{first + other}/{row}", {})

@@ -12,7 +12,7 @@ from symfd_dask.objects.pixels import ROW, Pixels
 from symfd_dask.objects.seams import Fragments, Unfinished, gather, split_at_seams
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import Tables, tabulate
-from symfd_dask.tiling import Tile, Tiling, Window, within
+from symfd_dask.tiling import Plane, Tile, Tiling, Window, within
 
 
 class Part(NamedTuple):
@@ -59,7 +59,7 @@ def scan_tile(
     values = np.full((len(flat), len(MAP_NAMES)), np.nan, np.float32)
     for name in settings.map_names if len(flat) else ():
         values[:, MAP_NAMES.index(name)] = read_map(name)[rows, columns]
-    rows, columns = rows + tile.rows.start, columns + tile.columns.start
+    rows, columns = rows + tile.corner[0], columns + tile.corner[1]
 
     complete, unfinished, fragments = split_at_seams(Pixels(rows * ROW + columns, *links, values), tile.index)
     tables = tabulate(complete, settings, tile.plane)
@@ -70,9 +70,7 @@ def scan_tile(
     return Scan(Part(tables, discs), unfinished, fragments)
 
 
-def finish_batch(
-    batch: np.ndarray, load: Callable[[int], Unfinished], settings: Settings, plane: tuple[int, ...]
-) -> Part:
+def finish_batch(batch: np.ndarray, load: Callable[[int], Unfinished], settings: Settings, plane: Plane) -> Part:
     tables = tabulate(gather(batch, load), settings, plane)
     nothing = Discs(np.empty(0), np.empty(0), np.empty(0, np.float32))  # each tile paints its own curve pixels
     return Part(tables, nothing if settings.curves else _blob_discs(tables))

@@ -12,6 +12,7 @@ from symfd_dask.objects.network.ends import describe_ends
 from symfd_dask.objects.network.tables import MEANS, curve_sums, directions_of
 from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS, Pixels
 from symfd_dask.objects.settings import Settings
+from symfd_dask.tiling import Plane
 from symfd_dask.units import symbol
 
 TABLES = ("points", "curves", "fibres", "nodes")
@@ -34,19 +35,19 @@ class Tables(NamedTuple):
         return len(self.points["y"]), len(self.curves["curve"])
 
 
-def tabulate(pixels: Pixels, settings: Settings, plane: tuple[int, ...]) -> Tables:
+def tabulate(pixels: Pixels, settings: Settings, plane: Plane) -> Tables:
     if not settings.curves:
         return blob_tables(locate_blobs(pixels, settings.separate), settings, plane)
     points, curves = trace_curves(pixels, settings.pixel_size or (1.0, 1.0), settings.feature != "edges")
     return _completed(points, curves, settings, plane)
 
 
-def blob_tables(blobs: Columns, settings: Settings, plane: tuple[int, ...]) -> Tables:
+def blob_tables(blobs: Columns, settings: Settings, plane: Plane) -> Tables:
     numbered = {"blob": np.arange(1, len(blobs["y"]) + 1)} | blobs
     return _completed(numbered, trace_curves(Pixels.none(), (1.0, 1.0), True)[1], settings, plane)
 
 
-def _completed(points: Columns, curves: Columns, settings: Settings, plane: tuple[int, ...]) -> Tables:
+def _completed(points: Columns, curves: Columns, settings: Settings, plane: Plane) -> Tables:
     length, ends = curves.pop("physical_length"), {}
     for table in (points, curves):
         for column, needed in _NEEDS.items():

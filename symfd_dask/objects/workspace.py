@@ -9,7 +9,7 @@ import numpy as np
 from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.seams import Bands
 from symfd_dask.objects.settings import Settings
-from symfd_dask.tiling import Tile, Tiling, Window
+from symfd_dask.tiling import Plane, Tile, Tiling, Window
 
 
 class Workspace:
@@ -20,18 +20,18 @@ class Workspace:
     def __init__(self, tiling: Tiling, settings: Settings) -> None:
         self.tiling, self.settings, self.bands = tiling, settings, Bands(tiling)
 
-    def read_map(self, name: str, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def read_map(self, name: str, plane: Plane, window: Window) -> np.ndarray:
         raise NotImplementedError
 
-    def read_image(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def read_image(self, plane: Plane, window: Window) -> np.ndarray:
         """The channel that the maps were made from."""
         raise NotImplementedError
 
-    def read_channels(self, plane: tuple[int, ...], window: Window) -> Iterator[np.ndarray]:
+    def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         """Each of `settings.channels`."""
         raise NotImplementedError
 
-    def read_wanted(self, plane: tuple[int, ...], window: Window) -> np.ndarray | None:
+    def read_wanted(self, plane: Plane, window: Window) -> np.ndarray | None:
         """The pixels inside the run's mask, if it has one."""
         return None
 

@@ -8,7 +8,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from symfd_dask.errors import InputError, RunError
-from symfd_dask.measures.fast import scratch
+from symfd_dask.measures.planar.fast import scratch
 from symfd_dask.pipeline.resources import available_memory
 from symfd_dask.storage.locations import redact
 

@@ -63,7 +63,7 @@ def _lazily(image: da.Array, detector: SingleDetector, boundary: str) -> da.Arra
     bank, halo = detector.bank, detector.bank.halo
     aligned, tiles = aligned_to_cells(image, [_CELL * -(-halo // _CELL)] * 2, halo)
     planes = aligned.chunks[:-2]
-    padded = pad_lazily(aligned, halo, boundary).rechunk((*planes, *padded_chunks(tiles, halo)))
+    padded = pad_lazily(aligned, (halo, halo), boundary).rechunk((*planes, *padded_chunks(tiles, halo)))
     depth = {image.ndim - 2: halo, image.ndim - 1: halo}
     windows = da.overlap.overlap(padded, depth, "none", allow_rechunk=False)
     leading = (2,), (1,), (len(tangent_angles(bank)),)

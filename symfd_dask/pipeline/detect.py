@@ -13,7 +13,6 @@ from dask.delayed import Delayed
 from symfd_dask import validation as check
 from symfd_dask.arrays import without_mask
 from symfd_dask.errors import InputError
-from symfd_dask.measures.block import ENGINES, cell_size, is_blank, measure_block
 from symfd_dask.measures.contrast import (
     WholeImage,
     contrast_in_memory,
@@ -24,8 +23,9 @@ from symfd_dask.measures.contrast import (
 )
 from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, require_detector
-from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps, unmeasured_maps
+from symfd_dask.measures.planar.cells import cell_size, is_blank
+from symfd_dask.measures.tile import ENGINES, check_bank_fits, measure_tile
 from symfd_dask.pipeline.given import pixels_and_geometry
 from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
 from symfd_dask.pipeline.resources import available_memory
@@ -99,10 +99,10 @@ def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engi
     mode: Any = boundary
     planes = (np.pad(image[plane], margin, mode) for plane in np.ndindex(image.shape[:-2]))
     if image.ndim == 2:
-        return measure_block(next(planes), detector, engine)[:, trim, trim]
+        return measure_tile(next(planes), detector, engine)[:, trim, trim]
     stack = np.empty((len(detector.map_names), *image.shape), np.float32)
     for index, plane in zip(np.ndindex(image.shape[:-2]), planes, strict=True):
-        stack[:, *index] = measure_block(plane, detector, engine)[:, trim, trim]
+        stack[:, *index] = measure_tile(plane, detector, engine)[:, trim, trim]
     return stack
 
 
@@ -124,7 +124,7 @@ def _detect_lazily(
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
     sides = [cell * math.ceil(max(min(max(sizes), _MAX_CHUNK), halo) / cell) for sizes in image.chunks[-2:]]
     aligned, tiles = aligned_to_cells(image, sides, halo)
-    return measure_overlapped(pad_lazily(aligned, halo, boundary), tiles, detector, engine, resolved)
+    return measure_overlapped(pad_lazily(aligned, detector.halos, boundary), tiles, detector, engine, resolved)
 
 
 def aligned_to_cells(image: da.Array, sides: list[int], halo: int) -> tuple[da.Array, Chunks]:
@@ -184,5 +184,5 @@ def _measure_chunk(
     shape = (*chunk.shape[:-2], height - 2 * detector.halo, width - 2 * detector.halo)
     if (wanted is not None and not wanted.any()) or is_blank(block, detector):
         return unmeasured_maps(detector.map_names, shape)
-    stack = measure_block(block, detector, engine, None if wanted is None else wanted.reshape(shape[-2:]))
+    stack = measure_tile(block, detector, engine, None if wanted is None else wanted.reshape(shape[-2:]))
     return stack.reshape(len(stack), *shape)

@@ -31,7 +31,7 @@ def explain_nothing_found(job: Job, peak: float) -> str:
             slice(max(part.start - margin, 0), min(part.stop + margin, size))
             for part, size in zip(window[-2:], image.shape[-2:], strict=True)
         )
-        return image.read(window[:-2], rows, columns)
+        return image.read(window[:-2], (rows, columns))
 
     def spread(pixels: np.ndarray) -> float:
         known = pixels[np.isfinite(pixels)].astype(float)

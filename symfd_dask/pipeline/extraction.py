@@ -13,8 +13,9 @@ from symfd_dask.objects.workspace import Step, Workspace
 from symfd_dask.pipeline import intermediate
 from symfd_dask.pipeline.resources import reserving
 from symfd_dask.pipeline.stages import Job, Stages
+from symfd_dask.results.pyramid import write_tile
 from symfd_dask.results.store import AREA_STAGE
-from symfd_dask.tiling import Tile, Window
+from symfd_dask.tiling import Plane, Tile, Window
 
 
 class _Stored(Workspace):
@@ -23,18 +24,18 @@ class _Stored(Workspace):
         super().__init__(job.store.labels["centres"].tiling(0), job.settings)
         self._job = job
 
-    def read_map(self, name: str, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def read_map(self, name: str, plane: Plane, window: Window) -> np.ndarray:
         return self._job.store.exact.read(0, plane, window, self.settings.map_names.index(name))
 
-    def read_image(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def read_image(self, plane: Plane, window: Window) -> np.ndarray:
         assert self._job.image
-        return self._job.image.read(plane, *window)
+        return self._job.image.read(plane, window)
 
-    def read_channels(self, plane: tuple[int, ...], window: Window) -> Iterator[np.ndarray]:
+    def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         assert self._job.image
-        return self._job.image.read_channels(plane, *window)
+        return self._job.image.read_channels(plane, window)
 
-    def read_wanted(self, plane: tuple[int, ...], window: Window) -> np.ndarray | None:
+    def read_wanted(self, plane: Plane, window: Window) -> np.ndarray | None:
         return self._job.mask.inside(plane, window) if self._job.mask else None
 
     def reserving(self, size: int) -> AbstractContextManager[object]:
@@ -53,7 +54,7 @@ class _Stored(Workspace):
         self._job.store.table(table).write(first_row, columns, self._job.store.revising)
 
     def write_labels(self, name: str, tile: Tile, pixels: np.ndarray) -> None:
-        self._job.store.labels[name].write(0, tile, pixels[None])
+        write_tile(self._job.store.labels[name], tile, pixels[None])
 
 
 def extract_objects(stages: Stages) -> tuple[Figures, dict[str, int]]:
@@ -86,5 +87,5 @@ def _mark_excluded(job: Job, index: int) -> None:
     tile = job.store.excluded.tiling(0)[index]
     excluded = ~job.mask.inside(tile.plane, tile.window) if job.mask else np.zeros(tile.shape, bool)
     if job.image.may_miss_pixels and not excluded.all():
-        excluded |= ~np.isfinite(job.image.read(tile.plane, *tile.window))
+        excluded |= ~np.isfinite(job.image.read(tile.plane, tile.window))
     job.store.excluded.write(0, tile, excluded.view(np.uint8)[None])

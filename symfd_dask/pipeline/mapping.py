@@ -13,17 +13,17 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from symfd_dask.measures.block import chunk_side
 from symfd_dask.measures.maps import was_measured
+from symfd_dask.measures.tile import chunk_side
 from symfd_dask.pipeline.detect import measure_overlapped, padded_chunks
 from symfd_dask.pipeline.padding import read_padded
 from symfd_dask.pipeline.schedulers import Work, task_name
 from symfd_dask.pipeline.stages import Job
-from symfd_dask.results.pyramid import halve, reduce_tile
+from symfd_dask.results.pyramid import write_tile
 from symfd_dask.results.rounding import rounded
 from symfd_dask.results.store import MAPS_STAGE
 from symfd_dask.sources.windows import lazy_windows
-from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
+from symfd_dask.tiling import Plane, Tile, Tiling, Window, overlap, shape_of, within
 
 COMPUTED, SKIPPED = "computed", "skipped"
 
@@ -35,7 +35,7 @@ class MapsGraph:
         self._job, self._shared, self._piece, self._stage = job, shared, piece, stage
         engine, halo = job.store.manifest.options.engine, job.detector.halo
         self._tiles = job.store.maps.tiling(0)
-        self._chunks = Tiling(self._tiles.shape, chunk_side(job.detector, engine, piece))
+        self._chunks = Tiling.regular(self._tiles.shape, chunk_side(job.detector, engine, piece))
         self._name, self._detector = task_name("measure_tile"), task_name("detector")
 
         assert job.image
@@ -51,19 +51,21 @@ class MapsGraph:
 
     def work_for(self, indices: list[int]) -> list[Work]:
         tiles = [self._tiles[index] for index in indices]
-        keys = {self._key(chunk) for tile in tiles for chunk in self._chunks.touching(tile)}
+        keys = {
+            self._key(chunk) for tile in tiles for chunk in [self._chunks[at] for at in self._chunks.near(tile)]
+        }
         measures, _ = self._layer.cull(keys, keys)
         measures = dict(measures)
         return [Work(f"{tile}, in stage 'maps'", self._tasks(tile, measures)) for tile in tiles]
 
     def _key(self, chunk: Tile) -> Hashable:
-        return (self.maps.name, 0, *chunk.plane, *(part.start // self._chunks.side for part in chunk.window))
+        return (self.maps.name, 0, *chunk.plane, *(part.start // self._chunks.sides[0] for part in chunk.window))
 
     def _tasks(self, tile: Tile, measures: dict[Hashable, Task]) -> list[Task]:
         """One for each piece. Each waits for the one before, as they may share a shard."""
         tasks: list[Task] = []
         for number, piece in enumerate(tile.pieces(self._piece)):
-            chunks, key = self._chunks.touching(piece), (self._name, tile.index, number)
+            chunks, key = [self._chunks[at] for at in self._chunks.near(piece)], (self._name, tile.index, number)
             inner = [task for chunk in chunks for task in self._measured(chunk, piece, measures[self._key(chunk)])]
             stacks, before = (
                 List(*(TaskRef(self._key(chunk)) for chunk in chunks)),
@@ -85,19 +87,16 @@ class MapsGraph:
         ]
 
 
-def _read_padded(job: Job, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+def _read_padded(job: Job, plane: Plane, window: Window) -> np.ndarray:
     """A window of the image that is padded by the halo."""
     assert job.image
-    window = tuple(
-        slice(part.start - job.detector.halo, part.stop - job.detector.halo) for part in (rows, columns)
-    )
+    window = tuple(slice(part.start - job.detector.halo, part.stop - job.detector.halo) for part in window)
     boundary = job.store.manifest.options.boundary
     return read_padded(partial(job.image.read, plane), job.image.shape[-2:], window, boundary)
 
 
-def _inside(job: Job, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-    shape = rows.stop - rows.start, columns.stop - columns.start
-    return job.mask.inside(plane, (rows, columns)) if job.mask else np.ones(shape, bool)
+def _inside(job: Job, plane: Plane, window: Window) -> np.ndarray:
+    return job.mask.inside(plane, window) if job.mask else np.ones(shape_of(window), bool)
 
 
 def _wanted(job: Job, chunk: Tile, piece: Tile) -> np.ndarray | None:
@@ -106,7 +105,7 @@ def _wanted(job: Job, chunk: Tile, piece: Tile) -> np.ndarray | None:
     if own == chunk.window and not job.mask:
         return None
     wanted = np.zeros(chunk.shape, bool)
-    wanted[within(own, chunk.window)] = _inside(job, chunk.plane, *own)
+    wanted[within(own, chunk.window)] = _inside(job, chunk.plane, own)
     return wanted
 
 
@@ -114,7 +113,7 @@ def _read_with_halo(job: Job, chunk: Tile, wanted: np.ndarray | None) -> np.ndar
     margin, planes = 2 * job.detector.halo, (1,) * len(chunk.plane)
     if wanted is not None and not wanted.any():  # these pixels would not be looked at
         return np.broadcast_to(0, (*planes, *(size + margin for size in chunk.shape)))
-    block = _read_padded(job, chunk.plane, *(slice(part.start, part.stop + margin) for part in chunk.window))
+    block = _read_padded(job, chunk.plane, tuple(slice(part.start, part.stop + margin) for part in chunk.window))
     return block.reshape(*planes, *block.shape)
 
 
@@ -129,18 +128,14 @@ def _store(job: Job, stage: str, piece: Tile, chunks: list[Tile], stacks: list[n
     else:  # chunks that are never written read as NaN, which is right for the other maps
         stack = np.zeros((1, *piece.shape), np.float32)
     tile = maps.tiling(0)[piece.index]
-    last = (piece.rows.stop, piece.columns.stop) == (tile.rows.stop, tile.columns.stop)
+    last = all(a.stop == b.stop for a, b in zip(piece.window, tile.window, strict=True))
 
     job.check_current()
     if stage == MAPS_STAGE and not store.manifest.stores_exact_maps:
         store.exact.write(0, piece, stack)
     if store.map_names:
         stack = rounded(stack, store.map_names) if store.manifest.options.compact else stack
-        maps.write(0, piece, stack)
-        if maps.tiles_own_level_1 and piece == tile:  # which saves reading the largest level back
-            maps.write(1, tile.halved(), halve(np.ascontiguousarray(stack)))
-        elif maps.tiles_own_level_1 and last:
-            reduce_tile(maps, 1, tile.halved())
+        write_tile(maps, piece, stack)
     if last:
         job.mark(stage, tile.index)
     return COMPUTED if measured else before

@@ -1,10 +1,12 @@
 """What lies beyond the image's border, by numpy.pad's names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
+
+from symfd_dask.tiling import Window, overlap, whole
 
 # numpy.pad's other modes fill with statistics of whole rows, which no tile can know.
 BOUNDARIES = ("symmetric", "reflect", "wrap", "edge", "constant")
@@ -24,21 +26,24 @@ def source_indices(start: int, stop: int, size: int, boundary: str) -> np.ndarra
 
 
 def read_padded(
-    read: Callable[[slice, slice], np.ndarray], shape: tuple[int, ...], window: tuple[slice, ...], boundary: str
+    read: Callable[[Window], np.ndarray], extent: Sequence[int], window: Window, boundary: str
 ) -> np.ndarray:
     """A window that may reach past the image, from reads that do not."""
-    inside = [slice(max(part.start, 0), min(part.stop, size)) for part, size in zip(window, shape, strict=True)]
-    if tuple(inside) == tuple(window):
-        return read(*inside)
+    inside = overlap(window, whole(extent))
+    if inside == window:
+        return read(inside)
     if boundary == "constant":
         pairs = zip(inside, window, strict=True)
-        return np.pad(read(*inside), [(own.start - part.start, part.stop - own.stop) for own, part in pairs])
-    (row_runs, rows), (column_runs, columns) = (
-        _runs(source_indices(part.start, part.stop, size, boundary))
-        for part, size in zip(window, shape, strict=True)
-    )
-    pieces = [[read(row_run, column_run) for column_run in column_runs] for row_run in row_runs]
-    return np.block(pieces).take(rows, 0).take(columns, 1)
+        return np.pad(read(inside), [(kept.start - span.start, span.stop - kept.stop) for kept, span in pairs])
+
+    def joined(chosen: Window) -> np.ndarray:
+        """With the runs that are chosen along the first axes, and padded along the others."""
+        if (axis := len(chosen)) == len(window):
+            return read(chosen)
+        runs, indices = _runs(source_indices(window[axis].start, window[axis].stop, extent[axis], boundary))
+        return np.concatenate([joined((*chosen, run)) for run in runs], axis).take(indices, axis)
+
+    return joined(())
 
 
 def _runs(indices: np.ndarray) -> tuple[list[slice], np.ndarray]:
@@ -48,9 +53,9 @@ def _runs(indices: np.ndarray) -> tuple[list[slice], np.ndarray]:
     return [slice(int(run[0]), int(run[-1]) + 1) for run in runs], inverse
 
 
-def pad_lazily(image: da.Array, halo: int, boundary: str) -> da.Array:
-    """Pad the last two axes. Dask's own pad and boundaries fail for images smaller than the halo."""
-    for axis in (image.ndim - 2, image.ndim - 1):
+def pad_lazily(image: da.Array, halos: Sequence[int], boundary: str) -> da.Array:
+    """Pad the spatial axes. Dask's own pad and boundaries fail for images smaller than the halo."""
+    for axis, halo in enumerate(halos, image.ndim - len(halos)):
         size = image.shape[axis]
         rims: list[Any] = []
         for start in (-halo, size):

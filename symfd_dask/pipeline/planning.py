@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures.block import cell_size, chunk_side
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.measures.footprint import footprint
+from symfd_dask.measures.planar.cells import cell_size
+from symfd_dask.measures.planar.footprint import footprint
+from symfd_dask.measures.tile import chunk_side
 from symfd_dask.objects.network.sorting import END_BYTES, ends_at_once
 from symfd_dask.objects.settings import TILE as OBJECT_TILE
 from symfd_dask.objects.settings import Settings
@@ -136,7 +137,7 @@ def make_plan(
     if not fitting:
         raise _too_large(image, detector, engine, min(projected.values()), budget, has, tile, min(counts))
     side, count = fitting[0]
-    tiling = Tiling(image.shape, side)
+    tiling = Tiling.regular(image.shape, side)
     if len(tiling) > MAX_TILES:
         raise InputError(
             f"The run would have {len(tiling):,} tiles; the limit is {MAX_TILES:,}. Use a larger --tile."
@@ -157,7 +158,7 @@ def _tiles_by_preference(image: Image, detector: Detector, engine: str, alone: b
     best = 1024
     chunk = 0 if level.cached else min(level.chunk)  # cached pieces are not decoded twice
     while best < 4096 and (
-        best < 8 * detector.halo or best < 2 * chunk or len(Tiling(image.shape[-2:], best)) > 4096
+        best < 8 * detector.halo or best < 2 * chunk or len(Tiling.regular(image.shape[-2:], best)) > 4096
     ):
         best *= 2
     cell = cell_size(detector, engine)

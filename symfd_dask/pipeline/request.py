@@ -8,9 +8,9 @@ from symfd_dask import validation as check
 from symfd_dask._version import __version__
 from symfd_dask.arrays import refuse_array_expressions
 from symfd_dask.errors import InputError
-from symfd_dask.measures.block import ENGINES
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, require_detector, to_parameters
+from symfd_dask.measures.tile import ENGINES
 from symfd_dask.objects.settings import require_outline_maps
 from symfd_dask.pipeline.padding import BOUNDARIES
 from symfd_dask.pipeline.planning import Limits, Plan, make_plan

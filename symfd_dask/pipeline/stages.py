@@ -125,7 +125,9 @@ class Stages:
     def build_pyramids(self, of: str) -> None:
         """The reduced levels of the "maps", or of all "labels" side by side."""
         pyramids = _pyramids(self.job, of)
-        for level in range(1 + pyramids[0].tiles_own_level_1, pyramids[0].levels):
+        for level in range(
+            1 + (pyramids[0].tiles_write_level_1 and not (self.finished and of == "labels")), pyramids[0].levels
+        ):
             count = len(pyramids[0].tiling(level)) * len(pyramids)
             self.each(level_stage(of, level), _reduce_level, count, "block {}".format, of=of, level=level)
 

@@ -19,7 +19,7 @@ from symfd_dask.sources.masks.opening import Mask
 from symfd_dask.sources.masks.tissue import find_tissue
 from symfd_dask.sources.overview import Patch, patch_means
 from symfd_dask.storage.checksums import read_sealed, write_sealed
-from symfd_dask.tiling import Tiling
+from symfd_dask.tiling import Plane, Tiling, whole
 
 
 def estimate_contrast(image: Image, detector: Detector, mask: Mask | None) -> Detector:
@@ -28,10 +28,10 @@ def estimate_contrast(image: Image, detector: Detector, mask: Mask | None) -> De
         image.shape, side
     )
     if len(image.shape) == 2 and height * width <= 2**20:  # the patches cover most of it
-        pixels = image.read((), slice(0, height), slice(0, width))
+        pixels = image.read((), whole(image.shape))
         patches = [pixels[window] for window in windows]
     else:
-        patches = [image.read(window[:-2], *window[-2:]) for window in windows]
+        patches = [image.read(window[:-2], window[-2:]) for window in windows]
     if mask:
         insides = (mask.inside(window[:-2], window[-2:]) for window in windows)
         patches = [np.where(inside, patch, np.nan) for patch, inside in zip(patches, insides, strict=True)]
@@ -39,18 +39,18 @@ def estimate_contrast(image: Image, detector: Detector, mask: Mask | None) -> De
 
 
 def sample_peak(image: Image) -> float:
-    return peak_of(image.read(window[:-2], *window[-2:]) for window in sample_windows(image.shape))
+    return peak_of(image.read(window[:-2], window[-2:]) for window in sample_windows(image.shape))
 
 
-def _probe(mask: Mask, plane: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _probe(mask: Mask, plane: Plane, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return mask.inside_at(plane, mask.placement.to_full(rows, 0), mask.placement.to_full(columns, 1))
 
 
 def _all_pixels(image: Image, mask: Mask | None) -> np.ndarray:
     return np.concatenate(
         [
-            image.read(tile.plane, *tile.window)[mask.inside(tile.plane, tile.window) if mask else ...].ravel()
-            for tile in Tiling(image.shape, 2048)
+            image.read(tile.plane, tile.window)[mask.inside(tile.plane, tile.window) if mask else ...].ravel()
+            for tile in Tiling.regular(image.shape, 2048)
         ]
     )
 

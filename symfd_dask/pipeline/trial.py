@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from symfd_dask.measures.block import cell_size, measure_block
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, combine, require_detector
-from symfd_dask.measures.footprint import check_bank_fits
 from symfd_dask.measures.maps import Maps
+from symfd_dask.measures.planar.cells import cell_size
+from symfd_dask.measures.tile import check_bank_fits, measure_tile
 from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.objects import settings as object_settings
 from symfd_dask.objects.extract import Objects
@@ -30,7 +30,7 @@ from symfd_dask.pipeline.surveys import estimate_contrast
 from symfd_dask.results.windows import inside, one_row_each
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.region import Region, parse_plane, parse_region
-from symfd_dask.tiling import Tile, Tiling, Window, overlap, within
+from symfd_dask.tiling import Plane, Tile, Tiling, Window, overlap, within
 
 _KEPT_BYTES = 400 * 10**6  # of cells' pixels and maps
 _SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
@@ -58,7 +58,7 @@ class Look:
     def objects(self) -> Objects:
         around, maps, images = self._wider()
         settings, corner = Settings.for_maps(maps, None, None), [part.start for part in around]
-        tiling = Tiling(maps.measure.shape, 4 * object_settings.TILE)
+        tiling = Tiling.regular(maps.measure.shape, 4 * object_settings.TILE)
         labels, tables = extract_now(maps.as_dict(), images, tiling, settings, tuple(corner))
         moved = {name: _moved(table, corner, settings.pixel_size) for name, table in tables.items()}
         return Objects.of({name: values[within(self.region, around)] for name, values in labels.items()}, moved)
@@ -119,7 +119,7 @@ class Trial:
         region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
         detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))
         check_bank_fits(detector, "fast", available_memory())
-        place, whole, tile = image.placement, Tiling(image.shape, 1), Tile(0, plane, *region)
+        place, whole, tile = image.placement, Tiling.regular(image.shape, 1), Tile(0, plane, region)
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
         settings = Settings.for_detector(detector, detector.map_names, (), None, None, None, ())
@@ -132,9 +132,7 @@ class Trial:
 
         def wider() -> _Surroundings:
             around = whole.grown(tile, margin)
-            images = (
-                [image.read(plane, *around), *image.read_channels(plane, *around)] if settings.outlines else []
-            )
+            images = [image.read(plane, around), *image.read_channels(plane, around)] if settings.outlines else []
             return around, maps_of(around), images
 
         seen = region if first.seed_threshold is None else whole.grown(tile, margin)
@@ -154,7 +152,7 @@ class Trial:
         return combine([part.replace(min_contrast=known.min_contrast) for part, known in pairs])
 
     def _measured(
-        self, image: Image, detector: Detector, plane: tuple[int, ...], window: Window, progress: Callable[[], Any]
+        self, image: Image, detector: Detector, plane: Plane, window: Window, progress: Callable[[], Any]
     ) -> np.ndarray:
         side, halo = cell_size(detector, "fast"), detector.halo
 
@@ -168,7 +166,7 @@ class Trial:
             def measure() -> np.ndarray:
                 progress()
                 block = self._cells.get_or_make((detector.channel, side, halo, plane, corner), read)
-                return measure_block(block, detector, "fast")
+                return measure_tile(block, detector, "fast")
 
             return (rows, columns), self._cells.get_or_make((detector, plane, corner), measure)
 

@@ -23,6 +23,7 @@ from symfd_dask.plotting.preview import available_panels, source_layer, source_m
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources import image as sources
+from symfd_dask.tiling import Plane
 from symfd_dask.units import seconds_per
 
 _SIDES = 720, 2048  # smaller frames are enlarged, and larger ones come from the pyramid
@@ -100,7 +101,7 @@ class _Film:
     def _enlarged(self, pixels: np.ndarray) -> np.ndarray:
         return pixels.repeat(self._zoom, 0).repeat(self._zoom, 1)
 
-    def _background(self, plane: tuple[int, ...]) -> np.ndarray:
+    def _background(self, plane: Plane) -> np.ndarray:
         """(y, x, 1 or 3) on the level's grid."""
         shape = [size // self._zoom for size in self._size]
         layer = self._source and source_layer(self._result, self._source, plane, self._window, max(shape))
@@ -114,7 +115,7 @@ class _Film:
             )
         return pixels
 
-    def _overlay(self, plane: tuple[int, ...]) -> np.ndarray:
+    def _overlay(self, plane: Plane) -> np.ndarray:
         """The values to draw on a frame's pixels, and NaN elsewhere."""
         store, name, whole = self._store, self._name, (slice(None), slice(None))
         if store.manifest.feature == "blobs" and store.manifest.objects:

@@ -29,7 +29,7 @@ from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.locations import PathLike, normalise
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.units import format_count
 
 _MAX_CIRCLES = 30_000  # more would only cover each other
@@ -128,7 +128,7 @@ def choose_plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, 
     return parse_plane(plane, store.shape, store.placement.plane_axes)
 
 
-def _map_layers(store: Store, level: int, plane: tuple[int, ...], window: Window) -> dict[str, Layer]:
+def _map_layers(store: Store, level: int, plane: Plane, window: Window) -> dict[str, Layer]:
     reduced, extent = _reduced(level, window)
     shown = kept_maps(store, level, plane, reduced)
     return {name: Layer(values, extent) for name, values in zip(store.map_names, shown, strict=True)}
@@ -139,7 +139,7 @@ def _reduced(level: int, window: Window) -> tuple[Window, list[float]]:
     return (rows, columns), [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
 
 
-def _outlines(store: Store, level: int, plane: tuple[int, ...], window: Window) -> Layer | None:
+def _outlines(store: Store, level: int, plane: Plane, window: Window) -> Layer | None:
     """From farther away, ellipses stand for them."""
     if "outlines" not in store.labels or level > 1:
         return None
@@ -147,7 +147,7 @@ def _outlines(store: Store, level: int, plane: tuple[int, ...], window: Window) 
     return Layer(store.labels["outlines"].read(level, plane, reduced, 0), extent)
 
 
-def table_layer(result: Result, column: str, plane: tuple[int, ...], window: Window, step: int) -> Layer:
+def table_layer(result: Result, column: str, plane: Plane, window: Window, step: int) -> Layer:
     corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
     by_fibre = column == "fibre"
     parts = points_near(
@@ -160,7 +160,7 @@ def table_layer(result: Result, column: str, plane: tuple[int, ...], window: Win
     return layer
 
 
-def _blobs(result: Result, plane: tuple[int, ...], window: Window) -> pd.DataFrame | None:
+def _blobs(result: Result, plane: Plane, window: Window) -> pd.DataFrame | None:
     """The blobs in view, or None if they are too many to draw one by one."""
     parts, count = [], 0
     for points, _ in points_near(result.store, plane, window):
@@ -170,7 +170,7 @@ def _blobs(result: Result, plane: tuple[int, ...], window: Window) -> pd.DataFra
     return pd.concat(parts)
 
 
-def source_layer(result: Result, source: Any, plane: tuple[int, ...], window: Window, side: int) -> Layer | None:
+def source_layer(result: Result, source: Any, plane: Plane, window: Window, side: int) -> Layer | None:
     """The source, in colour if it has any."""
     with source_may_be_gone(source):
         image = result.open_source(source)

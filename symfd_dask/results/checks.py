@@ -26,11 +26,11 @@ def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
     for index in tiles:
         if store.map_names and (manifest.maps_complete or index in done):
             yield from (
-                Check(MAPS_STAGE, index, "maps", level, index) for level in range(1 + maps.tiles_own_level_1)
+                Check(MAPS_STAGE, index, "maps", level, index) for level in range(1 + maps.tiles_write_level_1)
             )
         if index in exact and not manifest.stores_exact_maps:
             yield Check(MAPS_STAGE, index, _EXACT, 0, index)
-    for level in range(1 + maps.tiles_own_level_1, maps.levels if store.map_names else 0):
+    for level in range(1 + maps.tiles_write_level_1, maps.levels if store.map_names else 0):
         stage = level_stage("maps", level)
         blocks = range(len(maps.tiling(level))) if manifest.maps_complete else sorted(store.marked(stage))
         yield from (Check(stage, index, "maps", level, index) for index in blocks)

@@ -58,6 +58,7 @@ class Manifest:
     corrections: list[str]
     source: SourceRecord
     placement: Placement
+    dimensions: int = 2  # how many of the source's last axes are spatial
     tile: int
     zarr_format: int
     checksums: bool = True  # of the maps

@@ -64,8 +64,8 @@ def array_files(
     dense: bool,
     layout: Layout,
 ) -> dict[str, bytes]:
-    """The files that describe an array of square chunks and, in zarr 3, shards. Floats are filled with NaN."""
-    chunks, shards = ((*[1] * (len(shape) - 2), side, side) for side in sides)
+    """What describes an array. `sides` are a chunk's and, in zarr 3, a shard's. Floats are filled with NaN."""
+    chunks, shards = ((1,) * (len(shape) - layout.dimensions) + (side,) * layout.dimensions for side in sides)
     compression = _DENSE if dense else _FAST
     options: Json = {
         "compressors": numcodecs.Blosc(**compression, shuffle=numcodecs.Blosc.NOSHUFFLE),

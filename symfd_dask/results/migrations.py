@@ -16,6 +16,11 @@ def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest
 
 
+def are_labels_of_format_2(attributes: dict[str, Any]) -> bool:
+    """These have no attribute of ours, and are known by how their pyramid says that it was made."""
+    return "of each 2 x 2 pixels, the one whose first channel is largest" in repr(attributes)
+
+
 def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
     """Version 3 has checksums, and notes an MRC source, whose rows other programs reverse."""
     path, placement = str(manifest["source"]["path"]).lower().removesuffix(".gz"), manifest["placement"]

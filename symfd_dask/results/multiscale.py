@@ -18,11 +18,11 @@ from symfd_dask.storage.chunks import ChunkFiles, Layout
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url
 from symfd_dask.storage.stored_array import unseen
-from symfd_dask.tiling import Tile, Tiling, Window
+from symfd_dask.tiling import Plane, Tile, Tiling, Window
 
-_CHUNK = 512
-_BLOCK = 1024  # what one task writes of a reduced level
-_SMALLEST = 256  # levels stop once the image is no larger
+# A chunk's side, by the number of spatial axes. One task writes twice that of a reduced level, and levels stop
+# once the image is no larger than half of it.
+_CHUNK = {2: 512, 3: 64}
 _AXIS_TYPES = {"t": "time", "c": "channel"}
 
 
@@ -37,9 +37,9 @@ class Multiscale:
     channels: int
     tile: int  # what one task writes of level 0: whole chunks, or one shard
     zarr_format: int
+    dimensions: int = 2  # with three, the last plane axis is spatial too, and is chunked and reduced
     dense: bool = False  # whether new arrays are compressed for size rather than speed
     reduced: bool = True  # whether it has levels besides the first
-    tiles_halve: bool = False  # whether a tile's task writes its share of level 1 too, where it can
     revising: bool = False  # whether writes mend what is there
     checksums: bool = True
     # Without those: whether an absent chunk at (this pyramid, level, plane, channel, window) may be blank.
@@ -48,54 +48,69 @@ class Multiscale:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_opened"}
 
-    @property
+    def factors(self, level: int) -> tuple[int, ...]:
+        """How much smaller a level is along each spatial axis. A coarse z waits until x has caught up."""
+        spacing = self.placement.spacing(self.dimensions)
+        lag = max(round(math.log2(spacing[0] / spacing[-1])), 0) if spacing else 0
+        return (2 ** max(level - lag, 0),) * (self.dimensions - 2) + (2**level, 2**level)
+
+    def _extent(self, level: int) -> tuple[int, ...]:
+        sizes = self.shape[-self.dimensions :]
+        return tuple(-(-size // factor) for size, factor in zip(sizes, self.factors(level), strict=True))
+
+    @cached_property
     def levels(self) -> int:
-        return max(math.ceil(math.log2(max(self.shape[-2:]) / _SMALLEST)), 0) * self.reduced + 1
+        count = 1
+        while self.reduced and max(self._extent(count - 1)) > _CHUNK[self.dimensions] // 2:
+            count += 1
+        return count
 
     def tiling(self, level: int) -> Tiling:
         """Each of its tiles is written by one task."""
-        shape = (*self.shape[:-2], *(-(-size >> level) for size in self.shape[-2:]))
-        if level == 1 and self.tiles_own_level_1:
-            return Tiling(shape, self.tile // 2)
-        return Tiling(shape, _BLOCK if level else self.tile)
+        side = 2 * _CHUNK[self.dimensions] if level else self.tile
+        if level == 1 and self.tiles_write_level_1:
+            side = self.tile // 2
+        return Tiling.regular((*self.shape[: -self.dimensions], *self._extent(level)), side, self.dimensions)
 
-    @property
-    def tiles_own_level_1(self) -> bool:
-        """Whether a halved tile is whole files of level 1, which the tile's own task can then write."""
-        return self.tiles_halve and self.levels > 1 and self.zarr_format == 2 and self.tile % (2 * _CHUNK) == 0
+    @cached_property
+    def tiles_write_level_1(self) -> bool:
+        """Whether a halved tile is whole files of level 1, which saves reading the largest level back."""
+        is_whole_chunks = self.tile % (2 * _CHUNK[self.dimensions]) == 0 and min(self.factors(1)) == 2
+        return is_whole_chunks and self.levels > 1 and self.zarr_format == 2
 
     def chunk(self, level: int) -> int:
-        tile = self.tiling(level).side
+        tile, usual = self.tiling(level).sides[0], _CHUNK[self.dimensions]
         if level and level == self.levels - 1:  # it is no larger
-            return _SMALLEST
-        return next((side for side in (_CHUNK, _CHUNK // 2) if tile % side == 0), tile)
+            return usual // 2
+        return next((side for side in (usual, usual // 2) if tile % side == 0), tile)
 
     def takes_pieces_of(self, side: int) -> bool:
-        """Whether a tile of level 0 can be written in squares of this side."""
+        """Whether a tile of level 0 can be written in pieces of this side."""
         return self.tile % side == 0 and side % self.chunk(0) == 0
 
-    def _along_axes(self, planes: dict[str, Any], channel: Any, y: Any, x: Any) -> tuple[Any, ...]:
-        parts = planes | {"c": channel, "y": y, "x": x}
-        return tuple(parts[axis] for axis in "tczyx" if axis in parts)
-
     def _layout(self, level: int) -> Layout:
-        return Layout(int("t" in self.placement.folded_axes), self.tiling(level).side if self.checksums else None)
+        block = self.tiling(level).sides[0] if self.checksums else None
+        return Layout(int("t" in self.placement.folded_axes), block, self.dimensions)
 
-    def _stored_plane(self, plane: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(self.placement.folded_plane(plane, self.shape).values())
+    def _stored_plane(self, plane: Plane) -> Plane:
+        folded = self.placement.folded_plane(plane if self.dimensions == 2 else (*plane, 0), self.shape)
+        return tuple(at for axis, at in folded.items() if axis == "t" or self.dimensions == 2)
 
     def descriptions(self, dtype: str) -> dict[str, bytes]:
         """The files that describe its arrays, by their paths in the result."""
-        planes = {
-            name: math.prod(self.shape[axis] for axis in axes) for name, axes in self.placement.folded_axes.items()
-        }
-        axes, files = self._along_axes({name: name for name in planes}, "c", "y", "x"), dict[str, bytes]()
+        files: dict[str, bytes] = {}
         for level in range(self.levels):
             tiling = self.tiling(level)
-            shape = self._along_axes(planes, self.channels, *tiling.shape[-2:])
-            sides = self.chunk(level), tiling.side
-            own = array_files(shape, axes, dtype, sides, self.zarr_format, self.dense, self._layout(level))
-            files |= {f"{self.path}{level}/{name}": content for name, content in own.items()}
+            sizes = {
+                name: math.prod(tiling.shape[axis] for axis in axes)
+                for name, axes in self.placement.folded_axes.items()
+            }
+            sizes = _in_stored_order(sizes | {"c": self.channels, "y": tiling.shape[-2], "x": tiling.shape[-1]})
+            sides, layout = (self.chunk(level), tiling.sides[0]), self._layout(level)
+            found = array_files(
+                tuple(sizes.values()), tuple(sizes), dtype, sides, self.zarr_format, self.dense, layout
+            )
+            files |= {f"{self.path}{level}/{name}": content for name, content in found.items()}
         return files
 
     def create(self, dtype: str) -> None:
@@ -106,14 +121,9 @@ class Multiscale:
 
     def metadata(self, name: str, method: str) -> dict[str, Any]:
         """The "multiscales" attribute."""
-        place = self.placement
-        planes = {
-            stored: place.axis(place.plane_axes[axes[0]]) if len(axes) == 1 else Axis()
-            for stored, axes in place.folded_axes.items()
-        }
         datasets = []
         for level in range(self.levels):
-            axes = self._along_axes(planes, Axis(), place.axis("y", 2**level), place.axis("x", 2**level))
+            axes = self._axes(level).values()
             transformations = [
                 {"type": "scale", "scale": [axis.step for axis in axes]},
                 {"type": "translation", "translation": [axis.start for axis in axes]},
@@ -121,9 +131,17 @@ class Multiscale:
             datasets.append({"path": str(level), "coordinateTransformations": transformations})
         described = [
             {"name": letter, "type": _AXIS_TYPES.get(letter, "space")} | ({"unit": axis.unit} if axis.unit else {})
-            for letter, axis in zip(self._along_axes({name: name for name in planes}, *"cyx"), axes, strict=True)
+            for letter, axis in self._axes(0).items()
         ]
         return {"multiscales": [{"name": name, "axes": described, "datasets": datasets, "type": method}]}
+
+    def _axes(self, level: int) -> dict[str, Axis]:
+        place, factors = self.placement, dict(zip("zyx"[-self.dimensions :], self.factors(level), strict=True))
+        axes = {
+            stored: place.axis(place.plane_axes[folded[0]], factors.get(stored, 1)) if len(folded) == 1 else Axis()
+            for stored, folded in place.folded_axes.items()
+        }
+        return _in_stored_order(axes | {"c": Axis()} | {name: place.axis(name, factors[name]) for name in "yx"})
 
     @cached_property
     def _opened(self) -> dict[int, ChunkFiles]:
@@ -143,12 +161,12 @@ class Multiscale:
         assert self.may_be_blank
         return self.may_be_blank(self, level, self.placement.unfolded_plane(stored, self.shape), channel, window)
 
-    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int | None = None) -> np.ndarray:
+    def read(self, level: int, plane: Plane, window: Window, channel: int | None = None) -> np.ndarray:
         """One channel of a window, cut to the image; or all of them, stacked."""
-        channels, shape = range(self.channels) if channel is None else [channel], self.tiling(level).shape
-        rows, columns = (slice(*part.indices(size)[:2]) for part, size in zip(window, shape[-2:], strict=True))
+        channels, extent = range(self.channels) if channel is None else [channel], self._extent(level)
+        window = tuple(slice(*span.indices(size)[:2]) for span, size in zip(window, extent, strict=True))
         try:
-            stack = self._files(level).read(self._stored_plane(plane), channels, (rows, columns))
+            stack = self._files(level).read(self._stored_plane(plane), channels, window)
         except DamagedResultError:
             if is_url(self.location) or Folder(self.location).exists():
                 raise
@@ -167,14 +185,18 @@ class Multiscale:
         except DamagedResultError as error:
             return [error]
 
-    def read_channel(
-        self, level: int, channel: int, plane: tuple[int, ...], rows: slice, columns: slice
-    ) -> np.ndarray:
-        return self.read(level, plane, (rows, columns), channel)
-
     def lazy(self, channel: int, level: int = 0) -> da.Array:
-        """One channel as a (planes..., y, x) Dask array."""
-        tiling = self.tiling(level)
-        chunks = Tiling(tiling.shape, tiling.side * -(-_BLOCK // tiling.side)).chunks
-        read, locations = partial(self.read_channel, level, channel), (f"{self.location}/{self.path}{level}",)
-        return lazy_windows(read, chunks, self._files(level).dtype, locations=locations)
+        """One channel, as a Dask array with the source's axes."""
+        tiling, least = self.tiling(level), 2 * _CHUNK[self.dimensions]
+        chunks = Tiling(tiling.shape, tuple(side * -(-least // side) for side in tiling.sides)).chunks
+        return lazy_windows(
+            partial(self.read, level, channel=channel),
+            chunks,
+            self._files(level).dtype,
+            locations=(f"{self.location}/{self.path}{level}",),
+            dimensions=self.dimensions,
+        )
+
+
+def _in_stored_order(axes: dict[str, Any]) -> dict[str, Any]:
+    return {name: axes[name] for name in "tczyx" if name in axes}

@@ -14,7 +14,7 @@ from symfd_dask.results.store import Store
 from symfd_dask.sources.formats.container import Container, Level, Series
 from symfd_dask.sources.image import open_image
 from symfd_dask.storage.locations import normalise
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 
 class _Labels(Container):
@@ -23,9 +23,7 @@ class _Labels(Container):
         axes, levels = (*store.placement.plane_axes, "y", "x"), (Level(store.shape, (512, 512)),)
         self.series = [Series(name, axes, levels, np.dtype(np.uint32))]
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         return self._store.labels[self._name].read(0, plane, window)
 
     @property

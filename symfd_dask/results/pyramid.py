@@ -1,30 +1,53 @@
-"""Reduced levels that keep thin features: of each 2 × 2 pixels, the strongest survives whole."""
+"""Reduced levels that keep thin features: of the pixels that become one, the strongest survives whole."""
 
 import numpy as np
 
 from symfd_dask.compiled import kernel
 from symfd_dask.results.multiscale import Multiscale
-from symfd_dask.tiling import Tile, within
+from symfd_dask.tiling import Tile, Window, assembled
 
-METHOD = "of each 2 x 2 pixels, the one whose first channel is largest"
-_PIECE = 512  # of the reduced level; bounds the memory of one read
+METHOD = "of the pixels that become one, that whose first channel is largest"
+
+
+def write_tile(pyramid: Multiscale, piece: Tile, stack: np.ndarray) -> None:
+    """A tile of level 0, or its next piece; with its share of level 1, if it has one."""
+    pyramid.write(0, piece, stack)
+    if not pyramid.tiles_write_level_1:
+        return
+    tile = pyramid.tiling(0)[piece.index]
+    if piece == tile:
+        pyramid.write(1, tile.halved(), _halved(stack, along_z=True))
+    elif all(span.stop == last.stop for span, last in zip(piece.window, tile.window, strict=True)):
+        reduce_tile(pyramid, 1, tile.halved())
 
 
 def reduce_tile(pyramid: Multiscale, level: int, tile: Tile) -> None:
-    """Write one tile of a level from the stored level above it."""
-    reduced = None
-    for piece in tile.pieces(_PIECE):
-        rows, columns = (slice(2 * part.start, 2 * part.stop) for part in piece.window)
-        halved = halve(pyramid.read(level - 1, tile.plane, (rows, columns)))
-        if reduced is None:
-            reduced = np.empty((len(halved), *tile.shape), halved.dtype)
-        reduced[:, *within(piece.window, tile.window)] = halved
-    if reduced is not None:
-        pyramid.write(level, tile, reduced)
+    """Write one tile of a level from the stored level above it, a chunk at a time."""
+    steps = np.floor_divide(pyramid.factors(level), pyramid.factors(level - 1)).tolist()
+
+    def reduced(piece: Tile) -> tuple[Window, np.ndarray]:
+        above = tuple(
+            slice(step * span.start, step * span.stop) for span, step in zip(piece.window, steps, strict=True)
+        )
+        return piece.window, _halved(pyramid.read(level - 1, tile.plane, above), along_z=steps[0] == 2)
+
+    pyramid.write(level, tile, assembled(tile.window, map(reduced, tile.pieces(pyramid.chunk(level)))))
+
+
+def _halved(stack: np.ndarray, along_z: bool) -> np.ndarray:
+    """Of (channel, [z,] y, x). Of equals, the first in reading order survives."""
+    if stack.ndim == 3:
+        return _halve_plane(np.ascontiguousarray(stack))
+    depth = stack.shape[1]
+    planes = np.stack([_halved(stack[:, z], along_z) for z in range(depth)], 1)
+    if not along_z:
+        return planes
+    first, second = planes[:, ::2], planes[:, np.arange(1, depth + 1, 2).clip(None, depth - 1)]
+    return np.where(second[:1] > first[:1], second, first)
 
 
 @kernel
-def halve(stack: np.ndarray) -> np.ndarray:
+def _halve_plane(stack: np.ndarray) -> np.ndarray:
     channels, height, width = stack.shape
     halved = np.empty((channels, (height + 1) // 2, (width + 1) // 2), stack.dtype)
     flat, chosen = stack.reshape(channels, -1), np.empty(halved.shape[2], np.uint64)

@@ -18,13 +18,14 @@ from symfd_dask.objects.tables import TABLES
 from symfd_dask.results.blanks import labels_may_be_blank, map_may_be_blank
 from symfd_dask.results.manifest import SPARE, WORK, Manifest, read_spare
 from symfd_dask.results.metadata import ZGROUP, Json, read_attributes, write_group
-from symfd_dask.results.migrations import FORMAT_VERSION
+from symfd_dask.results.migrations import FORMAT_VERSION, are_labels_of_format_2
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.pyramid import METHOD
 from symfd_dask.results.tables import Table
 from symfd_dask.storage.checksums import read_json
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url
+from symfd_dask.tiling import Plane
 
 PROGRESS = f"{WORK}/progress"
 # The marks of tiles whose exact maps are there, and of those that have only rounded ones.
@@ -34,6 +35,7 @@ _ROOT_FILES = (".zattrs", "zarr.json", ".zgroup", ".zmetadata")
 _LABELS = ("centres", "filled", "outlines")
 _OBJECT_FOLDERS = (*(f"labels/{name}" for name in _LABELS), *(f"objects/{name}" for name in (*TABLES, "excluded")))
 _OUTLINES = "labels/outlines"
+_OUR_LABELS = "symfd_labels"  # an attribute of their group
 _LEVELS = tuple(map(str, range(14)))  # enough for the largest image
 _COLOURS = {"measure": "FFFFFF", "orientation": "00FFFF", "width": "FFFF00", "height": "FF00FF"}
 
@@ -54,7 +56,9 @@ def has_foreign_outlines(folder: Folder) -> bool:
     """Whether the user keeps labels of their own under that name, which version 0.1 left to them."""
     if not set(folder.names(_OUTLINES)) - set(_ROOT_FILES):
         return False
-    return not any(METHOD.encode() in (folder.read(f"{_OUTLINES}/{name}") or b"") for name in _ROOT_FILES)
+    group = Folder(f"{folder.location}/{_OUTLINES}")
+    attributes = read_attributes(group, 2) or read_attributes(group, 3)
+    return _OUR_LABELS not in attributes and not are_labels_of_format_2(attributes)
 
 
 def erase_objects(folder: Folder) -> None:
@@ -79,7 +83,7 @@ class Store:
         self.location, self.manifest, self.folder, self.revising = location, manifest, Folder(location), revising
         self.shape, self.placement = tuple(manifest.source.shape), manifest.placement
         self.map_names, self.zarr_format = tuple(manifest.options.maps), manifest.zarr_format
-        self.maps = replace(self._pyramid("", len(self.map_names), manifest.tile), tiles_halve=True)
+        self.maps = self._pyramid("", len(self.map_names), manifest.tile)
         if not manifest.checksums:
             self.maps = replace(self.maps, checksums=False, may_be_blank=map_may_be_blank)
         self.exact = self.maps  # what the objects are made from
@@ -129,7 +133,7 @@ class Store:
         parts = points.parts()
         return np.array(parts), np.array([points.bounds(part, axes) for part in parts])
 
-    def _has_objects(self, plane: tuple[int, ...]) -> bool:
+    def _has_objects(self, plane: Plane) -> bool:
         least = self.points_bounds[1][:, 0]
         return bool(((least[:, :-2] == plane).all(1) & np.isfinite(least[:, -1])).any())
 
@@ -148,7 +152,7 @@ class Store:
     def _pyramid(self, path: str, channels: int, tile: int) -> Multiscale:
         return Multiscale(
             self.location, path, self.shape, self.placement, channels, tile, self.zarr_format,
-            dense=not self.manifest.stores_exact_maps, revising=self.revising,
+            self.manifest.dimensions, dense=not self.manifest.stores_exact_maps, revising=self.revising,
         )  # fmt: skip
 
     def _describe(self, path: str, ome: Json, **others: Json) -> None:
@@ -181,6 +185,7 @@ class Store:
 
     def _describe_group(self, group: str) -> None:
         described: Json = {}
+        others: Json = {}
         if group == "labels":
             earlier = read_attributes(Folder(f"{self.location}/labels"), self.zarr_format)
             theirs = [name for name in earlier.get("ome", earlier).get("labels", []) if name not in self.labels]
@@ -190,7 +195,8 @@ class Store:
             name = group.removeprefix("labels/")
             described = self.labels[name].metadata(name, METHOD)
             described["image-label"] = {"source": {"image": "../../"}} if self.map_names else {}
-        self._describe(group, described)
+            others = {_OUR_LABELS: True}
+        self._describe(group, described, **others)
 
     def _descriptions(self) -> dict[str, bytes | None]:
         """The JSON files that it must have: an array's with its content, and a group's without."""

@@ -7,10 +7,10 @@ import pandas as pd
 
 from symfd_dask.objects.hysteresis import thresholded
 from symfd_dask.results.store import Store
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 
-def kept_maps(store: Store, level: int, plane: tuple[int, ...], window: Window) -> np.ndarray:
+def kept_maps(store: Store, level: int, plane: Plane, window: Window) -> np.ndarray:
     """The stacked maps in a window of a level, with NaN where the thresholds leave a pixel out."""
     stack, first = store.maps.read(level, plane, window), store.manifest.parameters[0]
     above = stack[0] > first["threshold"]
@@ -40,7 +40,7 @@ def inside(points: pd.DataFrame, window: Window) -> pd.DataFrame:
 
 def points_near(
     store: Store,
-    plane: tuple[int, ...],
+    plane: Plane,
     window: Window,
     only: list[str] | None = None,
     curves: Sequence[str] | None = (),

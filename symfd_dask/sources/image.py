@@ -25,7 +25,7 @@ from symfd_dask.sources.region import Region, parse_region
 from symfd_dask.sources.white import find_white, stored_white
 from symfd_dask.sources.windows import lazy_windows
 from symfd_dask.storage.locations import normalise, redact
-from symfd_dask.tiling import Tiling
+from symfd_dask.tiling import Plane, Tiling, Window, shape_of, shifted
 
 _CHUNK = 2048
 _SQUARE_TOLERANCE = 0.01
@@ -123,7 +123,7 @@ class Image:
         )
         where += self.layout.reading
         name = f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}"
-        chunks = Tiling(self.shape, _CHUNK).chunks
+        chunks = Tiling.regular(self.shape, _CHUNK).chunks
         return lazy_windows(replace(self).read, chunks, self.dtype, name, tuple(self.source.locations))
 
     @property
@@ -152,15 +152,18 @@ class Image:
         """The names of the leading axes, such as ("t", "z")."""
         return self.placement.plane_axes
 
-    def read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+    def read(self, plane: Plane, window: Window) -> np.ndarray:
+        """A window of three slices spans the last of the `plane_axes` too."""
+        if len(window) > 2:
+            depths = range(window[0].start, window[0].stop)
+            return np.stack([self.read((*plane, depth), window[1:]) for depth in depths], -3)
         layout, container = self.layout, self.source.container
         if not container.series[self.series].reads_like(self.as_opened):
             raise InputError(
                 f"{redact(str(self.source.location))} reads differently on this worker. Workers need the same "
                 "version and extras of symfd-dask, and the same files beside the image."
             )
-        top, left = self.placement.offset
-        window = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
+        window = shifted(window, self.placement.offset)
         positions = dict(zip(self.plane_axes, plane, strict=True))
         place = self.series, self.level, tuple(positions.get(axis, 0) for axis in layout.plane_axes)
         wanted = layout.stored_samples(self.mixture.samples)
@@ -197,13 +200,13 @@ class Image:
         chosen = tuple(name if taken.count(name) == 1 else str(index) for index, name in enumerate(names))
         return chosen if len(chosen) > 1 else ()
 
-    def read_channels(self, plane: tuple[int, ...], rows: slice, columns: slice) -> Iterator[np.ndarray]:
+    def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         """Each of `channel_names`."""
         count = len(self.channel_names)
         for first in range(0, count, _READ_TOGETHER):
             samples = tuple(range(first, min(first + _READ_TOGETHER, count)))
-            pixels = replace(self, mixture=Channel(STACKED, samples)).read(plane, rows, columns)
-            yield from pixels.reshape(len(samples), *pixels.shape[-2:])
+            pixels = replace(self, mixture=Channel(STACKED, samples)).read(plane, window)
+            yield from pixels.reshape(len(samples), *shape_of(window))
 
     def in_colour(self) -> "Image | None":
         """If it has colour: an image whose reads give red, green and blue along a first axis."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
-from symfd_dask.tiling import Tiling, Window
+from symfd_dask.tiling import Plane, Tiling, Window, shifted
 
 _READ = 2048
 
 
 class Patch(NamedTuple):
-    plane: tuple[int, ...]
+    plane: Plane
     window: Window
     step: int  # the side of the blocks that it is averaged over
 
@@ -27,7 +27,7 @@ def _one_by_one(image: Image, patches: list[Patch]) -> Iterable[tuple[Patch, np.
 
 
 def overview(
-    image: Image, plane: tuple[int, ...], window: Window, side: int, read_all: ReadAll = _one_by_one
+    image: Image, plane: Plane, window: Window, side: int, read_all: ReadAll = _one_by_one
 ) -> tuple[np.ndarray, list[float]]:
     """Block means of a window, at most about `side` pixels a side.
 
@@ -50,13 +50,10 @@ def overview(
     shape = tuple(stop - start for start, stop in bounds)
     step = math.ceil(max(shape) / side)
 
-    bands = [len(image.mixture.samples)] * (image.mixture.name == STACKED)
+    bands = [len(image.mixture.samples)] if image.mixture.name == STACKED else []
     small = np.empty([*bands, *(-(-size // step) for size in shape)], np.float32)
-    patches = []
-    for tile in Tiling(shape, step * max(_READ // step, 1)):
-        own = tile.window
-        rows, columns = (slice(part.start + at, part.stop + at) for part, (at, _) in zip(own, bounds, strict=True))
-        patches.append(Patch(plane, (rows, columns), step))
+    tiles, corner = Tiling.regular(shape, step * max(_READ // step, 1)), [start for start, _ in bounds]
+    patches = [Patch(plane, shifted(tile.window, corner), step) for tile in tiles]
     for patch, means in read_all(source, patches):
         top, left = ((part.start - at) // step for part, (at, _) in zip(patch.window, bounds, strict=True))
         small[..., top : top + means.shape[-2], left : left + means.shape[-1]] = means
@@ -71,7 +68,7 @@ def overview(
 
 
 def patch_means(image: Image, patch: Patch) -> np.ndarray:
-    pixels, step = image.read(patch.plane, *patch.window), patch.step
+    pixels, step = image.read(patch.plane, patch.window), patch.step
 
     def sums(values: np.ndarray) -> np.ndarray:
         for axis in (-2, -1):

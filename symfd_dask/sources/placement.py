@@ -7,6 +7,8 @@ import numpy as np
 
 from symfd_dask.arrays import Coordinates
 from symfd_dask.sources.georeference import Georeference
+from symfd_dask.tiling import Plane, Window
+from symfd_dask.units import micrometres_per
 
 
 class Axis(NamedTuple):
@@ -48,11 +50,19 @@ class Placement:
         size = self.full_pixel_size
         return size and (size[0] * self.downsample[0], size[1] * self.downsample[1])
 
+    def spacing(self, dimensions: int) -> tuple[float, ...] | None:
+        """The step along each spatial axis in `unit`, if all are known. A volume's z is the last plane axis."""
+        if dimensions == 2 or not self.pixel_size:
+            return self.pixel_size
+        depth = self.axis(self.plane_axes[-1])
+        given, wanted = micrometres_per(depth.unit), micrometres_per(self.unit)
+        return (abs(depth.step) * given / wanted, *self.pixel_size) if given and wanted else None
+
     def to_full(self, index: Any, axis: int) -> Any:
         """A pixel index as a full-resolution coordinate in which the source's corner is 0."""
         return (index + 0.5 + self.offset[axis]) * self.downsample[axis] + self.shift
 
-    def centres(self, window: tuple[slice, slice]) -> list[np.ndarray]:
+    def centres(self, window: Window) -> list[np.ndarray]:
         """The same for the rows and the columns of a window."""
         return [self.to_full(np.arange(part.start, part.stop), axis) for axis, part in enumerate(window)]
 
@@ -67,9 +77,10 @@ class Placement:
         return self.coordinates.get(name, Axis(side, 0.0, self.unit))
 
     def axis(self, name: str, factor: int = 1) -> Axis:
-        """The coordinates of this level and region; along y and x, for pixels `factor` times as large."""
+        """The coordinates of this level and region, for pixels `factor` times as large."""
         if name not in ("y", "x"):
-            return self.coordinates.get(name, Axis())
+            step, start, unit = self.coordinates.get(name, Axis())
+            return Axis(step * factor, start + step * (factor - 1) / 2, unit)
         index = "yx".index(name)
         full = self.full_axis(name)
         centre = self.to_full((factor - 1) / 2, index) - 0.5
@@ -79,7 +90,7 @@ class Placement:
         """The coordinates of every plane, row and column; and on a map that is not turned, the map's too."""
         dims, labels = (*self.plane_axes, "y", "x"), Coordinates((), {})
         for name, size in zip(dims, shape, strict=True):
-            step, start, unit = self.axis(name, factor)
+            step, start, unit = self.axis(name, factor if name in ("y", "x") else 1)
             labels.values[name] = name, start + step * np.arange(size), {"units": unit} if unit else {}
         if (place := self.own_georeference) and not (place.transform[1] or place.transform[3]):
             rows, columns = ((np.arange(size) + 0.5) * factor for size in shape[-2:])
@@ -97,7 +108,7 @@ class Placement:
         rest = tuple(axis for axis in range(len(names)) if axis != depth)
         return ({"t": rest} if rest else {}) | {"z": (depth,)}
 
-    def folded_plane(self, plane: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, int]:
+    def folded_plane(self, plane: Plane, shape: tuple[int, ...]) -> dict[str, int]:
         return {
             name: int(np.ravel_multi_index([plane[axis] for axis in axes], [shape[axis] for axis in axes]))
             for name, axes in self.folded_axes.items()

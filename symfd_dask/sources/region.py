@@ -9,7 +9,7 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 
-Region = str | tuple[Any, Any]  # "Y0:Y1,X0:X1", two slices, or two (start, stop) pairs
+Region = str | tuple[Any, ...]  # "Y0:Y1,X0:X1", two slices, or two (start, stop) pairs
 
 
 def parse_region(region: Region | None, shape: tuple[int, ...]) -> tuple[slice, slice]:

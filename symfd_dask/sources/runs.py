@@ -104,7 +104,7 @@ class Runs(NamedTuple):
         pieces = np.concatenate([level, upright])
         return pieces[:, 0, 0], pieces[:, :, 1:]
 
-    def polygons(self, corner: tuple[int, int] = (0, 0)) -> tuple[np.ndarray, np.ndarray]:
+    def polygons(self, corner: tuple[int, ...] = (0, 0)) -> tuple[np.ndarray, np.ndarray]:
         """The owners, each with a valid shapely geometry of exactly its pixels. `corner` is (y, x)."""
         import shapely
 

@@ -4,15 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from symfd_dask.tiling import Window
+
 _WINDOW_PIXELS = 2**23
 
 
-def sample(read: Callable[[slice, slice], np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def sample(read: Callable[[Window], np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The pixels at (rows, columns): two-dimensional indices, inside the image, that broadcast together."""
     top, bottom, left, right = (int(at) for part in (rows, columns) for at in (part.min(), part.max() + 1))
     shape = np.broadcast_shapes(rows.shape, columns.shape)
     if (bottom - top) * (right - left) <= _WINDOW_PIXELS:
-        window = read(slice(top, bottom), slice(left, right))
+        window = read((slice(top, bottom), slice(left, right)))
         if rows.shape[1] == columns.shape[0] == 1:  # a grid, for which this is several times as fast
             return window[rows[:, 0] - top].take(columns[0] - left, 1)
         return window[rows - top, columns - left]
@@ -22,10 +24,10 @@ def sample(read: Callable[[slice, slice], np.ndarray], rows: np.ndarray, columns
 
 
 def resample(
-    read: Callable[[slice, slice], np.ndarray],
+    read: Callable[[Window], np.ndarray],
     size: tuple[int, ...],
     onto: tuple[int, ...],
-    window: tuple[slice, slice],
+    window: Window,
 ) -> np.ndarray:
     """A window of an image of `size`, as if it were stretched to the size `onto`."""
     rows, columns = (

@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from symfd_dask.sources.formats.container import Series
+from symfd_dask.sources.windows import Reader
 
 _DEPTHS = (8, 10, 12, 14, 16)  # the bits that cameras and scanners have
 _MOST_AS_FRACTION = 2.0  # floats that stay below it run from 0 to 1
@@ -18,9 +18,7 @@ def stored_white(series: Series) -> float:
     return float(2 ** (series.bits or 8 * series.dtype.itemsize) - 1) if series.dtype.kind in "ui" else 1.0
 
 
-def find_white(
-    series: Series, shape: tuple[int, ...], read: Callable[[tuple[int, ...], slice, slice], np.ndarray]
-) -> tuple[float, str | None]:
+def find_white(series: Series, shape: tuple[int, ...], read: Reader) -> tuple[float, str | None]:
     """White, and a warning if it is a guess. `read` gives the colours of a whole level of this shape."""
     if series.shown_dtype == np.uint8:
         return stored_white(series), None
@@ -38,7 +36,7 @@ def find_white(
     )
 
 
-def _peak(shape: tuple[int, ...], read: Callable[[tuple[int, ...], slice, slice], np.ndarray]) -> float:
+def _peak(shape: tuple[int, ...], read: Reader) -> float:
     """A brightfield image has some glass, and its corners are among the samples."""
     planes = {tuple(int(share * (size - 1)) for size in shape[:-2]) for share in (0, 0.5, 1)}
     spans = (
@@ -48,6 +46,8 @@ def _peak(shape: tuple[int, ...], read: Callable[[tuple[int, ...], slice, slice]
         ]
         for size in shape[-2:]
     )
-    values = np.concatenate([read(*place).ravel() for place in itertools.product(planes, *spans)])
+    values = np.concatenate(
+        [read(plane, (rows, columns)).ravel() for plane, rows, columns in itertools.product(planes, *spans)]
+    )
     values = values[np.isfinite(values)]
     return float(np.quantile(values, 0.999, method="higher")) if values.size else 0.0

@@ -1,14 +1,17 @@
 """A Dask array from a function that reads windows of planes."""
 
+import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from symfd_dask.arrays import refuse_array_expressions
+from symfd_dask.tiling import Plane, Window
 
-Reader = Callable[[tuple[int, ...], slice, slice], np.ndarray]
+Reader = Callable[[Plane, Window], np.ndarray]
 
 
 def lazy_windows(
@@ -18,35 +21,43 @@ def lazy_windows(
     name: str | None = None,
     locations: tuple[str, ...] = (),
     samples: int = 0,
+    dimensions: int = 2,
 ) -> da.Array:
     """`locations` are the files that it reads, which a run must not write over. `samples` make a last axis."""
     refuse_array_expressions()
-    chunks += ((samples,),) * bool(samples)
-    windows = _Windows(read, tuple(map(sum, chunks)), dtype, locations, bool(samples))
-    return da.from_array(
-        windows, chunks, name=name or False, fancy=False, meta=np.empty((0,) * len(chunks), dtype)
-    )
+    leading = len(chunks) - dimensions
+    if samples:
+        chunks = (*chunks, (samples,))
+    name = name or f"windows-{uuid.uuid4().hex}"
+    windows = _Windows(read, tuple(map(sum, chunks)), dtype, slice(leading, leading + dimensions), name, locations)
+    return da.from_array(windows, chunks, name=name, fancy=False, meta=np.empty((0,) * len(chunks), dtype))
 
 
+@dataclass(frozen=True, eq=False)
 class _Windows:
-    def __init__(
-        self, read: Reader, shape: tuple[int, ...], dtype: np.dtype, locations: tuple[str, ...], sampled: bool
-    ) -> None:
-        self._read, self.shape, self.dtype, self.ndim, self.locations = read, shape, dtype, len(shape), locations
-        self._axes = self.ndim - sampled  # up to x
+    read: Reader
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    spatial: slice  # of its axes
+    name: str
+    locations: tuple[str, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __dask_tokenize__(self) -> str:
+        return self.name
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> np.ndarray:
         index = (*index, *[slice(None)] * (self.ndim - len(index)))
-        spans = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
-        *planes, rows, columns = (span.reshape(-1) for span in spans[: self._axes])
-        window = np.empty([span.size for span in spans], self.dtype)
-        if window.size:
-            box = [slice(int(span.min()), int(span.max()) + 1) for span in (rows, columns)]
-            steps: tuple[Any, ...] = tuple(
-                slice(None, None, getattr(part, "step", None)) for part in index[len(planes) : self._axes]
-            )
-            steps += tuple(spans[self._axes :])
-            for position in np.ndindex(window.shape[: len(planes)]):
-                plane = tuple(int(span[at]) for span, at in zip(planes, position, strict=True))
-                window[position] = self._read(plane, *box)[steps].reshape(window.shape[len(planes) :])
-        return window.reshape([span.size for span in spans if span.ndim])
+        wanted = [np.arange(size)[span] for size, span in zip(self.shape, index, strict=True)]
+        planes, pixels = wanted[: self.spatial.start], np.empty([along.size for along in wanted], self.dtype)
+        if pixels.size:
+            window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in wanted[self.spatial])
+            steps: list[Any] = [slice(None, None, getattr(span, "step", None)) for span in index[self.spatial]]
+            for position in np.ndindex(pixels.shape[: len(planes)]):
+                plane = tuple(int(along.flat[at]) for along, at in zip(planes, position, strict=True))
+                found = self.read(plane, window)[*steps, *wanted[self.spatial.stop :]]
+                pixels[position] = found.reshape(pixels.shape[len(planes) :])
+        return pixels.reshape([along.size for along in wanted if along.ndim])

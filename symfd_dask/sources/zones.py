@@ -15,7 +15,7 @@ from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.runs import Runs
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.units import micrometres_per, parse_length
 
 
@@ -34,7 +34,7 @@ class Zones:
     def row_count(self) -> int:
         return len(self) if self.own_planes is not None else len(self) * math.prod(self.shape[:-2])
 
-    def rows_of(self, plane: tuple[int, ...], zones: np.ndarray) -> np.ndarray:
+    def rows_of(self, plane: Plane, zones: np.ndarray) -> np.ndarray:
         return zones if self.own_planes is not None else self.number_of(plane) * len(self) + zones
 
     def by_row(self) -> tuple[np.ndarray, np.ndarray]:
@@ -43,18 +43,18 @@ class Zones:
             return self.own_planes, np.arange(len(self))
         return np.divmod(np.arange(self.row_count), len(self))
 
-    def number_of(self, plane: tuple[int, ...]) -> int:
+    def number_of(self, plane: Plane) -> int:
         return int(np.ravel_multi_index(plane, self.shape[:-2])) if plane else 0
 
     def columns(self) -> dict[str, Any]:
         """What tells the zones apart in a table."""
         return {"region": ["all"]}
 
-    def runs(self, plane: tuple[int, ...], window: Window) -> Runs:
+    def runs(self, plane: Plane, window: Window) -> Runs:
         """The zones' pixels in a window. Those of one zone do not overlap."""
         return Runs.whole(tuple(part.stop - part.start for part in window))
 
-    def sketch(self, plane: tuple[int, ...], step: int) -> Runs | None:
+    def sketch(self, plane: Plane, step: int) -> Runs | None:
         """For a picture: the regions of a whole plane, in pixels that are `step` times as large."""
         return None
 
@@ -82,7 +82,7 @@ class Grid(Zones):
         y, x = (self._ends(cells, axis).mean(0) - 0.5 for axis, cells in enumerate((rows, columns)))
         return {"region": names, "row": rows, "column": columns, "y": y, "x": x}
 
-    def runs(self, plane: tuple[int, ...], window: Window) -> Runs:
+    def runs(self, plane: Plane, window: Window) -> Runs:
         rows, columns = (self._cells(np.arange(part.start, part.stop), axis) for axis, part in enumerate(window))
         cells, lefts = np.unique(columns, return_index=True)
         firsts = np.arange(len(rows)) * (len(columns) + 1)
@@ -116,14 +116,14 @@ class Regions(Zones):
     def columns(self) -> dict[str, Any]:
         return {"region": self._names}
 
-    def runs(self, plane: tuple[int, ...], window: Window) -> Runs:
+    def runs(self, plane: Plane, window: Window) -> Runs:
         return self._runs(plane, window, 1)
 
-    def sketch(self, plane: tuple[int, ...], step: int) -> Runs:
+    def sketch(self, plane: Plane, step: int) -> Runs:
         rows, columns = (slice(0, -(-size // step)) for size in self.shape[-2:])
         return self._runs(plane, (rows, columns), step)
 
-    def _runs(self, plane: tuple[int, ...], window: Window, step: int) -> Runs:
+    def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
         raise NotImplementedError
 
 
@@ -141,7 +141,7 @@ class DrawnRegions(Regions):
         self._zones = np.array([-1 if name is None else zones[name] for name in names])  # of each polygon
         self._have_parts = np.count_nonzero(self._zones >= 0) > len(zones)
 
-    def _runs(self, plane: tuple[int, ...], window: Window, step: int) -> Runs:
+    def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
         ys, xs = self.placement.coarser((step, step)).centres(window)
         runs = self._polygons.runs(drawn_plane(self.placement, plane, self.shape), ys, xs)
         runs = runs._replace(owners=self._zones[runs.owners])
@@ -156,7 +156,7 @@ class LabelledRegions(Regions):
         super().__init__(image.names_of(labels), placement, shape)
         self._image, self._labels = image, labels
 
-    def _runs(self, plane: tuple[int, ...], window: Window, step: int) -> Runs:
+    def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
         image = copy.copy(self._image)
         image.placement = image.placement.coarser((step, step))
         runs = Runs.of(image.inside(plane, window))

@@ -3,11 +3,10 @@
 zarr-python sends every chunk through one event loop and a pool of its own. For a run's many small
 chunks that cost more than compressing them, and it ignored the number of workers.
 
-A blank chunk is not stored, so zarr cannot tell it from a lost one. Therefore each block, the square that one
+A blank chunk is not stored, so zarr cannot tell it from a lost one. Therefore each block, the box that one
 task writes, has a JSON file under `.checksums` with the CRC-32 of each of its chunks, or null for a blank one.
 """
 
-import itertools
 import json
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -20,17 +19,17 @@ from symfd_dask.errors import DamagedResultError
 from symfd_dask.storage.checksums import CHANGED, LOST, checksum, damage, read_json
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.shards import pack_shard, read_shard
-from symfd_dask.tiling import Window, overlap, within
+from symfd_dask.tiling import Plane, Window, box_at, overlap, positions_on, shape_of, whole, within
 
 ATTRIBUTE = "symfd_checksums"  # an array that has checksums keeps its `Layout` there
-Plane = tuple[int, ...]  # an index for each axis but those of the channels, y and x
-_Place = tuple[int, int]  # the row and column of a square
+_Position = tuple[int, ...]  # of a chunk, shard or block among its like
 _Checksums = dict[str, int | None]
 
 
 class Layout(NamedTuple):
     channel_axis: int
-    block: int | None  # None if the array has no checksums
+    block: int | None  # its side; None if the array has no checksums
+    dimensions: int = 2  # the last axes, which chunks span
 
 
 class _File(NamedTuple):
@@ -38,11 +37,11 @@ class _File(NamedTuple):
 
     key: str
     channel: int
-    chunks: list[_Place]
+    chunks: list[_Position]
 
 
 class ChunkFiles:
-    """For an array whose chunks and shards are single (y, x) squares.
+    """For an array whose chunks and shards each hold one channel of one plane.
 
     Without checksums, `may_be_blank(plane, channel, window)` judges an absent chunk.
     """
@@ -57,8 +56,9 @@ class ChunkFiles:
         self._folder, self._metadata, self._layout = folder, array.metadata, layout
         self._may_be_blank = may_be_blank
         self.shape, self.dtype, self._fill = array.shape, array.dtype, array.fill_value
-        self._side, self._sharded = array.chunks[-1], array.shards is not None
-        self._file_side = (array.shards or array.chunks)[-1]
+        spatial, self._sharded = slice(-layout.dimensions, None), array.shards is not None
+        self._extent, self._sides = array.shape[spatial], array.chunks[spatial]
+        self._file_sides = (array.shards or array.chunks)[spatial]
         self._channels = range(array.shape[layout.channel_axis])
         [codec] = array.compressors
         if array.metadata.zarr_format == 3:
@@ -66,32 +66,32 @@ class ChunkFiles:
         self._codec = codec
 
     def read(self, plane: Plane, channels: Sequence[int], window: Window) -> np.ndarray:
-        """(channel, y, x), of a window that lies inside the array."""
-        stack = np.empty((len(channels), *(part.stop - part.start for part in window)), self.dtype)
-        chunk = np.empty((self._side, self._side), self.dtype)
-        for block, part in self._blocks(window):
+        """The stacked channels of a window that lies inside the array."""
+        stack = np.empty((len(channels), *shape_of(window)), self.dtype)
+        chunk = np.empty(self._sides, self.dtype)
+        for block, inside in self._blocks(window):
             expected = self._read_checksums(plane, block)
             for channel, pixels in zip(channels, stack, strict=True):
-                for file in self._files(plane, channel, part):
-                    for place, content in zip(file.chunks, self._checked(plane, file, expected), strict=True):
-                        shared = overlap(square := _square(place, self._side), window)
+                for file in self._files(plane, channel, inside):
+                    for position, content in zip(file.chunks, self._checked(plane, file, expected), strict=True):
+                        shared = overlap(box := box_at(position, self._sides), window)
                         if content is None:
                             pixels[within(shared, window)] = self._fill
                         else:
                             self._decode(file, content, chunk)
-                            pixels[within(shared, window)] = chunk[within(shared, square)]
+                            pixels[within(shared, window)] = chunk[within(shared, box)]
         return stack
 
     def damage_in(self, plane: Plane, window: Window) -> list[DamagedResultError]:
         """What is wrong with the files of a window."""
-        found, chunk = [], np.empty((self._side, self._side), self.dtype)
-        for block, part in self._blocks(window):
+        found, chunk = [], np.empty(self._sides, self.dtype)
+        for block, inside in self._blocks(window):
             try:
                 expected = self._read_checksums(plane, block)
             except DamagedResultError as error:
                 found.append(error)
                 continue
-            for file in (file for channel in self._channels for file in self._files(plane, channel, part)):
+            for file in (file for channel in self._channels for file in self._files(plane, channel, inside)):
                 try:
                     contents = self._checked(plane, file, expected, blank_too=True)
                     if expected is None:
@@ -111,37 +111,41 @@ class ChunkFiles:
         for channel in self._channels:
             for file in self._files(plane, channel, window):
                 contents = [
-                    self._encoded(stack[channel], window, place) if channel < len(stack) else None
-                    for place in file.chunks
+                    self._encoded(stack[channel], window, position) if channel < len(stack) else None
+                    for position in file.chunks
                 ]
-                for place, content in zip(file.chunks, contents, strict=True):
-                    checksums[_name(channel, place)] = None if content is None else checksum(content)
+                for position, content in zip(file.chunks, contents, strict=True):
+                    checksums[_name(channel, position)] = None if content is None else checksum(content)
                 if (packed := self._packed(file, contents)) is not None:
                     write(file.key, packed)
                 elif revising:
                     self._folder.remove(file.key)
         if side := self._layout.block:
-            if any(part.start % side for part in window):
+            if any(span.start % side for span in window):
                 checksums = read_json(self._folder, _checksums_key(plane, block)) | checksums
             write(_checksums_key(plane, block), json.dumps(checksums, sort_keys=True).encode())
 
-    def _blocks(self, window: Window) -> Iterator[tuple[_Place, Window]]:
-        side = self._layout.block or max(self.shape[-2:])
-        return ((block, overlap(_square(block, side), window)) for block in _touched(window, side))
+    def _blocks(self, window: Window) -> Iterator[tuple[_Position, Window]]:
+        sides = (self._layout.block or max(self._extent),) * len(window)
+        return ((block, overlap(box_at(block, sides), window)) for block in positions_on(window, sides))
 
     def _files(self, plane: Plane, channel: int, window: Window) -> Iterator[_File]:
         at = self._layout.channel_axis
-        for place in _touched(window, self._file_side):
-            key = self._metadata.encode_chunk_key((*plane[:at], channel, *plane[at:], *place))
-            yield _File(key, channel, _touched(overlap(_square(place, self._file_side), window), self._side))
+        for position in positions_on(window, self._file_sides):
+            key = self._metadata.encode_chunk_key((*plane[:at], channel, *plane[at:], *position))
+            yield _File(
+                key, channel, positions_on(overlap(box_at(position, self._file_sides), window), self._sides)
+            )
 
-    def _read_checksums(self, plane: Plane, block: _Place) -> _Checksums | None:
+    def _read_checksums(self, plane: Plane, block: _Position) -> _Checksums | None:
         return read_json(self._folder, _checksums_key(plane, block)) if self._layout.block else None
 
     def _numbers_in_shard(self, file: _File) -> tuple[int, list[int]]:
         """How many chunks a shard has, and which of them are the file's."""
-        across = self._file_side // self._side
-        return across**2, [row % across * across + column % across for row, column in file.chunks]
+        grid = np.floor_divide(self._file_sides, self._sides)
+        return int(grid.prod()), np.ravel_multi_index(
+            tuple(np.transpose(file.chunks)), tuple(grid), mode="wrap"
+        ).tolist()
 
     def _contents(self, file: _File) -> list[bytes | None] | None:
         if self._sharded:
@@ -155,12 +159,12 @@ class ChunkFiles:
         blank: list[bytes | None] = [None] * len(file.chunks)
         if expected is None:
             stored = self._contents(file)
-            for place, content in zip(file.chunks, stored or blank, strict=True):
-                square = overlap(_square(place, self._side), _square((0, 0), *self.shape[-2:]))
-                if content is None and self._may_be_blank and not self._may_be_blank(plane, file.channel, square):
+            for position, content in zip(file.chunks, stored or blank, strict=True):
+                box = overlap(box_at(position, self._sides), whole(self._extent))
+                if content is None and self._may_be_blank and not self._may_be_blank(plane, file.channel, box):
                     raise damage(self._folder, file.key, CHANGED if stored else LOST)
             return stored or blank
-        wanted = [expected.get(_name(file.channel, place), "unwritten") for place in file.chunks]
+        wanted = [expected.get(_name(file.channel, position), "unwritten") for position in file.chunks]
         stored = None if wanted == blank and not blank_too else self._contents(file)
         if [None if content is None else checksum(content) for content in stored or blank] != wanted:
             raise damage(self._folder, file.key, CHANGED if stored else LOST)
@@ -178,13 +182,13 @@ class ChunkFiles:
         except (ValueError, RuntimeError, struct.error):
             raise damage(self._folder, file.key, CHANGED) from None
 
-    def _encoded(self, pixels: np.ndarray, window: Window, place: _Place) -> bytes | None:
+    def _encoded(self, pixels: np.ndarray, window: Window, position: _Position) -> bytes | None:
         """None for a chunk that holds only the fill value."""
-        shared = overlap(square := _square(place, self._side), window)
-        own, chunk = pixels[within(shared, window)], np.empty((self._side, self._side), self.dtype)
-        if own.shape != chunk.shape:
+        shared = overlap(box := box_at(position, self._sides), window)
+        values, chunk = pixels[within(shared, window)], np.empty(self._sides, self.dtype)
+        if values.shape != chunk.shape:
             chunk[:] = self._fill
-        chunk[within(shared, square)] = own
+        chunk[within(shared, box)] = values
         bits = f"u{self.dtype.itemsize}"
         is_blank = (chunk.view(bits) == np.array(self._fill, self.dtype).view(bits)).all()
         return None if is_blank else self._codec.encode(chunk)
@@ -201,20 +205,10 @@ class ChunkFiles:
         return pack_shard(chunks) if any(chunks) else None
 
 
-def _square(place: _Place, height: int, width: int | None = None) -> Window:
-    (row, column), width = place, width or height
-    return slice(row * height, (row + 1) * height), slice(column * width, (column + 1) * width)
+def _name(channel: int, position: _Position) -> str:
+    return "/".join(map(str, (channel, *position)))
 
 
-def _touched(window: Window, side: int) -> list[_Place]:
-    rows, columns = (range(part.start // side, -(-part.stop // side)) for part in window)
-    return list(itertools.product(rows, columns))
-
-
-def _name(channel: int, place: _Place) -> str:
-    return f"{channel}/{place[0]}/{place[1]}"
-
-
-def _checksums_key(plane: Plane, block: _Place) -> str:
+def _checksums_key(plane: Plane, block: _Position) -> str:
     """Few folders for a stack of small planes, and a folder for each row of a large one."""
-    return f".checksums/{block[0]}/{'-'.join(map(str, (*plane, block[1])))}.json"
+    return f".checksums/{block[0]}/{'-'.join(map(str, (*plane, *block[1:])))}.json"

@@ -47,14 +47,13 @@ class StoredArray:
         """An array of one of our results is held to its checksums, whoever has opened it."""
         index = np.index_exp[index]
         index += (slice(None),) * (self.ndim - len(index))
-        *leading, rows, columns = (
-            np.arange(size)[part].reshape(-1) for size, part in zip(self.shape, index, strict=True)
-        )
-        if rows.size and columns.size:
+        wanted = [np.arange(size)[span].reshape(-1) for size, span in zip(self.shape, index, strict=True)]
+        leading, spatial = wanted[: -layout.dimensions], wanted[-layout.dimensions :]
+        if all(along.size for along in spatial):
             del leading[layout.channel_axis]
             files = ChunkFiles(Folder(self.location.rstrip("/")), self.array, layout)
-            window = slice(int(rows.min()), int(rows.max()) + 1), slice(int(columns.min()), int(columns.max()) + 1)
-            for plane in itertools.product(*(span.tolist() for span in leading)):
+            window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in spatial)
+            for plane in itertools.product(*(along.tolist() for along in leading)):
                 if found := files.damage_in(plane, window):
                     self._require_store()
                     raise found[0]

@@ -8,12 +8,12 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.units import micrometres_per, seconds_per
 
 
 class View(NamedTuple):
-    plane: tuple[int, ...]
+    plane: Plane
     window: Window
 
     @property

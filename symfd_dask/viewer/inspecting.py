@@ -21,7 +21,7 @@ from symfd_dask.plotting.colours import shown_unit
 from symfd_dask.results.result import Result
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.viewer import layers, widgets
 from symfd_dask.viewer.geometry import View, pixel_at, view_of
 from symfd_dask.viewer.session import Session
@@ -159,7 +159,7 @@ class Inspecting(QWidget):
         table = result.objects_in(view.window, view.plane)
         job.deliver(self._show_objects, layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
 
-    def _show_objects(self, layer: Any, table: pd.DataFrame | None, plane: tuple[int, ...]) -> None:
+    def _show_objects(self, layer: Any, table: pd.DataFrame | None, plane: Plane) -> None:
         layers.set_objects(layer, table, plane)
         layer.name = "objects (zoom in)" if table is None else "objects"
 

@@ -13,6 +13,7 @@ from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, usual_map
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps
 from symfd_dask.sources.placement import Placement
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.viewer.geometry import placing
 from symfd_dask.viewer.pyramids import Pyramid, lazy_level
 from symfd_dask.viewer.subject import Subject
@@ -132,12 +133,12 @@ def result_layers(subject: Subject) -> list[LayerData]:
     return layers
 
 
-def _kept(result: Result, level: int, index: int, plane: tuple[int, ...], *window: slice) -> np.ndarray:
-    return kept_maps(result.store, level, plane, (window[0], window[1]))[index]
+def _kept(result: Result, level: int, index: int, plane: Plane, window: Window) -> np.ndarray:
+    return kept_maps(result.store, level, plane, window)[index]
 
 
-def _labels(result: Result, name: str, level: int, plane: tuple[int, ...], *window: slice) -> np.ndarray:
-    return result.store.labels[name].read(level, plane, (window[0], window[1]), 0)
+def _labels(result: Result, name: str, level: int, plane: Plane, window: Window) -> np.ndarray:
+    return result.store.labels[name].read(level, plane, window, 0)
 
 
 def labels_shown(detector: Detector) -> str:
@@ -170,7 +171,7 @@ def objects_layer(tag: Tag, place: Placement) -> LayerData:
     return None, named(tag) | placing(place) | looks | {"ndim": len(place.plane_axes) + 2}, "points"
 
 
-def set_objects(layer: Any, table: pd.DataFrame | None, plane: tuple[int, ...] = ()) -> None:
+def set_objects(layer: Any, table: pd.DataFrame | None, plane: Plane = ()) -> None:
     """A blob is a circle of its width, unless it has an outline. A curve is a dot at its middle."""
     if table is None or not len(table):
         if len(layer.data):

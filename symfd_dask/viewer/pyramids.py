@@ -14,7 +14,7 @@ from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.windows import Reader, lazy_windows
-from symfd_dask.tiling import Tiling, overlap, within
+from symfd_dask.tiling import Plane, Tiling, Window, box_at, overlap, positions_on, shape_of, whole, within
 
 _COARSEST = 1024  # the side of the last level, at most
 _WIDEST_GAP = 4.5  # between a file's own levels, that is left as it is
@@ -29,7 +29,7 @@ _Key = tuple[int, Image, tuple[int, ...], int, int]  # step, level, plane, and t
 def lazy_level(read: Reader, shape: tuple[int, ...], dtype: Any, samples: int = 0) -> da.Array:
     """Its graph stays small however large it is, since napari reads it in windows."""
     side = max(_TILE, math.ceil(max(shape[-2:]) / 16))
-    return lazy_windows(read, Tiling(shape, side).chunks, np.dtype(dtype), samples=samples)
+    return lazy_windows(read, Tiling.regular(shape, side).chunks, np.dtype(dtype), samples=samples)
 
 
 class Pyramid:
@@ -62,10 +62,10 @@ class Pyramid:
         plane = tuple(size // 2 for size in own.shape[:-2])
         starts = [sorted({max(size * at // 4 - 256, 0) for at in (1, 2, 3)}) for size in own.shape[-2:]]
         windows = (
-            [slice(at, min(at + 512, size)) for at, size in zip(corner, own.shape[-2:], strict=True)]
+            tuple(slice(at, min(at + 512, size)) for at, size in zip(corner, own.shape[-2:], strict=True))
             for corner in itertools.product(*starts)
         )
-        values = np.hstack([self._read(own, plane, *window)[::2, ::2].ravel() for window in windows]).astype(float)
+        values = np.hstack([self._read(own, plane, window)[::2, ::2].ravel() for window in windows]).astype(float)
         if not (values := values[np.isfinite(values)]).size:
             return 0, 1
         low, high = np.quantile(values, [0.001, 0.999]).tolist()
@@ -83,20 +83,20 @@ class Pyramid:
         with self._lock:
             self._wanted.clear()
 
-    def _read(self, level: Image, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        pixels = level.read(plane, rows, columns)
+    def _read(self, level: Image, plane: Plane, window: Window) -> np.ndarray:
+        pixels = level.read(plane, window)
         if self._samples:
             pixels = np.moveaxis(np.nan_to_num(pixels) if level.may_miss_pixels else pixels, 0, -1)
         return pixels.astype(self._dtype, copy=False)
 
-    def _reduced(self, level: Image, step: int, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+    def _reduced(self, level: Image, step: int, plane: Plane, window: Window) -> np.ndarray:
         """What is not there yet is left blank."""
-        window, side, stride = (rows, columns), _TILE // step, max(step // _FULLY_READ, 1)
-        shown = np.zeros([part.stop - part.start for part in window] + [3] * bool(self._samples), self._dtype)
+        side, stride = _TILE // step, max(step // _FULLY_READ, 1)
+        shown = np.zeros((*shape_of(window), 3) if self._samples else shape_of(window), self._dtype)
         now = step == 2 or math.prod(level.shape[-2:]) <= _AT_ONCE
         span = side * stride
-        for row, column in itertools.product(*(range(own.start // span, -(-own.stop // span)) for own in window)):
-            tile = slice(row * span, (row + 1) * span), slice(column * span, (column + 1) * span)
+        for row, column in positions_on(window, (span, span)):
+            tile = box_at((row, column), (span, span))
             pixels, shared = (
                 self._tile((step, level, plane, row * stride, column * stride), now),
                 overlap(tile, window),
@@ -138,11 +138,8 @@ class Pyramid:
     def _reduce(self, key: _Key) -> np.ndarray:
         """The coarser steps come almost free, and are kept too."""
         asked, level, plane, *place = key
-        window = (
-            slice(at * _TILE, min((at + 1) * _TILE, size))
-            for at, size in zip(place, level.shape[-2:], strict=True)
-        )
-        pixels, step, made = self._read(level, plane, *window), 1, {}
+        window = overlap(box_at(place, (_TILE, _TILE)), whole(level.shape[-2:]))
+        pixels, step, made = self._read(level, plane, window), 1, {}
         while step < asked or (step < _TILE and max(level.shape[-2:]) / step > _COARSEST):
             pixels, step = _halved(pixels), 2 * step
             if step >= asked:

@@ -99,7 +99,7 @@ def test_marks_on_a_slide_read_only_their_surroundings(tmp_path):
     with mock.patch.object(Image, "read", autospec=True, side_effect=Image.read) as read:
         detector = sfd.fit(tmp_path / "a.zarr", marks, "blobs", report=None)
     starts = np.array(
-        [[rows.start, columns.start] for _, _, rows, columns in (call.args for call in read.mock_calls)]
+        [[rows.start, columns.start] for _, _, (rows, columns) in (call.args for call in read.mock_calls)]
     )
     assert np.abs(starts - corner).max() < 1024
     wanted, decoys = shares_found(detector, scene)

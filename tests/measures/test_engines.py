@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from support import BLOBS, EDGES, RIDGES, across, assert_same_maps, step, texture, turn
 
 import symfd_dask as sfd
-from symfd_dask.measures import reference
-from symfd_dask.measures.block import _mean_l1_norm, cell_size, is_blank
-from symfd_dask.measures.fast import engine, fft
-from symfd_dask.measures.footprint import rank_bounds
+from symfd_dask.measures.planar import reference
+from symfd_dask.measures.planar.cells import _mean_l1_norm, cell_size, is_blank
+from symfd_dask.measures.planar.fast import engine, fft
+from symfd_dask.measures.planar.footprint import rank_bounds
 from symfd_dask.molecules.support import kernels
 
 IMAGE = texture((90, 117))
@@ -111,7 +111,7 @@ def test_a_block_that_is_called_blank_holds_nothing_even_in_the_worst_case(width
     for spread in np.geomspace(0.3, 1.3, 12):
         verdicts.append(is_blank(worst * spread, detector))
         if verdicts[-1]:
-            assert not reference.fit(np.pad(worst, detector.halo), detector, 1 / spread).measure.size
+            assert not reference.match(np.pad(worst, detector.halo), detector, 1 / spread).measure.size
     assert (verdicts[0], verdicts[-1]) == (True, False)
 
 

@@ -8,10 +8,10 @@ from scipy import ndimage
 from support import BLOBS, EDGES, RIDGES, across, assert_same_maps, step, texture
 
 import symfd_dask as sfd
-from symfd_dask.measures.block import cell_size
-from symfd_dask.measures.fast import engine, grids, scratch
-from symfd_dask.measures.fast.basis import steps_of
-from symfd_dask.measures.footprint import footprint
+from symfd_dask.measures.planar.cells import cell_size
+from symfd_dask.measures.planar.fast import engine, grids, scratch
+from symfd_dask.measures.planar.fast.basis import steps_of
+from symfd_dask.measures.planar.footprint import footprint
 
 FEW = {"orientations": 6, "scales_per_octave": 1.5, "min_contrast": 4}
 ROUGH = (

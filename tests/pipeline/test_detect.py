@@ -19,10 +19,10 @@ boundaries = st.sampled_from(BOUNDARIES)
 def test_padding_is_numpys_even_when_wider_than_the_image(height, width, halo, boundary):
     image = np.arange(1, height * width + 1).reshape(height, width)
     expected = np.pad(image, halo, boundary)
-    np.testing.assert_array_equal(pad_lazily(da.from_array(image, 5), halo, boundary), expected)
+    np.testing.assert_array_equal(pad_lazily(da.from_array(image, 5), (halo, halo), boundary), expected)
     window = slice(-halo, height + halo), slice(-halo, 1)
     np.testing.assert_array_equal(
-        read_padded(lambda *at: image[at], image.shape, window, boundary), expected[:, : halo + 1]
+        read_padded(image.__getitem__, image.shape, window, boundary), expected[:, : halo + 1]
     )
 
 
@@ -66,7 +66,7 @@ def test_detect_is_lazy_and_makes_one_pass_for_all_maps():
     with dask.config.set(scheduler=mock.Mock(side_effect=AssertionError("computed too early"))):
         maps = sfd.detect(image, RIDGES.replace(min_contrast="auto"))
     assert maps.measure.dtype == np.float32
-    with mock.patch.object(detecting, "measure_block", side_effect=detecting.measure_block) as measure:
+    with mock.patch.object(detecting, "measure_tile", side_effect=detecting.measure_tile) as measure:
         maps.compute()
     assert measure.call_count == 4
 

@@ -247,12 +247,13 @@ def test_passing_faults_are_retried_and_a_lasting_one_names_its_tile(
 ):
     read, calls, broken = Image.read, itertools.count(), [True]
 
-    def faulty(image, plane, rows, columns):
+    def faulty(image, plane, window):
+        rows, columns = window
         if next(calls) % 4 == 0 or (
             broken[0] and rows.start > 700 and columns.stop == 530 and columns.start > 400
         ):
             raise OSError(errno.EIO, "Input/output error")
-        return read(image, plane, rows, columns)
+        return read(image, plane, window)
 
     monkeypatch.setattr(Image, "read", faulty)
     with pytest.raises(sfd.RunError, match=r"tile 11 \(region 768:1024,512:530\).*Input/output"):

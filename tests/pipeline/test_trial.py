@@ -44,7 +44,7 @@ def test_the_contrast_is_the_whole_images_and_a_threshold_measures_nothing(monke
     detector, trial = RIDGES.replace(min_contrast="auto"), sfd.Trial(image)
     first = trial.look(detector, "0:90,0:90")
     assert first.maps.detector.min_contrast == sfd.detect(image, detector).detector.min_contrast
-    monkeypatch.setattr(trials, "measure_block", None)
+    monkeypatch.setattr(trials, "measure_tile", None)
     second = trial.look(detector.replace(threshold=0.01), "0:90,0:90")
     np.testing.assert_array_equal(second.kept, first.maps.measure > 0.01)
 

@@ -213,7 +213,7 @@ def test_sampling_in_small_windows_finds_the_same_pixels(monkeypatch, seed, grid
     random = np.random.default_rng(seed)
     rows, columns = random.integers(0, 80, (7, 1 if grid else 5)), random.integers(0, 100, (1 if grid else 7, 5))
 
-    def read(*window):
+    def read(window):
         assert GREY[window].size <= 200
         return GREY[window]
 

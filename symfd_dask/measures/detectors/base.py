@@ -82,6 +82,16 @@ class SingleDetector:
         return self.bank.halo + (2 * self.context.reach if self.rescores else 0)
 
     @property
+    def dimensions(self) -> int:
+        """How many of an image's last axes are spatial."""
+        return 2
+
+    @property
+    def halos(self) -> tuple[int, ...]:
+        """The halo along each spatial axis."""
+        return (self.halo,) * self.dimensions
+
+    @property
     def rescores(self) -> bool:
         """Whether a model gives the measure. That of blobs judges their outlines instead."""
         return self.model is not None and self.feature != "blobs"

@@ -53,6 +53,14 @@ class Strongest:
         """The largest of the detectors' halos."""
         return max(part.halo for part in self.detectors)
 
+    @property
+    def dimensions(self) -> int:
+        return self.detectors[0].dimensions
+
+    @property
+    def halos(self) -> tuple[int, ...]:
+        return tuple(map(max, zip(*(part.halos for part in self.detectors), strict=True)))
+
     def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
         """These detectors with physical lengths in pixels."""
         return type(self)(*(part.in_pixels(pixel_size, unit) for part in self.detectors))

@@ -14,12 +14,12 @@ from scipy.special import expit
 
 from symfd_dask.compiled import helper, kernel
 from symfd_dask.measures.detectors import SingleDetector
-from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import element
-from symfd_dask.measures.fits import Fits
 from symfd_dask.measures.learned.context import Context
 from symfd_dask.measures.learned.inference import predict, soften
 from symfd_dask.measures.learned.model import Network
+from symfd_dask.measures.planar.fast.scratch import scratch
+from symfd_dask.measures.planar.fast.simd import element
+from symfd_dask.measures.planar.matches import Matches
 
 LEAST_MEASURE = 0.02  # of a candidate
 _LEAST_SCORE = 0.01  # below this the measure is 0, which keeps the maps sparse
@@ -41,15 +41,15 @@ class Candidates(NamedTuple):
     around: Context
 
     @classmethod
-    def of(cls, image: np.ndarray, fits: Fits, detector: SingleDetector, beta: float) -> "Candidates":
+    def of(cls, image: np.ndarray, matches: Matches, detector: SingleDetector, beta: float) -> "Candidates":
         bank = detector.bank
-        angle = bank.steering.refine(fits.direction, fits.turn)[0].astype(np.float32)
-        height = fits.height.astype(np.float32) / np.float32(beta)
+        angle = bank.steering.refine(matches.direction, matches.turn)[0].astype(np.float32)
+        height = matches.height.astype(np.float32) / np.float32(beta)
         signs = np.sign(height) if detector.feature == "ridges" else np.ones_like(height)
-        columns = [fits.measure, np.abs(height), fits.scale / max(bank.scales - 1, 1), signs]
+        columns = [matches.measure, np.abs(height), matches.scale / max(bank.scales - 1, 1), signs]
         soften(own := np.column_stack(columns).astype(np.float32))
         tangents = np.column_stack([np.cos(angle), np.sin(angle)])
-        places = (fits.rows.astype(np.int64), fits.columns.astype(np.int64))
+        places = (matches.rows.astype(np.int64), matches.columns.astype(np.int64))
         return cls(np.divide(image, beta, dtype=np.float32), *places, tangents, signs, own, detector.context)
 
     @property

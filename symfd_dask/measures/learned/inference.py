@@ -3,8 +3,16 @@
 import numpy as np
 
 from symfd_dask.compiled import kernel
-from symfd_dask.measures.fast.simd import BLOCK, element, load_block, repeat_block, store, total, where_greater
 from symfd_dask.measures.learned.model import HIDDEN, Network
+from symfd_dask.measures.planar.fast.simd import (
+    BLOCK,
+    element,
+    load_block,
+    repeat_block,
+    store,
+    total,
+    where_greater,
+)
 
 assert HIDDEN == 2 * BLOCK
 

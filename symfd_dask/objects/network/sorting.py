@@ -51,7 +51,7 @@ class Sender:
         tiling, margin = workspace.tiling, reach(workspace.settings)
         ends["name"] = batch + np.arange(len(ends["y"]))
         above, ends["row"], below = (
-            ends["plane"] * tiling.down + ((ends["y"] + shift) // tiling.side).clip(0, tiling.down - 1)
+            ends["plane"] * tiling.down + ((ends["y"] + shift) // tiling.sides[0]).clip(0, tiling.down - 1)
             for shift in (-margin, 0, margin)
         )
         first, homes, last = map(workspace.bands.band_of, (above, ends["row"], below))
@@ -78,8 +78,10 @@ class Rectangle(NamedTuple):
             ends = workspace.load(f"batch-{band}-{batch}")
             ends["own"] = _within(ends["row"], self.rows) & _within(ends["x"] // _STRIP, self.strips)
             sums = ends.pop("sums")[ends["own"]]
-            ys = ends["plane"] * tiling.down * tiling.side + ends["y"]
-            wanted = _within(ys, range(self.rows.start * tiling.side, self.rows.stop * tiling.side), margin)
+            ys = ends["plane"] * tiling.down * tiling.sides[0] + ends["y"]
+            wanted = _within(
+                ys, range(self.rows.start * tiling.sides[0], self.rows.stop * tiling.sides[0]), margin
+            )
             wanted &= _within(ends["x"], range(self.strips.start * _STRIP, self.strips.stop * _STRIP), margin)
             parts.append(taken(ends, np.flatnonzero(wanted)) | {"sums": sums})
         ends = joined_columns(parts)
@@ -92,7 +94,7 @@ def rectangles_of(workspace: Workspace, band: int) -> list[Rectangle]:
     (batches, rows, strips, counts), margin = cells.T, reach(workspace.settings)
     rectangles = []
     for own_rows, own_strips in _cut(workspace.bands.rows(band), rows, strips, counts):
-        near = _within(rows, own_rows, -(-margin // workspace.tiling.side))
+        near = _within(rows, own_rows, -(-margin // workspace.tiling.sides[0]))
         near &= _within(strips, own_strips, -(-margin // _STRIP))
         rectangles.append(
             Rectangle(own_rows, own_strips, np.unique(batches[near]).tolist(), int(counts[near].sum()))

@@ -17,7 +17,7 @@ from symfd_dask.objects.parts import OBJECTS, Numbering, list_parts, seams_near,
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import blob_tables, joined_columns, renumbered, taken
 from symfd_dask.objects.workspace import Workspace
-from symfd_dask.tiling import Window, within
+from symfd_dask.tiling import Plane, Window, within
 
 _SEED_COLUMNS = ("y", "x", "measure", "width", "height")
 
@@ -123,7 +123,7 @@ def _points(
     centres: np.ndarray,
     images: Iterable[np.ndarray],
     settings: Settings,
-    plane: tuple[int, ...],
+    plane: Plane,
 ) -> Columns:
     points = blob_tables(seeds_of(found), settings, plane).points | shape_columns(labels, centres, settings)
     inside = (labels > 0) & (labels <= len(centres))

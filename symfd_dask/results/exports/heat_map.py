@@ -7,7 +7,7 @@ from symfd_dask.results.metadata import read_attributes, write_group
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.files import Folder
-from symfd_dask.tiling import Tiling, Window
+from symfd_dask.tiling import Plane, Tiling, Window
 
 _MARK, _VERSION, _TILE = "symfd_heat_map", 1, 512
 _PLACES = ("image", "region", "row", "column", "y", "x", "y_um", "x_um", "y_m", "x_m", "map_x", "map_y")
@@ -25,9 +25,9 @@ class HeatMap:
         self.placement = place.coarser(grid.sides)
 
     def tiling(self, level: int) -> Tiling:
-        return Tiling(self.shape, _TILE)
+        return Tiling.regular(self.shape, _TILE)
 
-    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int) -> np.ndarray:
+    def read(self, level: int, plane: Plane, window: Window, channel: int) -> np.ndarray:
         return self._values[channel, *plane, *window]
 
     def write_zarr(self, location: str) -> None:

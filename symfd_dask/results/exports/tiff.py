@@ -12,7 +12,7 @@ from symfd_dask.errors import install_hint
 from symfd_dask.sources import projections
 from symfd_dask.sources.georeference import Georeference
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Tiling, Window
+from symfd_dask.tiling import Plane, Tiling, Window
 from symfd_dask.units import micrometres_per, seconds_per
 
 _TILE = 512
@@ -38,7 +38,7 @@ class Pyramid(Protocol):
     @property
     def levels(self) -> int: ...
     def tiling(self, level: int) -> Tiling: ...
-    def read(self, level: int, plane: tuple[int, ...], window: Window, channel: int) -> np.ndarray: ...
+    def read(self, level: int, plane: Plane, window: Window, channel: int) -> np.ndarray: ...
 
 
 def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> None:
@@ -52,7 +52,7 @@ def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> Non
 def _tiles(maps: Pyramid, names: Sequence[str], level: int) -> Iterator[np.ndarray]:
     """Plane by plane, then channel by channel."""
     shape = maps.tiling(level).shape
-    tiling = Tiling(shape[-2:], _TILE)
+    tiling = Tiling.regular(shape[-2:], _TILE)
     for plane in _stored_planes(maps):
         for channel in range(len(names)):
             for tile in tiling:

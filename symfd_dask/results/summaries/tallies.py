@@ -82,7 +82,7 @@ class Survey:
     def polygons_of_tile(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that have some area there, and that area as shapely geometries."""
         tile = self.tiling[index]
-        zones, polygons = self._analysed(tile).polygons((tile.rows.start, tile.columns.start))
+        zones, polygons = self._analysed(tile).polygons(tile.corner)
         return self.zones.rows_of(tile.plane, zones), polygons
 
     def of_part(self, table: str, part: int) -> list[Tally]:
@@ -207,8 +207,8 @@ class Survey:
             np.floor(at + 0.5).astype(int).clip(0, size - 1)
             for at, size in zip((ys, xs), tiling.shape[-2:], strict=True)
         )
-        place = (*(columns[axis] for axis in axes), ys // tiling.side, xs // tiling.side)
-        tiles = np.ravel_multi_index(place, (*tiling.shape[:-2], tiling.down, tiling.across))
+        place = (*(columns[axis] for axis in axes), ys // tiling.sides[0], xs // tiling.sides[1])
+        tiles = np.ravel_multi_index(place, tiling.grid)
         order = np.argsort(tiles, kind="stable")
         for own in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
             plane, top, left = tiling[int(tiles[own[0]])].plane, int(ys[own].min()), int(xs[own].min())

@@ -12,6 +12,7 @@ from symfd_dask.sources.drawings.opening import read_drawing
 from symfd_dask.sources.drawings.shapes import IMAGEJ, QUPATH, Drawing, Shape, bounds_of, touching
 from symfd_dask.sources.georeference import Georeference
 from symfd_dask.sources.placement import Placement
+from symfd_dask.tiling import Plane
 
 _EDGE_SHARE = 1 / 64  # of a ring's extent: longer edges are cut up, since they bend in another system
 _LEAST_PIXEL_SPAN = 10
@@ -60,7 +61,7 @@ def placed_shapes(drawing: Drawing, placement: Placement, shape: tuple[int, ...]
     return shapes
 
 
-def drawn_plane(placement: Placement, plane: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, int]:
+def drawn_plane(placement: Placement, plane: Plane, shape: tuple[int, ...]) -> tuple[int, int]:
     """A plane as QuPath's (t, z)."""
     folded = placement.folded_plane(plane, shape)
     return folded.get("t", 0), folded.get("z", 0)

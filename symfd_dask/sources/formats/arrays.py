@@ -11,7 +11,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, chunks_problem
 from symfd_dask.sources.formats.identity import array_identity, store_identity
 from symfd_dask.storage.stored_array import StoredArray, anchored, inputs_of
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 
 def guess_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
@@ -54,9 +54,7 @@ class ArrayContainer(Container):
     def __init__(self, series: list[Series], arrays: list[list[Any]]) -> None:
         self.series, self.arrays = series, arrays
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         layout, first = self.series[series], min(channels)
         pixels = self.arrays[series][level][layout.index(plane, slice(first, max(channels) + 1), *window)]
         if hasattr(pixels, "dask"):

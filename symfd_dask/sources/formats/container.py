@@ -15,7 +15,7 @@ from symfd_dask.sources.placement import Axis
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.remote import raising_failed_reads
 from symfd_dask.storage.retries import is_disk_hiccup
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.units import format_bytes
 
 MAX_SIDE = 2_000_000
@@ -115,7 +115,7 @@ class Series:
         """Some pyramids also halve z."""
         return [at for at in range(len(self.levels)) if self.shape(at)[:-2] == self.shape(level)[:-2]]
 
-    def index(self, plane: tuple[int, ...], channel: Any, rows: slice, columns: slice) -> tuple[Any, ...]:
+    def index(self, plane: Plane, channel: Any, rows: slice, columns: slice) -> tuple[Any, ...]:
         """An index along the series' own axes."""
         parts = dict(zip(self.plane_axes, plane, strict=True)) | {"c": channel, "y": rows, "x": columns}
         return tuple(parts[axis] for axis in self.axes)
@@ -126,9 +126,7 @@ class Container:
     series: list[Series]
     main = 0  # the series that is read unless another is chosen
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         """A (channel, y, x) window of stored values that lies inside the level."""
         raise NotImplementedError
 
@@ -142,13 +140,11 @@ class Container:
         """The files that hold the main series and no other image."""
         return self.companions
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         """Which pixels of a window of a masked series hold data."""
         raise NotImplementedError
 
-    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+    def palette(self, series: int, plane: Plane) -> np.ndarray:
         """The (3, N) colours of a series that is shown by a palette."""
         raise NotImplementedError
 

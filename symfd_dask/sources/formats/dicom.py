@@ -17,7 +17,7 @@ from symfd_dask.sources.formats.container import Container, Level, Series, damag
 from symfd_dask.sources.formats.raw import RawFile
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps
 from symfd_dask.sources.formats.slides import SlideContainer
-from symfd_dask.tiling import Window, overlap, within
+from symfd_dask.tiling import Plane, Window, overlap, within
 
 _SLIDE = "1.2.840.10008.5.1.4.1.1.77.1.6"
 _TAGS = [
@@ -203,9 +203,7 @@ class GreySlide(Container):
             else (),
         )
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         pixels = np.zeros((len(channels), *(part.stop - part.start for part in window)), self.series[0].dtype)
         for target, channel in zip(pixels, channels, strict=True):
             for instance, number, own in self._levels[level].touching(self._paths[channel], plane[0], window):
@@ -213,9 +211,7 @@ class GreySlide(Container):
                 target[within(shared, window)] = instance.frame(number)[within(shared, own)]
         return pixels
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         covered = np.zeros((len(channels), *(part.stop - part.start for part in window)), bool)
         for target, channel in zip(covered, channels, strict=True):
             for _, _, own in self._levels[level].touching(self._paths[channel], plane[0], window):

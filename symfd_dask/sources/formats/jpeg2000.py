@@ -14,7 +14,7 @@ from symfd_dask.sources.formats.resolution import DPI_TAG, from_dots_per_inch
 from symfd_dask.sources.georeference import Georeference
 from symfd_dask.storage.files import resolve
 from symfd_dask.storage.locations import is_url, redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.units import format_bytes
 
 # Sidecars are read as for every other format. A cache of its default size would take 5 % of the machine.
@@ -93,13 +93,11 @@ class Jpeg2000Container(Container):
             georeference=place,
         )
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         bounds = tuple((part.start, part.stop) for part in window)
         with self._lock, parsing(self.location), rasterio.Env(**_SETTINGS):
             return self._levels[level].read([channel + 1 for channel in channels], window=bounds)
 
-    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+    def palette(self, series: int, plane: Plane) -> np.ndarray:
         with self._lock:
             return np.array(list(self._levels[0].colormap(1).values()), np.uint8).T[:3]

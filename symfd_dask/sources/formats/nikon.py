@@ -11,7 +11,7 @@ import numpy as np
 from symfd_dask.sources.formats.cache import DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, parsing
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, usual_step
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 _AXES = {"T": "t", "Z": "z", "P": "position"}
 
@@ -91,7 +91,7 @@ class Nd2Container(Container):
         counts = [getattr(period, "count", 1) for period in periods]
         return usual_step(np.cumsum([0, *np.repeat(steps, counts)]).tolist())
 
-    def _number(self, plane: tuple[int, ...]) -> int:
+    def _number(self, plane: Plane) -> int:
         return int(np.ravel_multi_index(plane, tuple(self._loops.values()))) if plane else 0
 
     def _frame(self, number: int) -> np.ndarray:
@@ -103,15 +103,11 @@ class Nd2Container(Container):
             frame = np.moveaxis(frame.reshape(-1, *shape[1:], 3), -1, 1)
         return frame.reshape(shape)
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         if (number := self._number(plane)) not in self._written:
             return np.zeros((len(channels), *(part.stop - part.start for part in window)), self._file.dtype)
         frame = self._cache.get(number, self._frame, number) if self._packed else self._frame(number)
         return frame[:, *window][self._order[channels]]
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         return np.full((1, 1), self._number(plane) in self._written)

@@ -18,7 +18,7 @@ from symfd_dask.sources.formats.plain_zarr import plain_series
 from symfd_dask.storage.files import Folder, accessing, beside, zarr_store
 from symfd_dask.storage.locations import is_web, redact
 from symfd_dask.storage.stored_array import StoredArray
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 _Found = tuple[Series, list[StoredArray]]
 
@@ -43,9 +43,7 @@ class ZarrContainer(ArrayContainer):
         all_series = [replace(series, warnings=series.warnings + doubts) for series, _ in found]
         super().__init__(all_series, [arrays for _, arrays in found])
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         try:
             return super().read(series, level, plane, channels, window)
         except InputError:

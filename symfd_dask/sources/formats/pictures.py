@@ -15,7 +15,7 @@ from symfd_dask.sources.formats.container import RGB, Level, Series, check_size,
 from symfd_dask.sources.formats.resolution import DPI_TAG, from_dots_per_inch, orientation_warnings
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 # Opened directly, because PIL.Image.open applies a size limit of its own, far below ours.
 _OPENERS: dict[bytes, Any] = {
@@ -94,17 +94,13 @@ class PictureContainer(ArrayContainer):
             + (f"Only the first of the picture's {frames} frames is read.",) * (frames > 1),
         )
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         with self._lock:
             if not self.arrays[0]:
                 self.arrays[0].append(np.atleast_3d(self._decode()))
         return super().read(series, level, plane, channels, window)
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         return self._valid[window]
 
     @cached_property
@@ -115,7 +111,7 @@ class PictureContainer(ArrayContainer):
             bits = np.frombuffer(zlib.decompressobj().decompress(file.read(), height * width // 8 + 1), np.uint8)
             return np.unpackbits(bits, bitorder="little")[: height * width].reshape(height, width).view(bool)
 
-    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+    def palette(self, series: int, plane: Plane) -> np.ndarray:
         return self._palette
 
     def _decode(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from symfd_dask.sources.sampling import resample
 from symfd_dask.storage.files import beside
 from symfd_dask.storage.locations import is_single_link, redact
 from symfd_dask.storage.text import decode_text, read_small_file
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 from symfd_dask.units import parse_number
 
 _MAX_BYTES = 64 * 10**6  # an .aux.xml may hold histograms and attribute tables
@@ -109,17 +109,13 @@ class _WithSidecars(Container):
             )
         self.series = [series if number == self.main else other for number, other in enumerate(image.series)]
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         return self._image.read(series, level, plane, channels, window)
 
-    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+    def palette(self, series: int, plane: Plane) -> np.ndarray:
         return self._image.palette(series, plane)
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         valid = np.ones((1, 1), bool)
         if self._image.series[series].masked:
             valid = self._image.read_valid(series, level, plane, channels, window)
@@ -141,7 +137,7 @@ class _WithSidecars(Container):
         return self._image.identity() | ({"mask file": self._mask.identity()} if self._mask else {})
 
 
-def _any_band(mask: Container, rows: slice, columns: slice) -> np.ndarray:
+def _any_band(mask: Container, window: Window) -> np.ndarray:
     layout = mask.series[0]
     bands = list(range(len(layout.channels)))
-    return np.asarray(mask.read(0, 0, (0,) * len(layout.plane_axes), bands, (rows, columns)).any(0))
+    return np.asarray(mask.read(0, 0, (0,) * len(layout.plane_axes), bands, window).any(0))

@@ -14,7 +14,7 @@ from symfd_dask.sources.formats.container import RGB, Container, Level, Series
 from symfd_dask.sources.formats.resolution import in_micrometres
 from symfd_dask.sources.formats.tiff import TiffContainer
 from symfd_dask.storage.locations import is_url
-from symfd_dask.tiling import Window, overlap, within
+from symfd_dask.tiling import Plane, Window, overlap, within
 
 _BLOCK = 256
 
@@ -57,9 +57,7 @@ class SlideContainer(Container):
             )
         ]  # fmt: skip
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         if self._slide.level_downsamples[level].is_integer():
             return self._region(level, window)[channels]
         # OpenSlide is asked in whole pixels of level 0, and interpolates. On a fixed grid it always does so alike.
@@ -141,16 +139,12 @@ class _SlideInTiff(Container):
             whole = replace(whole, name=pages.series[self.main].name)
         self.series[self.main : self.main + 1] = [replace(whole, whole=True)]
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         reader: Any = self._slide if series == self.main else self._pages
         return reader.read(series, level, plane, channels, window)
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         return self._pages.read_valid(series, level, plane, channels, window)
 
-    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+    def palette(self, series: int, plane: Plane) -> np.ndarray:
         return self._pages.palette(series, plane)

@@ -30,7 +30,7 @@ from symfd_dask.sources.formats.tiff_series import TiffSeries, reporting_damage
 from symfd_dask.sources.sampling import resample
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import is_url, redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 _ALPHA = (1, 2)  # ExtraSamples: associated and unassociated
 _DISPLAYS: dict[int, Any] = {colour.MIN_IS_WHITE: "inverted", colour.PALETTE: "palette"}
@@ -170,9 +170,7 @@ class TiffContainer(Container):
                 if end > page.parent.filehandle.size:
                     raise damaged(self.location, f"it ends before byte {end}")
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         layout, sizes = self.series[series], _sizes(self._stored[series])
         if layout.axes[: len(sizes)] == tuple(sizes) and "c" in sizes:  # each channel has its own pages
             positions = [layout.index(plane, channel, *window)[: len(sizes)] for channel in channels]
@@ -213,15 +211,13 @@ class TiffContainer(Container):
             picture.tag_v2.pop(274, None)  # Pillow would apply the orientation
             return np.asarray(picture.convert("RGB"))
 
-    def palette(self, series: int, plane: tuple[int, ...]) -> np.ndarray:
+    def palette(self, series: int, plane: Plane) -> np.ndarray:
         stored = self._stored[series]
         page = None if stored.is_truncated else self._page(stored, _page_number(stored, plane)[0])
         with self._segments.file_lock:  # each page has its own
             return colour.palette(page.aspage() if page else stored.keyframe)
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         layout, stored, valid = self.series[series], self._stored[series].levels[level], np.ones((1, 1), bool)
         for channel in channels if self._sparse[series] else ():
             sizes = _sizes(stored)
@@ -237,8 +233,8 @@ class TiffContainer(Container):
             valid = valid & resample(partial(self._read_mask, mask), mask.shape[-2:], size, window)
         return valid
 
-    def _read_mask(self, mask: TiffPage, rows: slice, columns: slice) -> np.ndarray:
-        return self._segments.read(mask, 0, [0], (rows, columns), sparse=True)[0] > 0
+    def _read_mask(self, mask: TiffPage, window: Window) -> np.ndarray:
+        return self._segments.read(mask, 0, [0], window, sparse=True)[0] > 0
 
     @property
     def members(self) -> list[str]:

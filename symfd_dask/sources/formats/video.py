@@ -17,7 +17,7 @@ from symfd_dask.sources.formats.container import RGB, Container, Level, Series, 
 from symfd_dask.sources.formats.resolution import UNEVEN, UNEVEN_TIMES, plane_steps
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 # Cameras write titles that are not UTF-8. Newer PyAV forgives them unasked, and has dropped the argument.
 _LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if "metadata_errors" in str(av.open.__doc__) else {}
@@ -142,9 +142,7 @@ class VideoContainer(Container):
             warnings=tuple(doubt for doubt, holds in doubts.items() if holds),
         )
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         return np.moveaxis(self._cache.get(plane, self._pixels, plane[0])[window][..., channels], -1, 0)
 
     def _pixels(self, number: int) -> np.ndarray:

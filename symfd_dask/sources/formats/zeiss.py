@@ -18,7 +18,7 @@ from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, u
 from symfd_dask.sources.formats.zeiss_scenes import Block, Scene
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Window, within
+from symfd_dask.tiling import Plane, Window, within
 
 _AXES = {"T": "t", "Z": "z", "H": "phase", "I": "illumination", "R": "rotation", "V": "view", "B": "block"}
 _LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6
@@ -116,9 +116,7 @@ class CziContainer(Container):
         times: list[float] = next((item.data().tolist() for item in stamps), [])
         return [] if times and _DATES[0] < times[0] < _DATES[1] and times[-1] - times[0] < 1 else times
 
-    def read(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         scene, layout = self._scenes[series], self.series[series]
         pixels = np.zeros((len(channels), *(part.stop - part.start for part in window)), layout.dtype)
         for target, channel in zip(pixels, channels, strict=True):
@@ -130,9 +128,7 @@ class CziContainer(Container):
                 ]
         return pixels
 
-    def read_valid(
-        self, series: int, level: int, plane: tuple[int, ...], channels: list[int], window: Window
-    ) -> np.ndarray:
+    def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         """By the finest blocks too, since those of the pyramid are painted in where nothing was scanned."""
         scene, shape = self._scenes[series], [part.stop - part.start for part in window]
         valid = np.ones(shape, bool)

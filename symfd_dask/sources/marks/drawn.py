@@ -14,7 +14,7 @@ from symfd_dask.sources.drawings.polygons import paint_polygon, rasterise
 from symfd_dask.sources.drawings.shapes import QUPATH, Drawing, Shape, bounds_of, touching
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.sheet import PATCH, Patch, Sheet
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 _REJECTING = {"not this", "not", "no", "negative", "background", "ignore"}
 _FRAMING = {"region", "roi"}
@@ -112,7 +112,7 @@ class DrawnMarks:
                 found[patch] = found.get(patch, False) or role != "regions"
         return found
 
-    def read(self, plane: tuple[int, ...], window: Window) -> Sheet:
+    def read(self, plane: Plane, window: Window) -> Sheet:
         sheet, (rows, columns) = Sheet.blank(window), window
         ys, xs = (np.arange(part.start, part.stop) + 0.5 for part in window)
         shown = drawn_plane(self._image.placement, plane, self._image.shape)

@@ -10,7 +10,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.sheet import PATCH, Patch, Sheet
 from symfd_dask.sources.masks.label_image import LabelImage
-from symfd_dask.tiling import Tiling, Window
+from symfd_dask.tiling import Plane, Tiling, Window
 
 _SCAN_TILE = 16 * PATCH
 _MOST_FINER = 8  # samples along a pixel, of marks that are finer than the image
@@ -47,23 +47,23 @@ class PaintedMarks(LabelImage):
     def _scanned(self) -> tuple[dict[Patch, bool], set[int]]:
         found, values = dict[Patch, bool](), set[int]()
         step = 2 ** int(np.clip(math.log2(1 / self._fineness), 0, math.log2(PATCH)))
-        for tile in Tiling(self._shape, _SCAN_TILE * step):
+        for tile in Tiling.regular(self._shape, _SCAN_TILE * step):
             if any(tile.plane) and not self._by_plane:  # a single plane marks the first
                 break
             labels = self._labels(tile.plane, tile.window, step)
             rows, columns = np.nonzero(labels)
             values |= set(np.unique(labels[rows, columns]).tolist())
-            corners = (np.array([rows, columns]).T * step + (tile.rows.start, tile.columns.start)) // PATCH
+            corners = (np.array([rows, columns]).T * step + tile.corner) // PATCH
             keys = np.unique(corners @ (2**31, 1))
             found |= {(tile.plane, key >> 31, key % 2**31): True for key in keys.tolist()}
         return found, values
 
-    def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        labels = super()._read(plane, rows, columns)
+    def _read(self, plane: Plane, window: Window) -> np.ndarray:
+        labels = super()._read(plane, window)
         if (
             self._coloured and self._image.layout.alpha is not None and not labels.any()
         ):  # a black brush on a layer
-            opaque = np.isfinite(self._image.with_channel(0).read(plane, rows, columns))
+            opaque = np.isfinite(self._image.with_channel(0).read(plane, window))
             labels = labels + opaque * (opaque.mean() < 0.5)
         changing = np.count_nonzero((labels[:, 1:] != labels[:, :-1]) & (labels[:, 1:] != 0))
         if labels.size > 1000 and changing > _BUSY * labels.size:
@@ -76,7 +76,7 @@ class PaintedMarks(LabelImage):
             labels = np.where(np.isin(labels, values[named]), -1, labels)
         return labels
 
-    def _labels(self, plane: tuple[int, ...], window: Window, step: int = 1) -> np.ndarray:
+    def _labels(self, plane: Plane, window: Window, step: int = 1) -> np.ndarray:
         ys, xs = (centres[::step] for centres in self.placement.centres(window))
         labels, finer = self.inside_at(plane, ys, xs), min(math.ceil(self._fineness - 0.01), _MOST_FINER)
         if finer < 2:
@@ -90,7 +90,7 @@ class PaintedMarks(LabelImage):
         touched = np.where(blocks.min((1, 3)) < 0, -1, blocks.max((1, 3)))
         return touched if np.count_nonzero(touched) > _THIN * np.count_nonzero(labels) else labels
 
-    def read(self, plane: tuple[int, ...], window: Window) -> Sheet:
+    def read(self, plane: Plane, window: Window) -> Sheet:
         sheet = Sheet.blank(window)
         if any(plane) and not self._by_plane:
             return sheet

@@ -14,7 +14,7 @@ from symfd_dask.sources.image import open_mask_image
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.sampling import sample
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Tiling, Window
+from symfd_dask.tiling import Plane, Tiling, Window, shifted
 from symfd_dask.units import micrometres_per
 
 _SHAPE_TOLERANCE = 0.02
@@ -120,12 +120,8 @@ class ImageMask:
             size = np.ceil(grid.max(1, initial=0).clip(0, size)).astype(int) - corner
             if size.min() <= 0:
                 raise InputError(f"{self._name} lies beside the image, by the coordinates of the two.")
-        for tile in Tiling((*self._image.shape[:-2], *size.tolist()), _SEARCH_TILE):
-            window = (
-                slice(part.start + at, part.stop + at)
-                for part, at in zip(tile.window, corner.tolist(), strict=True)
-            )
-            inside = self._read(tile.plane, *window)
+        for tile in Tiling.regular((*self._image.shape[:-2], *size.tolist()), _SEARCH_TILE):
+            inside = self._read(tile.plane, shifted(tile.window, corner.tolist()))
             has_inside, has_outside = has_inside or bool(inside.any()), has_outside or not inside.all()
             if has_inside and has_outside:
                 return
@@ -146,14 +142,14 @@ class ImageMask:
             record["reading"] += [f"placed at {np.round(corners, 2).ravel().tolist()}"]
         return record
 
-    def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        values = self._image.read(plane, rows, columns)
+    def _read(self, plane: Plane, window: Window) -> np.ndarray:
+        values = self._image.read(plane, window)
         return (values != 0) & (values == values)
 
-    def inside(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def inside(self, plane: Plane, window: Window) -> np.ndarray:
         return self.inside_at(plane, *self.placement.centres(window))
 
-    def inside_at(self, plane: tuple[int, ...], ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    def inside_at(self, plane: Plane, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         """What `_read` gives at a grid of full-resolution coordinates, and 0 beyond the mask."""
         height, width = self._image.shape[-2:]
         read = partial(self._read, plane if self._by_plane else (0,) * len(self._image.plane_axes))

@@ -9,7 +9,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.sources.image import open_mask_image
 from symfd_dask.sources.masks.image_mask import ImageMask
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Tiling
+from symfd_dask.tiling import Plane, Tiling, Window
 
 _SEARCH_TILE = 2048
 _COLOUR = 2**24  # added to a packed colour, to tell it from a grey value
@@ -34,7 +34,7 @@ class LabelImage(ImageMask):
         self._coloured = len(self._image.mixture.samples) > 1
         if self._coloured and not (self._image.layout.colour and self._image.layout.dtype == np.uint8):
             raise InputError(f"{self._name} has several channels. It must have one, or be 8-bit colour.")
-        self.tiling = Tiling(self._image.shape, _SEARCH_TILE)
+        self.tiling = Tiling.regular(self._image.shape, _SEARCH_TILE)
 
     @staticmethod
     def _refuse_lossy(source: Any) -> None:
@@ -45,7 +45,7 @@ class LabelImage(ImageMask):
 
     def labels_in(self, index: int) -> np.ndarray:
         """The labels in one tile of `tiling`."""
-        values = self._read(self.tiling[index].plane, *self.tiling[index].window).ravel()
+        values = self._read(self.tiling[index].plane, self.tiling[index].window).ravel()
         return np.unique(values[np.append(True, values[1:] != values[:-1]) & (values != 0)])
 
     @property
@@ -62,12 +62,12 @@ class LabelImage(ImageMask):
             return list(map(str, labels.tolist()))
         return [f"#{label - _COLOUR if label >= _COLOUR else label * 0x010101:06x}" for label in labels.tolist()]
 
-    def _read(self, plane: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+    def _read(self, plane: Plane, window: Window) -> np.ndarray:
         if self._coloured:
-            bands = (self._image.with_channel(band).read(plane, rows, columns) for band in range(3))
+            bands = (self._image.with_channel(band).read(plane, window) for band in range(3))
             red, green, blue = (np.nan_to_num(band).astype(np.int64) for band in bands)
             return np.where((red == green) & (green == blue), red, _COLOUR | red << 16 | green << 8 | blue)
-        values = np.nan_to_num(self._image.read(plane, rows, columns), posinf=0.5, neginf=0.5)
+        values = np.nan_to_num(self._image.read(plane, window), posinf=0.5, neginf=0.5)
         if values.dtype.kind == "f" and (values % 1).any():
             raise InputError(f"{self._name} has values that are not whole numbers, so they name no regions.")
         return values.astype(np.int64)

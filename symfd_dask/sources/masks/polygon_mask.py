@@ -14,7 +14,7 @@ from symfd_dask.sources.drawings.shapes import annotations
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.runs import Runs
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Plane, Window
 
 _ROWS_AT_ONCE = 4096
 
@@ -45,10 +45,10 @@ class PolygonMask:
         content += repr(roles).encode() if any(map(any, roles)) else b""
         return {"kind": "polygons", "checksum": hashlib.sha256(content).hexdigest()[:32]}
 
-    def inside(self, plane: tuple[int, ...], window: Window) -> np.ndarray:
+    def inside(self, plane: Plane, window: Window) -> np.ndarray:
         return self.inside_at(plane, *self.placement.centres(window))
 
-    def inside_at(self, plane: tuple[int, ...], ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    def inside_at(self, plane: Plane, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         """At a grid of full-resolution coordinates."""
         return np.ascontiguousarray(self._runs(drawn_plane(self.placement, plane, self._shape), ys, xs).painted())
 

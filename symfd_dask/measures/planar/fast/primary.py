@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper
-from symfd_dask.measures.fast.coefficients import Mixer
-from symfd_dask.measures.fast.simd import (
+from symfd_dask.measures.planar.fast.coefficients import Mixer
+from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     absolute,
     element,
@@ -15,7 +15,7 @@ from symfd_dask.measures.fast.simd import (
     store,
     where_greater,
 )
-from symfd_dask.measures.fits import ROUNDING_FLOOR
+from symfd_dask.measures.planar.matches import ROUNDING_FLOOR
 
 EDGE, SIZED, TENSOR = range(3)  # SIZED is a ridge or a disc
 # The columns of the table of candidates; a row fills one vector.

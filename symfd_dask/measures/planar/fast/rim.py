@@ -3,11 +3,11 @@
 import numpy as np
 
 from symfd_dask.compiled import lean_kernel
-from symfd_dask.measures.fast.coefficients import Mixer, move_to
-from symfd_dask.measures.fast.primary import HEIGHT, POSITION, SCALE, parabola_peak
-from symfd_dask.measures.fast.responses import Responses
-from symfd_dask.measures.fast.simd import BLOCK
-from symfd_dask.measures.fits import RIM_REACH
+from symfd_dask.measures.planar.fast.coefficients import Mixer, move_to
+from symfd_dask.measures.planar.fast.primary import HEIGHT, POSITION, SCALE, parabola_peak
+from symfd_dask.measures.planar.fast.responses import Responses
+from symfd_dask.measures.planar.fast.simd import BLOCK
+from symfd_dask.measures.planar.matches import RIM_REACH
 
 
 @lean_kernel

@@ -1,8 +1,4 @@
-"""One NumPy block in, maps out, a cell at a time.
-
-Cells are squares of a fixed size, counted from the block's corner. Blocks that start on the
-image's own grid of cells therefore repeat the same arithmetic, and agree to the last bit.
-"""
+"""The maps of one cell: its holes are filled, it is centred, and an engine finds the matches."""
 
 import itertools
 import math
@@ -11,18 +7,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from symfd_dask.measures import reference
 from symfd_dask.measures.detectors import Detector, SingleDetector
-from symfd_dask.measures.fast import engine as fast
-from symfd_dask.measures.fast.basis import steps_of
-from symfd_dask.measures.fits import Fits
 from symfd_dask.measures.holes import fill_holes
 from symfd_dask.measures.learned.curves import LEAST_MEASURE, Candidates
-from symfd_dask.measures.maps import blank_maps
+from symfd_dask.measures.planar import reference
+from symfd_dask.measures.planar.fast import engine as fast
+from symfd_dask.measures.planar.fast.basis import steps_of
+from symfd_dask.measures.planar.matches import Matches
 from symfd_dask.molecules.bank import Bank
 from symfd_dask.molecules.support import kernels
-
-ENGINES = ("fast", "numpy")
 
 
 def cell_size(detector: Detector, engine: str) -> int:
@@ -38,39 +31,11 @@ def _finest_step(bank: Bank) -> int:
     return min(min(steps_of(family)) for family in bank.families)
 
 
-def chunk_side(detector: Detector, engine: str, tile: int) -> int:
-    """The side of the chunks that a tile is measured in: whole cells, and no thinner than the halo."""
-    cell = cell_size(detector, engine)
-    return tile if tile % cell == 0 and tile >= detector.halo else cell * math.ceil(detector.halo / cell)
-
-
-def measure_block(
-    block: np.ndarray, detector: Detector, engine: str, wanted: np.ndarray | None = None
-) -> np.ndarray:
-    """The stacked maps of a block's interior, which lies `detector.halo` inside its border.
-
-    Every `min_contrast` must be a number. `wanted` limits the work to some of the interior.
-    """
-    periodic = detector.parts[0].support is None
-    halo = 0 if periodic else detector.halo
-    height, width = (size - 2 * halo for size in block.shape)
-    cell = max(height, width) if periodic else cell_size(detector, engine)
-    stack = blank_maps(detector.map_names, (height, width))
-    for top, left in itertools.product(range(0, height, cell), range(0, width, cell)):
-        inside = np.s_[top : top + cell, left : left + cell]
-        if wanted is not None and not wanted[inside].any():
-            continue
-        window = block[top : top + cell + 2 * halo, left : left + cell + 2 * halo]
-        allowed = None if wanted is None else wanted[inside]
-        _measure_cell(window, halo, detector, engine, allowed, stack[:, *inside])
-    return stack
-
-
-def is_blank(block: np.ndarray, detector: Detector) -> bool:
-    """Whether the block's intensity range is too small to hold any feature."""
-    if block.dtype.kind != "f":
-        return all(_too_faint(float(block.max()) - float(block.min()), part) for part in detector.parts)
-    spread = float(np.fmax.reduce(block, None)) - float(np.fmin.reduce(block, None))
+def is_blank(pixels: np.ndarray, detector: Detector) -> bool:
+    """Whether the range of some pixels is too small to hold any feature."""
+    if pixels.dtype.kind != "f":
+        return all(_too_faint(float(pixels.max()) - float(pixels.min()), part) for part in detector.parts)
+    spread = float(np.fmax.reduce(pixels, None)) - float(np.fmin.reduce(pixels, None))
     return math.isnan(spread) or all(_too_faint(spread, part) for part in detector.parts)
 
 
@@ -106,14 +71,15 @@ def _complete(window: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray 
     return fill_holes(window.astype(np.float64), valid), low, high - low, valid
 
 
-def _measure_cell(
+def measure_cell(
     window: np.ndarray,
-    halo: int,
     detector: Detector,
     engine: str,
     allowed: np.ndarray | None,
     maps: np.ndarray,
 ) -> None:
+    """Write into the cell's stacked, blank `maps`, where it is `allowed`. `window` has the halo too."""
+    halo = (len(window) - maps.shape[1]) // 2
     window, low, spread, valid = _complete(window)
     if valid is not None:
         interior = valid[halo : halo + maps.shape[1], halo : halo + maps.shape[2]]
@@ -125,14 +91,16 @@ def _measure_cell(
     unit = _centred(window, low, spread, engine)
     for part in parts:
         spare = halo - (part.halo if halo else 0)
-        own = unit[spare : unit.shape[0] - spare, spare : unit.shape[1] - spare]
-        fits = (_rescored if part.rescores else _fit)(own, part, spread, engine, cell_size(detector, engine))
-        values, where = fits.values(part.bank, spread), (fits.rows, fits.columns)
+        trimmed = unit[spare : unit.shape[0] - spare, spare : unit.shape[1] - spare]
+        matches = (_rescored if part.rescores else _match)(
+            trimmed, part, spread, engine, cell_size(detector, engine)
+        )
+        values, where = matches.values(part.bank, spread), (matches.rows, matches.columns)
         if allowed is not None or part is not parts[0]:
             wins = values["measure"] > maps[0][where]
             wins &= True if allowed is None else allowed[where]
             values = {name: value[wins] for name, value in values.items()}
-            where = (fits.rows[wins], fits.columns[wins])
+            where = (matches.rows[wins], matches.columns[wins])
         for plane, name in zip(maps, detector.map_names, strict=True):
             plane[where] = values[name]
 
@@ -145,36 +113,37 @@ def _centred(window: np.ndarray, low: float, spread: float, engine: str) -> np.n
     return unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
 
 
-def _fit(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Fits:
+def _match(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Matches:
     beta = detector.beta / spread
-    return fast.fit(unit, detector, beta, cell) if engine == "fast" else reference.fit(unit, detector, beta)
+    return fast.match(unit, detector, beta, cell) if engine == "fast" else reference.match(unit, detector, beta)
 
 
 def _proposed(
     unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int
-) -> tuple[Fits, Candidates]:
+) -> tuple[Matches, Candidates]:
     """What the method finds in a cell and in the context around it."""
     halo, side, found = detector.bank.halo, cell // 2 + 2 * detector.context.reach, []
     inner = unit[halo:-halo, halo:-halo]
     for top, left in itertools.product(*(range(0, size, side) for size in inner.shape)):
         quarter = unit[top : top + side + 2 * halo, left : left + side + 2 * halo]
-        fits = _fit(quarter, detector, spread, engine, side)
-        found.append(fits.take(np.flatnonzero(fits.measure > LEAST_MEASURE), top, left))
-    fits = Fits.joined(found)
-    return fits, Candidates.of(inner, fits, detector, (float(detector.min_contrast) or 1e-6 * spread) / spread)
+        matches = _match(quarter, detector, spread, engine, side)
+        found.append(matches.take(np.flatnonzero(matches.measure > LEAST_MEASURE), top, left))
+    matches = Matches.joined(found)
+    return matches, Candidates.of(
+        inner, matches, detector, (float(detector.min_contrast) or 1e-6 * spread) / spread
+    )
 
 
-def _rescored(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Fits:
+def _rescored(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Matches:
     assert detector.model
-    fits, candidates = _proposed(unit, detector, spread, engine, cell)
+    matches, candidates = _proposed(unit, detector, spread, engine, cell)
     (kept, scores), margin = candidates.scores(detector.model.networks), 2 * detector.context.reach
-    return replace(fits.take(kept, -margin, -margin), measure=scores)
+    return replace(matches.take(kept, -margin, -margin), measure=scores)
 
 
 def propose(window: np.ndarray, detector: SingleDetector) -> Candidates:
     """What the model of a curve detector is shown in a window of up to a cell, with its halo."""
     window, low, spread = _complete(window)[:3]
     spread = spread or 1.0
-    return _proposed(_centred(window, low, spread, "fast"), detector, spread, "fast", cell_size(detector, "fast"))[
-        1
-    ]
+    unit = _centred(window, low, spread, "fast")
+    return _proposed(unit, detector, spread, "fast", cell_size(detector, "fast"))[1]

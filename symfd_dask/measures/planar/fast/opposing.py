@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.fast.basis import Basis
-from symfd_dask.measures.fast.coefficients import Mixer, move_to
-from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, EXPECTED, FAINTEST, POSITION
-from symfd_dask.measures.fast.responses import Responses
-from symfd_dask.measures.fast.simd import (
+from symfd_dask.measures.planar.fast.basis import Basis
+from symfd_dask.measures.planar.fast.coefficients import Mixer, move_to
+from symfd_dask.measures.planar.fast.primary import DIRECTION, EVIDENCE, EXPECTED, FAINTEST, POSITION
+from symfd_dask.measures.planar.fast.responses import Responses
+from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     LANES,
     absolute,
@@ -22,7 +22,7 @@ from symfd_dask.measures.fast.simd import (
     store,
     total,
 )
-from symfd_dask.measures.fits import DISC_FORGIVEN
+from symfd_dask.measures.planar.matches import DISC_FORGIVEN
 
 _SUMS = 4  # so that one product need not wait for the last
 

@@ -3,14 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from symfd_dask.errors import InputError
-from symfd_dask.measures.block import cell_size
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.measures.fast.basis import steps_of
-from symfd_dask.measures.fast.filtering import transform_size
-from symfd_dask.measures.fast.grids import node_count
+from symfd_dask.measures.planar.cells import cell_size
+from symfd_dask.measures.planar.fast.basis import steps_of
+from symfd_dask.measures.planar.fast.filtering import transform_size
+from symfd_dask.measures.planar.fast.grids import node_count
 from symfd_dask.molecules.bank import Family
-from symfd_dask.units import format_bytes
 
 _SAMPLE_BYTES = 130_000  # for comparing one molecule's spectrum with the others'
 _MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
@@ -77,12 +75,3 @@ def rank_bounds(family: Family) -> dict[int, int]:
         scales = min(len(sigmas), 3 * math.log2(sigmas[0] / sigmas[-1]) + 3)
         bounds[step] = math.ceil(scales * min(len(family.directions), 64)) + 1
     return bounds
-
-
-def check_bank_fits(detector: Detector, engine: str, memory: int) -> None:
-    needed = footprint(detector, engine).least
-    if needed > memory:
-        raise InputError(
-            f"The bank needs about {format_bytes(needed)} of memory, but there is {format_bytes(memory)}. Use a "
-            "coarser level of the image, lower max_width or orientations, or raise min_width."
-        )

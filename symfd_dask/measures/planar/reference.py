@@ -11,7 +11,14 @@ import numpy as np
 import scipy.fft
 
 from symfd_dask.measures.detectors import Blobs, SingleDetector
-from symfd_dask.measures.fits import DISC_FORGIVEN, DISC_PENALTIES, POLARITY_SIGNS, RIM_REACH, ROUNDING_FLOOR, Fits
+from symfd_dask.measures.planar.matches import (
+    DISC_FORGIVEN,
+    DISC_PENALTIES,
+    POLARITY_SIGNS,
+    RIM_REACH,
+    ROUNDING_FLOOR,
+    Matches,
+)
 from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank, Family
 from symfd_dask.molecules.support import kernels
 
@@ -26,7 +33,7 @@ class _Best:
     turn: np.ndarray
 
 
-def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
+def match(window: np.ndarray, detector: SingleDetector, beta: float) -> Matches:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
     bank = detector.bank
     best = _most_significant(window, bank, detector.searched_scales)
@@ -60,7 +67,7 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float) -> Fits:
     if getattr(detector, "drop_end_scales", False):
         keep &= (best.scale > 0) & (best.scale < bank.scales - 1)
     rows, columns = np.nonzero(keep)
-    return Fits(rows, columns, *(item[keep] for item in (measure, best.direction, best.turn, scale, height)))
+    return Matches(rows, columns, *(item[keep] for item in (measure, best.direction, best.turn, scale, height)))
 
 
 def _most_significant(window: np.ndarray, bank: Bank, scales: tuple[int, ...]) -> _Best:

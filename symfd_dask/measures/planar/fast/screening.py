@@ -10,12 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.fast.coefficients import Mixer, fill_sums, fill_table, table_for
-from symfd_dask.measures.fast.opposing import ByDirection, curve_opposition
-from symfd_dask.measures.fast.primary import DIRECTION, EVIDENCE, POSITION, WORK_ROWS, Rules, larger, search_block
-from symfd_dask.measures.fast.responses import Responses, fetch, widen
-from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import (
+from symfd_dask.measures.planar.fast.coefficients import Mixer, fill_sums, fill_table, table_for
+from symfd_dask.measures.planar.fast.opposing import ByDirection, curve_opposition
+from symfd_dask.measures.planar.fast.primary import (
+    DIRECTION,
+    EVIDENCE,
+    POSITION,
+    WORK_ROWS,
+    Rules,
+    larger,
+    search_block,
+)
+from symfd_dask.measures.planar.fast.responses import Responses, fetch, widen
+from symfd_dask.measures.planar.fast.scratch import scratch
+from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     LANES,
     absolute,

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.fast.basis import Basis, Level, spectra_of, waves_of
-from symfd_dask.measures.fast.fft import Transform, cheapest_size, inverse, plan_transform
-from symfd_dask.measures.fast.grids import BEFORE, Pyramid, node_count, round_trip_gain
-from symfd_dask.measures.fast.responses import Responses, lay_out, level_values
-from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import (
+from symfd_dask.measures.planar.fast.basis import Basis, Level, spectra_of, waves_of
+from symfd_dask.measures.planar.fast.fft import Transform, cheapest_size, inverse, plan_transform
+from symfd_dask.measures.planar.fast.grids import BEFORE, Pyramid, node_count, round_trip_gain
+from symfd_dask.measures.planar.fast.responses import Responses, lay_out, level_values
+from symfd_dask.measures.planar.fast.scratch import scratch
+from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     LANES,
     element,

@@ -18,7 +18,7 @@ RIM_REACH = 3  # how many rim steps a disc's width may move from the primary mol
 
 
 @dataclass(frozen=True)
-class Fits:
+class Matches:
     """The ideal feature that fits best, at each pixel whose measure is positive."""
 
     rows: np.ndarray
@@ -30,13 +30,13 @@ class Fits:
     height: np.ndarray  # signed as the molecule of θ* sees it
 
     @classmethod
-    def joined(cls, parts: "list[Fits]") -> "Fits":
+    def joined(cls, parts: "list[Matches]") -> "Matches":
         return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
 
-    def take(self, chosen: np.ndarray, down: int = 0, right: int = 0) -> "Fits":
+    def take(self, chosen: np.ndarray, down: int = 0, right: int = 0) -> "Matches":
         """Some of them, moved."""
         rows, columns, *rest = (getattr(self, item.name)[chosen] for item in fields(self))
-        return Fits(rows.astype(np.int64) + down, columns.astype(np.int64) + right, *rest)
+        return Matches(rows.astype(np.int64) + down, columns.astype(np.int64) + right, *rest)
 
     def values(self, bank: Bank, intensity_scale: float) -> dict[str, np.ndarray]:
         """The maps' values at these pixels."""

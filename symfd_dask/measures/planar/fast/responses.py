@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper
-from symfd_dask.measures.fast.basis import Level
-from symfd_dask.measures.fast.grids import BEFORE, TAPS, interpolator, node_count
-from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import (
+from symfd_dask.measures.planar.fast.basis import Level
+from symfd_dask.measures.planar.fast.grids import BEFORE, TAPS, interpolator, node_count
+from symfd_dask.measures.planar.fast.scratch import scratch
+from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     LANES,
     element,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.disk_cache import cached_on_disk
-from symfd_dask.measures.fast.grids import coarsest_step
+from symfd_dask.measures.planar.fast.grids import coarsest_step
 from symfd_dask.molecules.bank import Family
 from symfd_dask.molecules.support import kernels
 

@@ -9,16 +9,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from symfd_dask.measures.detectors import Blobs, SingleDetector
-from symfd_dask.measures.fast import opposing, primary, screening
-from symfd_dask.measures.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
-from symfd_dask.measures.fast.coefficients import Mixer, mixer, table_for
-from symfd_dask.measures.fast.filtering import Spectra, respond, spectra
-from symfd_dask.measures.fast.grids import Pyramid
-from symfd_dask.measures.fast.responses import Responses
-from symfd_dask.measures.fast.rim import refine_widths
-from symfd_dask.measures.fast.scratch import scratch
-from symfd_dask.measures.fast.simd import BLOCK, LANES
-from symfd_dask.measures.fits import DISC_PENALTIES, POLARITY_SIGNS, Fits
+from symfd_dask.measures.planar.fast import opposing, primary, screening
+from symfd_dask.measures.planar.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
+from symfd_dask.measures.planar.fast.coefficients import Mixer, mixer, table_for
+from symfd_dask.measures.planar.fast.filtering import Spectra, respond, spectra
+from symfd_dask.measures.planar.fast.grids import Pyramid
+from symfd_dask.measures.planar.fast.responses import Responses
+from symfd_dask.measures.planar.fast.rim import refine_widths
+from symfd_dask.measures.planar.fast.scratch import scratch
+from symfd_dask.measures.planar.fast.simd import BLOCK, LANES
+from symfd_dask.measures.planar.matches import DISC_PENALTIES, POLARITY_SIGNS, Matches
 from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank
 
 _SMALLEST_SIDE = 64
@@ -112,7 +112,7 @@ def _finish_blobs(
     return count
 
 
-def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Fits:
+def match(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Matches:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
     bank, rules, image = detector.bank, _rules(detector), Pyramid(window, detector.bank.halo)
     height, width = image.shape
@@ -135,7 +135,7 @@ def fit(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) ->
     column = strip * LANES + position % LANES
     inside = (row < height) & (column < width)  # strips and blocks may overhang the cell
     kept = np.compress(inside, kept, 0)
-    return Fits(
+    return Matches(
         rows=row[inside],
         columns=column[inside],
         measure=kept[:, primary.EVIDENCE] / kept[:, primary.EXPECTED],
