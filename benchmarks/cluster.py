@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 import symfd_dask as sfd
 from benchmarks.report import table
-from symfd_dask.pipeline.schedulers import ClusterScheduler
+from symfd_dask.pipeline.executors.schedulers import ClusterScheduler
 
 _LOCAL = {"n_workers": 2, "host": "127.0.0.1", "dashboard_address": None}
 

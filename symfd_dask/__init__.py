@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from symfd_dask.measures.maps import Maps
     from symfd_dask.measures.presets import preset, presets
     from symfd_dask.measures.signal import edge_measure_1d
-    from symfd_dask.objects.extract import Objects, extract
+    from symfd_dask.objects.extract import Objects
     from symfd_dask.pipeline.batch import run_batch
     from symfd_dask.pipeline.coefficients import coefficients
     from symfd_dask.pipeline.detect import detect
-    from symfd_dask.pipeline.planning import Plan
+    from symfd_dask.pipeline.objects import extract
+    from symfd_dask.pipeline.plan import Plan
     from symfd_dask.pipeline.run import plan, run
     from symfd_dask.pipeline.summarize import summarize
     from symfd_dask.pipeline.trial import Look, Trial
@@ -38,26 +39,27 @@ if TYPE_CHECKING:
 # Names load on first use, so that `symfd --help` does not wait for Dask or numba.
 _HOMES = {
     "exporting": ["export"],
-    "sources.image": ["Image", "open_image"],
-    "results.result": ["Result", "open_result"],
+    "fitting.fit": ["fit"],
+    "fitting.report": ["FitReport"],
+    "measures.coefficients": ["Coefficients"],
+    "measures.config": ["load_config", "save_config"],
     "measures.detectors": ["Blobs", "Edges", "Ridges", "Strongest"],
     "measures.maps": ["Maps"],
     "measures.presets": ["preset", "presets"],
     "measures.signal": ["edge_measure_1d"],
-    "objects.extract": ["Objects", "extract"],
+    "objects.extract": ["Objects"],
     "pipeline.batch": ["run_batch"],
-    "measures.config": ["load_config", "save_config"],
-    "fitting.fit": ["fit"],
-    "fitting.report": ["FitReport"],
-    "results.describe": ["describe"],
-    "measures.coefficients": ["Coefficients"],
     "pipeline.coefficients": ["coefficients"],
-    "pipeline.trial": ["Look", "Trial"],
     "pipeline.detect": ["detect"],
-    "pipeline.planning": ["Plan"],
+    "pipeline.objects": ["extract"],
+    "pipeline.plan": ["Plan"],
     "pipeline.run": ["plan", "run"],
     "pipeline.summarize": ["summarize"],
+    "pipeline.trial": ["Look", "Trial"],
     "pipeline.verify": ["verify"],
+    "results.describe": ["describe"],
+    "results.result": ["Result", "open_result"],
+    "sources.image": ["Image", "open_image"],
 }
 
 __all__ = [

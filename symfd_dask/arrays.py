@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,19 +27,32 @@ def check_pixels(shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise InputError(f"The image must hold real numbers, but its type is {dtype}.")
 
 
-def refuse_array_expressions() -> None:
-    """Their graphs have no layers, which runs and lazy maps are built from."""
-    import dask.array
-
-    if dask.array.array_expr_enabled():
-        raise InputError(
-            "Dask's array expressions are not supported yet. Turn array.query-planning off before Dask is "
-            "imported, as with DASK_ARRAY__QUERY_PLANNING=False."
-        )
-
-
 def without_mask(pixels: np.ndarray) -> np.ndarray:
     """A masked array as floats with NaN where it is masked; any other array as it is."""
     if isinstance(pixels, np.ma.MaskedArray):
         return np.ma.filled(pixels.astype(np.result_type(pixels.dtype, np.float32)), np.nan)
     return np.asarray(pixels)
+
+
+def as_delayed(array: Any) -> Any:
+    """A Dask array as one delayed value. With array expressions, Dask has no conversion of its own."""
+    from dask.delayed import Delayed
+
+    key = f"whole-{array.name}"
+    return Delayed(key, {**array.__dask_graph__(), key: (np.block, array.__dask_keys__())})
+
+
+def array_of_tasks(
+    graph: dict[Any, Any], name: str, keys: list[Any], chunks: tuple[tuple[int, ...], ...], dtype: Any
+) -> Any:
+    """A Dask array whose blocks, in reading order, are the values of some keys of a graph."""
+    import dask.array as da
+    from dask.core import flatten
+    from dask.task_spec import Alias
+
+    template = da.empty(tuple(map(sum, chunks)), chunks=chunks, dtype=dtype).map_blocks(
+        np.asarray, name=name, dtype=dtype
+    )
+    rebuild, arguments = template.__dask_postpersist__()
+    pairs = zip(flatten(template.__dask_keys__()), keys, strict=True)
+    return rebuild(graph | {block: Alias(block, key) for block, key in pairs}, *arguments)

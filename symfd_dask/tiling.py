@@ -187,3 +187,43 @@ def assembled(window: Window, pieces: Iterable[tuple[Window, np.ndarray]]) -> np
             pixels[leading + within(shared, window)] = values[leading + within(shared, span)]
     assert pixels is not None
     return pixels
+
+
+FAN_IN = 8  # how many children a node of `Bands` has
+
+
+class Bands:
+    """A tree over the tiles, in which what crosses their seams is joined. Its leaves are bands of whole rows."""
+
+    def __init__(self, tiling: Tiling) -> None:
+        self._across, self._rows = tiling.across, len(tiling) // tiling.across
+        self._height = max(FAN_IN // tiling.across, 1)
+        self.nodes = [-(-self._rows // self._height)]  # how many each level has
+        while self.nodes[-1] > 1:
+            self.nodes.append(-(-self.nodes[-1] // FAN_IN))
+
+    def __len__(self) -> int:
+        return self.nodes[0]
+
+    def rows(self, band: int) -> range:
+        return range(band * self._height, min((band + 1) * self._height, self._rows))
+
+    def tiles(self, row: int) -> range:
+        return range(row * self._across, (row + 1) * self._across)
+
+    def band_of(self, row: Any) -> Any:
+        return row // self._height
+
+    def below(self, level: int, node: int) -> range:
+        """The nodes that a node joins; for a band, its tiles."""
+        if level:
+            return range(node * FAN_IN, min((node + 1) * FAN_IN, self.nodes[level - 1]))
+        return range(self.rows(node).start * self._across, self.rows(node).stop * self._across)
+
+    def above(self, band: int) -> list[tuple[int, int]]:
+        """The (level, node) of each join that may complete an object of a band."""
+        return [(level, band // FAN_IN**level) for level in range(len(self.nodes))]
+
+    def starting_with(self, band: int) -> list[tuple[int, int]]:
+        """Those of them whose first band it is."""
+        return [(level, node) for level, node in self.above(band) if band % FAN_IN**level == 0]

@@ -101,3 +101,7 @@ def format_bytes(count: float) -> str:
     """A byte count in decimal units, to three digits."""
     power = min(int(math.log10(max(count * 1.0005, 1)) // 3), 4)
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.accuracy import applications, scenes
 from benchmarks.report import machine
 from symfd_dask.evaluation import SCENES
-from symfd_dask.pipeline.resources import available_cores
+from symfd_dask.pipeline.executors.resources import available_cores
 
 
 def main() -> None:

@@ -33,8 +33,8 @@ def _detect(options: Namespace) -> int:
     load("pipeline.run")
     if options.preview:
         load("plotting")
-    from symfd_dask.pipeline.connecting import connected
-    from symfd_dask.pipeline.planning import Limits
+    from symfd_dask.pipeline.executors.cluster import connected
+    from symfd_dask.pipeline.executors.resources import checked_memory, checked_workers
     from symfd_dask.sources.formats.ndtiff import stacks_folder
     from symfd_dask.sources.listing import is_batch
 
@@ -45,7 +45,9 @@ def _detect(options: Namespace) -> int:
     if options.preview and options.part:
         raise InputError("--preview needs a finished result; run 'symfd preview' afterwards.")
     if options.dry_run:
-        with connected(options.scheduler, Limits.of(options.tile, options.workers, options.memory)) as client:
+        with connected(
+            options.scheduler, checked_workers(options.workers), checked_memory(options.memory)
+        ) as client:
             return _dry_run(options, detector, planned | {"client": client}, batch)
     planned |= {name: getattr(options, name) for name in ("zarr_format", "part", "overwrite")}
     planned |= {"objects": not options.no_objects, "progress": not options.quiet}

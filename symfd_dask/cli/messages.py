@@ -30,7 +30,7 @@ def run_summary(summary: dict[str, Any]) -> str:
 
 
 def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
-    from symfd_dask.objects.lines import is_oblong
+    from symfd_dask.objects.directions import is_oblong
 
     count = figures["objects"]
     words = [f"Found {format_count(count, feature)}" if count else f"Found no {feature}"]

@@ -14,11 +14,11 @@ from symfd_dask.fitting.scoring import Counts, count_blobs, merit
 from symfd_dask.fitting.training import drawn_samples, presumed_unwanted, train
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.model import Model, Network
-from symfd_dask.objects.extract import extract
-from symfd_dask.objects.outlines.choosing import Proposal
-from symfd_dask.objects.outlines.stars import Stars, box, depth, paint_stars, wedges
+from symfd_dask.objects.blobs.stars.polygons import Stars, box, depth, paint_stars, wedges
+from symfd_dask.objects.blobs.stars.proposing import Proposal
 from symfd_dask.objects.settings import Settings
 from symfd_dask.pipeline.detect import detect
+from symfd_dask.pipeline.objects import extract
 
 _MATCH, _MATCH_SOFTNESS = 0.5, 0.07  # an outline is right from this intersection over union
 _START = {"threshold": 0.35, "scale": 1.0}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -13,20 +13,19 @@ from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Channel, Marked
 from symfd_dask.fitting.truth import Truth, centroids, interpret, settle_doubts
 from symfd_dask.fitting.windows import Site, evenly, nothing_marked
-from symfd_dask.pipeline.resources import available_cores
+from symfd_dask.pipeline.executors.resources import available_cores
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.painted import PaintedMarks
 from symfd_dask.sources.marks.sheet import Sheet
+from symfd_dask.storage.retries import Value
 from symfd_dask.tiling import Tiling, Window, within
-
-Result = TypeVar("Result")
 
 MARGIN = 64  # pixels around a site, unless the features are wider
 _HELD_OUT = 4  # one in this many
 _POINT_RADIUS = 0.55  # in widths: how close a blob must be to its point
 
 
-def in_parallel(function: Callable[..., Result], *items: Iterable[Any]) -> list[Result]:
+def in_parallel(function: Callable[..., Value], *items: Iterable[Any]) -> list[Value]:
     with ThreadPoolExecutor(min(available_cores(), 8)) as pool:
         return list(pool.map(function, *items))
 

@@ -11,8 +11,8 @@ from symfd_dask.fitting.examples import Example
 from symfd_dask.fitting.truth import centrelines
 from symfd_dask.measures.detectors import Blobs, SingleDetector
 from symfd_dask.measures.maps import Maps
-from symfd_dask.objects.extract import extract
 from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.pipeline.objects import extract
 
 # For each kind of match: how many were found and how many of them are right; how many are marked, and were hit.
 Counts = dict[str, np.ndarray]

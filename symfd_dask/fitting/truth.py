@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from symfd_dask.errors import InputError
-from symfd_dask.objects import thinning
+from symfd_dask.objects.curves import skeleton
 from symfd_dask.sources.marks.sheet import Sheet
 
 _TOUCHING = np.ones((3, 3), bool)
@@ -25,9 +25,9 @@ class Truth(NamedTuple):
 
 
 def centrelines(mask: np.ndarray, min_length: float = 0) -> np.ndarray:
-    states = thinning.thin(np.ascontiguousarray(mask), (False,) * 4)
-    thinning.drop_short(states, min_length)
-    return states[1:-1, 1:-1] == thinning.ON
+    states = skeleton.thin(np.ascontiguousarray(mask), (False,) * 4)
+    skeleton.drop_short(states, min_length)
+    return states[1:-1, 1:-1] == skeleton.ON
 
 
 def centroids(labels: np.ndarray) -> np.ndarray:

@@ -111,12 +111,3 @@ def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
     stack = np.empty((len(names), *shape), np.float32)
     stack[0], stack[1:] = 0, np.nan
     return stack
-
-
-def unmeasured_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
-    """The same as a read-only view that takes no memory, for a block that needed no work."""
-    return np.broadcast_to(blank_maps(names, (1,) * len(shape)), (len(names), *shape))
-
-
-def was_measured(stack: np.ndarray) -> bool:
-    return stack.flags.writeable

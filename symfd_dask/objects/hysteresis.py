@@ -1,85 +1,78 @@
-"""`seed_threshold`: only those connected areas above the threshold stay that somewhere exceed it too.
+"""Which pixels count: those above the threshold and, with `seed_threshold`, connected to one above that too."""
 
-The areas are joined across tiles as objects are. A fragment's size is here its number of seed pixels.
-"""
+import math
+from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from symfd_dask.objects.pixels import KEY_STEPS, ROW
-from symfd_dask.objects.seams import Closed, Fragments
-from symfd_dask.objects.thinning import COLUMN_STEPS, ROW_STEPS
-from symfd_dask.objects.workspace import Workspace
-from symfd_dask.tiling import Tile, Window, overlap, within
+from symfd_dask.objects.components import closed_above, fragments_of, joining_steps, label, save_fragments
+from symfd_dask.objects.steps import Extractor, Step, Workspace
+from symfd_dask.tiling import Tile, Window, assembled, within
 
-PREFIX = "seeds-"  # of what the joins save
-_NEIGHBOURS = np.ones((3, 3), bool)
+_SEEDS = "seeds"
 
 
 def _areas(measure: np.ndarray, threshold: float, seed_threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """Their labels, and each label's number of seed pixels."""
-    labels, count = ndimage.label(measure > threshold, _NEIGHBOURS)
+    labels, count = label(measure > threshold)
     return labels, np.bincount(labels[measure > max(seed_threshold, threshold)], minlength=count + 1)
 
 
 def thresholded(measure: np.ndarray, threshold: float, seed_threshold: float | None) -> np.ndarray:
-    """The objects' pixels of a plane that is in memory whole."""
+    """The mask of a measure that is in memory whole."""
     if seed_threshold is None:
         return measure > threshold
     labels, seeds = _areas(measure, threshold, seed_threshold)
     return (seeds > 0)[labels]
 
 
-def find_seeds(workspace: Workspace, index: int) -> None:
-    settings, tile = workspace.settings, workspace.tiling[index]
-    assert settings.seed_threshold is not None
-    window = workspace.tiling.grown(tile, 1)
-    measure = workspace.read_map("measure", tile.plane, window)
-    labels, seeds = _areas(measure[within(tile.window, window)], settings.threshold, settings.seed_threshold)
-    ends = _loose_ends(labels, measure > settings.threshold, tile, window)
-    numbers, ends[:, 0] = np.unique(ends[:, 0], return_inverse=True)
-    fragments = Fragments(np.full(len(numbers), index), numbers, seeds[numbers], np.arange(len(numbers)), ends)
-    workspace.save(f"{PREFIX}{index}.fragments", fragments._asdict())
+def hysteresis_steps(extractor: Extractor) -> list[Step]:
+    """What must come before `read_mask`."""
+    if extractor.settings.seed_threshold is None:
+        return []
+    return [
+        Step.over(extractor.tiling, _SEEDS, find_seeds, reads={"measure": 1}),
+        *joining_steps(extractor.bands, _SEEDS),
+        Step("hysteresis", keep_seeded, len(extractor.bands)),
+    ]
 
-    undecided = np.zeros(len(seeds), bool)
-    undecided[numbers] = seeds[numbers] == 0
+
+def find_seeds(workspace: Workspace, index: int) -> None:
+    settings, tiling, tile = workspace.settings, workspace.tiling, workspace.tiling[index]
+    assert settings.seed_threshold is not None
+    window = tiling.grown(tile, 1)
+    measure = workspace.read("measure", tile.plane, window)
+    labels, seeds = _areas(measure[within(tile.window, window)], settings.threshold, settings.seed_threshold)
+    fragments = fragments_of(tiling, tile, labels, measure > settings.threshold, seeds[:, None])
+    save_fragments(workspace, _SEEDS, index, fragments)
+
+    undecided = (seeds == 0) & np.isin(index << 32 | np.arange(len(seeds)), fragments.ids)
     pixels = np.flatnonzero(undecided[labels]).astype(np.int32)
     sure = np.packbits((seeds > 0)[labels])
-    workspace.save(f"{index}.seeded", {"sure": sure, "pixels": pixels, "numbers": labels.take(pixels)})
-
-
-def _loose_ends(labels: np.ndarray, mask: np.ndarray, tile: Tile, window: Window) -> np.ndarray:
-    """Rows of (label, lesser key, greater key) for the links that leave a tile. `mask` covers `window`."""
-    outside = np.pad(mask, 1)
-    outside[1:-1, 1:-1][within(tile.window, window)] = False
-    rim = labels > 0
-    rim[1:-1, 1:-1] = False
-    rows, columns = np.nonzero(rim)
-    ys, xs = rows + tile.corner[0], columns + tile.corner[1]
-    which, bits = np.nonzero(
-        outside[ys[:, None] + ROW_STEPS + 1 - window[0].start, xs[:, None] + COLUMN_STEPS + 1 - window[1].start]
-    )
-    keys = (ys * ROW + xs)[which]
-    return np.column_stack([labels[rows, columns][which], *np.sort([keys, keys + KEY_STEPS[bits]], 0)])
+    workspace.save(f"{index}.seeded", {"sure": sure, "pixels": pixels, "labels": labels.take(pixels)})
 
 
 def keep_seeded(workspace: Workspace, band: int) -> None:
     """Each tile's mask, now that it is known which areas have a seed elsewhere."""
-    nodes = (workspace.load(f"{PREFIX}closed-{level}-{node}") for level, node in workspace.bands.above(band))
-    closed = Closed(*map(np.concatenate, zip(*(Closed(**node) for node in nodes), strict=True)))
-    seeded = np.isin(closed.objects, closed.objects[closed.sizes > 0])
+    closed = closed_above(workspace, _SEEDS, band)
+    tiles, numbers = np.divmod(closed.ids[closed.sums[:, 0] > 0], 1 << 32)
     for index in workspace.bands.below(0, band):
         found = workspace.load(f"{index}.seeded")
         mask = np.unpackbits(found["sure"])
-        mask[found["pixels"]] = np.isin(found["numbers"], closed.numbers[seeded & (closed.tiles == index)])
+        mask[found["pixels"]] = np.isin(found["labels"], numbers[tiles == index])
         workspace.save(f"{index}.kept", {"mask": np.packbits(mask)})
 
 
-def read_kept(workspace: Workspace, tile: Tile, window: Window) -> np.ndarray:
-    """The mask in a window of a tile's plane."""
-    mask = np.empty([part.stop - part.start for part in window], bool)
-    for other in (workspace.tiling[at] for at in workspace.tiling.near(Tile(tile.index, tile.plane, window))):
-        own = np.unpackbits(workspace.load(f"{other.index}.kept")["mask"], count=other.shape[0] * other.shape[1])
-        shared = overlap(other.window, window)
-        mask[within(shared, window)] = own.reshape(other.shape)[within(shared, other.window)]
-    return mask
+def read_mask(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The mask in a window around a tile, and the measure in the tile itself."""
+    if workspace.settings.seed_threshold is None:
+        measure = workspace.read("measure", tile.plane, window)
+        return np.ascontiguousarray(measure > workspace.settings.threshold), measure[within(tile.window, window)]
+
+    def kept(index: int) -> tuple[Window, np.ndarray]:
+        other = workspace.tiling[index]
+        bits = np.unpackbits(workspace.load(f"{index}.kept")["mask"], count=math.prod(other.shape))
+        return other.window, bits.view(bool).reshape(other.shape)
+
+    near = workspace.tiling.near(replace(tile, window=window))
+    return assembled(window, map(kept, near)), workspace.read("measure", tile.plane, tile.window)

@@ -1,10 +1,12 @@
-"""Masks: objects' centres, and their discs at the measured width."""
+"""Labels: objects' centres, and their discs at the measured width."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from symfd_dask.compiled import kernel
+from symfd_dask.objects.steps import Workspace
 from symfd_dask.tiling import Tile
 
 
@@ -16,8 +18,8 @@ class Discs(NamedTuple):
     radius: np.ndarray
 
 
-def paint(tile: Tile, groups: list[tuple[Discs, int | None]], max_radius: int) -> tuple[np.ndarray, np.ndarray]:
-    """A tile's (centres, filled) labels.
+def paint_labels(workspace: Workspace, tile: Tile, groups: Sequence[tuple[Discs, int | None]]) -> None:
+    """Write a tile's labels "centres" and, if widths are known, "filled".
 
     A group's number is the id before its first disc's, or None to paint all of its discs as 1.
     Where discs with ids overlap, a pixel goes to the one that it lies deepest in.
@@ -27,8 +29,19 @@ def paint(tile: Tile, groups: list[tuple[Discs, int | None]], max_radius: int) -
     filled = np.zeros_like(centres)
     depth = np.zeros(tile.shape if numbered else (0, 0), np.float32)
     for discs, earlier in groups:
-        _paint(*discs, earlier or 0, tile.corner[0], tile.corner[1], max_radius, centres, filled, depth)
-    return centres, filled
+        _paint(
+            *discs,
+            earlier or 0,
+            tile.corner[0],
+            tile.corner[1],
+            workspace.settings.max_radius,
+            centres,
+            filled,
+            depth,
+        )
+    workspace.write_labels("centres", tile, centres)
+    if "filled" in workspace.extractor.labels:
+        workspace.write_labels("filled", tile, filled)
 
 
 @kernel

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
-from symfd_dask.objects.thinning import COLUMN_STEPS, ROW_STEPS
+from symfd_dask.tiling import Window, shape_of
 
 ROW = 2**24  # a pixel's key is row * ROW + column
+# A pixel's neighbours, anticlockwise from the east; bit k of a code stands for neighbour k.
+ROW_STEPS = np.array([0, -1, -1, -1, 0, 1, 1, 1])
+COLUMN_STEPS = np.array([1, 1, 0, -1, -1, -1, 0, 1])
 KEY_STEPS = ROW_STEPS * ROW + COLUMN_STEPS
 NO_ANCHOR = -1
 KINDS = ("line", "end", "junction", "loop", "spur")
@@ -31,12 +34,22 @@ class Pixels(NamedTuple):
         return cls(*(np.empty(*shape) for shape in shapes))
 
     @classmethod
-    def merged(cls, parts: "list[Pixels]") -> "Pixels":
-        joined = cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    def merged(cls, pieces: "list[Pixels]") -> "Pixels":
+        joined = cls(*(np.concatenate(columns) for columns in zip(*pieces, strict=True)))
         return joined.take(np.argsort(joined.keys, kind="stable"))
 
     def take(self, indices: np.ndarray) -> "Pixels":
         return Pixels(*(column.take(indices, 0) for column in self))
+
+
+def flat_steps(states: np.ndarray) -> np.ndarray:
+    return ROW_STEPS * states.shape[1] + COLUMN_STEPS
+
+
+def flat_in(array: np.ndarray, window: Window, flat: np.ndarray) -> np.ndarray:
+    """Flat indices into a window of an array, as flat indices into the array."""
+    rows, columns = np.divmod(flat, shape_of(window)[1])
+    return (rows + window[0].start) * array.shape[1] + columns + window[1].start
 
 
 @helper

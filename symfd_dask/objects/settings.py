@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
+from typing import Any
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
@@ -10,8 +11,6 @@ from symfd_dask.measures.detectors import FEATURES, MAX_GAP, MAX_HALO, Blobs, De
 from symfd_dask.measures.learned.model import Model
 from symfd_dask.measures.maps import Maps
 
-# Objects have a grid of their own, so that their ids and order depend on no chunking.
-TILE = 1024
 _MAX_SPUR = 16  # pixels
 GAP_WIDTHS = 12  # max_gap="auto", in typical widths
 _TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
@@ -44,25 +43,26 @@ class Settings:
     model: Model | None = None
     least_score: float = 0.0
     signs: tuple[int, ...] = ()  # of their heights
+    # Newer than result format 2. These count in the `identity` only where they differ from their default, so
+    # that a stored result keeps its objects. Add new fields here.
+    _: KW_ONLY
+    dimensions: int = 2
 
-    @property
-    def curves(self) -> bool:
-        return self.feature != "blobs"
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return ("centres", *["filled"] * ("width" in self.map_names), *["outlines"] * self.outlines)
+    def identity(self) -> dict[str, Any]:
+        """What decides the objects."""
+        unused = {new.name for new in fields(self) if new.kw_only and getattr(self, new.name) == new.default}
+        return {name: value for name, value in asdict(self).items() if name not in unused}
 
     @classmethod
     def for_detector(
         cls,
         detector: Detector,
         map_names: tuple[str, ...],
-        plane_axes: tuple[str, ...],
-        pixel_size: tuple[float, float] | None,
-        unit: str | None,
-        compass: tuple[float, ...] | None,
-        channels: tuple[str, ...],
+        plane_axes: tuple[str, ...] = (),
+        pixel_size: tuple[float, float] | None = None,
+        unit: str | None = None,
+        compass: tuple[float, ...] | None = None,
+        channels: tuple[str, ...] = (),
     ) -> "Settings":
         first = detector.parts[0]
         narrowest = min(float(part.min_width) for part in detector.parts)
@@ -75,11 +75,12 @@ class Settings:
             longest_spur=min(int(float(first.max_width) / 2) + 1, _MAX_SPUR),
             separate=isinstance(first, Blobs) and first.separates,
             max_radius=int(widest / 2) + 2,
-            plane_axes=plane_axes,
+            plane_axes=plane_axes[: len(plane_axes) + 2 - detector.dimensions],  # the z of a volume is none
             pixel_size=pixel_size,
             unit=unit,
             compass=compass,
             seed_threshold=first.seed_threshold,
+            dimensions=detector.dimensions,
         )
         if not isinstance(first, Blobs):
             width = min(max(math.sqrt(narrowest * widest), _TYPICAL_WIDTHS[0]), _TYPICAL_WIDTHS[1])
@@ -117,6 +118,10 @@ class Settings:
             detector, tuple(maps.as_dict()), axes, maps.pixel_size, maps.unit, maps.compass, channels
         )
         return settings if maps.detector else replace(settings, max_radius=MAX_HALO // 2)
+
+
+def outlines_wanted(detector: Detector) -> bool:
+    return getattr(detector.parts[0], "outlines", False)
 
 
 def least_contrast(detector: Detector) -> float:

@@ -1,198 +1,149 @@
-"""The steps from maps to objects, which a run and `extract` share.
+"""What extraction is made of: steps, the workspace in which they hand on files, and the extractor that lists them.
 
-Tiles are traced side by side. Their seams are joined in bands of rows, and what those leave open, in a
-tree. Each band then tabulates the objects that end in it, so that only a sum over the bands is serial.
+Nothing here knows who runs a step, or whether the workspace is in memory or on disk.
 """
 
-from contextlib import ExitStack
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from symfd_dask.objects import hysteresis
-from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.figures import Figures
-from symfd_dask.objects.network import steps as network
-from symfd_dask.objects.network.sorting import Sender
-from symfd_dask.objects.outlines import steps as outlines
-from symfd_dask.objects.painting import Discs, paint
-from symfd_dask.objects.parts import (
-    OBJECTS,
-    POINTS,
-    Numbering,
-    announce_seams,
-    list_parts,
-    number_parts,
-    seams_near,
-    tiles_near,
-)
-from symfd_dask.objects.pixels import Pixels
-from symfd_dask.objects.scanning import Part, finish_batch, scan_tile
-from symfd_dask.objects.seams import Bands, Closed, Fragments, Unfinished, batches_of_row, join
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.tables import empty_tables, joined_columns, renumbered
-from symfd_dask.objects.workspace import Step, Workspace
-from symfd_dask.tiling import Tiling, Window, within
+from symfd_dask.objects.tables import Columns
+from symfd_dask.tiling import Bands, Plane, Tile, Tiling, Window
 
-VERSION = 4  # of what the steps save; unfinished objects of another version are made anew
-_PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
-
-
-def all_steps(tiling: Tiling, settings: Settings) -> list[Step]:
-    nodes, tiles = Bands(tiling).nodes, len(tiling)
-
-    def joins(stage: str, prefix: str) -> list[Step]:
-        return [
-            Step(f"{stage} {level}", join_seams, count, options=(level, prefix))
-            for level, count in enumerate(nodes)
-        ]
-
-    steps = []
-    if settings.seed_threshold is not None:
-        steps += [Step("seeds", hysteresis.find_seeds, tiles, by_tile=True), *joins("seeds", hysteresis.PREFIX)]
-        steps += [Step("hysteresis", hysteresis.keep_seeded, nodes[0])]
-    steps += [Step("tracing", trace_tile, tiles, by_tile=True), *joins("joining", "")]
-    steps += [Step("seams", tabulate_seams, nodes[0])]
-    if settings.curves:
-        steps += [Step("fibres 0", network.follow_fibres, nodes[0])]
-        steps += [
-            Step(f"fibres {level}", network.join_fibres, nodes[level], options=(level,))
-            for level in range(1, len(nodes))
-        ]
-    if settings.outlines:
-        steps += [Step("outlines", outlines.outline_tile, tiles, by_tile=True)]
-        steps += [Step("counting", outlines.count_outlines, nodes[0])]
-    steps += [Step("numbering", number_objects, 1)]
-    if settings.curves:
-        steps += [Step("curves", network.store_curves, nodes[0])]
-    return [*steps, Step("objects", outlines.store_outlines if settings.outlines else store_objects, tiles, True)]
+VERSION = 5  # of what the steps save; unfinished objects of another version are made anew
+IMAGE = "image"  # the channel that the maps were made from, as a name for `Workspace.read`
+TASK_BYTES = 130 * 2**20  # of a task that works on a megapixel of dense structure
 
 
-def empty_columns(settings: Settings) -> dict[str, Columns]:
-    """Each table, with no rows."""
-    points = outlines.empty_points(settings) if settings.outlines else empty_tables(settings).points
-    return {"points": points} | network.empty_columns(settings)
+@dataclass(frozen=True)
+class Step:
+    """`function(workspace, index)` for each index below `count`, in any order or at once.
+
+    Each call may load whatever earlier steps have saved. No two calls save or write the same file.
+    """
+
+    name: str
+    function: Callable[[Any, int], str | None]
+    count: int
+    tiling: Tiling | None = None  # if the indices are tiles
+
+    # For the plan, in bytes.
+    memory: int = TASK_BYTES  # of each task
+    reserved: int = 0  # of the largest `Workspace.reserving`, which may have to run alone
+
+    # For the executor, which saves tasks by these.
+    quick: bool = False  # one task may make all the calls
+    follows: bool = False  # a call needs no other index of the step before, and so may share its task
+
+    # For lazy objects, whose tasks are handed only what they need. These are of steps over tiles.
+    reads: dict[str, int] = field(default_factory=dict)  # arrays, each with the margin that is read
+    bulky: tuple[str, ...] = ()  # the endings of files that only the tiles nearby load
+    margin: int = 0  # within which it loads those
+    local: bool = False  # whether it loads no others
+    writes: tuple[str, ...] = ()  # labels and tables
+
+    @classmethod
+    def over(cls, tiling: Tiling, name: str, function: Callable[[Any, int], str | None], **more: Any) -> "Step":
+        return cls(name, function, len(tiling), tiling, **more)
+
+    def describe(self, index: int) -> str:
+        return f"{self.tiling[index] if self.tiling else f'band {index}'}, in stage {self.name!r}"
 
 
-def _save_tables(workspace: Workspace, name: str, part: Part) -> np.ndarray:
-    """Returns the part's counts."""
-    for table, columns, rows in zip(("points", "curves"), part.tables[:2], part.tables.rows, strict=True):
-        if rows and not workspace.settings.outlines:
-            workspace.save(f"{name}.{table}", columns)
-    return np.array([part.tables.objects, *part.tables.rows])
+class Extractor(ABC):
+    """The steps for one kind of object, in one image."""
+
+    has_curves = False
+    tile = 1024  # objects have tiles of their own, so that their ids and order depend on no chunking
+
+    def __init__(self, settings: Settings, shape: Sequence[int], tile: int | None = None) -> None:
+        self.settings, self.tiling = settings, Tiling.regular(shape, tile or self.tile, settings.dimensions)
+        self.bands = Bands(self.tiling)
+
+    @abstractmethod
+    def steps(self) -> list[Step]:
+        """They write the `labels` and the tables, and one of them calls `number_objects`."""
+
+    @abstractmethod
+    def empty_tables(self) -> dict[str, Columns]:
+        """Each table, with no rows."""
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return ("centres", "filled") if "width" in self.settings.map_names else ("centres",)
+
+    @property
+    def images(self) -> list[str]:
+        """The names of the image and of its channels, if the steps read them."""
+        return []
+
+    @property
+    def margin(self) -> int:
+        """How far around a region the maps decide the objects that are seen in it."""
+        return min(int(self.settings.min_length) + 3 * self.settings.max_radius + 16, 1024)
 
 
-def _marks(settings: Settings, part: Part) -> Columns:
-    """What the tiles nearby need: the blobs to outline, or else the discs to paint."""
-    return outlines.seeds_of(part.tables.points) if settings.outlines else part.discs._asdict()
+class Workspace(ABC):
+    """What steps read, leave for each other, and write. A run keeps it on disk, and `extract` in memory."""
+
+    extractor: Extractor
+    origin: tuple[int, ...] = (0, 0)  # of the maps in their image, if they are only a region of it
+
+    @property
+    def settings(self) -> Settings:
+        return self.extractor.settings
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.extractor.tiling
+
+    @property
+    def bands(self) -> Bands:
+        return self.extractor.bands
+
+    @abstractmethod
+    def read(self, name: str, plane: Plane, window: Window) -> np.ndarray:
+        """One of the maps, or the `IMAGE`."""
+
+    @abstractmethod
+    def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
+        """Each of `settings.channels`."""
+
+    def read_wanted(self, plane: Plane, window: Window) -> np.ndarray | None:
+        """The pixels inside the run's mask, if it has one."""
+        return None
+
+    @abstractmethod
+    def save(self, name: str, columns: Columns) -> None: ...
+
+    @abstractmethod
+    def load(self, name: str) -> Columns: ...
+
+    @abstractmethod
+    def numbers(self, folder: str) -> list[int]:
+        """Of what was saved as FOLDER/NUMBER, ascending."""
+
+    @abstractmethod
+    def write_table(self, table: str, columns: Columns, first_row: int) -> None: ...
+
+    @abstractmethod
+    def write_labels(self, name: str, tile: Tile, pixels: np.ndarray) -> None: ...
+
+    def reserving(self, size: int) -> AbstractContextManager[object]:
+        """Around work whose bytes follow how dense the objects are, which no plan can know."""
+        return nullcontext()
+
+    def unfinished(self, step: Step) -> Sequence[int]:
+        return range(step.count)
+
+    def perform(self, step: Step, index: int) -> str | None:
+        return step.function(self, index)
 
 
-def trace_tile(workspace: Workspace, index: int) -> None:
-    settings, tile, held = workspace.settings, workspace.tiling[index], dict[str, np.ndarray]()
-
-    def read_mask(window: Window) -> np.ndarray:
-        if settings.seed_threshold is not None:
-            held["measure"] = read_map("measure")
-            mask = hysteresis.read_kept(workspace, tile, window)
-        else:
-            measure = workspace.read_map("measure", tile.plane, window)
-            held["measure"], mask = measure[within(tile.window, window)], measure > settings.threshold
-        reserved.close()  # that for a narrower margin
-        if settings.curves:
-            reserved.enter_context(workspace.reserving(_PIXEL_BYTES * int(np.count_nonzero(mask))))
-        return mask
-
-    def read_map(name: str) -> np.ndarray:
-        return held[name] if name in held else workspace.read_map(name, tile.plane, tile.window)
-
-    with ExitStack() as reserved:
-        part, unfinished, fragments = scan_tile(workspace.tiling, tile, settings, read_mask, read_map)
-        counts = _save_tables(workspace, str(index), part)
-        workspace.save(f"{index}.marks", _marks(settings, part))
-        if len(fragments.tiles):
-            workspace.save(f"{index}.unfinished", unfinished.pixels._asdict() | {"numbers": unfinished.numbers})
-        workspace.save(f"{index}.fragments", fragments._asdict())
-        figures = Figures.of(part.tables, held["measure"].max())
-        workspace.save(f"{index}.figures", figures._asdict() | {"counts": counts} | part.tables.ends)
-
-
-def join_seams(workspace: Workspace, index: int, level: int, prefix: str) -> None:
-    below = workspace.bands.below(level, index)
-    names = (f"open-{level - 1}-{node}" if level else f"{node}.fragments" for node in below)
-    closed, still_open = join([Fragments(**workspace.load(prefix + name)) for name in names], workspace.tiling)
-    workspace.save(f"{prefix}closed-{level}-{index}", closed._asdict())
-    workspace.save(f"{prefix}open-{level}-{index}", still_open._asdict())
-
-
-def _load_unfinished(workspace: Workspace, index: int) -> Unfinished:
-    columns = workspace.load(f"{index}.unfinished")
-    numbers = columns.pop("numbers")
-    return Unfinished(Pixels(**columns), numbers)
-
-
-def tabulate_seams(workspace: Workspace, band: int) -> None:
-    """Also lists the band's parts, and sends their curves' ends to the bands in which they lie."""
-    tiling, settings, counts, figures = workspace.tiling, workspace.settings, {}, []
-    sender = Sender(workspace, band) if settings.curves else None
-    closed = [Closed(**workspace.load(f"closed-{level}-{node}")) for level, node in workspace.bands.above(band)]
-    for row in workspace.bands.rows(band):
-        for index in range(row * tiling.across, (row + 1) * tiling.across):
-            columns = workspace.load(f"{index}.figures")
-            counts[str(index)] = columns.pop("counts").copy()  # a view would hold the whole file
-            figures.append(Figures(*(columns.pop(field).copy() for field in Figures._fields)))
-            if sender:
-                sender.add(row, columns)
-        marks = []
-        for number, batch in enumerate(filter(len, batches_of_row(closed, row))):
-            part = finish_batch(batch, partial(_load_unfinished, workspace), settings, tiling[index].plane)
-            counts[f"seams-{row}-{number}"] = _save_tables(workspace, f"seams-{row}-{number}", part)
-            figures.append(Figures.of(part.tables))
-            if sender:
-                sender.add(row, part.tables.ends)
-            marks.append(_marks(settings, part))
-        if marks and len((blobs := joined_columns(marks))["y"]):
-            workspace.save(f"seams-{row}-0.marks", blobs)
-            margin = outlines.seed_margin(settings) if settings.outlines else settings.max_radius
-            announce_seams(workspace, row, blobs["y"], margin)
-    if sender:
-        sender.close()
-    if not settings.outlines:
-        list_parts(workspace, band, counts, figures)
-
-
-def number_objects(workspace: Workspace, _: int) -> None:
-    starts, figures = number_parts(workspace)
-    before = {"parts": starts} | (network.number_networks(workspace) if workspace.settings.curves else {})
-    workspace.save("starts", before)
-    rows = {"points": starts[-1, POINTS]} | network.count_rows(before)
-    workspace.save("totals", figures._asdict() | {table: np.array(count) for table, count in rows.items()})
-    if not all(rows.values()):  # even an empty table has its columns
-        for table, columns in empty_columns(workspace.settings).items():
-            if not rows[table]:
-                workspace.write_table(table, columns, 0)
-
-
-def store_objects(workspace: Workspace, index: int) -> None:
-    """A tile's points and labels. The last tile of a row also writes the points of the row's seams."""
-    numbering, (row, column) = Numbering(workspace), divmod(index, workspace.tiling.across)
-    last = column == workspace.tiling.across - 1
-    for name, (before, after) in numbering.spans(workspace.bands.band_of(row)).items():
-        if (name == str(index) or (last and name.startswith(f"seams-{row}-"))) and after[POINTS] > before[POINTS]:
-            points = renumbered(workspace.load(f"{name}.points"), before[OBJECTS])
-            workspace.write_table("points", points, int(before[POINTS]))
-    paint_labels(workspace, index, None if workspace.settings.curves else numbering)
-
-
-def paint_labels(workspace: Workspace, index: int, numbering: Numbering | None = None) -> None:
-    """Curves are painted without their ids, and so need nothing but the tracing of the tiles nearby."""
-    settings, tile = workspace.settings, workspace.tiling[index]
-    near = tiles_near(workspace, tile, settings.max_radius) + (seams_near(workspace, tile) if numbering else [])
-    groups = [
-        (
-            Discs(**workspace.load(f"{name}.marks")),
-            int(numbering.before(name, row)[OBJECTS]) if numbering else None,
-        )
-        for name, row in near
-    ]
-    for name, pixels in zip(settings.labels, paint(tile, groups, settings.max_radius), strict=False):
-        workspace.write_labels(name, tile, pixels)
+def numbers_among(names: Iterable[str], folder: str) -> set[int]:
+    return {int(name.removeprefix(f"{folder}/")) for name in names if name.startswith(f"{folder}/")}

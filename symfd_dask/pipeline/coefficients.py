@@ -1,19 +1,19 @@
 """A whole image's coefficients, a cell and a scale at a time, so that they depend on no chunking."""
 
+import math
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from symfd_dask import validation as check
-from symfd_dask.arrays import refuse_array_expressions, without_mask
+from symfd_dask.arrays import without_mask
 from symfd_dask.errors import InputError
 from symfd_dask.measures.coefficients import Coefficients, cell_coefficients, tangent_angles
 from symfd_dask.measures.detectors import Detector, SingleDetector, require_detector
-from symfd_dask.pipeline.detect import aligned_to_cells, padded_chunks
-from symfd_dask.pipeline.given import pixels_and_geometry
-from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
-from symfd_dask.pipeline.resources import available_memory
+from symfd_dask.pipeline.detect import pixels_and_geometry
+from symfd_dask.pipeline.executors.resources import available_memory
+from symfd_dask.pipeline.halos import BOUNDARIES, chunked_and_padded, map_with_halo
 from symfd_dask.units import format_bytes
 
 _CELL = 256  # or the multiple of it that holds the halo
@@ -49,9 +49,9 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
     single = single.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     both = _lazily(da.asarray(pixels), single, boundary)
     if isinstance(pixels, np.ndarray):
-        if 2 * both.nbytes > available_memory():
+        if 2 * (size := 4 * math.prod(both.shape)) > available_memory():
             raise InputError(
-                f"The coefficients would take {format_bytes(both.nbytes)}. Pass a Dask array or an Image, and "
+                f"The coefficients would take {format_bytes(size)}. Pass a Dask array or an Image, and "
                 "compute only a part."
             )
         both = both.compute(scheduler="threads")
@@ -59,24 +59,15 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
 
 
 def _lazily(image: da.Array, detector: SingleDetector, boundary: str) -> da.Array:
-    refuse_array_expressions()
-    bank, halo = detector.bank, detector.bank.halo
-    aligned, tiles = aligned_to_cells(image, [_CELL * -(-halo // _CELL)] * 2, halo)
-    planes = aligned.chunks[:-2]
-    padded = pad_lazily(aligned, (halo, halo), boundary).rechunk((*planes, *padded_chunks(tiles, halo)))
-    depth = {image.ndim - 2: halo, image.ndim - 1: halo}
-    windows = da.overlap.overlap(padded, depth, "none", allow_rechunk=False)
-    leading = (2,), (1,), (len(tangent_angles(bank)),)
+    halos, sizes = (detector.bank.halo,) * 2, (2, 1, len(tangent_angles(detector.bank)))
+    padded, chunks = chunked_and_padded(image, [_CELL * -(-halo // _CELL) for halo in halos], halos, boundary)
     by_scale = [
-        windows.map_blocks(
-            _of_chunk, detector=detector, scale=scale, new_axis=(0, 1, 2), chunks=(*leading, *planes, *tiles),
-            meta=np.empty((0,) * (image.ndim + 3), np.float32), token="coefficients",
-        )
-        for scale in range(bank.scales)
-    ]  # fmt: skip
+        map_with_halo(_coefficients, padded, chunks, halos, sizes, detector=detector, scale=scale)
+        for scale in range(detector.bank.scales)
+    ]
     return da.concatenate(by_scale, 1)
 
 
-def _of_chunk(chunk: np.ndarray, detector: SingleDetector, scale: int) -> np.ndarray:
+def _coefficients(chunk: np.ndarray, detector: SingleDetector, scale: int) -> np.ndarray:
     both = cell_coefficients(without_mask(chunk).reshape(chunk.shape[-2:]), detector.bank, scale)
     return both.reshape(2, 1, -1, *chunk.shape[:-2], *both.shape[-2:])

@@ -1,17 +1,17 @@
 """Maps of a whole image: at once for NumPy, lazily through `map_overlap` for everything else."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
 from symfd_dask import validation as check
-from symfd_dask.arrays import without_mask
+from symfd_dask.arrays import as_delayed, check_pixels, without_mask
 from symfd_dask.errors import InputError
 from symfd_dask.measures.contrast import (
     WholeImage,
@@ -23,14 +23,16 @@ from symfd_dask.measures.contrast import (
 )
 from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, require_detector
-from symfd_dask.measures.maps import Maps, unmeasured_maps
-from symfd_dask.measures.planar.cells import cell_size, is_blank
-from symfd_dask.measures.tile import ENGINES, check_bank_fits, measure_tile
-from symfd_dask.pipeline.given import pixels_and_geometry
-from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily
-from symfd_dask.pipeline.resources import available_memory
+from symfd_dask.measures.maps import Maps
+from symfd_dask.measures.tile import ENGINES, check_bank_fits, measure_tile, method_of
+from symfd_dask.objects.settings import outlines_wanted
+from symfd_dask.pipeline.executors.resources import available_memory
+from symfd_dask.pipeline.halos import BOUNDARIES, chunked_and_padded, map_with_halo
+from symfd_dask.sources import labelled
+from symfd_dask.sources.formats.arrays import guess_axes
+from symfd_dask.sources.image import Image, open_image
+from symfd_dask.storage.stored_array import anchored
 
-Chunks = Sequence[tuple[int, ...]]
 _MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
 
 
@@ -69,7 +71,6 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     require_detector(detector)
     image, geometry = pixels_and_geometry(image, detector)
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
-    outlined = getattr(detector.parts[0], "outlines", False)
     untruncated = detector.parts[0].support is None
     if not untruncated:
         check_bank_fits(detector, engine, available_memory())
@@ -77,9 +78,10 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     if isinstance(image, da.Array):
         if untruncated:
             raise InputError("support=None is for in-memory images only: no halo holds untruncated molecules.")
-        pending = _resolved_lazily(image, detector)
-        geometry["pending_detector"] = pending if outlined else None
-        stack = _detect_lazily(image, detector, detector if pending is None else pending, boundary, engine)
+        estimated = _estimated_lazily(image, detector) if needs_estimate(detector) else None
+        if estimated is not None and outlines_wanted(detector):
+            geometry["pending_detector"] = as_delayed(estimated)[0]
+        stack = _detect_lazily(image, detector, estimated, boundary, engine)
     else:
         if needs_estimate(detector):
             detector = contrast_in_memory(image, detector)
@@ -89,100 +91,115 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
 
 
-def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: str, engine: str) -> np.ndarray:
-    if detector.parts[0].support is None:
-        # Untruncated molecules see a periodic image, so other boundaries are padded on first.
-        margin = 0 if boundary == "wrap" else detector.replace(support="auto").halo
-        trim = slice(margin, -margin or None)
-    else:
-        margin, trim = detector.halo, slice(None)
-    mode: Any = boundary
-    planes = (np.pad(image[plane], margin, mode) for plane in np.ndindex(image.shape[:-2]))
-    if image.ndim == 2:
-        return measure_tile(next(planes), detector, engine)[:, trim, trim]
+def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: Any, engine: str) -> np.ndarray:
+    halos, inner = _margins(detector, boundary)
+
+    def measured(pixels: np.ndarray) -> np.ndarray:
+        return measure_tile(np.pad(pixels, [(halo, halo) for halo in halos], boundary), detector, engine)[inner]
+
+    if image.ndim == detector.dimensions:
+        return measured(image)
     stack = np.empty((len(detector.map_names), *image.shape), np.float32)
-    for index, plane in zip(np.ndindex(image.shape[:-2]), planes, strict=True):
-        stack[:, *index] = measure_tile(plane, detector, engine)[:, trim, trim]
+    for plane in np.ndindex(image.shape[: -detector.dimensions]):
+        stack[:, *plane] = measured(image[plane])
     return stack
 
 
-def _resolved_lazily(image: da.Array, detector: Detector) -> Delayed | None:
-    if not needs_estimate(detector):
-        return None
-    token = dask.base.tokenize(image, repr(detector))
-    samples = [image[window] for window in sample_windows(image.shape, patch_side(detector))]
-    whole = WholeImage(image.shape, partial(image.compute, scheduler="synchronous"))
-    return dask.delayed(resolve_contrast)(
-        dask.delayed(detector, traverse=False), samples, whole, dask_key_name=f"contrast-{token}"
+def _margins(detector: Detector, boundary: str) -> tuple[tuple[int, ...], Any]:
+    """What is padded on, and the index that takes off what `measure_tile` leaves of that."""
+    if detector.parts[0].support is not None:
+        return detector.halos, ...
+    # Untruncated molecules see a periodic image, so other boundaries are padded on first.
+    margin = 0 if boundary == "wrap" else detector.replace(support="auto").halo
+    return (margin, margin), np.s_[:, margin : -margin or None, margin : -margin or None]
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    image: da.Array
+    detector: Detector
+
+    def __dask_tokenize__(self) -> tuple[str, str]:
+        return self.image.name, repr(self.detector)
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        whole = WholeImage(self.image.shape, partial(self.image.compute, scheduler="synchronous"))
+        return np.array([resolve_contrast(self.detector, list(samples), whole)], object)
+
+
+def _estimated_lazily(image: da.Array, detector: Detector) -> da.Array:
+    """An array whose one item is the detector with numbers for its contrasts."""
+    samples = da.stack([image[window] for window in sample_windows(image.shape, patch_side(detector))]).rechunk(-1)
+    return samples.map_blocks(
+        _Estimate(image, detector), drop_axis=(1, 2), chunks=((1,),), meta=np.empty(0, object)
     )
 
 
 def _detect_lazily(
-    image: da.Array, detector: Detector, resolved: Detector | Delayed, boundary: str, engine: str
+    image: da.Array, detector: Detector, estimated: da.Array | None, boundary: str, engine: str
 ) -> da.Array:
-    cell, halo = cell_size(detector, engine), detector.halo
+    cell, halos = method_of(detector).cell_size(detector, engine), detector.halos
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
-    sides = [cell * math.ceil(max(min(max(sizes), _MAX_CHUNK), halo) / cell) for sizes in image.chunks[-2:]]
-    aligned, tiles = aligned_to_cells(image, sides, halo)
-    return measure_overlapped(pad_lazily(aligned, detector.halos, boundary), tiles, detector, engine, resolved)
+    largest = [min(max(sizes), _MAX_CHUNK) for sizes in image.chunks[-len(halos) :]]
+    sides = [cell * math.ceil(max(side, halo) / cell) for side, halo in zip(largest, halos, strict=True)]
+    padded, chunks = chunked_and_padded(image, sides, halos, boundary)
+    others, count = [] if estimated is None else [estimated], len(detector.map_names)
+    return map_with_halo(measure, padded, chunks, halos, [count], *others, detector=detector, engine=engine)
 
 
-def aligned_to_cells(image: da.Array, sides: list[int], halo: int) -> tuple[da.Array, Chunks]:
-    tiles = [_split(size, side, halo) for size, side in zip(image.shape[-2:], sides, strict=True)]
-    return image.rechunk((*[1] * (image.ndim - 2), *tiles)), tiles
-
-
-def _split(size: int, side: int, halo: int) -> tuple[int, ...]:
-    """Chunks of `side`; a remainder thinner than the halo joins the last one."""
-    count, rest = divmod(size, side)
-    if count and rest < halo:
-        return (side,) * (count - 1) + (side + rest,)
-    return (side,) * count + (rest,)
-
-
-def padded_chunks(tiles: Chunks, halo: int) -> Chunks:
-    """The outer chunks own the padding; map_overlap lends each chunk the rest of its halo."""
-    return [tuple(np.add(sizes, halo * np.bincount([0, len(sizes) - 1])).tolist()) for sizes in tiles]
-
-
-def measure_overlapped(
-    padded: da.Array,
-    tiles: Chunks,
-    detector: Detector,
-    engine: str,
-    resolved: Detector | Delayed,
-    *wanted: da.Array,
-) -> da.Array:
-    """The stacked maps of an image that is padded by the halo, in chunks of `tiles`.
-
-    `resolved` is the detector with numbers for its contrasts. An array of `wanted` pixels limits the work.
-    """
-    halo, planes = detector.halo, padded.chunks[:-2]
-    return da.map_overlap(
-        _measure_chunk,
-        padded.rechunk((*planes, *padded_chunks(tiles, halo))),
-        *wanted,
-        depth=[(*[0] * len(planes), halo, halo), *[0] * len(wanted)],
-        boundary="none",
-        trim=False,
-        align_arrays=False,
-        allow_rechunk=False,
-        new_axis=0,
-        chunks=((len(detector.map_names),), *planes, *tiles),
-        meta=np.empty((0,) * (padded.ndim + 1), np.float32),
-        token="measure",
-        detector=resolved,
-        engine=engine,
-    )
-
-
-def _measure_chunk(
-    chunk: np.ndarray, wanted: np.ndarray | None = None, *, detector: Detector, engine: str
+def measure(
+    chunk: np.ndarray, estimated: np.ndarray | None = None, *, detector: Detector, engine: str
 ) -> np.ndarray:
-    block = without_mask(chunk).reshape(chunk.shape[-2:])
-    height, width = chunk.shape[-2:]
-    shape = (*chunk.shape[:-2], height - 2 * detector.halo, width - 2 * detector.halo)
-    if (wanted is not None and not wanted.any()) or is_blank(block, detector):
-        return unmeasured_maps(detector.map_names, shape)
-    stack = measure_tile(block, detector, engine, None if wanted is None else wanted.reshape(shape[-2:]))
-    return stack.reshape(len(stack), *shape)
+    planes = chunk.shape[: -detector.dimensions]  # each of size 1
+    pixels = without_mask(chunk)[(0,) * len(planes)]
+    stack = measure_tile(pixels, detector if estimated is None else estimated.item(), engine)
+    return stack.reshape(len(stack), *planes, *stack.shape[1:])
+
+
+def pixels_and_geometry(image: Any, detector: Detector) -> tuple[Any, dict[str, Any]]:
+    """A NumPy or Dask array, and the keywords of its `Maps`."""
+    geometry: dict[str, Any] = {}
+    if _is_colour_array(image):
+        if detector.channel is not None:
+            pixels, geometry = pixels_and_geometry(open_image(image), detector)
+            if isinstance(image, np.ndarray):
+                pixels, geometry["intensities"] = dask.compute(pixels, geometry["intensities"])
+            return pixels, geometry
+        warnings.warn(
+            f"The array's last two axes are taken for the image, which is then {image.shape[-1]} pixels wide. "
+            "If that axis is colour, pass open_image(array).",
+            stacklevel=3,
+        )
+    if isinstance(image, Image):
+        geometry = {"pixel_size": image.pixel_size, "unit": image.unit, "plane_axes": image.plane_axes}
+        geometry |= {"coordinates": image.placement.labels(image.shape), "compass": image.placement.compass}
+        image = image.preferring(detector.channel)
+        geometry["intensities"], image = image.intensities() if outlines_wanted(detector) else None, image.data
+    elif hasattr(image, "data_vars"):
+        raise InputError("detect takes one variable of an xarray Dataset, such as dataset['image'].")
+    elif hasattr(image, "dims"):
+        image = labelled.image_last(image)
+        size, unit = labelled.pixel_size_of(image) if image.ndim >= 2 else (None, None)
+        geometry = {"pixel_size": size, "unit": unit, "coordinates": labelled.coordinates_of(image)}
+        geometry["plane_axes"], image = tuple(map(str, image.dims[:-2])), image.data
+    image = _as_array(image)
+    check_pixels(image.shape, image.dtype)
+    if outlines_wanted(detector):
+        geometry.setdefault("intensities", {"intensity": image})
+    return image, geometry
+
+
+def _is_colour_array(image: Any) -> bool:
+    is_bare = isinstance(image, np.ndarray | da.Array)
+    return is_bare and image.shape[2:] in ((3,), (4,)) and "c" in guess_axes(image.shape)
+
+
+def _as_array(image: Any) -> Any:
+    if isinstance(image, str) or hasattr(image, "__fspath__"):
+        raise InputError("detect takes an array; open a file with open_image(path) first.")
+    if isinstance(image, da.Array):
+        return anchored(image)
+    if getattr(image, "chunks", None):  # zarr, HDF5 and their like
+        check_pixels(image.shape, np.dtype(image.dtype))
+        return anchored(da.from_array(image, chunks=image.chunks))
+    return without_mask(image)

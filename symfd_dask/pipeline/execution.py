@@ -1,178 +1,229 @@
-"""The course of a run: from a request to a stored result, resuming whatever is already there."""
+"""The course of a run: its contrast, its maps and then its objects, wherever they are missing or damaged."""
 
-import re
 import time
-import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symfd_dask import validation as check
-from symfd_dask.errors import InputError, RunError
-from symfd_dask.measures.contrast import needs_estimate
+from symfd_dask.errors import DamagedResultError, RunError
+from symfd_dask.measures.contrast.estimate import needs_estimate
 from symfd_dask.measures.contrast.units import fitted_peak, warn_of_other_units
-from symfd_dask.measures.detectors import Detector, combine
-from symfd_dask.pipeline.filling import Filling
-from symfd_dask.pipeline.mapping import COMPUTED, SKIPPED
-from symfd_dask.pipeline.planning import Limits, Plan, room_for_objects
-from symfd_dask.pipeline.preparation import open_store, prepare_objects
-from symfd_dask.pipeline.request import Request
-from symfd_dask.pipeline.sameness import check_same_run
-from symfd_dask.pipeline.schedulers import Scheduler
-from symfd_dask.pipeline.stages import REUSED, Job, Progress
-from symfd_dask.pipeline.surveys import estimate_contrast, sample_peak, tissue_of
-from symfd_dask.results.claim import check_output, claim
-from symfd_dask.results.manifest import earlier_manifest
+from symfd_dask.measures.detectors.strongest import Detector
+from symfd_dask.objects.numbering import load_totals
+from symfd_dask.objects.steps import Step
+from symfd_dask.pipeline.arguments import Run
+from symfd_dask.pipeline.executors.executor import Executor, Progress
+from symfd_dask.pipeline.executors.schedulers import Scheduler
+from symfd_dask.pipeline.finishing import display_range, label_steps, pyramid_steps
+from symfd_dask.pipeline.hints import explain_nothing_found
+from symfd_dask.pipeline.job import Job
+from symfd_dask.pipeline.maps import COMPUTED, SKIPPED, maps_step
+from symfd_dask.pipeline.parts import Part, take_shares
+from symfd_dask.pipeline.plan import Plan, make_plan, room_for_objects
+from symfd_dask.pipeline.resume import earlier_contrast, open_store, reopen_objects
+from symfd_dask.pipeline.surveys import estimate_contrast, sample_peak, stored_tissue, tissue_of
+from symfd_dask.pipeline.verify import Redo, tasks_to_redo
+from symfd_dask.results.checks import OBJECTS, checks_of_maps, checks_of_objects
+from symfd_dask.results.claim import claim
 from symfd_dask.results.result import Result
-from symfd_dask.sources.image import Image
+from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE, Store
 from symfd_dask.sources.masks.image_mask import ImageMask
-from symfd_dask.sources.masks.opening import TISSUE, Mask
+from symfd_dask.sources.masks.opening import TISSUE
 from symfd_dask.storage.locations import redact
 
-if TYPE_CHECKING:
-    from distributed import Client
+_REUSED = "reused"
 
 
-@dataclass(frozen=True)
-class Writing:
-    """How a result is written."""
+def execute(
+    run: Run, location: str, plan: Plan, scheduler: Scheduler, progress: Progress, started: float
+) -> Result:
+    with scheduler:
+        tissue = cache(partial(tissue_of, run.image, scheduler))
+        detector = _with_contrast(run, location, scheduler, tissue)
+        # Running tasks end before the output is let go.
+        with claim(location, run.part) as (setting_up, locked), scheduler:
+            try:
+                with setting_up:
+                    store, extractor, has_objects = open_store(run, location, detector, plan.tile, locked)
+                if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
+                    plan = make_plan(run, scheduler.client, stored_tile=store.manifest.tile)
+                job = Job(store, detector, extractor, run.image, run.mask, room_for_objects(plan))
+                course = _Course(job, plan.tile, scheduler, progress, tissue)
+                if run.part:
+                    course.make_part(run.part, run.objects, has_objects)
+                else:
+                    course.make_whole()
+            except OSError as error:
+                raise RunError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from error
 
-    objects: bool
-    zarr_format: int
-    share: tuple[int, int] | None  # (I, N), with I from 0
-    overwrite: bool
-
-    @classmethod
-    def of(
-        cls,
-        objects: bool = True,
-        zarr_format: int = 2,
-        part: str | tuple[int, int] | None = None,
-        overwrite: bool = False,
-    ) -> "Writing":
-        if part is not None and overwrite:
-            raise InputError(
-                "--overwrite cannot go with --part, as each part would erase the others. Delete the output first."
-            )
-        share = None if part is None else _share(part)
-        return cls(objects, check.integer("zarr_format", zarr_format, 2, 3), share, overwrite)
+    store, tiles = course.job.store, course.tiles
+    summary = {
+        "tiles_total": len(store.maps.tiling(0)),
+        "tiles_computed": tiles[COMPUTED],
+        "tiles_reused": tiles[_REUSED],
+        "tiles_skipped": tiles[SKIPPED],
+        "projected_memory": plan.projected_memory,
+        "seconds": round(time.perf_counter() - started, 3),
+        "seconds_for_objects": round(course.seconds_for_objects, 3),
+    }
+    return Result(store, summary | ({"repaired": True} if store.revising else {}))
 
 
-def _share(part: str | tuple[int, int]) -> tuple[int, int]:
-    """Part N is part 0, so that job arrays may count from 0 or 1."""
-    text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
-    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
-    if not match or not int(match[2]) or int(match[1]) > int(match[2]):
-        raise InputError(f"part must be I/N, with I from 1 to N (or from 0 to N - 1), not {part!r}.")
-    return int(match[1]) % int(match[2]), int(match[2])
-
-
-@dataclass(frozen=True)
-class Run:
-    request: Request
-    location: str
-    writing: Writing
-    limits: Limits
-
-    def __post_init__(self) -> None:
-        if not (self.request.options.maps or self.writing.objects):
-            raise InputError("--maps none with --no-objects would store nothing.")
-        check_output(self.location, self.request.inputs)
-
-    def plan(self, client: "Client | None", side_by_side: bool = False) -> Plan:
-        earlier = None if self.writing.overwrite else earlier_manifest(self.location)
-        if earlier and self.limits.tile not in (None, earlier.tile):
-            warnings.warn(f"Keeping the tile of {earlier.tile} that the result was started with.", stacklevel=3)
-        return self.request.plan(
-            self.limits, client, stored_tile=earlier and earlier.tile, side_by_side=side_by_side
-        )
-
-    def execute(self, plan: Plan, scheduler: Scheduler, progress: Progress, started: float) -> Result:
-        """The scheduler is closed afterwards."""
-        request, writing, detector = self.request, self.writing, self.request.detector
-        with scheduler:
-            tissue = cache(partial(tissue_of, request.image, scheduler))
-            if needs_estimate(detector):
-                detector = self._earlier_contrast() or self._estimated_contrast(scheduler, tissue)
-            elif fitted_peak(detector):
-                peak = scheduler.call("sampling the image", sample_peak, scheduler.share(request.image))
-                warn_of_other_units(detector, peak)
-            wanted, settings = request.manifest(detector, plan.tile, writing.zarr_format), None
-            # Running tasks end before the output is let go.
-            with claim(self.location, writing.share) as (setting_up, locked), scheduler:
-                try:
-                    with setting_up:
-                        store = open_store(
-                            self.location, wanted, request.image, writing.overwrite, not writing.share, locked
-                        )
-                        if not writing.share:
-                            settings = prepare_objects(store, request.image, detector, writing.objects)
-                    if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
-                        plan = request.plan(self.limits, scheduler.client, stored_tile=store.manifest.tile)
-                    job = Job(store, detector, request.image, request.mask, room=room_for_objects(plan))
-                    filling = Filling(job, settings, plan.tile, scheduler, progress, tissue)
-                    if writing.share:
-                        filling.make_part(_own_tiles(job, writing.share), writing.objects)
-                    else:
-                        filling.make_whole()
-                except OSError as error:
-                    raise RunError(
-                        f"Cannot write to {redact(self.location)}: {error.strerror or error}."
-                    ) from error
-
-        store, tiles = filling.job.store, filling.tiles
-        summary = {
-            "tiles_total": len(store.maps.tiling(0)),
-            "tiles_computed": tiles[COMPUTED],
-            "tiles_reused": tiles[REUSED],
-            "tiles_skipped": tiles[SKIPPED],
-            "projected_memory": plan.projected_memory,
-            "seconds": round(time.perf_counter() - started, 3),
-            "seconds_for_objects": round(filling.seconds_for_objects, 3),
-        }
-        return Result(store, summary | ({"repaired": True} if store.revising else {}))
-
-    def _earlier_contrast(self) -> Detector | None:
-        """The detector with the contrast that the output was begun with, whichever release estimated it."""
-        stored = None if self.writing.overwrite else earlier_manifest(self.location)
-        asked = self.request.detector
-        if not stored or stored.automatic_contrast is False or len(stored.parameters) != len(asked.parts):
-            return None
-        pairs = zip(asked.parts, (values["min_contrast"] for values in stored.parameters), strict=True)
-        detector = combine(
-            [part.replace(min_contrast=own) if needs_estimate(part) else part for part, own in pairs]
-        )
-        if stored.automatic_contrast is None:
-            wanted = self.request.manifest(detector, stored.tile, self.writing.zarr_format)
-            check_same_run(stored, wanted, self.request.image, self.location)
-            warnings.warn(
-                f"Keeping the min_contrast of {detector.parts[0].min_contrast:g} that the result was made with. "
-                "Use --overwrite for this release's automatic one.",
-                stacklevel=4,
+def _with_contrast(run: Run, location: str, scheduler: Scheduler, tissue: Callable[[], np.ndarray]) -> Detector:
+    """The detector with a number for each contrast."""
+    image, detector, mask = run.image, run.detector, run.mask
+    if not needs_estimate(detector):
+        if fitted_peak(detector):
+            warn_of_other_units(
+                detector, scheduler.call("sampling the image", sample_peak, scheduler.share(image))
             )
         return detector
-
-    def _estimated_contrast(self, scheduler: Scheduler, tissue: Callable[[], np.ndarray]) -> Detector:
-        image, mask = self.request.image, self.request.mask
-        if self.request.options.mask == TISSUE:
-            mask = ImageMask(tissue(), image.placement, image.shape)
-        what, shared = (
-            "the sample of tiles for min_contrast",
-            scheduler.share((image, self.request.detector, mask)),
-        )
-        return scheduler.call(what, _estimate, shared)
+    if earlier := earlier_contrast(run, location):
+        return earlier
+    if run.options.mask == TISSUE:
+        mask = ImageMask(tissue(), image.placement, image.shape)
+    what = "the sample of tiles for min_contrast"
+    return scheduler.call(
+        what, estimate_contrast, scheduler.share(image), detector, mask and scheduler.share(mask)
+    )
 
 
-def _own_tiles(job: Job, share: tuple[int, int]) -> Sequence[int]:
-    tiling, image, (own, parts) = job.store.maps.tiling(0), job.image, share
-    assert image
-    # Strips span the image, so a part takes whole rows of tiles and decodes only its own.
-    by_rows = image.layout.levels[image.level].cached and tiling.down >= 2 * parts
-    return [index for index in range(len(tiling)) if index // (tiling.across if by_rows else 1) % parts == own]
+class _Course:
+    """`piece` is the side in which tiles are measured. The `job`'s store always has the latest manifest."""
 
+    def __init__(
+        self, job: Job, piece: int, scheduler: Scheduler, progress: Progress, find_tissue: Callable[[], np.ndarray]
+    ) -> None:
+        self.job, self._piece, self._scheduler, self._find_tissue = job, piece, scheduler, find_tissue
+        self._tiling, self._shows_bars = job.store.maps.tiling(0), progress is True
+        self._executor = Executor(scheduler, progress, self._tiling)
+        self.tiles, self.seconds_for_objects = Counter[str](), 0.0  # how many were computed, skipped and reused
 
-def _estimate(shared: tuple[Image, Detector, Mask | None]) -> Detector:
-    return estimate_contrast(*shared)
+    def make_part(self, part: Part, objects_follow: bool, shares_objects: bool) -> None:
+        manifest, tiles = self.job.store.manifest, part.tiles(self._tiling)
+        shares_objects = shares_objects and not (manifest.objects and manifest.objects.complete)
+        for_objects = shares_objects or (objects_follow and not manifest.maps_complete)
+        self._make_maps(tiles, for_objects, self._damaged_maps(tiles))
+        store, started = self.job.store, time.perf_counter()
+        is_measured = manifest.maps_complete and manifest.stores_exact_maps
+        measured = range(len(self._tiling)) if is_measured else store.checkpoints(MAPS_STAGE)
+        if shares_objects:
+            take_shares(self._executor, self._objects_job(), self._object_steps(), part, measured)
+            self.seconds_for_objects = time.perf_counter() - started
+        if not manifest.maps_complete:
+            take_shares(
+                self._executor, replace(self.job, image=None), pyramid_steps(store, "maps"), part, measured
+            )
+
+    def make_whole(self) -> None:
+        """Objects that this run does not make from their start are checked once they are finished."""
+        store, tiles = self.job.store, range(len(self._tiling))
+        state = store.manifest.objects
+        is_resumed = state and (state.complete or store.folder.exists(replace(self.job, of_objects=True).folder))
+        self._finish_maps(bool(state and not state.complete), self._damaged_maps(tiles))
+        started = time.perf_counter()
+        if state and not is_resumed:
+            self._make_objects()
+        elif state and not self._resume_objects():
+            reopen_objects(self._revising())
+            if not store.manifest.stores_exact_maps:
+                self._finish_maps(True, {})
+            self._make_objects()
+        self.seconds_for_objects = time.perf_counter() - started
+        self.job.store.tidy()
+
+    def _revising(self) -> Store:
+        self.job = replace(self.job, store=Store(self.job.store.location, self.job.store.manifest, revising=True))
+        return self.job.store
+
+    def _masked_job(self) -> Job:
+        """The tissue is found only once some work needs it."""
+        store = self.job.store
+        if store.manifest.options.mask == TISSUE and self.job.mask is None:
+            tissue = stored_tissue(self.job, self._find_tissue)
+            self.job = replace(self.job, mask=ImageMask(tissue, store.placement, store.shape))
+        return self.job
+
+    def _damaged_maps(self, tiles: Sequence[int]) -> Redo:
+        store = self.job.store
+        checks = () if store.is_new else checks_of_maps(store, tiles)
+        if redo := tasks_to_redo(store, checks, self._scheduler, self._shows_bars):
+            self._revising()
+        return redo
+
+    def _todo(self, redo: Redo, is_finished: bool, step: Step) -> list[int]:
+        return sorted(redo.get(step.name, set()).union(() if is_finished else self.job.unfinished(step)))
+
+    def _make_maps(self, tiles: Sequence[int], for_objects: bool, redo: Redo) -> None:
+        """The objects need exact maps, whatever is stored."""
+        store, image, name = self.job.store, self.job.image, MAPS_STAGE
+        manifest = store.manifest
+        assert image
+        is_finished = manifest.maps_complete and (manifest.stores_exact_maps or not for_objects)
+        self.tiles = Counter({_REUSED: len(tiles)})
+        if is_finished and not redo:
+            return
+        if not manifest.stores_exact_maps and for_objects:
+            store.create_exact()
+        elif not manifest.stores_exact_maps:
+            name, redo = ROUNDED_STAGE, {ROUNDED_STAGE: redo.get(MAPS_STAGE, set())}
+        step = maps_step(name, image, self.job.detector, manifest.options.engine, manifest.tile, self._piece)
+        todo = sorted(set(tiles).intersection(self._todo(redo, is_finished, step)))
+        self.tiles = self._executor.run(replace(self._masked_job()), [step], lambda _: todo, len(tiles))
+        self.tiles[_REUSED] = len(tiles) - len(todo)
+        if image.source.location and image.source.container.identity() != manifest.source.identity:
+            raise RunError(
+                f"{redact(image.source.location)} changed during the run. Start again with --overwrite."
+            )
+
+    def _finish_maps(self, for_objects: bool, redo: Redo) -> None:
+        """With their pyramid."""
+        self._make_maps(range(len(self._tiling)), for_objects, redo)
+        store, job = self.job.store, replace(self.job, image=None, mask=None)
+        todo = partial(self._todo, redo, store.manifest.maps_complete)
+        self._executor.run(job, pyramid_steps(store, "maps"), todo)
+        if not store.manifest.maps_complete:
+            store.save(maps_complete=True, **self._scheduler.call("the display range", display_range, store))
+
+    def _objects_job(self) -> Job:
+        job = replace(self._masked_job(), of_objects=True)
+        # An array in memory would travel to the workers once more.
+        return job if job.extractor.images or job.store.excluded else replace(job, image=None)
+
+    def _object_steps(self) -> list[Step]:
+        return self.job.extractor.steps() + label_steps(self.job.store)
+
+    def _resume_objects(self) -> bool:
+        """Finish them, and mend what can be mended alone. False if they must be made again."""
+        try:
+            if not self.job.store.manifest.complete:
+                self._make_objects()
+        except DamagedResultError:
+            self._scheduler.settle()
+            return False
+        redo = tasks_to_redo(self.job.store, checks_of_objects(self.job.store), self._scheduler, self._shows_bars)
+        if redo and OBJECTS not in redo:
+            steps = label_steps(self._revising(), repairing=True)
+            self._executor.run(self._objects_job(), steps, partial(self._todo, redo, True))
+        return OBJECTS not in redo
+
+    def _make_objects(self) -> None:
+        job = replace(self._objects_job(), held={} if self._scheduler.is_inline else None)
+        store, scheduler = job.store, self._scheduler
+        assert store.manifest.objects
+        self._executor.run(job, self._object_steps())
+        statistics, rows = load_totals(job)
+        summary = statistics.summary(rows, job.extractor.has_curves)
+        if not summary["objects"]:
+            what = "looking for why nothing was found"
+            summary["hint"] = scheduler.call(
+                what, explain_nothing_found, scheduler.share(self.job), statistics.peak
+            )
+        if not store.is_new:
+            for name, count in rows.items():
+                store.table(name).remove_strays(count)
+        parts = {name: len(store.table(name).listed()) for name in rows}
+        store.save(objects=replace(store.manifest.objects, complete=True, summary=summary, parts=parts))

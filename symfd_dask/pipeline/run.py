@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.pipeline.connecting import ClientLike, connected
-from symfd_dask.pipeline.execution import Run, Writing
-from symfd_dask.pipeline.planning import Limits, Plan
-from symfd_dask.pipeline.request import Request
-from symfd_dask.pipeline.schedulers import scheduler_for
-from symfd_dask.pipeline.stages import Progress
+from symfd_dask.pipeline.arguments import Run
+from symfd_dask.pipeline.execution import execute
+from symfd_dask.pipeline.executors.cluster import ClientLike, connected
+from symfd_dask.pipeline.executors.executor import Progress
+from symfd_dask.pipeline.executors.schedulers import scheduler_for
+from symfd_dask.pipeline.plan import Plan, make_plan, plan_for
+from symfd_dask.results.claim import check_output
 from symfd_dask.results.result import Result
 from symfd_dask.sources.region import Region
 from symfd_dask.storage.locations import PathLike, normalise
@@ -45,13 +46,13 @@ def plan(
     >>> sfd.plan(da.zeros((4096, 4096), chunks=512), sfd.Ridges(), tile=1024).tiles_total
     16
     """
-    request = Request.of(
+    asked = Run.of(
         source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
-        mask=mask, maps=maps, compact=compact, boundary=boundary, engine=engine,
+        mask=mask, maps=maps, compact=compact, tile=tile, workers=workers, memory=memory, boundary=boundary,
+        engine=engine,
     )  # fmt: skip
-    limits = Limits.of(tile, workers, memory)
-    with connected(client, limits) as cluster:
-        return request.plan(limits, cluster, patience=_PLAN_PATIENCE)
+    with connected(client, asked.workers, asked.memory) as cluster:
+        return make_plan(asked, cluster, patience=_PLAN_PATIENCE)
 
 
 def run(
@@ -126,12 +127,12 @@ def run(
         If the work fails. What was finished is kept.
     """
     started = time.perf_counter()
-    writing, limits = Writing.of(objects, zarr_format, part, overwrite), Limits.of(tile, workers, memory)
-    request = Request.of(
+    asked = Run.of(
         source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
-        mask=mask, maps=maps, compact=compact, boundary=boundary, engine=engine,
+        mask=mask, maps=maps, compact=compact, tile=tile, workers=workers, memory=memory, boundary=boundary,
+        engine=engine, objects=objects, zarr_format=zarr_format, part=part, overwrite=overwrite,
     )  # fmt: skip
-    whole = Run(request, normalise(output), writing, limits)
-    with connected(client, limits, bool(progress) and not callable(progress)) as cluster:
-        chosen = whole.plan(cluster)
-        return whole.execute(chosen, scheduler_for(cluster, chosen.workers), progress, started)
+    check_output(location := normalise(output), asked.inputs)
+    with connected(client, asked.workers, asked.memory, bool(progress) and not callable(progress)) as cluster:
+        chosen = plan_for(asked, location, cluster)
+        return execute(asked, location, chosen, scheduler_for(cluster, chosen.workers), progress, started)

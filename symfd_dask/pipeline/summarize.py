@@ -14,10 +14,8 @@ from tqdm import tqdm
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, RunError
-from symfd_dask.pipeline.connecting import ClientLike, connected
-from symfd_dask.pipeline.planning import Limits
-from symfd_dask.pipeline.resources import available_cores
-from symfd_dask.pipeline.schedulers import Scheduler, scheduler_for
+from symfd_dask.pipeline.executors.cluster import ClientLike
+from symfd_dask.pipeline.executors.schedulers import Scheduler, scheduling
 from symfd_dask.results.companions import companions_of, is_folder_of_files
 from symfd_dask.results.exports.summary import check_summary_file, write_summary
 from symfd_dask.results.exports.tables import with_twins
@@ -243,11 +241,8 @@ def answer(
     location = output and check_summary_file(
         output, overwrite, question.inputs, len(question.results), question.grid is not None
     )
-    limits, tables = Limits.of(workers=workers), []
-    with (
-        connected(client, limits, progress) as cluster,
-        scheduler_for(cluster, limits.workers or available_cores()) as scheduler,
-    ):
+    tables = []
+    with scheduling(client, workers, progress) as scheduler:
         for summary in question.summaries(scheduler, progress, directions=bool(draw)):
             tables.append((summary.table(), summary.store))
             if draw:

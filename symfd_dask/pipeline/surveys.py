@@ -1,4 +1,4 @@
-"""What a run learns of the whole image at a coarse scale: its contrast, its tissue and its range of heights."""
+"""What a run learns of the whole image at a coarse scale: its contrast and its tissue."""
 
 import contextlib
 import io
@@ -12,8 +12,8 @@ from symfd_dask.errors import DamagedResultError
 from symfd_dask.measures.contrast import WholeImage, patch_side, resolve_contrast, sample_windows, windows_inside
 from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.pipeline.schedulers import Scheduler
-from symfd_dask.pipeline.stages import Job
+from symfd_dask.pipeline.executors.schedulers import Scheduler
+from symfd_dask.pipeline.job import Job
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
 from symfd_dask.sources.masks.tissue import find_tissue
@@ -67,24 +67,10 @@ def tissue_of(image: Image, scheduler: Scheduler) -> np.ndarray:
 
 def stored_tissue(job: Job, find: Callable[[], np.ndarray]) -> np.ndarray:
     """The tissue mask, found once for all parts and resumed runs."""
-    name = f"{job.progress}/tissue.npy"
+    name = f"{job.folder}/tissue.npy"
     with contextlib.suppress(DamagedResultError):  # or not there yet
         return np.load(io.BytesIO(read_sealed(job.store.folder, name)))
     mask, buffer = find(), io.BytesIO()
     np.save(buffer, mask)
     write_sealed(job.store.folder, name, bytearray(buffer.getvalue()))
     return mask
-
-
-def display_range(job: Job) -> dict[str, float]:
-    """From the coarsest level, which keeps the strongest pixels, of some planes."""
-    maps, names, tallest = job.store.maps, job.store.map_names, 0.0
-    if "height" in names:
-        tiling = maps.tiling(maps.levels - 1)
-        for index in np.unique(np.linspace(0, len(tiling) - 1, 64).round().astype(int)).tolist():
-            heights = np.abs(
-                maps.read(maps.levels - 1, tiling[index].plane, tiling[index].window, names.index("height"))
-            )
-            if (known := heights[np.isfinite(heights)]).size:
-                tallest = max(tallest, float(np.quantile(known, 0.99)))
-    return {"display_height": tallest}

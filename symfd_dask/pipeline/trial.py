@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, combine, require_detector
@@ -17,23 +16,35 @@ from symfd_dask.measures.maps import Maps
 from symfd_dask.measures.planar.cells import cell_size
 from symfd_dask.measures.tile import check_bank_fits, measure_tile
 from symfd_dask.memory_cache import RecentArrays
-from symfd_dask.objects import settings as object_settings
-from symfd_dask.objects.extract import Objects
+from symfd_dask.objects.components import label
+from symfd_dask.objects.extract import Objects, extractor_for
 from symfd_dask.objects.hysteresis import thresholded
-from symfd_dask.objects.in_memory import extract_now
-from symfd_dask.objects.outlines.steps import image_margin
 from symfd_dask.objects.settings import Settings
-from symfd_dask.pipeline.padding import read_padded
-from symfd_dask.pipeline.resources import available_cores, available_memory
-from symfd_dask.pipeline.sameness import OBJECT_FIELDS
+from symfd_dask.pipeline.executors.resources import available_cores, available_memory
+from symfd_dask.pipeline.halos import read_padded
+from symfd_dask.pipeline.objects import extract_now
+from symfd_dask.pipeline.resume import OBJECT_FIELDS
 from symfd_dask.pipeline.surveys import estimate_contrast
 from symfd_dask.results.windows import inside, one_row_each
 from symfd_dask.sources.image import Image, open_preferring
 from symfd_dask.sources.region import Region, parse_plane, parse_region
-from symfd_dask.tiling import Plane, Tile, Tiling, Window, overlap, within
+from symfd_dask.tiling import (
+    Plane,
+    Tile,
+    Tiling,
+    Window,
+    assembled,
+    corner_of,
+    overlap,
+    shape_of,
+    whole,
+    widened,
+    within,
+)
 
 _KEPT_BYTES = 400 * 10**6  # of cells' pixels and maps
 _SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
+_TILE = 4096  # of the objects
 _Surroundings = tuple[Window, Maps, list[np.ndarray]]  # with the images that outlines need
 
 
@@ -57,19 +68,22 @@ class Look:
     @cached_property
     def objects(self) -> Objects:
         around, maps, images = self._wider()
-        settings, corner = Settings.for_maps(maps, None, None), [part.start for part in around]
-        tiling = Tiling.regular(maps.measure.shape, 4 * object_settings.TILE)
-        labels, tables = extract_now(maps.as_dict(), images, tiling, settings, tuple(corner))
-        moved = {name: _moved(table, corner, settings.pixel_size) for name, table in tables.items()}
+        extractor, corner = (
+            extractor_for(Settings.for_maps(maps, None, None), shape_of(around), _TILE),
+            corner_of(around),
+        )
+        arrays = maps.as_dict() | dict(zip(extractor.images, images, strict=True))
+        labels, tables = extract_now(extractor, arrays, corner)
+        moved = {name: _moved(table, corner, maps.pixel_size) for name, table in tables.items()}
         return Objects.of({name: values[within(self.region, around)] for name, values in labels.items()}, moved)
 
     def objects_in(self, region: Region) -> pd.DataFrame:
         """As `Result.objects_in`."""
-        window = parse_region(region, tuple(part.stop for part in self.region))
+        window = parse_region(region, tuple(span.stop for span in self.region))
         return one_row_each(inside(self.objects.points, window), self.objects.curves)
 
 
-def _moved(table: pd.DataFrame, corner: list[int], pixel_size: tuple[float, float] | None) -> pd.DataFrame:
+def _moved(table: pd.DataFrame, corner: Sequence[int], pixel_size: tuple[float, float] | None) -> pd.DataFrame:
     for axis, at, side in zip("yx", corner, pixel_size or (0, 0), strict=True):
         for name in table:
             if name in (axis, f"start_{axis}", f"end_{axis}"):
@@ -119,11 +133,16 @@ class Trial:
         region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
         detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))
         check_bank_fits(detector, "fast", available_memory())
-        place, whole, tile = image.placement, Tiling.regular(image.shape, 1), Tile(0, plane, region)
+        place, everything = image.placement, whole(image.shape[-2:])
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
-        settings = Settings.for_detector(detector, detector.map_names, (), None, None, None, ())
-        margin, first, for_maps = _margin(settings), detector.parts[0], _for_maps(detector)
+        settings = Settings.for_detector(detector, detector.map_names)
+        extractor, first, for_maps = (
+            extractor_for(settings, image.shape[-2:]),
+            detector.parts[0],
+            _for_maps(detector),
+        )
+        margin = extractor.margin
 
         def maps_of(window: Window) -> Maps:
             stack = self._measured(image, for_maps, plane, window, progress or bool)
@@ -131,19 +150,19 @@ class Trial:
             return Maps(**arrays, detector=detector, intensities=channels, **geometry)
 
         def wider() -> _Surroundings:
-            around = whole.grown(tile, margin)
-            images = [image.read(plane, around), *image.read_channels(plane, around)] if settings.outlines else []
+            around = overlap(widened(region, margin), everything)
+            images = [image.read(plane, around), *image.read_channels(plane, around)] if extractor.images else []
             return around, maps_of(around), images
 
-        seen = region if first.seed_threshold is None else whole.grown(tile, margin)
+        seen = region if first.seed_threshold is None else overlap(widened(region, margin), everything)
         maps = maps_of(seen)
         while margin < _SEED_REACH and _lacks_seeds(maps.measure, region, seen, image.shape[-2:], settings):
             margin = min(2 * margin + 128, _SEED_REACH)
-            maps = maps_of(seen := whole.grown(tile, margin))
+            maps = maps_of(seen := overlap(widened(region, margin), everything))
         inner = within(region, seen)
-        own = {name: values[inner] for name, values in maps.as_dict().items()}
+        arrays = {name: values[inner] for name, values in maps.as_dict().items()}
         kept = thresholded(maps.measure, first.threshold, first.seed_threshold)[inner]
-        return Look(region, Maps(**own, detector=detector, **geometry), kept, wider)
+        return Look(region, Maps(**arrays, detector=detector, **geometry), kept, wider)
 
     def _resolved(self, detector: Detector) -> Detector:
         if not needs_estimate(detector):
@@ -154,28 +173,20 @@ class Trial:
     def _measured(
         self, image: Image, detector: Detector, plane: Plane, window: Window, progress: Callable[[], Any]
     ) -> np.ndarray:
-        side, halo = cell_size(detector, "fast"), detector.halo
+        cells, halo = Tiling.regular(image.shape[-2:], cell_size(detector, "fast")), detector.halo
 
-        def measured(corner: tuple[int, ...]) -> tuple[Window, np.ndarray]:
-            rows, columns = (
-                slice(at, min(at + side, size)) for at, size in zip(corner, image.shape[-2:], strict=True)
-            )
-            grown = tuple(slice(part.start - halo, part.stop + halo) for part in (rows, columns))
-            read = partial(read_padded, partial(image.read, plane), image.shape[-2:], grown, "symmetric")
+        def measured(index: int) -> tuple[Window, np.ndarray]:
+            cell = cells[index].window
+            read = partial(read_padded, partial(image.read, plane), cells.extent, widened(cell, halo), "symmetric")
 
             def measure() -> np.ndarray:
                 progress()
-                block = self._cells.get_or_make((detector.channel, side, halo, plane, corner), read)
-                return measure_tile(block, detector, "fast")
+                pixels = self._cells.get_or_make((detector.channel, cells, halo, plane, index), read)
+                return measure_tile(pixels, detector, "fast")
 
-            return (rows, columns), self._cells.get_or_make((detector, plane, corner), measure)
+            return cell, self._cells.get_or_make((detector, plane, index), measure)
 
-        stack = np.empty((len(detector.map_names), *(part.stop - part.start for part in window)), np.float32)
-        corners = itertools.product(*(range(part.start // side * side, part.stop, side) for part in window))
-        for cell, values in _pool().map(measured, corners):
-            shared = overlap(cell, window)
-            stack[:, *within(shared, window)] = values[:, *within(shared, cell)]
-        return stack
+        return assembled(window, _pool().map(measured, cells.near(Tile(0, (), window))))
 
 
 @lru_cache(maxsize=1)
@@ -187,14 +198,9 @@ def _pool() -> ThreadPoolExecutor:
 def _for_maps(detector: Detector) -> Detector:
     """Equal for all detectors that give the same maps."""
     names = set(OBJECT_FIELDS) - ({"outlines"} if detector.parts[0].model else set())
-    return detector.replace(**{own.name: own.default for own in fields(detector.parts[0]) if own.name in names})
-
-
-def _margin(settings: Settings) -> int:
-    """How far around a region the maps decide its objects."""
-    if settings.outlines:
-        return image_margin(settings)
-    return min(int(settings.min_length) + 3 * settings.max_radius + 16, _SEED_REACH)
+    return detector.replace(
+        **{field.name: field.default for field in fields(detector.parts[0]) if field.name in names}
+    )
 
 
 def _lacks_seeds(
@@ -204,7 +210,7 @@ def _lacks_seeds(
     if settings.seed_threshold is None:
         return False
     unseeded = (measure > settings.threshold) & ~thresholded(measure, settings.threshold, settings.seed_threshold)
-    labels, (rows, columns) = ndimage.label(unseeded, np.ones((3, 3)))[0], around
+    labels, (rows, columns) = label(unseeded)[0], around
     rims = labels[0], labels[-1], labels[:, 0], labels[:, -1]
     is_open = rows.start > 0, rows.stop < shape[0], columns.start > 0, columns.stop < shape[1]
     leaving = np.unique(np.hstack([[0], *itertools.compress(rims, is_open)]))[1:]

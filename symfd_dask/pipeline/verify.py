@@ -5,10 +5,8 @@ from collections.abc import Iterable, Iterator
 from tqdm import tqdm
 
 from symfd_dask.errors import DamagedResultError
-from symfd_dask.pipeline.connecting import ClientLike, connected
-from symfd_dask.pipeline.planning import Limits
-from symfd_dask.pipeline.resources import available_cores
-from symfd_dask.pipeline.schedulers import Scheduler, scheduler_for
+from symfd_dask.pipeline.executors.cluster import ClientLike
+from symfd_dask.pipeline.executors.schedulers import Scheduler, scheduling
 from symfd_dask.results.checks import Check, check_files, checks_of_maps, checks_of_objects
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
@@ -51,11 +49,8 @@ def verify(
     checks = list(checks_of_maps(store, range(len(store.maps.tiling(0)))))
     if store.manifest.found:
         checks += checks_of_objects(store)
-    errors, limits = list(store.damaged_descriptions().values()), Limits.of(workers=workers)
-    with (
-        connected(client, limits, progress) as cluster,
-        scheduler_for(cluster, limits.workers or available_cores()) as scheduler,
-    ):
+    errors = list(store.damaged_descriptions().values())
+    with scheduling(client, workers, progress) as scheduler:
         for _, found in _checked(store, checks, scheduler, progress):
             errors += found
     return dict(sorted((error.file, error.problem) for error in errors))

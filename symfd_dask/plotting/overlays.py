@@ -17,8 +17,9 @@ from scipy import ndimage
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.maps import Maps
-from symfd_dask.objects.extract import Objects, extract
+from symfd_dask.objects.extract import Objects
 from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.pipeline.objects import extract
 from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit
 from symfd_dask.units import micrometres_per
 

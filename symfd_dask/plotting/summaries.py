@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from symfd_dask.errors import InputError
-from symfd_dask.pipeline.schedulers import Scheduler
+from symfd_dask.pipeline.executors.schedulers import Scheduler
 from symfd_dask.pipeline.summarize import Question, answer, sum_up
 from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, shaded
 from symfd_dask.plotting.preview import choose_plane, source_layer

@@ -21,8 +21,8 @@ class Check(NamedTuple):
 
 def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
     """Of what is finished: among these tiles, and of the pyramid."""
-    manifest, maps, exact = store.manifest, store.maps, store.marked(MAPS_STAGE)
-    done = exact | store.marked(ROUNDED_STAGE)
+    manifest, maps, exact = store.manifest, store.maps, store.checkpoints(MAPS_STAGE)
+    done = exact | store.checkpoints(ROUNDED_STAGE)
     for index in tiles:
         if store.map_names and (manifest.maps_complete or index in done):
             yield from (
@@ -32,7 +32,7 @@ def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
             yield Check(MAPS_STAGE, index, _EXACT, 0, index)
     for level in range(1 + maps.tiles_write_level_1, maps.levels if store.map_names else 0):
         stage = level_stage("maps", level)
-        blocks = range(len(maps.tiling(level))) if manifest.maps_complete else sorted(store.marked(stage))
+        blocks = range(len(maps.tiling(level))) if manifest.maps_complete else sorted(store.checkpoints(stage))
         yield from (Check(stage, index, "maps", level, index) for index in blocks)
 
 
@@ -44,11 +44,11 @@ def checks_of_objects(store: Store) -> Iterator[Check]:
         except DamagedResultError:
             parts = [-1, *store.table(table).listed()]
         yield from (Check(OBJECTS, 0, table, None, part) for part in parts)
-    for which, (name, labels) in enumerate(store.labels.items()):
+    for name, labels in store.labels.items():
         for level in range(labels.levels):
             stage = level_stage("labels", level) if level else OBJECTS
             for index in range(len(labels.tiling(level))):
-                yield Check(stage, index * len(store.labels) + which, name, level, index)
+                yield Check(stage, index, name, level, index)
     if store.excluded:
         yield from (
             Check(AREA_STAGE, index, _EXCLUDED, 0, index) for index in range(len(store.excluded.tiling(0)))

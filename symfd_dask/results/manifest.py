@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.measures.detectors import FEATURES, Detector, from_parameters
-from symfd_dask.objects.lines import is_oblong
+from symfd_dask.objects.directions import is_oblong
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.migrations import FORMAT_VERSION, migrated
 from symfd_dask.sources.image import SourceRecord

@@ -12,6 +12,7 @@ from symfd_dask.errors import IncompleteResultError, InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
+from symfd_dask.objects.settings import outlines_wanted
 from symfd_dask.results.manifest import WORK, read_manifest
 from symfd_dask.results.store import Store
 from symfd_dask.results.windows import one_row_each, points_near
@@ -127,7 +128,7 @@ class Result:
 
     def _intensities(self) -> dict[str, Any] | None:
         """What `extract` needs for outlines, if the source is still as it was."""
-        if not getattr(self.detector.parts[0], "outlines", False):
+        if not outlines_wanted(self.detector):
             return None
         try:
             image = self.open_source()

@@ -28,7 +28,7 @@ from symfd_dask.storage.locations import is_url
 from symfd_dask.tiling import Plane
 
 PROGRESS = f"{WORK}/progress"
-# The marks of tiles whose exact maps are there, and of those that have only rounded ones.
+# The checkpoints of tiles whose exact maps are there, and of those that have only rounded ones.
 MAPS_STAGE, ROUNDED_STAGE = "maps", "rounded maps"
 AREA_STAGE = "area"
 _ROOT_FILES = (".zattrs", "zarr.json", ".zgroup", ".zmetadata")
@@ -137,17 +137,18 @@ class Store:
         least = self.points_bounds[1][:, 0]
         return bool(((least[:, :-2] == plane).all(1) & np.isfinite(least[:, -1])).any())
 
-    def marked(self, stage: str) -> set[int]:
-        """The tasks of one of the maps' stages that have left their mark."""
-        return set(
-            map(int, filter(str.isdecimal, self.folder.names(f"{PROGRESS}/{self.manifest.run_id}/{stage}")))
-        )
+    def numbers_in(self, folder: str) -> set[int]:
+        return set(map(int, filter(str.isdecimal, self.folder.names(folder))))
+
+    def checkpoints(self, stage: str) -> set[int]:
+        """The finished indices of one of the maps' stages."""
+        return self.numbers_in(f"{PROGRESS}/{self.manifest.run_id}/{stage}")
 
     @property
     def tiles_done(self) -> int:
         if self.manifest.maps_complete:
             return len(self.maps.tiling(0))
-        return len(self.marked(MAPS_STAGE) | self.marked(ROUNDED_STAGE))
+        return len(self.checkpoints(MAPS_STAGE) | self.checkpoints(ROUNDED_STAGE))
 
     def _pyramid(self, path: str, channels: int, tile: int) -> Multiscale:
         return Multiscale(
@@ -162,6 +163,8 @@ class Store:
         self.is_new = True
         if self.map_names:
             self.maps.create("float32")
+        if self.manifest.objects:
+            self.create_labels()
         self.save()
 
     def create_exact(self) -> None:
@@ -234,14 +237,14 @@ class Store:
             self._save_spare()
 
     def tidy(self) -> None:
-        """Remove the marks of a finished run, and the half-written files of any that was killed."""
+        """Remove the checkpoints of a finished run, and the half-written files of any that was killed."""
         if not self.folder.exists(PROGRESS):
             return
         if not (self.is_new or is_url(self.location)):
             for name in (*_OBJECT_FOLDERS, *_LEVELS):
                 for path in Path(self.location, name).rglob("*.partial"):
                     path.unlink(missing_ok=True)
-        if self.exact is not self.maps:  # no mark may outlast them
+        if self.exact is not self.maps:  # no checkpoint may outlast them
             self.folder.remove(f"{PROGRESS}/{self.manifest.run_id}/{MAPS_STAGE}")
         self.folder.remove(PROGRESS)
 

@@ -14,8 +14,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from symfd_dask.objects.curves import Columns
 from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS
+from symfd_dask.objects.tables import Columns
 from symfd_dask.storage.checksums import CHANGED, LOST, checksum, damage, read_whole
 from symfd_dask.storage.files import Folder, beside
 from symfd_dask.storage.locations import is_web

@@ -8,7 +8,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from symfd_dask.arrays import refuse_array_expressions
 from symfd_dask.tiling import Plane, Window
 
 Reader = Callable[[Plane, Window], np.ndarray]
@@ -24,7 +23,6 @@ def lazy_windows(
     dimensions: int = 2,
 ) -> da.Array:
     """`locations` are the files that it reads, which a run must not write over. `samples` make a last axis."""
-    refuse_array_expressions()
     leading = len(chunks) - dimensions
     if samples:
         chunks = (*chunks, (samples,))

@@ -15,7 +15,6 @@ import numpy as np
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from symfd_dask.arrays import refuse_array_expressions
 from symfd_dask.storage.chunks import ATTRIBUTE, ChunkFiles, Layout
 from symfd_dask.storage.files import Folder, accessing
 from symfd_dask.storage.locations import redact
@@ -77,13 +76,7 @@ def unseen(location: str) -> str:
 def anchored(array: Any) -> Any:
     """An array in which each zarr array, also within a Dask graph, is a `StoredArray` if it has a store."""
     if isinstance(array, da.Array):
-        refuse_array_expressions()
-        layers = {name: _with_inputs(name, layer, anchored) for name, layer in array.dask.layers.items()}
-        if all(layers[name] is layer for name, layer in array.dask.layers.items()):
-            return array
-        return da.Array(
-            HighLevelGraph(layers, array.dask.dependencies), array.name, array.chunks, meta=array._meta
-        )
+        return _with_inputs(array, anchored)
     if not type(array).__module__.startswith("zarr."):
         return array
     import zarr
@@ -105,13 +98,26 @@ def inputs_of(array: Any) -> Iterator[Any]:
         yield array
         return
     found: list[Any] = []
-    for name, layer in array.dask.layers.items():
-        _with_inputs(name, layer, lambda item: found.append(item) or item)  # type: ignore[func-returns-value]
+    _with_inputs(array, lambda item: found.append(item) or item)  # type: ignore[func-returns-value]
     yield from found
 
 
-def _with_inputs(name: str, layer: Any, change: Callable[[Any], Any]) -> Any:
-    """A layer with its input arrays changed. Dask keeps one as a layer of its own, or inline."""
+def _with_inputs(array: da.Array, change: Callable[[Any], Any]) -> da.Array:
+    """An array in whose graph each array that `from_array` was given is changed."""
+    if da.array_expr_enabled():
+        expression = array.expr
+        for node in array.expr.walk():
+            if type(node).__name__ == "FromArray" and (new := change(node.array)) is not node.array:
+                expression = expression.substitute(node, node.substitute_parameters({"array": new}))
+        return type(array)(expression)
+    layers = {name: _layer_with_inputs(name, layer, change) for name, layer in array.dask.layers.items()}
+    if all(layers[name] is layer for name, layer in array.dask.layers.items()):
+        return array
+    return da.Array(HighLevelGraph(layers, array.dask.dependencies), array.name, array.chunks, meta=array._meta)
+
+
+def _layer_with_inputs(name: str, layer: Any, change: Callable[[Any], Any]) -> Any:
+    """Dask keeps an input array as a layer of its own, or inline."""
 
     def changed(value: Any) -> Any:
         held = getattr(value, "value", value)

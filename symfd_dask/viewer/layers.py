@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 
 from symfd_dask.measures.detectors import Detector
+from symfd_dask.objects.settings import outlines_wanted
 from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, usual_map
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps
@@ -142,7 +143,7 @@ def _labels(result: Result, name: str, level: int, plane: Plane, window: Window)
 
 
 def labels_shown(detector: Detector) -> str:
-    return "outlines" if getattr(detector.parts[0], "outlines", False) else "centres"
+    return "outlines" if outlines_wanted(detector) else "centres"
 
 
 def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any) -> dict[str, Any]:

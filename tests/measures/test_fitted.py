@@ -15,7 +15,7 @@ from support import assert_same_maps, assert_same_objects, assert_same_result, f
 import symfd_dask as sfd
 from symfd_dask.evaluation.decoys import among_decoys
 from symfd_dask.measures.config import config_text
-from symfd_dask.objects import settings
+from symfd_dask.objects.steps import Extractor
 
 both = pytest.mark.parametrize("feature", ["ridges", "blobs"])
 
@@ -43,7 +43,7 @@ def test_tiling_changes_nothing(feature, tmp_path):
     assert_same_result(tmp_path / "256", tmp_path / "1024")
     assert sfd.open_result(tmp_path / "256").detector == detector
     assert sfd.run(image, tmp_path / "256", detector).summary["tiles_computed"] == 0
-    with mock.patch.object(settings, "TILE", 200):
+    with mock.patch.object(Extractor, "tile", 200):
         other = sfd.extract(whole)
     own, others = (
         table.sort_values(["y", "x"])[["y", "x", "width", "measure"]]

@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from support import EDGES, RIDGES, assert_same_objects, step, strokes, texture, turn, write_geotiff
 
 import symfd_dask as sfd
-from symfd_dask.objects import seams, settings
-from symfd_dask.objects.network import sorting
+from symfd_dask.objects.curves import sorting
+from symfd_dask.objects.steps import Extractor
 
 BRIGHT = sfd.Ridges(min_width=3, max_width=7, polarity="bright", min_contrast=15)
 
@@ -118,7 +118,7 @@ def test_an_azimuth_is_from_the_north(tmp_path, out, crs, side, azimuth):
 
 @given(st.integers(0, 999), st.sampled_from([16, 40, 1024]), st.sampled_from([RIDGES, EDGES]))
 def test_the_tables_agree_with_each_other(seed, side, detector):
-    with mock.patch.object(settings, "TILE", side), mock.patch.object(seams, "FAN_IN", 2):
+    with mock.patch.object(Extractor, "tile", side), mock.patch("symfd_dask.tiling.FAN_IN", 2):
         objects = sfd.extract(sfd.detect(texture((2, 70, 60), seed), detector.replace(min_length=3)))
     curves, fibres, nodes = objects.curves.set_index("curve"), objects.fibres, objects.nodes
     for table in (fibres, nodes):
@@ -154,7 +154,7 @@ def test_the_tables_agree_with_each_other(seed, side, detector):
 
 @pytest.mark.parametrize("shape", [(200, 700), (2, 130, 100)])
 def test_a_dense_band_is_followed_by_rectangles_with_the_same_fibres(monkeypatch, shape):
-    monkeypatch.setattr(settings, "TILE", 64)
+    monkeypatch.setattr(Extractor, "tile", 64)
     maps, loaded = sfd.detect(texture(shape), RIDGES.replace(max_gap=8)), []
     whole, load = sfd.extract(maps), sorting.Rectangle.load
     for name, value in {"_MOST_ENDS": 100, "_BATCH_ENDS": 300, "_RECTANGLE_ENDS": 150, "_STRIP": 32}.items():

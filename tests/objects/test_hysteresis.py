@@ -12,7 +12,7 @@ from scipy import ndimage
 from support import BLOBS, RIDGES, assert_same_objects, assert_same_result, strokes
 
 import symfd_dask as sfd
-from symfd_dask.objects import settings
+from symfd_dask.objects.steps import Extractor
 
 
 @given(st.integers(0, 10**6), st.sampled_from([5, 9, 16, 64]), st.booleans(), st.booleans())
@@ -23,7 +23,7 @@ def test_tiles_agree_with_a_flood_from_the_seeds(seed, side, curves, lazy):
     flat = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
     flooded = ndimage.binary_propagation(measure > 0.99, flat, measure > 0.62)
     given = da.from_array(measure, 20) if lazy and side > 9 else measure
-    with mock.patch.object(settings, "TILE", side):
+    with mock.patch.object(Extractor, "tile", side):
         expected = sfd.extract(dataclasses.replace(maps, measure=measure * flooded))
         found = sfd.extract(
             dataclasses.replace(maps, measure=given, detector=detector.replace(seed_threshold=0.99))

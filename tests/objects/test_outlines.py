@@ -15,7 +15,7 @@ from skimage.measure import regionprops_table
 from support import assert_same_objects, ellipses, texture, turn
 
 import symfd_dask as sfd
-from symfd_dask.objects import settings
+from symfd_dask.objects.steps import Extractor
 
 OUTLINED = sfd.Blobs(min_width=10, max_width=30, min_contrast=15, polarity="bright", outlines=True)
 
@@ -58,7 +58,7 @@ def test_touching_discs_are_split(apart, angle):
 
 
 def test_the_table_is_that_of_the_labels_with_each_channel(tmp_path, out, monkeypatch):
-    monkeypatch.setattr(settings, "TILE", 64)
+    monkeypatch.setattr(Extractor, "tile", 64)
     stack = np.stack([texture((150, 170), seed) for seed in range(5)])
     names = ["DAPI", "GFP", "", "kind", "GFP"]
     metadata = {"axes": "CYX", "Channel": {"Name": names}, "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
@@ -90,13 +90,13 @@ def in_order(objects):
 @given(st.integers(0, 999), st.integers(20, 90))
 def test_seams_leave_no_trace(seed, side):
     maps = sfd.detect(texture((130, 150), seed), OUTLINED.replace(min_width=5, max_width=10, polarity="both"))
-    with mock.patch.object(settings, "TILE", side):
+    with mock.patch.object(Extractor, "tile", side):
         tiled = sfd.extract(maps)
     assert_same_objects(in_order(tiled), in_order(sfd.extract(maps)))
 
 
 def test_lazy_outlines_with_an_automatic_contrast_equal_eager_ones(monkeypatch):
-    monkeypatch.setattr(settings, "TILE", 64)
+    monkeypatch.setattr(Extractor, "tile", 64)
     image, detector = texture((2, 100, 120)), sfd.Blobs(min_width=5, max_width=10, outlines=True)
     lazy = objects_of(da.from_array(image, (1, 50, 70)), detector)
     assert isinstance(lazy.outlines, da.Array)

@@ -15,7 +15,9 @@ from skimage.morphology import thin
 from support import BLOBS, RIDGES, assert_same_objects, texture
 
 import symfd_dask as sfd
-from symfd_dask.objects import scanning, seams, settings
+from symfd_dask.objects import seams
+from symfd_dask.objects.curves import extractor
+from symfd_dask.objects.steps import Extractor
 
 
 def maps_of(mask, detector):
@@ -63,7 +65,7 @@ def without_ids(objects):
 def assert_seamless(mask, detector, side):
     maps = maps_of(mask, detector)
     whole = sfd.extract(maps)
-    with mock.patch.object(settings, "TILE", side):
+    with mock.patch.object(Extractor, "tile", side):
         tiled = sfd.extract(maps)
     ids = tiled.points["blob"] if detector.feature == "blobs" else tiled.curves["curve"]
     assert ids.tolist() == list(range(1, len(ids) + 1))
@@ -141,7 +143,7 @@ def test_random_blobs(mask, side, separate):
 @pytest.mark.parametrize("detector", [RIDGES, BLOBS], ids=["curves", "blobs"])
 @pytest.mark.parametrize(("side", "chunks"), [(1024, (1, 17, 40)), (48, (2, 100, 30))])
 def test_lazy_objects_equal_eager_ones_with_the_same_ids(detector, side, chunks, monkeypatch):
-    monkeypatch.setattr(settings, "TILE", side)
+    monkeypatch.setattr(Extractor, "tile", side)
     maps = sfd.detect(texture((2, 110, 130)), detector)
     with dask.config.set(scheduler=mock.Mock(side_effect=AssertionError("computed too early"))):
         lazy = sfd.extract(chunked(maps, chunks))
@@ -154,17 +156,17 @@ def test_lazy_objects_equal_eager_ones_with_the_same_ids(detector, side, chunks,
 
 @pytest.mark.parametrize("detector", [RIDGES, BLOBS], ids=["curves", "blobs"])
 def test_stored_objects_equal_those_in_memory(detector, out, monkeypatch):
-    monkeypatch.setattr(settings, "TILE", 48)
+    monkeypatch.setattr(Extractor, "tile", 48)
     monkeypatch.setattr(seams, "BATCH_PIXELS", 150)
     image = texture((2, 110, 130))
     assert_same_objects(sfd.run(image, out, detector).objects, sfd.extract(sfd.detect(image, detector)))
 
 
 def test_curves_as_long_as_the_image_are_tabulated_in_bounded_batches(out, monkeypatch):
-    monkeypatch.setattr(settings, "TILE", 64)
+    monkeypatch.setattr(Extractor, "tile", 64)
     monkeypatch.setattr(seams, "BATCH_PIXELS", 1000)
     stripes = np.tile(np.arange(256) % 16 // 5 == 1, (400, 1)) * 100
-    with mock.patch.object(scanning, "tabulate", side_effect=scanning.tabulate) as tabulate:
+    with mock.patch.object(extractor, "tabulate", side_effect=extractor.tabulate) as tabulate:
         curves = sfd.run(stripes, out, RIDGES.replace(polarity="bright")).objects.curves.compute()
     assert (curves["points"] > 390).tolist() == [True] * 16
     assert max(len(call.args[0].keys) for call in tabulate.call_args_list) < 1000 + 400

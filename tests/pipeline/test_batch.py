@@ -93,7 +93,7 @@ def test_small_images_run_side_by_side_and_large_ones_by_tiles(folder, tmp_path)
     with Callback(posttask=lambda key, *_: seen.update([key_split(key)])):
         summary = sfd.run_batch(folder, tmp_path / "results", RIDGES, tile=1024)
     assert summary["status"].tolist() == ["ok"] * 4
-    assert (seen["run-image"], seen["measure-tile"]) == (3, 9)
+    assert (seen["run-image"], seen["measure-and-store"]) == (3, 9)
 
 
 def test_parts_share_out_whole_images_by_one_rule_though_files_come_and_go(folder, tmp_path):

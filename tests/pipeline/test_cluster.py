@@ -36,9 +36,7 @@ from support import (
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
 from symfd_dask.evaluation.decoys import among_decoys
-from symfd_dask.pipeline.cluster import taking_turns
-from symfd_dask.pipeline.connecting import connected
-from symfd_dask.pipeline.planning import Limits
+from symfd_dask.pipeline.executors.cluster import connected, taking_turns
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.sources.image import Image
 
@@ -130,7 +128,7 @@ def test_a_worker_that_reads_the_source_differently_fails(client, tmp_path, out)
 
 
 def test_the_plan_knows_the_memory_of_workers_that_have_not_started(monkeypatch):
-    monkeypatch.setattr("symfd_dask.pipeline.cluster._QUIET_WAIT", 0.01)
+    monkeypatch.setattr("symfd_dask.pipeline.executors.cluster._QUIET_WAIT", 0.01)
     monkeypatch.setattr("symfd_dask.pipeline.run._PLAN_PATIENCE", 0.01)
     options = {"threads_per_worker": 8, "memory_limit": "1.2GB", "host": "127.0.0.1", "dashboard_address": None}
     large = da.zeros((70_000, 70_000), chunks=1024, dtype="u1")
@@ -191,7 +189,7 @@ def test_a_scheduler_file_and_the_task_stream(client, slide, undisturbed, out, t
     with get_task_stream(client) as stream:
         sfd.run(slide, out, RIDGES, client=tmp_path / "scheduler.json", tile=256)
     names = [key_split(task["key"]) for task in stream.data]
-    assert (names.count("measure-tile"), names.count("trace-tile")) == (15, 2)
+    assert (names.count("measure-and-store"), names.count("trace-tile")) == (15, 2)
     assert_same_result(out, undisturbed)
     for path, message in (
         (tmp_path / "absent.json", "Cannot read the scheduler file"),
@@ -202,7 +200,7 @@ def test_a_scheduler_file_and_the_task_stream(client, slide, undisturbed, out, t
 
 
 def test_a_local_cluster_keeps_to_its_limits_and_to_loopback(slide, undisturbed, out):
-    with connected("Local", Limits.of(workers=2, memory="1.7GB")) as own:
+    with connected("Local", 2, 1_700_000_000) as own:
         [worker] = own.scheduler_info()["workers"].values()
         assert (worker["nthreads"], worker["host"]) == (2, "127.0.0.1")
         assert worker["memory_limit"] < 1.4e9

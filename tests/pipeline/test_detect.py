@@ -10,7 +10,7 @@ from support import BLOBS, EDGES, RIDGES, assert_same_maps, texture
 
 import symfd_dask as sfd
 from symfd_dask.pipeline import detect as detecting
-from symfd_dask.pipeline.padding import BOUNDARIES, pad_lazily, read_padded
+from symfd_dask.pipeline.halos import BOUNDARIES, pad_lazily, read_padded
 
 boundaries = st.sampled_from(BOUNDARIES)
 

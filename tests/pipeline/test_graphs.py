@@ -2,21 +2,33 @@
 
 import io
 import os
+import pickle
 import threading
 from collections import Counter
 
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 from dask.callbacks import Callback
 from dask.diagnostics import Profiler, ProgressBar
 from dask.utils import key_split
-from support import BLOBS, EDGES, RIDGES, assert_same_maps, assert_same_objects, run_python, texture
+from support import (
+    BLOBS,
+    EDGES,
+    RIDGES,
+    assert_same_maps,
+    assert_same_objects,
+    assert_same_result,
+    run_python,
+    texture,
+)
 
 import symfd_dask as sfd
 from symfd_dask.objects import seams
-from symfd_dask.pipeline import schedulers
-from symfd_dask.pipeline.schedulers import LocalScheduler
+from symfd_dask.objects.steps import Extractor
+from symfd_dask.pipeline.executors import schedulers
+from symfd_dask.pipeline.executors.schedulers import LocalScheduler
 
 
 @pytest.mark.parametrize("boundary", ["symmetric", "wrap"])
@@ -39,8 +51,19 @@ def test_callbacks_see_one_task_for_each_tile_and_every_later_stage(slide, out):
     seen = Counter()
     with Callback(posttask=lambda key, *_: seen.update([key_split(key)])):
         sfd.run(slide, out, RIDGES, tile=256)
-    assert (seen["measure-tile"], seen["trace-tile"], seen["store-objects"]) == (15, 2, 2)
-    assert {"reduce-level", "join-seams", "tabulate-seams"} < set(seen)
+    assert (seen["measure-and-store"], seen["trace-tile"], seen["store-objects"]) == (15, 2, 2)
+    assert {"reduce-level", "join-seams"} < set(seen)
+
+
+@pytest.mark.parametrize("detector", [RIDGES, BLOBS.replace(outlines=True, seed_threshold=0.3)])
+def test_large_tiles_give_the_objects_few_tasks_and_the_same_ids(tmp_path, monkeypatch, detector):
+    monkeypatch.setattr(Extractor, "tile", 64)
+    image, seen = texture((512, 512)), Counter()
+    with Callback(posttask=lambda key, *_: seen.update([key_split(key)])):
+        coarse = sfd.run(image, tmp_path / "coarse", detector, tile=256, workers=2)
+    assert seen["trace-tile"] == 4
+    assert seen.total() < 64
+    assert_same_objects(coarse.objects, sfd.run(image, tmp_path / "fine", detector, tile=64).objects)
 
 
 def test_diagnostics_follow_graphs_that_overlap(slide, out, monkeypatch):
@@ -48,7 +71,7 @@ def test_diagnostics_follow_graphs_that_overlap(slide, out, monkeypatch):
     printed = io.StringIO()
     with Profiler() as profile, ProgressBar(out=printed):
         sfd.run(slide, out, RIDGES, tile=256, workers=2, objects=False)
-    assert sum(key_split(task.key) == "measure-tile" for task in profile.results) == 15
+    assert sum(key_split(task.key) == "measure-and-store" for task in profile.results) == 15
     assert "100% Completed" in printed.getvalue()
     assert not Callback.active
 
@@ -93,9 +116,11 @@ def test_a_tile_that_is_thinner_than_the_halo(out):
     ("detector", "shape"), [(RIDGES, (3, 150, 60)), (EDGES, (300, 100)), (BLOBS, (2, 170, 100))]
 )
 def test_seams_joined_in_a_tree_give_the_ids_of_joining_row_by_row(out, monkeypatch, detector, shape):
-    monkeypatch.setattr("symfd_dask.objects.settings.TILE", 32)
+    monkeypatch.setattr(Extractor, "tile", 32)
     monkeypatch.setattr(seams, "BATCH_PIXELS", 50)
-    monkeypatch.setattr(seams, "FAN_IN", 4 if shape[-1] < 64 else 2)  # the first has bands that span two planes
+    monkeypatch.setattr(
+        "symfd_dask.tiling.FAN_IN", 4 if shape[-1] < 64 else 2
+    )  # the first has bands that span two planes
     image = texture(shape)
     image[..., 28:34] = 255  # an object that every band shares
     result, expected = sfd.run(image, out, detector), sfd.extract(sfd.detect(image, detector))
@@ -106,23 +131,30 @@ def test_seams_joined_in_a_tree_give_the_ids_of_joining_row_by_row(out, monkeypa
         assert result.summary["median_width"] == pytest.approx(table["width"].median(), abs=0.01)
 
 
-def test_dasks_array_expressions_are_refused_by_name(out):
+@pytest.mark.slow
+def test_dasks_array_expressions_give_the_same(slide, undisturbed, tmp_path, out):
     code = """
-import sys, dask.array as da, numpy as np, symfd_dask as sfd
-image, detector = np.eye(40), sfd.Ridges(min_width=3, max_width=6, min_contrast=10)
-calls = (
-    lambda: sfd.run(image, sys.argv[1], detector),
-    lambda: sfd.detect(da.from_array(image), detector),
-    lambda: sfd.coefficients(image, detector),
-    lambda: sfd.open_image(image).data,
-    lambda: sfd.extract(sfd.Maps(da.from_array(image), height=da.from_array(image))),
-)
-for call in calls:
-    try:
-        call()
-    except sfd.InputError as error:
-        print(error)
+import pickle, sys, dask.array as da, symfd_dask as sfd
+assert da.array_expr_enabled()
+slide, out, (ridges, blobs) = *sys.argv[1:3], pickle.loads(bytes.fromhex(sys.argv[3]))
+result = sfd.run(slide, out, ridges, tile=256)
+lazy = sfd.open_image(slide).data[:300, :200]
+found = [
+    result.objects.compute(),
+    sfd.extract(sfd.detect(lazy, blobs)).compute(),
+    sfd.run(lazy, out + ".2", blobs).objects.compute(),
+    sfd.coefficients(lazy, ridges).even[1, 2].compute(),
+]
+print(pickle.dumps(found).hex())
 """
-    done = run_python(code, out, env=os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"})
-    assert done.stdout.count("array.query-planning") == 5, done.stderr
-    assert not out.exists()
+    blobs = BLOBS.replace(min_contrast="auto", outlines=True)
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    done = run_python(code, slide, out, pickle.dumps((RIDGES, blobs)).hex(), env=environment)
+    assert not done.returncode, done.stderr
+    stored, extracted, of_array, coefficients = pickle.loads(bytes.fromhex(done.stdout))
+    assert_same_result(out, undisturbed)
+    assert_same_objects(stored, sfd.open_result(undisturbed).objects)
+    pixels = tifffile.imread(slide)[:300, :200]
+    for objects in (extracted, of_array):
+        assert_same_objects(objects, sfd.extract(sfd.detect(pixels, blobs)))
+    np.testing.assert_array_equal(coefficients, sfd.coefficients(pixels, RIDGES).even[1, 2])

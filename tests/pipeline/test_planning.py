@@ -9,8 +9,8 @@ import zarr
 from support import RIDGES, run_python, texture
 
 import symfd_dask as sfd
-from symfd_dask.pipeline import resources
-from symfd_dask.pipeline.resources import reserving
+from symfd_dask.pipeline.executors import resources
+from symfd_dask.pipeline.executors.resources import reserving
 
 LARGE = da.zeros((20_000, 30_000), chunks=500, dtype="u1")
 
@@ -36,7 +36,7 @@ def test_an_image_that_is_smaller_than_a_cell_is_one_tile():
 
 
 def test_workers_give_way_unless_they_were_asked_for(monkeypatch):
-    monkeypatch.setattr("symfd_dask.pipeline.planning.available_cores", lambda: 64)
+    monkeypatch.setattr("symfd_dask.pipeline.plan.available_cores", lambda: 64)
     plan = sfd.plan(LARGE, sfd.Ridges(), memory="2GB")
     assert 1 < plan.workers < 64
     assert plan.projected_memory <= plan.memory_budget == 2 * 10**9

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import dask.array as da
@@ -28,6 +29,7 @@ from support import (
 )
 
 import symfd_dask as sfd
+from symfd_dask.objects.steps import Extractor
 from symfd_dask.results.claim import claim
 from symfd_dask.sources.image import Image
 from symfd_dask.storage.files import Folder
@@ -83,7 +85,7 @@ def test_sigkill_in_every_stage(slide, undisturbed, out):
         "creating the store": r"zarr/1/\.zarray",
         "half a tile of the maps": r"zarr/0/1/2/1$",
         "the pyramid": r"zarr/2/0/0/0$",
-        "tracing": r"parts/1\.points",
+        "tracing": r"files/1\.points",
         "joining": r"starts-0",
         "following fibres": r"sets-0-0",
         "the fibres' table": r"objects/fibres/part",
@@ -111,7 +113,7 @@ def test_sigkill_among_the_outlines(slide, tmp_path, out):
         "--region=:,:200",
         "--workers=1",
     ]
-    for pattern in (r"parts/1\.outlines", r"labels/outlines/0/"):
+    for pattern in (r"files/1\.outlines", r"labels/outlines/0/"):
         assert dies_at_a_write(pattern, "blobs", slide, out, *flags)
     resumed, plain = (
         sfd.run(slide, path, BLOBS.replace(outlines=True), region=":,:200") for path in (out, tmp_path / "b")
@@ -184,10 +186,41 @@ def test_parts_fill_one_result_at_the_same_time(slide, undisturbed, out):
     assert_same_result(out, undisturbed)
 
 
+@pytest.mark.parametrize("options", [{}, {"compact": True, "mask": "tissue"}])
+@pytest.mark.parametrize("detector", [RIDGES, BLOBS.replace(outlines=True, seed_threshold=0.3)])
+@pytest.mark.filterwarnings("ignore:The tissue mask")
+def test_parts_share_the_objects_too(tmp_path, out, monkeypatch, detector, options):
+    monkeypatch.setattr(Extractor, "tile", 64)
+    image, options = texture((3, 200, 130)), options | {"tile": 128}
+
+    def stages(part):
+        seen = set()
+        sfd.run(image, out, detector, part=part, progress=lambda stage, *_: seen.add(stage), **options)
+        return seen
+
+    first, second, last, finishing = map(stages, ["1/3", "2/3", "3/3", None])
+    assert first == second == {"maps", "seeds" if detector.seed_threshold else "tracing"}
+    assert {"tracing", "seams", "objects"} < last
+    assert not finishing
+    sfd.run(image, tmp_path / "whole", detector, **options)
+    assert_same_result(out, tmp_path / "whole")
+
+
+def test_many_parts_each_take_only_a_few_shares_and_none_of_other_objects(out):
+    image, done = texture((12, 40, 40)), Counter()
+    sfd.run(image, out, RIDGES, part=(0, 12))
+    for part in range(1, 12):
+        sfd.run(image, out, RIDGES.replace(threshold=0.5), part=(part, 12))
+    assert len(list(out.glob(".symfd/progress/*/tracing/*"))) == 1
+    sfd.run(image, out, RIDGES, part=(0, 12), progress=lambda stage, *_: done.update([stage]))
+    assert done == {"tracing": 4}
+    assert_same_objects(sfd.run(image, out, RIDGES).objects, sfd.extract(sfd.detect(image, RIDGES)))
+
+
 def test_a_part_that_planned_before_the_store_existed_follows_its_tile(out, monkeypatch):
     image = texture((600, 300))
     sfd.run(image, out, RIDGES, tile=512, part="1/2")
-    monkeypatch.setattr("symfd_dask.pipeline.execution.earlier_manifest", lambda _: None)
+    monkeypatch.setattr("symfd_dask.pipeline.plan.earlier_manifest", lambda _: None)
     sfd.run(image, out, RIDGES, tile=200, part="2/2")
     assert_same_maps(sfd.run(image, out, RIDGES).maps, sfd.detect(image, RIDGES))
 

@@ -19,7 +19,7 @@ from support import BLOBS, RIDGES, assert_same_result, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
-from symfd_dask.objects import settings
+from symfd_dask.objects.steps import Extractor
 
 MASK = np.indices((30, 54))[1] > 8
 RUNS = {
@@ -103,7 +103,7 @@ def readers(folder, other):
 
 @pytest.fixture
 def source(tmp_path, monkeypatch):
-    monkeypatch.setattr(settings, "TILE", 256)
+    monkeypatch.setattr(Extractor, "tile", 256)
     image = np.full((300, 540), 128, np.uint8)
     image[20:70, 100:150], image[240:270, 240:280], image[:30, 500:] = (
         texture(shape) for shape in ((50, 50), (30, 40), (30, 40))
@@ -213,7 +213,7 @@ def test_smaller_results_are_repaired_from_exact_maps(source, out, options):
         assert {path: path.read_bytes() for path in stored_files(out)} == whole
 
 
-@pytest.mark.parametrize("pattern", ["0/0/0/0", ".symfd/progress/*/parts/0.points", "objects/curves/*"])
+@pytest.mark.parametrize("pattern", ["0/0/0/0", ".symfd/progress/*/files/0.points", "objects/curves/*"])
 def test_what_a_power_failure_leaves_of_an_unfinished_run_is_made_again(slide, undisturbed, out, pattern):
     def stop(stage, *_):
         if stage == "curves":

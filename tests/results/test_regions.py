@@ -11,7 +11,7 @@ from support import EDGES, RIDGES, SPOTS, discs, lattice, polygon, save_json, te
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
-from symfd_dask.objects import settings
+from symfd_dask.objects.steps import Extractor
 
 NUCLEI = sfd.Blobs(min_width=30, max_width=60, polarity="bright", outlines=True, min_contrast=20)
 FOCI = sfd.Blobs(min_width=3, max_width=7, polarity="bright", min_contrast=20)
@@ -109,7 +109,7 @@ def stack(tmp_path_factory):
     image = texture((2, 100, 100)).astype("f4")
     image[0, 20:30, 20:60] = np.nan
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settings, "TILE", 64)
+        patch.setattr(Extractor, "tile", 64)
         mask = np.indices((100, 100)).sum(0) > 35
         return sfd.run(image, tmp_path_factory.mktemp("stack") / "a.zarr", RIDGES, mask=mask, region="3:,:95")
 

@@ -19,7 +19,7 @@ from support import BLOBS, RIDGES, across, discs, step, strokes, texture, turn, 
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
-from symfd_dask.objects import settings
+from symfd_dask.objects.steps import Extractor
 
 BRIGHT = RIDGES.replace(polarity="bright")
 SPACING = 20
@@ -47,7 +47,7 @@ def drawing(path, *features):
 def textured(tmp_path_factory):
     """Two planes of curves, over several tiles of the objects."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settings, "TILE", 64)
+        patch.setattr(Extractor, "tile", 64)
         return sfd.run(
             texture((2, 150, 170)), tmp_path_factory.mktemp("stack") / "stack.zarr", RIDGES, pixel_size=0.5
         )
@@ -301,7 +301,7 @@ def test_exported_fibres_have_the_length_that_is_reported(textured, tmp_path):
 def test_exported_outlines_hold_the_labels_pixels(tmp_path, out, monkeypatch):
     from rasterio.features import rasterize
 
-    monkeypatch.setattr(settings, "TILE", 64)
+    monkeypatch.setattr(Extractor, "tile", 64)
     result = sfd.run(texture((140, 150)), out, BLOBS.replace(outlines=True), region="10:,20:")
     sfd.export(result, tmp_path / "a.geojson", outlines=True)
     features = json.loads((tmp_path / "a.geojson").read_text())["features"]

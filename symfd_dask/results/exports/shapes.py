@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from symfd_dask.objects.lines import Lines
+from symfd_dask.objects.curves.lines import Lines
 from symfd_dask.objects.tables import from_frame
 from symfd_dask.results.exports.frames import at_full_resolution, frames
 from symfd_dask.results.exports.geojson import area, feature, line, polygons

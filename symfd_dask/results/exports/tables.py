@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from symfd_dask.objects.lines import is_oblong
+from symfd_dask.objects.directions import is_oblong
 from symfd_dask.objects.pixels import KIND_COLUMNS
 from symfd_dask.results.exports.frames import frames, system_name
 from symfd_dask.results.store import Store

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.lines import direction_columns
+from symfd_dask.objects.directions import direction_columns
+from symfd_dask.objects.tables import Columns
 from symfd_dask.results.summaries.tallies import UNIT, Survey, Tally
 from symfd_dask.units import symbol
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.objects.curves import Columns
-from symfd_dask.objects.lines import Lines, azimuth_of, is_oblong, physical_axial, tangent_of
+from symfd_dask.objects.curves.lines import Lines, physical_axial
+from symfd_dask.objects.directions import azimuth_of, is_oblong, tangent_of
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
+from symfd_dask.objects.tables import Columns
 from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Zones
@@ -131,7 +132,7 @@ class Survey:
             return []
         curves = self.store.table("curves").columns(points["curve"][0] - 1)
         steps, middles = (
-            Lines.of(points, curves).steps(),
+            Lines.of(points, curves).segments(),
             np.cumsum(curves["points"]) - (curves["points"] + 1) // 2,
         )
         physical = steps.lengths if self.square else np.hypot(*(steps.vectors * self._sides).T) / self.pixel

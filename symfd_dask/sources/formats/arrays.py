@@ -24,7 +24,7 @@ def guess_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
 
 
 def array_level(array: Any, axes: tuple[str, ...], downsample: tuple[float, float] = (1.0, 1.0)) -> Level:
-    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None) or (1,) * len(axes)
+    chunks = [int(np.max(sizes)) for sizes in getattr(array, "chunks", None) or (1,) * len(axes)]
     height, width = (chunks[axes.index(axis)] for axis in "yx")
     return Level(
         tuple(array.shape), (height, width), downsample, depth=math.prod(chunks) // max(height * width, 1)

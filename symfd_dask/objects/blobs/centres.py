@@ -1,0 +1,176 @@
+"""Blobs as centres: one centroid for each connected area of the mask, or for each of its peaks."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from symfd_dask.compiled import kernel
+from symfd_dask.objects.components import closed_above, joining_steps
+from symfd_dask.objects.curves import network
+from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
+from symfd_dask.objects.numbering import POINTS, Numbering, Statistics, list_partitions, number_objects
+from symfd_dask.objects.painting import Discs, paint_labels
+from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, first_pixels, flat_in, flat_steps, neighbours, root
+from symfd_dask.objects.seams import JOINING, objects_on_seams, seams_memory, set_unfinished_aside, with_values
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.steps import Extractor, Step, Workspace
+from symfd_dask.objects.tables import Columns, completed, joined_columns, physical_columns, renumbered, row_count
+from symfd_dask.tiling import Plane, Tile, widened, within
+
+# Two peaks are two blobs if they are this many widths apart and the measure dips between them.
+_MIN_SEPARATION = 0.5
+_MIN_DIP = 0.02
+
+
+class BlobExtractor(Extractor):
+    def locating_steps(self, seams: Callable[[Workspace, int], None]) -> list[Step]:
+        """After these, `blobs_near` a tile can be loaded. `seams` calls `locate_on_seams`."""
+        reads = dict.fromkeys(self.settings.map_names, 0) | {"measure": 1}
+        return [
+            *hysteresis_steps(self),
+            Step.over(self.tiling, "tracing", trace_tile, reads=reads, bulky=(".blobs",)),
+            *joining_steps(self.bands, JOINING),
+            Step("seams", seams, len(self.bands), memory=seams_memory(self.tiling)),
+        ]
+
+    def steps(self) -> list[Step]:
+        margin, writes = self.settings.max_radius, ("points", *self.labels)
+        return [
+            *self.locating_steps(tabulate_seams),
+            Step("numbering", number_blobs, 1),
+            Step.over(self.tiling, "objects", store_objects, margin=margin, writes=writes),
+        ]
+
+    def empty_tables(self) -> dict[str, Columns]:
+        points = blob_table(_locate(Pixels.none(), False), self.settings, self.tiling[0].plane)
+        return network.empty_tables(self.settings) | {"points": points}
+
+
+def blob_table(blobs: Columns, settings: Settings, plane: Plane) -> Columns:
+    """Numbered from 1."""
+    points = completed({"blob": np.arange(1, row_count(blobs) + 1)} | blobs, settings, plane)
+    return points | physical_columns(points, settings)
+
+
+def discs_of(blobs: Columns) -> Discs:
+    return Discs(blobs["y"], blobs["x"], blobs["width"] / 2)
+
+
+def trace_tile(workspace: Workspace, index: int) -> None:
+    settings, tile = workspace.settings, workspace.tiling[index]
+    window = workspace.tiling.grown(tile, 1)
+    mask, measure = read_mask(workspace, tile, window)
+    mask, inner = np.pad(mask.view(np.uint8), 1), within(tile.window, widened(window, 1))
+    flat = np.flatnonzero(mask[inner])
+    pixels = with_values(workspace, tile, measure, flat, _links(mask, flat_in(mask, inner, flat)))
+    blobs = _locate(set_unfinished_aside(workspace, tile, pixels), settings.separate)
+    workspace.save(f"{index}.blobs", blobs)
+    statistics = Statistics.of(blob_table(blobs, settings, tile.plane), peak=measure.max())
+    workspace.save(f"{index}.statistics", statistics._asdict())
+
+
+def _links(mask: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (links, kinds, anchors) of pixels, by their flat indices."""
+    links = np.zeros(len(pixels), np.uint8)
+    for bit, step in enumerate(flat_steps(mask)):
+        links |= mask.reshape(-1)[pixels + step] << bit
+    return links, np.zeros(len(pixels), np.int8), np.full((len(pixels), 2), NO_ANCHOR)
+
+
+def locate_on_seams(workspace: Workspace, band: int, margin: int) -> dict[str, Statistics]:
+    """The rows of tiles within a margin of these blobs are told of them. Returns the band's partitions."""
+    settings, tiling, partitions = workspace.settings, workspace.tiling, {}
+    closed = closed_above(workspace, JOINING, band)
+    for row in workspace.bands.rows(band):
+        for index in workspace.bands.tiles(row):
+            partitions[str(index)] = Statistics(**workspace.load(f"{index}.statistics"))
+        if batches := [_locate(pixels, settings.separate) for pixels in objects_on_seams(workspace, closed, row)]:
+            name, blobs = f"seams-{row}-0", joined_columns(batches)
+            workspace.save(f"{name}.blobs", blobs)
+            partitions[name] = Statistics.of(blob_table(blobs, settings, tiling[index].plane))
+            reach = np.array([blobs["y"].min() - margin, blobs["y"].max() + margin])
+            top, bottom = (
+                np.clip(reach // tiling.sides[0], 0, tiling.down - 1).astype(int) + row - row % tiling.down
+            )
+            for other in range(top, bottom + 1):
+                workspace.save(f"seams-near-{other}/{row}", {})
+    return partitions
+
+
+def blobs_near(workspace: Workspace, tile: Tile, margin: int) -> Iterator[tuple[str, int, Columns]]:
+    """The name, row of tiles and blobs of each partition that may have some within a margin of a tile."""
+    tiling = workspace.tiling
+    near = [(str(index), index // tiling.across) for index in tiling.near(tile, margin)]
+    near += [(f"seams-{row}-0", row) for row in workspace.numbers(f"seams-near-{tile.index // tiling.across}")]
+    return ((name, row, workspace.load(f"{name}.blobs")) for name, row in near)
+
+
+def tabulate_seams(workspace: Workspace, band: int) -> None:
+    list_partitions(workspace, band, locate_on_seams(workspace, band, workspace.settings.max_radius))
+
+
+def number_blobs(workspace: Workspace, _: int) -> None:
+    number_objects(workspace, {})
+
+
+def store_objects(workspace: Workspace, index: int) -> None:
+    settings, tile, numbering = workspace.settings, workspace.tiling[index], Numbering(workspace)
+    for name, before in numbering.stored_by(index):
+        points = blob_table(workspace.load(f"{name}.blobs"), settings, tile.plane)
+        workspace.write_table("points", renumbered(points, before[POINTS]), int(before[POINTS]))
+    near = blobs_near(workspace, tile, settings.max_radius)
+    paint_labels(
+        workspace, tile, [(discs_of(blobs), numbering.points_before(name, row)) for name, row, blobs in near]
+    )
+
+
+def _locate(pixels: Pixels, separate: bool) -> Columns:
+    """From the pixels of whole areas."""
+    linked = neighbours(pixels.keys, pixels.links)
+    measure, _, width, height = np.ascontiguousarray(pixels.values.T)
+    if separate:
+        owners = _basins(pixels.keys, linked, measure, width, np.argsort(-measure, kind="stable"))
+    else:
+        owners = first_pixels(linked)
+    labels = np.unique(owners, return_inverse=True)[1]
+    area, (rows, columns) = np.bincount(labels), np.divmod(pixels.keys, ROW)
+    y, x = np.bincount(labels, rows) / area, np.bincount(labels, columns) / area
+    peak = np.zeros(len(area), np.float32)
+    np.maximum.at(peak, labels, measure)
+    # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
+    central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
+    return {
+        "y": y,
+        "x": x,
+        "measure": peak,
+        "width": width[central],
+        "height": height[central],
+    }
+
+
+@kernel
+def _basins(
+    keys: np.ndarray, linked: np.ndarray, measure: np.ndarray, width: np.ndarray, descending: np.ndarray
+) -> np.ndarray:
+    """A watershed from the top down: for each pixel, the index of its peak."""
+    parents, rank = np.arange(len(keys)), np.empty(len(keys), np.int64)
+    for position, pixel in enumerate(descending):
+        rank[pixel] = position
+    for pixel in descending:
+        highest = pixel
+        for other in linked[pixel]:
+            if other >= 0 and rank[other] < rank[highest]:
+                highest = other
+        parents[pixel] = highest
+        for other in linked[pixel]:
+            if other < 0 or rank[other] > rank[pixel]:
+                continue
+            upper, lower = root(parents, pixel), root(parents, np.int64(other))
+            if rank[lower] < rank[upper]:
+                upper, lower = lower, upper
+            apart = np.hypot(keys[upper] // ROW - keys[lower] // ROW, keys[upper] % ROW - keys[lower] % ROW)
+            if measure[lower] - measure[pixel] < _MIN_DIP or apart < _MIN_SEPARATION * width[upper]:
+                parents[lower] = upper
+    for pixel in range(len(keys)):
+        parents[pixel] = root(parents, pixel)
+    return parents

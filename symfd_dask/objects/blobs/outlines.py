@@ -1,0 +1,179 @@
+"""Blobs as outlines, which grow from their centres. Each outline belongs to the tile that holds its centre."""
+
+import math
+from collections.abc import Iterable
+from itertools import chain, repeat
+
+import numpy as np
+
+from symfd_dask.objects.blobs.centres import (
+    BlobExtractor,
+    blob_table,
+    blobs_near,
+    discs_of,
+    locate_on_seams,
+    number_blobs,
+)
+from symfd_dask.objects.blobs.shapes import mean_intensities, shape_columns
+from symfd_dask.objects.blobs.stars.finding import find_outlines
+from symfd_dask.objects.blobs.stars.growing import polar_grid
+from symfd_dask.objects.blobs.stars.polygons import RAYS, paint_stars
+from symfd_dask.objects.blobs.stars.proposing import Proposal
+from symfd_dask.objects.numbering import Numbering, Statistics, list_partitions
+from symfd_dask.objects.painting import paint_labels
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.steps import IMAGE, Step, Workspace
+from symfd_dask.objects.tables import Columns, joined_columns, renumbered, row_count, taken
+from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
+
+_SEED_COLUMNS = ("y", "x", "measure", "width", "height")
+
+
+_PIXEL_BYTES, _WEDGE_BYTES = 40, 400  # of each pixel in its several forms, and for each square of the reach
+_PROPOSAL_BYTES = 15_000  # a model's outlines in pure noise, for each square of the typical width
+
+
+class OutlineExtractor(BlobExtractor):
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return (*super().labels, "outlines")
+
+    @property
+    def images(self) -> list[str]:
+        return [IMAGE, *(f"channel {name}" for name in self.settings.channels)]
+
+    @property
+    def margin(self) -> int:
+        """How far beyond a tile the image is read."""
+        return 4 * _reach(self.settings)
+
+    def steps(self) -> list[Step]:
+        settings, tiling, reach = self.settings, self.tiling, _reach(self.settings)
+        each = _PIXEL_BYTES + (_PROPOSAL_BYTES / math.prod(settings.widths) if settings.model else 0)
+        pixels = math.prod(side + 2 * reach for side in tiling.largest_window(self.margin))
+        memory = int(pixels * each + _WEDGE_BYTES * reach**2)
+        reads, writes = dict.fromkeys(self.images, reach + 1), ("points", *self.labels)
+        return [
+            *self.locating_steps(locate_seeds),
+            Step.over(
+                tiling,
+                "outlines",
+                outline_tile,
+                memory=memory,
+                reads={IMAGE: self.margin},
+                margin=_seed_margin(settings),
+            ),
+            Step("counting", count_outlines, len(self.bands), quick=len(self.bands) <= FAN_IN),
+            Step("numbering", number_blobs, 1),
+            Step.over(tiling, "objects", store_outlines, reads=reads, writes=writes),
+        ]
+
+    def empty_tables(self) -> dict[str, Columns]:
+        none, labels = _no_outlines(), np.zeros((1, 1), np.int32)
+        points = _points(none, labels, none["centres"], repeat(labels), self.settings, self.tiling[0].plane)
+        return super().empty_tables() | {"points": points}
+
+
+def _reach(settings: Settings) -> int:
+    return polar_grid(*settings.widths).reach
+
+
+def _seed_margin(settings: Settings) -> int:
+    """How far beyond a tile blobs are outlined too, for the sake of those that they touch."""
+    return 2 * _reach(settings)
+
+
+def _seeds_of(points: Columns) -> Columns:
+    return {name: points[name] for name in _SEED_COLUMNS}
+
+
+def _inside(window: Window, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    rows, columns = window
+    return np.flatnonzero((rows.start <= ys) & (ys < rows.stop) & (columns.start <= xs) & (xs < columns.stop))
+
+
+def _no_outlines() -> Columns:
+    floats = {name: np.empty(0, np.float64 if name in "yx" else np.float32) for name in _SEED_COLUMNS}
+    return floats | {"centres": np.empty((0, 2), np.int64), "radii": np.empty((0, RAYS), np.float32)}
+
+
+def locate_seeds(workspace: Workspace, band: int) -> None:
+    locate_on_seams(workspace, band, _seed_margin(workspace.settings))
+
+
+def outline_tile(workspace: Workspace, index: int) -> None:
+    settings, tiling, tile = workspace.settings, workspace.tiling, workspace.tiling[index]
+    seeds = joined_columns([blobs for _, _, blobs in blobs_near(workspace, tile, _seed_margin(settings))])
+    seeds = taken(seeds, _inside(tiling.grown(tile, _seed_margin(settings)), seeds["y"], seeds["x"]))
+    seeds, found = taken(seeds, np.lexsort((seeds["x"], seeds["y"]))), _no_outlines()
+    if len(seeds["y"]):
+        window = tiling.grown(tile, workspace.extractor.margin)
+        corner = np.array(corner_of(window))
+        rows = np.column_stack([seeds[name] for name in ("y", "x", "width", "height", "measure")])
+        rows[:, :2] -= corner
+        image, wanted = workspace.read(IMAGE, tile.plane, window), workspace.read_wanted(tile.plane, window)
+        allowed = np.isfinite(image) if wanted is None else wanted & np.isfinite(image)
+        if model := settings.model:
+            seeded = np.zeros_like(allowed)
+            seeded[within(tiling.grown(tile, _seed_margin(settings)), window)] = True
+            proposal = Proposal.of(image, rows, allowed & seeded, corner + workspace.origin, settings)
+            stars = proposal.chosen(model.networks, settings.least_score, model.outline_scale)
+        else:
+            stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)
+        stars = stars._replace(centres=stars.centres + corner)
+        stars = stars.take(_inside(tile.window, *stars.centres.T))
+        stars = stars.take(np.lexsort(stars.centres.T[::-1]))
+        found = taken(seeds, stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
+        found["y"], found["x"] = stars.centroids.T.copy()
+        diameters, derived = np.sqrt(4 / np.pi * stars.areas), stars.derived
+        if model:  # whose generous seeds may be specks inside the blob
+            found["measure"], derived = stars.quality, derived | (found["width"] < diameters / 2)
+        found["width"][derived], found["height"][derived] = diameters[derived], stars.height[derived]
+    workspace.save(f"{index}.outlines", found)
+
+
+def count_outlines(workspace: Workspace, band: int) -> None:
+    partitions = {}
+    for index in workspace.bands.below(0, band):
+        peak = Statistics(**workspace.load(f"{index}.statistics")).peak
+        partitions[str(index)] = Statistics.of(workspace.load(f"{index}.outlines"), peak=peak)
+    list_partitions(workspace, band, partitions)
+
+
+def store_outlines(workspace: Workspace, index: int) -> None:
+    """A tile's points and labels. Shapes are measured on the labels, where neighbours share out an overlap."""
+    settings, tiling, tile = workspace.settings, workspace.tiling, workspace.tiling[index]
+    reach, numbering = _reach(settings), Numbering(workspace)
+    near, window = tiling.near(tile, 2 * reach + 1), tiling.grown(tile, reach + 1)
+    groups = [
+        (workspace.load(f"{other}.outlines"), numbering.points_before(str(other), other // tiling.across))
+        for other in near
+    ]
+    every = joined_columns([found | {"id": before + 1 + np.arange(row_count(found))} for found, before in groups])
+    painted = paint_stars(every["centres"] - corner_of(window), every["radii"], shape_of(window), reach)
+    ids = np.append(0, every["id"]).astype(np.uint32)
+    workspace.write_labels("outlines", tile, ids.take(painted[within(tile.window, window)]))
+    paint_labels(workspace, tile, [(discs_of(found), before) for found, before in groups])
+
+    found, before = groups[near.index(index)]
+    if row_count(found):
+        painted -= sum(row_count(other) for other, _ in groups[: near.index(index)])  # the tile's count from 1
+        images = chain([workspace.read(IMAGE, tile.plane, window)], workspace.read_channels(tile.plane, window))
+        points = _points(found, painted, found["centres"] - corner_of(window), images, settings, tile.plane)
+        workspace.write_table("points", renumbered(points, before), before)
+
+
+def _points(
+    found: Columns,
+    labels: np.ndarray,
+    centres: np.ndarray,
+    images: Iterable[np.ndarray],
+    settings: Settings,
+    plane: Plane,
+) -> Columns:
+    points = blob_table(_seeds_of(found), settings, plane) | shape_columns(labels, centres, settings)
+    inside = (labels > 0) & (labels <= len(centres))
+    owners = labels[inside] - 1
+    for name, image in zip(("intensity", *settings.channels), images, strict=False):
+        points[f"mean_{name}"] = mean_intensities(owners, image[inside], len(centres))
+    return points

@@ -1,0 +1,1 @@
+"""Edges and ridges as curves: the skeleton, its branches, and the fibres that they form."""

@@ -1,0 +1,100 @@
+"""What following fibres needs to know of each end of a curve. Curve c has the ends 2c and 2c + 1."""
+
+import numpy as np
+
+from symfd_dask.compiled import helper, kernel
+from symfd_dask.measures.maps import MAP_NAMES
+from symfd_dask.objects.curves.lines import Lines
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.tables import Columns
+
+# The columns of "traits". A stretch is its middle's (y, x) from the end, and its direction's, outwards.
+NEAR, FAR, VERTICES, HEIGHT, LOG_WIDTH = 0, 4, 8, 9, 10
+# Where the two stretches start and how long they are, in typical widths. A crossing bends the very end.
+_NEAR_SKIP, _NEAR_SPAN, _FAR_SKIP, _FAR_SPAN = 0.8, 1.4, 1.2, 8.0
+_MOST_SKIPPED = 0.22  # of a short curve
+_SHORT = 4.0  # in squared widths: on a shorter stretch, the orientation map counts for more than the line
+_MEANS = ("measure", "width", "height", "curvature")
+
+
+def mean_columns(curves: Columns) -> list[str]:
+    """The columns that a fibre has the mean of, physical ones included."""
+    return [name for name in curves if name.partition("_")[0] in _MEANS]
+
+
+def describe_ends(
+    points: Columns, curves: Columns, lines: Lines, totals: np.ndarray, settings: Settings
+) -> Columns:
+    """`totals` has a row of sums for each curve, and each of its ends gets half."""
+    values = np.ones((len(points["y"]), 4), np.float32)
+    for at, name in enumerate(MAP_NAMES):
+        values[:, at] = points.get(name, {"orientation": np.nan, "width": settings.typical_width}.get(name, 1))
+    y, x, kind = (
+        np.column_stack([curves[f"start_{name}"], curves[f"end_{name}"]]).ravel() for name in ("y", "x", "kind")
+    )
+    traits = _traits(*lines, values, settings.typical_width, settings.feature == "edges")
+    return {"y": y, "x": x, "kind": kind, "traits": traits, "sums": np.repeat(totals / 2, 2, 0)}
+
+
+@kernel
+def _traits(
+    vertices: np.ndarray, bounds: np.ndarray, rows: np.ndarray, values: np.ndarray, width: float, edges: bool
+) -> np.ndarray:
+    traits = np.zeros((2 * (len(bounds) - 1), LOG_WIDTH + 1), np.float32)
+    for end, own in enumerate(traits):
+        count = own[VERTICES] = bounds[end // 2 + 1] - bounds[end // 2]
+        tip, inwards = (bounds[end // 2 + 1] - 1, -1) if end % 2 else (bounds[end // 2], 1)
+        for column, skip, span in ((NEAR, _NEAR_SKIP, _NEAR_SPAN), (FAR, _FAR_SKIP, _FAR_SPAN)):
+            first = int(min(skip * width, (count - 1) * _MOST_SKIPPED))
+            length = min(int(span * width + 0.5), count - 1 - 2 * first) + 1
+            _fit_stretch(vertices, rows, values, tip, tip + inwards * first, inwards, length, width, own[column:])
+        weights = height = wide = 0.0
+        for step in range(length):
+            vertex = tip + inwards * (first + step)
+            measure, angle, own_width, own_height = _row(values, rows[vertex])
+            if edges and angle == angle:  # its sign is that of the side on which it is bright, looking outwards
+                outer, inner = vertex - inwards * (vertex != tip), vertex + inwards * (first + step < count - 1)
+                down, right = vertices[outer, 0] - vertices[inner, 0], vertices[outer, 1] - vertices[inner, 1]
+                own_height *= np.sign(down * np.sin(angle) + right * np.cos(angle))
+            elif edges:
+                own_height = abs(own_height)
+            weights, height, wide = (
+                weights + measure**2,
+                height + measure**2 * own_height,
+                wide + measure**2 * own_width,
+            )
+        own[HEIGHT], own[LOG_WIDTH] = height / weights, np.log(wide / weights)
+    return traits
+
+
+@helper
+def _row(values: np.ndarray, row: int) -> tuple[float, float, float, float]:
+    return float(values[row, 0]), float(values[row, 1]), float(values[row, 2]), float(values[row, 3])
+
+
+@helper
+def _fit_stretch(
+    vertices: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    tip: int,
+    first: int,
+    inwards: int,
+    length: int,
+    width: float,
+    stretch: np.ndarray,
+) -> None:
+    middle_y = middle_x = down = right = sines = cosines = 0.0
+    for step in range(length):
+        vertex, lever = first + inwards * step, (length - 1) / 2 - step
+        y, x = vertices[vertex, 0] - vertices[tip, 0], vertices[vertex, 1] - vertices[tip, 1]
+        middle_y, middle_x, down, right = middle_y + y, middle_x + x, down + lever * y, right + lever * x
+        if step % 2 == 0:  # the map is smooth
+            weight, doubled = values[rows[vertex], 0], np.float32(2) * values[rows[vertex], 1]
+            sines, cosines = sines + weight * np.sin(doubled), cosines + weight * np.cos(doubled)
+    direction = np.arctan2(down, right)
+    if sines == sines:
+        turn = (np.arctan2(sines, cosines) / 2 - direction + np.pi / 2) % np.pi - np.pi / 2
+        direction += turn / (1 + (length / width) ** 2 / _SHORT)
+    stretch[0], stretch[1] = middle_y / length, middle_x / length
+    stretch[2], stretch[3] = np.sin(direction), np.cos(direction)

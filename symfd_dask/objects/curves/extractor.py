@@ -1,0 +1,156 @@
+"""The steps from the maps of edges or ridges to curves.
+
+Each tile is thinned to a skeleton, and the branches that lie inside it are tabulated at once. The others are
+joined across the seams, and tabulated by the band in which they end.
+"""
+
+import math
+from contextlib import ExitStack
+
+import numpy as np
+
+from symfd_dask.measures.maps import MAP_NAMES
+from symfd_dask.objects.components import closed_above, joining_steps
+from symfd_dask.objects.curves import linking, network, skeleton
+from symfd_dask.objects.curves.sorting import Sender
+from symfd_dask.objects.curves.tables import tabulate
+from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
+from symfd_dask.objects.numbering import CURVES, POINTS, Numbering, Statistics, list_partitions, number_objects
+from symfd_dask.objects.painting import Discs, paint_labels
+from symfd_dask.objects.pixels import ROW, Pixels, flat_in
+from symfd_dask.objects.seams import JOINING, objects_on_seams, seams_memory, set_unfinished_aside, with_values
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.steps import TASK_BYTES, Extractor, Step, Workspace
+from symfd_dask.objects.tables import Columns, renumbered, row_count
+from symfd_dask.tiling import Plane, Tile, Window, corner_of, widened, within
+
+_PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
+_WINDOW_BYTES = 12  # for each pixel that is read for thinning
+
+
+class CurveExtractor(Extractor):
+    has_curves = True
+
+    def steps(self) -> list[Step]:
+        settings, tiling, bands = self.settings, self.tiling, self.bands
+        margin = _greatest_margin(settings)
+        return [
+            *hysteresis_steps(self),
+            Step.over(
+                tiling,
+                "tracing",
+                trace_tile,
+                memory=max(_WINDOW_BYTES * math.prod(tiling.largest_window(margin)), TASK_BYTES),
+                reads=dict.fromkeys(settings.map_names, 0) | {"measure": margin},
+                bulky=(".points", ".discs"),
+            ),
+            *joining_steps(bands, JOINING),
+            Step("seams", tabulate_seams, len(bands), memory=seams_memory(tiling)),
+            *network.following_steps(self),
+            Step("numbering", number_curves, 1),
+            Step("curves", network.store_curves, len(bands)),
+            Step.over(tiling, "objects", store_objects, writes=("points",)),
+            Step.over(
+                tiling,
+                "painting",
+                paint_curves,
+                follows=True,
+                margin=settings.max_radius,
+                local=True,
+                writes=self.labels,
+            ),
+        ]
+
+    def empty_tables(self) -> dict[str, Columns]:
+        return network.empty_tables(self.settings)
+
+
+def _sure_margin(settings: Settings) -> int:
+    """How far beyond a tile the skeleton must be as in the whole image."""
+    return linking.REACH + settings.longest_spur + 2
+
+
+def _greatest_margin(settings: Settings) -> int:
+    return skeleton.MAX_STEPS + int(settings.min_length) + _sure_margin(settings) + 4
+
+
+def _thinned(
+    workspace: Workspace, tile: Tile, reserved: ExitStack
+) -> tuple[np.ndarray, Window, np.ndarray, np.ndarray]:
+    """From the least margin that leaves no pixel unsure: (states, their window, those on, the tile's measure)."""
+    settings, tiling = workspace.settings, workspace.tiling
+    margin, limit = 48 + min(int(settings.min_length), 96), _greatest_margin(settings)
+    while True:
+        rows, columns = window = tiling.grown(tile, min(margin, limit))
+        mask, measure = read_mask(workspace, tile, window)
+        reserved.close()  # that for a narrower margin
+        reserved.enter_context(workspace.reserving(_PIXEL_BYTES * int(np.count_nonzero(mask))))
+        height, width = tiling.extent
+        states = skeleton.thin(mask, (rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width))
+        remaining, window = skeleton.drop_short(states, settings.min_length), widened(window, 1)
+        needed = states[within(tiling.grown(tile, _sure_margin(settings)), window)]
+        if needed.max() < skeleton.UNSURE or margin >= limit:
+            return states, window, remaining, measure
+        margin *= 3
+
+
+def trace_tile(workspace: Workspace, index: int) -> None:
+    settings, tile = workspace.settings, workspace.tiling[index]
+    with ExitStack() as reserved:
+        states, window, remaining, measure = _thinned(workspace, tile, reserved)
+        inner, (top, left) = within(tile.window, window), corner_of(window)
+        flat = np.flatnonzero(states[inner] == skeleton.ON)
+        linking.set_spurs_aside(states, remaining, settings.longest_spur)
+        links = linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
+        pixels = with_values(workspace, tile, measure, flat, links)
+
+        ys, xs = np.divmod(pixels.keys, ROW)
+        discs = Discs(ys.astype(np.float64), xs.astype(np.float64), pixels.values[:, MAP_NAMES.index("width")] / 2)
+        workspace.save(f"{index}.discs", discs._asdict())
+        pixels = set_unfinished_aside(workspace, tile, pixels)
+        statistics, ends = _save_partition(workspace, str(index), pixels, tile.plane, measure.max())
+        workspace.save(f"{index}.ends", statistics._asdict() | ends)
+
+
+def _save_partition(
+    workspace: Workspace, name: str, pixels: Pixels, plane: Plane, peak: float = 0.0
+) -> tuple[Statistics, Columns]:
+    """Returns its statistics, and its curves' ends."""
+    points, curves, ends = tabulate(pixels, workspace.settings, plane)
+    for table, columns in (("points", points), ("curves", curves)):
+        if row_count(columns):
+            workspace.save(f"{name}.{table}", columns)
+    return Statistics.of(points, curves, peak), ends
+
+
+def tabulate_seams(workspace: Workspace, band: int) -> None:
+    """Also lists the band's partitions, and sends their curves' ends to the bands in which they lie."""
+    closed, sender, partitions = closed_above(workspace, JOINING, band), Sender(workspace, band), {}
+    for row in workspace.bands.rows(band):
+        for index in workspace.bands.tiles(row):
+            ends = workspace.load(f"{index}.ends")
+            partitions[str(index)] = Statistics.taken_from(ends)
+            sender.add(row, ends)
+        for number, pixels in enumerate(objects_on_seams(workspace, closed, row)):
+            name = f"seams-{row}-{number}"
+            partitions[name], ends = _save_partition(workspace, name, pixels, workspace.tiling[index].plane)
+            sender.add(row, ends)
+    sender.close()
+    list_partitions(workspace, band, partitions)
+
+
+def number_curves(workspace: Workspace, _: int) -> None:
+    number_objects(workspace, network.number_networks(workspace))
+
+
+def store_objects(workspace: Workspace, index: int) -> None:
+    for name, before in Numbering(workspace).stored_by(index):
+        points = renumbered(workspace.load(f"{name}.points"), before[CURVES])
+        workspace.write_table("points", points, int(before[POINTS]))
+
+
+def paint_curves(workspace: Workspace, index: int) -> None:
+    """Without their ids, and so from nothing but the tracing of the tiles nearby."""
+    tile = workspace.tiling[index]
+    near = workspace.tiling.near(tile, workspace.settings.max_radius)
+    paint_labels(workspace, tile, [(Discs(**workspace.load(f"{other}.discs")), None) for other in near])

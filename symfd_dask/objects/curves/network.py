@@ -1,0 +1,275 @@
+"""The steps that follow fibres and networks, band by band.
+
+Fibres and networks are numbered by what closes them: one of a band's rectangles, the band, or a node of the tree.
+"""
+
+from functools import lru_cache, partial
+
+import numpy as np
+
+from symfd_dask.objects.components import Members, connect
+from symfd_dask.objects.curves.ends import mean_columns
+from symfd_dask.objects.curves.following import UNLINKED, link_ends, reach
+from symfd_dask.objects.curves.sorting import BAND_SHIFT, END_BYTES, ends_at_once, rectangles_of
+from symfd_dask.objects.curves.tables import MEANS, extremes, fibres_table, no_curves, nodes_table, with_links
+from symfd_dask.objects.numbering import CURVES, Numbering
+from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND, LOOP_KIND, ROW
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.steps import Extractor, Step, Workspace
+from symfd_dask.objects.tables import Columns, renumbered, taken
+from symfd_dask.tiling import FAN_IN
+
+_SETS = ("fibre", "network")
+_FIBRES, _NETWORKS, _NODES = range(3)  # what a node of the tree has counts of
+_NO_NODE = -1
+_MESH_DENSITY = 1 / 32  # curves' ends to a pixel that are planned for: over ten times those of dense tissue
+_NAMES_APART = 100_000
+_Joinable = tuple[Members, np.ndarray | None]  # with the pairs that are known to belong together
+_GAINED = ("fibre", "network", "start_node", "end_node", "start_next", "end_next")  # by the curves
+
+
+def following_steps(extractor: Extractor) -> list[Step]:
+    """They start from the ends that a `Sender` has sorted."""
+    settings, bands = extractor.settings, extractor.bands
+    most = int(END_BYTES * ends_at_once(extractor.tiling, settings, _MESH_DENSITY))
+    steps = [Step("fibres 0", follow_fibres, len(bands), reserved=most)]
+    for level, count in list(enumerate(bands.nodes))[1:]:
+        steps.append(Step(f"fibres {level}", partial(join_fibres, level), count, quick=count <= FAN_IN))
+    return steps
+
+
+def follow_fibres(workspace: Workspace, band: int) -> None:
+    still_open, counts, names = [], [], []
+    for number, rectangle in enumerate(rectangles_of(workspace, band)):
+        with workspace.reserving(END_BYTES * rectangle.ends):
+            members, columns, nodes = _follow(*rectangle.load(workspace, band), workspace)
+        closed, rising = _connect(workspace, f"0-{band}-{number}", members, columns)
+        workspace.save(f"rectangle-{band}-{number}", columns)
+        workspace.save(f"nodes-{band}-{number}", nodes)
+        still_open.append(rising)
+        counts.append([*closed, len(nodes["end"])])
+        names += [(number, *span) for span in _spans(columns["name"])]
+        del members, columns, nodes  # before the next are loaded
+    _close(workspace, 0, band, still_open, counts, {"names": np.array(names, np.int64).reshape(-1, 3)})
+
+
+def _spans(names: np.ndarray) -> list[tuple[int, int]]:
+    """The first and last of each cluster of ascending names, which tell what curves a rectangle has ends of."""
+    clusters = np.split(names, np.flatnonzero(np.diff(names) > _NAMES_APART) + 1)
+    return [(own[0], own[-1]) for own in clusters if len(own)]
+
+
+def _follow(ends: Columns, own: np.ndarray, workspace: Workspace) -> tuple[list[_Joinable], Columns, Columns]:
+    """Link the `own` ends. Returns them as members of fibres and networks, their columns, and the nodes."""
+    settings, sums = workspace.settings, ends.pop("sums")
+    names, loops = ends["name"], ends["kind"] == LOOP_KIND
+    ys = ends["y"] + ends["plane"] * (workspace.tiling.shape[-2] + reach(settings))  # planes lie far apart
+    xs, [others] = ends["x"].astype(np.int64), np.nonzero(~loops)
+    found = link_ends(
+        names[others],
+        ys[others],
+        xs[others],
+        ends["kind"][others] == JUNCTION_KIND,
+        ends["traits"][others],
+        settings,
+    )
+    partners = np.arange(len(names))  # an end without one is its own
+    partners[others[found != UNLINKED]] = others[found[found != UNLINKED]]
+
+    partners, ends = partners[own], taken(ends, own)
+    linked, members = partners != own, np.arange(len(own))
+    keys = np.concatenate([
+        np.column_stack([members, names[own] & ~1]),
+        np.column_stack([members, names[np.minimum(own, partners)] | 1 << 62])[linked],
+    ])  # fmt: skip
+    places = ys * ROW + xs
+    node_of, firsts, nodes = _nodes(ends, places[own], places[own] != places[partners])
+    fibres = Members(
+        with_links(sums, ys[partners] - ys[own], xs[partners] - xs[own], settings),
+        extremes(ends["plane"], ends["y"], ends["x"], ~linked & ~loops[own]),
+        keys,
+    )
+    networks = Members(np.empty((len(own), 0)), np.empty((len(own), 0), np.int64), keys)
+    at_nodes = members[node_of != _NO_NODE]
+    together = np.column_stack([at_nodes, firsts[node_of[at_nodes]]])
+    columns = {"name": names[own], "partner": np.where(linked, names[partners], UNLINKED), "node": node_of}
+    return [(fibres, None), (networks, together)], columns, nodes | {"end": firsts}
+
+
+def _nodes(ends: Columns, places: np.ndarray, bridged: np.ndarray) -> tuple[np.ndarray, np.ndarray, Columns]:
+    """(each end's node, each node's first end, the nodes)."""
+    [real] = np.nonzero(ends["kind"] != LOOP_KIND)
+    _, firsts, inverse, degrees = np.unique(places[real], True, True, True)
+    node_of, firsts = np.full(len(places), _NO_NODE), real[firsts]
+    node_of[real] = inverse
+    nodes = {name: ends[name][firsts] for name in ("plane", "y", "x", "kind")}
+    free = nodes["kind"] == END_KIND  # a curve of one pixel has both ends there
+    return node_of, firsts, nodes | {"degree": np.where(free, 1, degrees), "bridged": free & bridged[firsts]}
+
+
+def join_fibres(level: int, workspace: Workspace, node: int) -> None:
+    below = [workspace.load(f"rising-{level - 1}-{child}") for child in workspace.bands.below(level, node)]
+    children = [
+        [Members(*(own[f"{kind} {field}"] for field in Members._fields)) for kind in _SETS] for own in below
+    ]
+    _close(workspace, level, node, children, [], {})
+
+
+def _connect(
+    workspace: Workspace, name: str, members: list[_Joinable], columns: Columns
+) -> tuple[list[int], list[Members]]:
+    """Note each member's fibre and network in `columns`, and save the closed fibres.
+
+    Returns how many of each kind are closed, and what is open.
+    """
+    counts, rising = [], []
+    for kind, own in zip(_SETS, members, strict=True):
+        columns[kind], closed, still_open = connect(*own)
+        counts.append(len(closed.sums))
+        rising.append(still_open)
+        if kind == "fibre" and len(closed.sums):
+            workspace.save(f"fibres-{name}", closed._asdict())
+    return counts, rising
+
+
+def _close(
+    workspace: Workspace,
+    level: int,
+    node: int,
+    children: list[list[Members]],
+    counts: list[list[int]],
+    columns: Columns,
+) -> None:
+    """Join what some children or rectangles have left open. `counts` are of what each rectangle has closed."""
+    by_kind = list(zip(*(children or [_no_members(workspace.settings)]), strict=True))
+    for kind, own in zip(_SETS, by_kind, strict=True):
+        columns[f"{kind} starts"] = np.cumsum([0, *(len(child.sums) for child in own)])
+    joined: list[_Joinable] = [(Members.joined(list(own)), None) for own in by_kind]
+    closed, rising = _connect(workspace, f"{level}-{node}-{len(counts)}", joined, columns)
+    columns["before"] = np.cumsum([[0, 0, 0], *counts, [*closed, 0]], 0)
+    workspace.save(f"sets-{level}-{node}", columns)
+    workspace.save(
+        f"rising-{level}-{node}",
+        {
+            f"{kind} {field}": values
+            for kind, own in zip(_SETS, rising, strict=True)
+            for field, values in own._asdict().items()
+        },
+    )
+    workspace.save(f"counts-{level}-{node}", {"counts": columns["before"][-1]})
+
+
+def _no_members(settings: Settings) -> list[Members]:
+    none = np.empty(0, np.int64)
+    fibres = Members(np.empty((0, MEANS + len(_means(settings)))), none.reshape(0, 3), none.reshape(0, 2))
+    return [fibres, Members(np.empty((0, 0)), none.reshape(0, 0), none.reshape(0, 2))]
+
+
+def number_networks(workspace: Workspace) -> dict[str, int]:
+    """Save the counts before each node of the tree, and after each level. Returns the rows of two tables."""
+    starts, before = {}, np.zeros(3, np.int64)
+    for level, count in enumerate(workspace.bands.nodes):
+        counts = (workspace.load(f"counts-{level}-{node}")["counts"] for node in range(count))
+        starts[f"level {level}"] = np.cumsum([before, *counts], 0)
+        before = starts[f"level {level}"][-1]
+    workspace.save("network-starts", starts)
+    return {"fibres": before[_FIBRES], "nodes": before[_NODES]}
+
+
+class _Ids:
+    """The final ids, of what each band knows by its own numbers."""
+
+    def __init__(self, workspace: Workspace, numbering: Numbering) -> None:
+        self._bands, self._starts, self._curves = (
+            workspace.bands,
+            workspace.load("network-starts"),
+            numbering.starts[:, CURVES],
+        )
+        self.sets = lru_cache(8)(lambda level, node: workspace.load(f"sets-{level}-{node}"))
+        self.rectangle = lru_cache(8)(lambda band, number: workspace.load(f"rectangle-{band}-{number}"))
+
+    def span(self, level: int, node: int, of: int) -> tuple[int, int]:
+        before, after = self._starts[f"level {level}"][node : node + 2, of].tolist()
+        return before, after
+
+    def filled(self, level: int, node: int, of: int) -> list[tuple[int, int]]:
+        """Which of a node's rectangles, or its own join, have some; each with the id before them."""
+        before = self.span(level, node, of)[0] + self.sets(level, node)["before"][:, of]
+        return [(number, int(before[number])) for number in np.flatnonzero(np.diff(before)).tolist()]
+
+    def of_sets(self, band: int, number: int, ends: np.ndarray, of: int) -> np.ndarray:
+        """The fibre or network of some ends of one of a band's rectangles."""
+        sets = self.rectangle(band, number)[_SETS[of]][ends]
+        before, after = self.span(0, band, of)[0] + self.sets(0, band)["before"][number : number + 2, of]
+        ids, rising, child = before + 1 + sets, np.arange(len(ends)), number
+        for level, node in self._bands.above(band):
+            is_open, own = sets >= after - before, self.sets(level, node)
+            rising, members = rising[is_open], sets[is_open] - (after - before)
+            first = self._bands.below(level, node).start if level else 0
+            sets = own[_SETS[of]][members + own[f"{_SETS[of]} starts"][child - first]]
+            before, after = self.span(level, node, of)[0] + own["before"][-2:, of]
+            ids[rising], child = before + 1 + sets, node
+        return ids
+
+    def of_ends(self, homes: list[int], first: int, stop: int) -> np.ndarray:
+        """The fibre, network, node and next curve of the ends with some consecutive names."""
+        found = np.zeros((4, stop - first), np.int64)
+        for home in homes:
+            spans, before = self.sets(0, home)["names"], self.sets(0, home)["before"][:, _NODES]
+            for number in np.unique(spans[(spans[:, 1] < stop) & (spans[:, 2] >= first), 0]).tolist():
+                there = self.rectangle(home, number)
+                ends = np.arange(*np.searchsorted(there["name"], [first, stop]))
+                nodes = there["node"][ends]
+                found[:, there["name"][ends] - first] = (
+                    self.of_sets(home, number, ends, _FIBRES),
+                    self.of_sets(home, number, ends, _NETWORKS),
+                    np.where(nodes == _NO_NODE, 0, self.span(0, home, _NODES)[0] + before[number] + 1 + nodes),
+                    self.of_curves(there["partner"][ends]),
+                )
+        return found
+
+    def of_curves(self, ends: np.ndarray) -> np.ndarray:
+        """The id of each end's curve, negative for its last end; 0 for no end."""
+        numbers = ends % (1 << BAND_SHIFT) // 2
+        ids = self._curves[ends >> BAND_SHIFT] + 1 + numbers
+        return np.where(ends == UNLINKED, 0, np.where(ends % 2, -ids, ids))
+
+
+def store_curves(workspace: Workspace, band: int) -> None:
+    """A band's curves and nodes, and the fibres of the tree's nodes that start with it."""
+    settings, shape, numbering = workspace.settings, workspace.tiling.shape, Numbering(workspace)
+    ids, homes = _Ids(workspace, numbering), workspace.load(f"homes-{band}")["bands"].tolist()
+    for name, span in numbering.spans(band).items():
+        before, after = span
+        if after[CURVES] > before[CURVES]:
+            first, stop = (band << BAND_SHIFT) + 2 * (span[:, CURVES] - numbering.starts[band, CURVES])
+            fibre, network, node, following = ids.of_ends(homes, first, stop)
+            values = fibre[::2], network[::2], node[::2], node[1::2], following[::2], following[1::2]
+            gained = {column: own.copy() for column, own in zip(_GAINED, values, strict=True)}
+            curves = renumbered(workspace.load(f"{name}.curves"), before[CURVES]) | gained
+            workspace.write_table("curves", curves, int(before[CURVES]))
+    for number, first in ids.filled(0, band, _NODES):
+        table = workspace.load(f"nodes-{band}-{number}")
+        table["network"] = ids.of_sets(band, number, table["end"], _NETWORKS)
+        workspace.write_table("nodes", nodes_table(table, first, shape, settings), first)
+    for level, parent in workspace.bands.starting_with(band):
+        for number, first in ids.filled(level, parent, _FIBRES):
+            closed = Members(**workspace.load(f"fibres-{level}-{parent}-{number}"))
+            workspace.write_table("fibres", fibres_table(closed, first, _means(settings), shape, settings), first)
+
+
+def _means(settings: Settings) -> list[str]:
+    return mean_columns(no_curves(settings)[1])
+
+
+def empty_tables(settings: Settings) -> dict[str, Columns]:
+    points, curves = no_curves(settings)
+    none, shape, means = np.empty(0, np.int64), (1,) * (len(settings.plane_axes) + 2), _means(settings)
+    types = {"y": np.int32, "x": np.int32, "kind": np.int8, "bridged": bool}
+    nodes = {name: none.astype(types.get(name, np.int64)) for name in (*types, "plane", "degree", "network")}
+    return {
+        "points": points,
+        "curves": curves | dict.fromkeys(_GAINED, none),
+        "fibres": fibres_table(_no_members(settings)[_FIBRES], 0, means, shape, settings),
+        "nodes": nodes_table(nodes, 0, shape, settings),
+    }

@@ -1,0 +1,212 @@
+"""Ordered polylines from linked pixels, with their length and curvature."""
+
+import numpy as np
+
+from symfd_dask.compiled import helper, kernel
+from symfd_dask.objects.pixels import (
+    END_KIND,
+    JUNCTION_KIND,
+    LINE_KIND,
+    LOOP_KIND,
+    NO_ANCHOR,
+    ROW,
+    Pixels,
+    neighbours,
+)
+from symfd_dask.objects.tables import Columns
+
+_SMOOTHING = 3  # pixels to each side; a pixel chain's own length is up to 8 % too long
+_CURVATURE_REACH = 5  # pixels to each side
+
+
+def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) -> tuple[Columns, Columns]:
+    """(points, curves) of complete curves, numbered from 1. Junctions and spurs come last, in curve 0.
+
+    `signed` says whether heights keep their sign along a curve; an edge's flips where its angle wraps.
+    """
+    order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
+    traced = bounds[-1]
+    first, last = order[bounds[:-1]], order[bounds[1:] - 1]
+    # A single pixel between two junctions holds both anchors.
+    anchors = np.stack([pixels.anchors[first, 0], pixels.anchors[last, (first == last).astype(int)]], 1)
+    free_ends = np.stack([pixels.keys[first], pixels.keys[np.where(loops, first, last)]], 1)
+    ends = np.where(anchors == NO_ANCHOR, free_ends, anchors)
+    end_kinds = np.where(
+        anchors == NO_ANCHOR, np.where(loops, LOOP_KIND, END_KIND)[:, None], JUNCTION_KIND
+    ).astype(np.int8)
+
+    keys, values = pixels.keys[order], pixels.values.take(order, 0)
+    lengths, curvature = _geometry(keys, values[:, 1].copy(), bounds, loops, anchors, *pixel_size)
+    counts = np.diff(bounds)
+    kinds = pixels.kinds[order]
+    kinds[bounds[:-1][end_kinds[:, 0] == END_KIND]] = kinds[bounds[1:][end_kinds[:, 1] == END_KIND] - 1] = END_KIND
+    ids = np.arange(1, len(counts) + 1)
+    points = {
+        "curve": np.concatenate([np.repeat(ids, counts), np.zeros(len(keys) - traced, np.int64)]),
+        "y": (keys // ROW).astype(np.int32),
+        "x": (keys % ROW).astype(np.int32),
+        "measure": values[:, 0],
+        "orientation": values[:, 1],
+        "width": values[:, 2],
+        "height": values[:, 3],
+        "curvature": curvature,
+        "kind": kinds,
+    }
+
+    (start_y, end_y), (start_x, end_x) = (part.T.astype(np.int32) for part in np.divmod(ends, ROW))
+    chord = np.hypot(end_y - start_y, end_x - start_x)
+    curves = {
+        "curve": ids,
+        "points": counts,
+        "length": lengths[:, 0],
+        "measure": mean_by_curve(points["measure"], counts),
+        "width": mean_by_curve(points["width"], counts),
+        "height": mean_by_curve(points["height"] if signed else np.abs(points["height"]), counts),
+        "curvature": mean_by_curve(curvature, counts),
+        "tortuosity": np.maximum(lengths[:, 0] / np.where(chord > 0, chord, np.nan), 1),
+        "closed": loops | ((chord == 0) & (end_kinds[:, 0] == JUNCTION_KIND)),
+        "start_y": start_y,
+        "start_x": start_x,
+        "start_kind": end_kinds[:, 0],
+        "end_y": end_y,
+        "end_x": end_x,
+        "end_kind": end_kinds[:, 1],
+        "physical_length": lengths[:, 1],
+    }
+    return points, curves
+
+
+def mean_by_curve(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The mean of each run of `counts` values, NaN aside."""
+    values, starts = values[: counts.sum()], np.cumsum(counts) - counts
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        sums = np.add.reduceat(np.where(known, values, 0), starts, dtype=np.float64)
+        return (sums / np.add.reduceat(known, starts, dtype=np.int64)).astype(np.float32)
+
+
+@kernel
+def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pixels in curve order, where each curve starts in that order, and which are loops."""
+    count = len(linked)
+    order, bounds = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
+    loops, seen = np.zeros(count, np.bool_), aside.copy()
+    placed = curves = 0
+    for looping in range(2):  # chains from their first end; whatever is left then is a loop
+        for start in range(count):
+            if seen[start]:
+                continue
+            degree = 0
+            for bit in range(8):
+                degree += linked[start, bit] >= 0
+            if degree == 2 and not looping:
+                continue
+            following = start
+            while following >= 0:
+                pixel, following = following, -1
+                order[placed], seen[pixel] = pixel, True
+                placed += 1
+                for bit in range(8):
+                    if linked[pixel, bit] >= 0 and not seen[linked[pixel, bit]]:
+                        following = linked[pixel, bit]
+                        break
+            loops[curves], bounds[curves + 1] = looping, placed
+            curves += 1
+    for index in range(count):
+        if aside[index]:
+            order[placed] = index
+            placed += 1
+    return order, bounds[: curves + 1], loops[:curves]
+
+
+@kernel
+def _geometry(
+    keys: np.ndarray,
+    angles: np.ndarray,
+    bounds: np.ndarray,
+    loops: np.ndarray,
+    anchors: np.ndarray,
+    size_y: float,
+    size_x: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each curve's length, in pixels and in physical units, and each point's curvature."""
+    lengths, curvature = np.zeros((len(loops), 2)), np.full(len(keys), np.nan, np.float32)
+    # Vertices: a curve's pixels and its junctions or, for a loop, a stretch of it again at both ends.
+    room = len(keys) + 2 * (_SMOOTHING + _CURVATURE_REACH) + 2
+    ys, xs, turned, along = np.empty(room), np.empty(room), np.empty(room), np.empty(room)
+    for curve in range(len(loops)):
+        start, count = bounds[curve], bounds[curve + 1] - bounds[curve]
+        before, after = int(anchors[curve, 0] != NO_ANCHOR), int(anchors[curve, 1] != NO_ANCHOR)
+        smoothing = _SMOOTHING
+        if loops[curve]:
+            before = after = _SMOOTHING + _CURVATURE_REACH
+            smoothing = _loop_smoothing(count)
+        total = before + count + after
+        for vertex in range(total):
+            index = vertex - before
+            if 0 <= index < count or loops[curve]:
+                index = start + (index if 0 <= index < count else index % count)
+                key, turned[vertex] = keys[index], angles[index]
+            else:
+                key = anchors[curve, int(index > 0)]
+            ys[vertex], xs[vertex] = key // ROW, key % ROW
+
+        # The line is measured from `first` to `last`; angles are known from `low` to `high`.
+        first, last = (before, before + count) if loops[curve] else (0, total - 1)
+        low, high = (0, total - 1) if loops[curve] else (before, before + count - 1)
+        y, x, along[0] = ys[0], xs[0], 0
+        for vertex in range(1, total):
+            reach = min(smoothing, vertex, total - 1 - vertex)
+            step_y, step_x = _smoothed(ys, vertex, reach) - y, _smoothed(xs, vertex, reach) - x
+            y, x = y + step_y, x + step_x
+            along[vertex] = along[vertex - 1] + np.sqrt(step_y**2 + step_x**2)
+            if first < vertex <= last:
+                lengths[curve, 1] += np.sqrt((step_y * size_y) ** 2 + (step_x * size_x) ** 2)
+            if low < vertex <= high:  # angles are known only up to half turns
+                turned[vertex] -= np.pi * np.rint((turned[vertex] - turned[vertex - 1]) / np.pi)
+        lengths[curve, 0] = along[last] - along[first]
+        for index in range(count):
+            vertex = before + index
+            reach = _CURVATURE_REACH
+            curvature[start + index] = abs(
+                _slope(along, turned, max(vertex - reach, low), min(vertex + reach, high))
+            )
+    return lengths, curvature
+
+
+@kernel
+def smooth_line(vertices: np.ndarray, loop: bool) -> np.ndarray:
+    """The (n, 2) line whose length is a curve's, from its pixels and junctions. A loop's is closed."""
+    count = len(vertices)
+    margin = _loop_smoothing(count) if loop else 0
+    line = np.empty((count + loop, 2))
+    for axis in range(2):
+        values = vertices[:, axis][np.arange(-margin, len(line) + margin) % count]
+        for vertex in range(len(line)):
+            reach = margin if loop else min(_SMOOTHING, vertex, count - 1 - vertex)
+            line[vertex, axis] = _smoothed(values, margin + vertex, reach)
+    return line
+
+
+@helper
+def _loop_smoothing(count: int) -> int:
+    return min(_SMOOTHING, count // 12)  # smoothing shrinks a small loop
+
+
+@helper
+def _smoothed(values: np.ndarray, at: int, reach: int) -> float:
+    total = 0.0
+    for step in range(-reach, reach + 1):
+        total += (reach + 1 - abs(step)) * values[np.uint64(at + step)]
+    return total / (reach + 1) ** 2
+
+
+@helper
+def _slope(xs: np.ndarray, ys: np.ndarray, first: int, last: int) -> float:
+    """Of the least-squares line through some points; NaN for a single one."""
+    sum_x = sum_y = sum_xx = sum_xy = 0.0
+    for index in range(first, last + 1):
+        x, y = xs[np.uint64(index)] - xs[first], ys[np.uint64(index)] - ys[first]
+        sum_x, sum_y, sum_xx, sum_xy = sum_x + x, sum_y + y, sum_xx + x * x, sum_xy + x * y
+    count = last - first + 1
+    return (count * sum_xy - sum_x * sum_y) / (count * sum_xx - sum_x**2)

@@ -1,1 +1,0 @@
-"""Whole fibres, and the nodes and networks of curves."""

@@ -1,1 +1,0 @@
-"""Blobs' real outlines, from the image."""

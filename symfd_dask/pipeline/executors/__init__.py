@@ -1,0 +1,1 @@
+"""Who does the work: the executor of steps, and Dask's schedulers under it."""

@@ -1,0 +1,72 @@
+"""Why a run found nothing: the one setting that, relaxed, finds the most in a sample."""
+
+from typing import Any
+
+import numpy as np
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.contrast import sample_windows
+from symfd_dask.pipeline.detect import detect
+from symfd_dask.pipeline.job import Job
+from symfd_dask.tiling import overlap, whole, widened
+
+_SAMPLE_MARGIN = 96
+
+
+def explain_nothing_found(job: Job, peak: float) -> str:
+    """`peak` is the largest measure."""
+    assert job.image
+    first, manifest, image = job.detector.parts[0], job.store.manifest, job.image
+    if first.model and not first.rescores:
+        return "The model accepts no blob here; lower --threshold, or fit it with marks on this image too."
+    if first.threshold < peak <= (first.seed_threshold or 0):
+        return f"The measure peaks at {peak:.2g}, below seed_threshold; lower --seed-threshold."
+    if peak > first.threshold:
+        shortest = getattr(first, "min_length", 0)
+        return f"Every curve has fewer pixels than min_length ({shortest:g}); lower --min-length."
+    if peak > 0:
+        return f"The measure peaks at {peak:.2g}, below threshold ({first.threshold:g}); lower --threshold."
+
+    def read(window: tuple[Any, ...], margin: int) -> np.ndarray:
+        return image.read(window[:-2], overlap(widened(window[-2:], margin), whole(image.shape[-2:])))
+
+    def spread(pixels: np.ndarray) -> float:
+        known = pixels[np.isfinite(pixels)].astype(float)
+        return float(np.ptp(known)) if known.size else 0
+
+    sample = read(max(sample_windows(image.shape), key=lambda window: spread(read(window, 0))), _SAMPLE_MARGIN)
+    contrast, polarity = float(first.min_contrast), getattr(first, "polarity", "both")
+    too_high = (
+        f"min_contrast ({contrast:.3g}, in the image's own units) is the likely cause; lower --min-contrast."
+    )
+    if not np.isfinite(sample).any():
+        return "Every pixel that was sampled is missing: transparent, nodata or NaN."
+    if not spread(sample):
+        return "The image is flat wherever it was sampled; check --channel, --region and --min-contrast."
+    if spread(sample) <= contrast:
+        return f"Intensities differ by only {spread(sample):.3g}, so {too_high}"
+    if min(image.shape[-2:]) < 2 * (narrowest := float(first.min_width)):
+        return (
+            f"The image has only {image.shape[-2]} × {image.shape[-1]} pixels, too few for a feature of min_width "
+            f"({narrowest:g} pixels) and its surroundings; check --region and --level, or lower --min-width."
+        )
+
+    trials: dict[str, dict[str, Any]] = {}
+    if manifest.options.mask:
+        trials["The features lie outside the mask; check --mask."] = {}
+    if polarity != "both":
+        trials[f"There are features, but no {polarity} ones; change --polarity."] = {"polarity": "both"}
+    trials[too_high] = {"min_contrast": contrast / 4}
+    widest = float(first.max_width)
+    trials[f"Features seem wider than max_width ({widest:g} pixels); raise --max-width."] = {
+        "min_width": widest,
+        "max_width": max(min(4 * widest, 48), widest),
+        "search_scales": "all",
+    }
+    for hint, changes in trials.items():
+        try:
+            if detect(sample, first.replace(**changes)).measure.max() > max(first.threshold, 0.25):
+                return hint
+        except InputError:  # the relaxed detector is past a limit
+            continue
+    return too_high

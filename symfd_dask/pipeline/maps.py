@@ -1,0 +1,172 @@
+"""The first step of a run: `map_overlap` measures the image's chunks, and each tile of the maps is stored.
+
+Exchanging pixels between chunks would hold rows of them in memory, and cost a scheduler about 14 tasks a tile.
+So the array that `map_overlap` is given holds `Unread` boxes, which it cuts and joins like pixels. A chunk is
+read only when it has its halo, in one piece. Its part of the graph thus needs no other chunk's data, and
+runs within the tile's one task.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import dask.local
+import dask.optimization
+import numpy as np
+
+from symfd_dask.measures.detectors.strongest import Detector
+from symfd_dask.measures.maps import blank_maps
+from symfd_dask.measures.tile import chunk_side, measure_tile, method_of
+from symfd_dask.objects.steps import IMAGE, Step
+from symfd_dask.pipeline.halos import map_with_halo, padded_chunks, read_padded
+from symfd_dask.pipeline.job import Job
+from symfd_dask.results.pyramid import write_tile
+from symfd_dask.results.rounding import rounded
+from symfd_dask.results.store import MAPS_STAGE
+from symfd_dask.sources.image import Image
+from symfd_dask.tiling import (
+    Tiling,
+    Window,
+    assembled,
+    box_at,
+    corner_of,
+    overlap,
+    shape_of,
+    shifted,
+    whole,
+    widened,
+)
+
+COMPUTED, SKIPPED = "computed", "skipped"
+_GRAPH_CHUNKS = 256  # in one call of map_overlap; a graph of the whole image would grow with it
+_CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
+
+
+def maps_step(name: str, image: Image, detector: Detector, engine: str, tile: int, piece: int) -> Step:
+    """`piece` is less than `tile` if the run was resumed with too little memory for whole tiles."""
+    chunk = chunk_side(detector, engine, piece)
+    inner = [
+        min(piece + (2 * chunk if piece % chunk else 0), size) for size in image.shape[-detector.dimensions :]
+    ]
+    window = shape_of(widened(whole(inner), detector.halos))
+    each = 3 * image.layout.dtype.itemsize * len(image.mixture.samples) + 5 * image.dtype.itemsize
+    memory = math.prod(window) * each + decoding_bytes(image, window)
+    memory += 3 * 4 * len(detector.map_names) * math.prod(inner)  # the maps, and their chunks as encoded
+    tiling = Tiling.regular(image.shape, tile, detector.dimensions)
+    chunks = Tiling.regular(image.shape, chunk, detector.dimensions)
+    return Step.over(tiling, name, partial(measure_and_store, name == MAPS_STAGE, piece, chunks), memory=memory)
+
+
+def decoding_bytes(image: Image, window: Sequence[int]) -> int:
+    """Of the source's chunks, while a window of this shape is read."""
+    level = image.layout.levels[image.level]
+    touched = math.prod(-(-size // side) + 1 for size, side in zip(window[-2:], level.chunk, strict=True))
+    return (
+        0
+        if level.cached
+        else 2 * min(touched, _CONCURRENT_CHUNKS) * level.chunk_values * image.layout.dtype.itemsize
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Unread:
+    """A box of a job's image, along all axes, which may reach past its border. It slices and joins as an array."""
+
+    job: Job
+    box: Window
+    dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.box)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.box)
+
+    def __dask_tokenize__(self) -> str:
+        return f"{id(self.job)} {self.box}"
+
+    def __getitem__(self, index: Window) -> "Unread":
+        spans = (range(span.start, span.stop)[cut] for span, cut in zip(self.box, index, strict=True))
+        return Unread(self.job, tuple(slice(span.start, span.stop) for span in spans))
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is not np.concatenate:
+            return NotImplemented
+        corners = zip(arguments[0][0].box, arguments[0][-1].box, strict=True)
+        return Unread(self.job, tuple(slice(first.start, last.stop) for first, last in corners))
+
+
+class Unmeasured(np.ndarray):
+    """The blank maps of a chunk that needed no work, as a view that takes no memory."""
+
+
+def measure(unread: Unread) -> np.ndarray:
+    """The stacked maps of a chunk, from its box with the halo."""
+    job, detector, options = unread.job, unread.job.detector, unread.job.store.manifest.options
+    plane, window = corner_of(unread.box[: -detector.dimensions]), unread.box[-detector.dimensions :]
+    inner = widened(window, [-halo for halo in detector.halos])
+    shape, wanted = (len(detector.map_names), *[1] * len(plane), *shape_of(inner)), job.read_wanted(plane, inner)
+    if wanted is None or wanted.any():
+        pixels = read_padded(partial(job.read, IMAGE, plane), job.tiling.extent, window, options.boundary)
+        if not method_of(detector).is_blank(pixels, detector):
+            return measure_tile(pixels, detector, options.engine, wanted).reshape(shape)
+    return np.broadcast_to(blank_maps(detector.map_names, (1,) * unread.ndim), shape).view(Unmeasured)
+
+
+def _graph(job: Job, chunks: Tiling, positions: Window) -> tuple[dict[Any, Any], list[Any]]:
+    """Of `map_overlap` over a box of the grid of chunks; with the nested keys of their maps."""
+    halos, leading = job.detector.halos, len(chunks.planes)
+    sizes = [along[span] for along, span in zip(chunks.chunks, positions, strict=True)]
+    corner = np.multiply(corner_of(positions), (*[1] * leading, *chunks.sides)).tolist()
+    box = widened(shifted(whole(map(sum, sizes)), corner), (*[0] * leading, *halos))
+    padded = da.from_array(
+        Unread(job, box),
+        (*sizes[:leading], *padded_chunks(sizes[leading:], halos)),
+        asarray=False,
+        meta=np.empty((0,) * len(box), Unread.dtype),
+    )
+    maps = map_with_halo(measure, padded, sizes[leading:], halos, [len(job.detector.map_names)])
+    return dict(maps.__dask_graph__()), maps.__dask_keys__()[0]
+
+
+def _measured(job: Job, chunks: Tiling, index: int) -> np.ndarray:
+    """One chunk's maps, from the graph of the chunks around it."""
+    sides: list[int] = []
+    for count in reversed(chunks.grid):
+        sides.insert(0, min(count, _GRAPH_CHUNKS // math.prod(sides)))
+    which, position = np.divmod(chunks.position_of(index), sides)
+    positions = overlap(box_at(which.tolist(), sides), whole(chunks.grid))
+    graph, key = job.cached((chunks, *which), partial(_graph, job, chunks, positions))
+    for at in position:
+        key = key[at]
+    stack = dask.local.get_sync(dask.optimization.cull(graph, [key])[0], key, callbacks=[])
+    return stack[:, *[0] * len(chunks.planes)]
+
+
+def measure_and_store(for_objects: bool, side: int, chunks: Tiling, job: Job, index: int) -> str:
+    """Measure and write a tile, in pieces of a side. Returns whether it needed any work."""
+    store, outcome = job.store, SKIPPED
+    for piece in store.maps.tiling(0)[index].pieces(side):
+        stacks = [(chunks[at].window, _measured(job, chunks, at)) for at in chunks.near(piece)]
+        if all(isinstance(stack, Unmeasured) for _, stack in stacks):
+            stack = np.zeros((1, *piece.shape), np.float32)  # the other maps are NaN where nothing is written
+        else:
+            stack, outcome = (
+                stacks[0][1] if stacks[0][0] == piece.window else assembled(piece.window, stacks),
+                COMPUTED,
+            )
+            if (names := store.manifest.measured_maps) != job.detector.map_names:
+                stack = stack[[job.detector.map_names.index(name) for name in names]]
+        job.check_current()
+        if for_objects and not store.manifest.stores_exact_maps:
+            store.exact.write(0, piece, stack)
+        if store.map_names:
+            write_tile(
+                store.maps, piece, rounded(stack, store.map_names) if store.manifest.options.compact else stack
+            )
+    return outcome

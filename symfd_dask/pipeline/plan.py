@@ -1,0 +1,202 @@
+"""Choosing the tile and the number of workers, and refusing what cannot fit, before any work."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from symfd_dask.errors import InputError
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.measures.tile import chunk_side, method_of
+from symfd_dask.objects.extract import extractor_for
+from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.steps import IMAGE, TASK_BYTES, Step
+from symfd_dask.pipeline.arguments import Run
+from symfd_dask.pipeline.executors.cluster import tightest_worker
+from symfd_dask.pipeline.executors.resources import available_cores, local_budget
+from symfd_dask.pipeline.maps import decoding_bytes, maps_step
+from symfd_dask.results.manifest import earlier_manifest
+from symfd_dask.results.store import MAPS_STAGE
+from symfd_dask.sources.image import Image
+from symfd_dask.tiling import Tiling
+from symfd_dask.units import counted, format_bytes
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+MAX_TILES = 4_000_000
+# By the number of spatial axes. The third is the usual one.
+_TILE_SIDES = {2: (256, 512, 1024, 2048, 4096), 3: (32, 64, 128, 256, 512)}
+_PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
+_WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
+_FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
+_COMPACT_SHARE = 0.45
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a run would go, from `plan`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+    tile, tiles_total, halo : int
+        The tiles' side, their number, and the margin that each is read with.
+    overlap_overhead : float
+        Pixels read for each pixel of the image, less one.
+    workers : int
+        Tasks at a time: in this process, or in each cluster worker.
+    projected_memory, memory_budget : int
+        Bytes for that process: an upper estimate of its peak, and what it may use.
+    estimated_output : int
+        Bytes on disk if a fifth of the pixels hold features, as in dense tissue.
+    """
+
+    shape: tuple[int, ...]
+    tile: int
+    tiles_total: int
+    halo: int
+    overlap_overhead: float
+    workers: int
+    projected_memory: int
+    memory_budget: int
+    estimated_output: int
+
+    def __str__(self) -> str:
+        return "\n".join([
+            f"Image     {' × '.join(map(str, self.shape))} pixels",
+            f"Tiles     {self.tiles_total:,} of {self.tile} × {self.tile}",
+            f"Halo      {self.halo} pixels; overlap overhead {self.overlap_overhead:.0%}",
+            f"Workers   {self.workers}",
+            f"Memory    {format_bytes(self.projected_memory)} projected, of {format_bytes(self.memory_budget)}",
+            f"Output    about {format_bytes(self.estimated_output)} if the image is full of structure",
+        ])  # fmt: skip
+
+
+def room_for_objects(plan: Plan) -> int:
+    """The bytes that the objects' tasks of one process may hold together."""
+    return plan.workers * TASK_BYTES + plan.memory_budget - plan.projected_memory
+
+
+def make_plan(
+    run: Run,
+    client: "Client | None",
+    *,
+    stored_tile: int | None = None,
+    patience: float | None = None,
+    side_by_side: bool = False,
+) -> Plan:
+    """`side_by_side` says that each worker runs an image of its own, such as this one."""
+    image, detector, budget = run.image, run.detector, local_budget(run.memory)
+    counts = [run.workers] if run.workers else list(range(available_cores(), 0, -1))
+    has, dimensions = format_bytes(budget), detector.dimensions
+    if client is not None:
+        limit, threads = tightest_worker(client, run.memory, run.workers, patience)
+        budget, counts = int(_WORKER_SHARE * limit), list(range(threads, 0, -1))
+        has = f"{format_bytes(limit)} on a worker, which pauses at {format_bytes(budget)}"
+    cell = method_of(detector).cell_size(detector, run.options.engine)
+    sides = [run.tile] if run.tile else _sides_by_preference(image, detector, cell, side_by_side)
+    if stored_tile:  # a resumed run may work through its tiles in pieces of whole chunks
+        sides = [stored_tile, *(side for side in _TILE_SIDES[dimensions][3:0:-1] if stored_tile % side == 0)]
+
+    # More workers help more than a larger tile does.
+    steps = extractor_for(Settings.for_detector(detector, detector.map_names), image.shape).steps()
+    projected = {
+        (side, count): _project(run, steps, side, count, side_by_side) for count in counts for side in sides
+    }
+    fitting = [choice for choice, needed in projected.items() if needed <= budget]
+    if not fitting:
+        needed, workers = format_bytes(min(projected.values())), counted(min(counts), "worker")
+        remedies = _remedies(run, budget, client is not None, None if stored_tile else run.tile, min(counts))
+        raise InputError(
+            f"The run needs about {needed} of memory with {workers}, but has {has}. "
+            f"To make it fit: {'; or '.join(remedies)}."
+        )
+    side, count = fitting[0]
+    tiling = Tiling.regular(image.shape, side, dimensions)
+    if len(tiling) > MAX_TILES:
+        raise InputError(
+            f"The run would have {len(tiling):,} tiles; the limit is {MAX_TILES:,}. Use a larger --tile."
+        )
+
+    axes = zip(tiling.extent, detector.halos, strict=True)
+    read = math.prod(_read_length(size, side, cell, halo) / size for size, halo in axes)
+    map_bytes = 4 / 3 * 4 * (_FOUND_SHARE + 0.08) * (_COMPACT_SHARE if run.options.compact else 1)
+    output = math.prod(image.shape) * (len(run.options.maps) * map_bytes + 2)
+    return Plan(
+        image.shape, side, len(tiling), detector.halo, read - 1, count, projected[side, count], budget, int(output)
+    )
+
+
+def plan_for(run: Run, location: str, client: "Client | None", side_by_side: bool = False) -> Plan:
+    """With the tile that the output was begun with, if any."""
+    earlier = None if run.overwrite else earlier_manifest(location)
+    if earlier and run.tile not in (None, earlier.tile):
+        warnings.warn(f"Keeping the tile of {earlier.tile} that the result was started with.", stacklevel=3)
+    return make_plan(run, client, stored_tile=earlier.tile if earlier else None, side_by_side=side_by_side)
+
+
+def _sides_by_preference(image: Image, detector: Detector, cell: int, alone: bool) -> list[int]:
+    """The best tile, then ever smaller ones. Each is a whole number of cells. One worker may be `alone` on it."""
+    level, sides = image.layout.levels[image.level], _TILE_SIDES[detector.dimensions]
+    best, extent = sides[2], image.shape[-detector.dimensions :]
+    least = max(8 * detector.halo, 0 if level.cached else 2 * min(level.chunk))  # cached pieces are decoded once
+    while best < sides[-1] and (best < least or len(Tiling.regular(extent, best, len(extent))) > 4096):
+        best *= 2
+    while best > max(sides[1], cell) and best >= max(extent) and extent == image.shape and not alone:
+        best //= 2  # work for several cores
+    return [side for side in reversed(sides) if cell <= side <= best]
+
+
+def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side: bool) -> int:
+    """Bytes at the peak of one process, from what the maps' step and the `later` ones declare."""
+    image, detector, engine = run.image, run.detector, run.options.engine
+    peak = workers * maps_step(MAPS_STAGE, image, detector, engine, side, side).memory
+    for step in later:
+        task = step.memory
+        if step.tiling and IMAGE in step.reads:
+            window = step.tiling.largest_window(step.reads[IMAGE])
+            task += 4 * image.layout.dtype.itemsize * math.prod(window) + decoding_bytes(image, window)
+        peak = max(peak, workers * task, step.reserved)
+
+    # The source's cache, the bank and each thread's scratch arrays last through all steps.
+    chunk, bank = chunk_side(detector, engine, side), method_of(detector).footprint(detector, engine)
+    rows = min(side + (2 * chunk if side % chunk else 0), image.shape[-2]) + 2 * detector.halo
+    cached = _cache_bytes(image, rows) * (workers if side_by_side else 1)
+    return _PROCESS_BYTES + cached + bank.shared + bank.building + workers * bank.each_thread + peak
+
+
+def _read_length(size: int, side: int, cell: int, halo: int) -> int:
+    spans = (min(-(-(start + side) // cell) * cell, size) - start // cell * cell for start in range(0, size, side))
+    return sum(span + 2 * halo for span in spans)
+
+
+def _cache_bytes(image: Image, rows: int) -> int:
+    """Decoded strips or a whole picture, which the source keeps between reads."""
+    layout = image.layout
+    level, (*planes, height, width) = layout.levels[image.level], layout.shape(image.level)
+    if not level.cached:
+        return 0
+    row_bytes = width * layout.dtype.itemsize * (len(layout.channels) + (layout.alpha is not None))
+    held = min(max(2 * (rows + 2 * level.chunk[0]) * row_bytes, 2**26), height * math.prod(planes) * row_bytes)
+    return held + 3 * level.chunk[0] * row_bytes  # and one piece while it is decoded
+
+
+def _remedies(run: Run, budget: int, on_cluster: bool, tile: int | None, workers: int) -> list[str]:
+    image, detector, has_room = run.image, run.detector, budget > _PROCESS_BYTES + TASK_BYTES
+    remedies = ["give the workers more memory" if on_cluster else "raise --memory, or the job's own limit"]
+    if has_room and tile and tile > 512:
+        remedies.append("use a smaller --tile")
+    if has_room and _cache_bytes(image, 2 * detector.halo + 256) > budget / 4:
+        remedies.append("save the image as a tiled TIFF")
+    if float(getattr(detector.parts[0], "min_length", 0)) > 1000:
+        remedies.append("lower --min-length")
+    if image.layout.levels[image.level].chunk_values > 2**24:
+        remedies.append("store the image in smaller chunks")
+    if workers > 1:
+        remedies.append("use fewer --workers")
+    if method_of(detector).footprint(detector, run.options.engine).least > budget / 10 or len(remedies) == 1:
+        remedies.append("use a coarser --level with a smaller --max-width")
+        if any(float(part.max_width) > 8 * float(part.min_width) for part in detector.parts):
+            remedies.append("raise --min-width")
+    return remedies
