@@ -46,7 +46,7 @@ def export(
         For a film, the source if it has moved or was an array.
     """
     results, merged = open_results(result), not is_one_result(result)
-    inputs = [item for own in results.values() for item in own.store.inputs]
+    inputs = [item for result in results.values() for item in result.store.inputs]
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = check_output_file(path, overwrite, [*inputs, moved])
     kind = format_of(location, FORMATS)

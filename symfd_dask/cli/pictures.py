@@ -53,8 +53,8 @@ def _checked_paths(path: str, results: dict[str, Any], many: bool, options: Name
     inputs += [normalise(item) for item in (options.source, getattr(options, "regions", None)) if item]
     paths = picture_paths(path, results) if many else dict.fromkeys(results, path)
     known = Locations(inputs)
-    for own in paths.values():
-        check_picture_path(own, options.overwrite, known)
+    for name in paths.values():
+        check_picture_path(name, options.overwrite, known)
     return paths
 
 

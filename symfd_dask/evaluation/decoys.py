@@ -25,16 +25,16 @@ def among_decoys(feature: str, seed: int = 0, size: int = 384) -> DecoyScene:
     shapes: tuple[list[np.ndarray], list[np.ndarray]] = [], []
     speckles = np.clip(1 + 2 * ndimage.gaussian_filter(rng.normal(size=shade.shape), 1.1), 0, 2)
     for index, path in enumerate(_lines(rng, size) if feature == "ridges" else _ovals(rng, size, feature)):
-        own = (
+        chosen = (
             geometry.stroke(path, rng.uniform(3.5, 5.5), size)
             if feature == "ridges"
             else geometry.coverage(path, size)
         )
         decoy = index % 2
-        shade = np.maximum(shade, rng.uniform(45, 80) * own * (speckles if decoy else 1))
+        shade = np.maximum(shade, rng.uniform(45, 80) * chosen * (speckles if decoy else 1))
         shapes[decoy].append(path)
         if not decoy:
-            labels[own > 0.5] = len(shapes[0])
+            labels[chosen > 0.5] = len(shapes[0])
     light = _GROUND + 40 * geometry.surface(rng, size, 40) + rng.normal(0, _NOISE, shade.shape)
     return DecoyScene((light - shade).clip(0, 255).round().astype(np.uint8), labels, *shapes)
 

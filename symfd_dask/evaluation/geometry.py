@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from symfd_dask.sources.drawings.polygons import rasterise
+from symfd_dask.tiling import corner_of, shape_of
 
 STEP = 0.2  # pixels between the points of a polyline
 _SUBPIXELS = 4
@@ -66,7 +67,7 @@ def coverage(shape: np.ndarray, size: int) -> np.ndarray:
     """The share of each pixel that lies inside a closed polyline."""
     box, shares = _box(shape, 1, (size, size)), np.zeros((size, size))
     ys, xs = (
-        (np.arange(part.start * _SUBPIXELS, part.stop * _SUBPIXELS) + 0.5) / _SUBPIXELS - 0.5 for part in box
+        (np.arange(span.start * _SUBPIXELS, span.stop * _SUBPIXELS) + 0.5) / _SUBPIXELS - 0.5 for span in box
     )
     inside = rasterise([shape[:, ::-1]], ys, xs).reshape(len(ys) // _SUBPIXELS, _SUBPIXELS, -1, _SUBPIXELS)
     shares[box] = inside.sum(1, np.uint8).sum(2) / _SUBPIXELS**2
@@ -81,7 +82,7 @@ def _box(points: np.ndarray, margin: float, shape: tuple[int, ...]) -> tuple[sli
 def distances(line: np.ndarray, reach: float, shape: tuple[int, ...]) -> tuple[Any, np.ndarray, np.ndarray]:
     """An index of the pixels around a line; their distances, infinite beyond `reach`; and their nearest points."""
     box = _box(line, reach + 1, shape)
-    corner, near = np.array([part.start for part in box]), np.zeros([part.stop - part.start for part in box], bool)
+    corner, near = np.array(corner_of(box)), np.zeros(shape_of(box), bool)
     if near.size:
         near[*(line.round().astype(int) - corner).clip(0, np.subtract(near.shape, 1)).T] = True
     pixels = np.argwhere(ndimage.maximum_filter(near, 2 * int(reach) + 5)) + corner

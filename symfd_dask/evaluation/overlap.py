@@ -15,15 +15,15 @@ def first_hits(ys: np.ndarray, xs: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def matching_labels(labels: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pairs that share more than half of their union, which only one partner can."""
-    (own, own_areas), (true, true_areas) = (
+    (found, own_areas), (true, true_areas) = (
         np.unique(image[image != 0], return_counts=True) for image in (labels, truth)
     )
     both = (labels != 0) & (truth != 0)
-    pairs = np.searchsorted(own, labels[both]) * len(true) + np.searchsorted(true, truth[both])
+    pairs = np.searchsorted(found, labels[both]) * len(true) + np.searchsorted(true, truth[both])
     pairs, shared = np.unique(pairs, return_counts=True)
     first, second = np.divmod(pairs, max(len(true), 1))
     match = 3 * shared > own_areas[first] + true_areas[second]
-    return own[first[match]], true[second[match]]
+    return found[first[match]], true[second[match]]
 
 
 def centre_f1(ys: np.ndarray, xs: np.ndarray, truth: np.ndarray) -> float:

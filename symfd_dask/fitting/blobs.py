@@ -33,21 +33,23 @@ def learn_blobs(examples: list[Example], detector: SingleDetector) -> SingleDete
     targets, labelled = _targets(pairs)
 
     def trained(traits: list[np.ndarray], among: list[np.ndarray]) -> Network:
-        samples = drawn_samples([own[chosen] for own, chosen in zip(labelled, among, strict=True)], 0)
+        samples = drawn_samples([rows[chosen] for rows, chosen in zip(labelled, among, strict=True)], 0)
         values = np.hstack(
-            [own[chosen][at] for own, chosen, at in zip(targets, among, samples, strict=True)] or [[]]
+            [target[chosen][at] for target, chosen, at in zip(targets, among, samples, strict=True)] or [[]]
         )
         if values.max(initial=0) < 0.25:
             raise InputError(
                 "No outline that the method proposes fits a mark. Check that the marks belong to these images."
             )
         return train(
-            np.vstack([own[at] for own, at in zip(traits, samples, strict=True)]),
+            np.vstack([rows[at] for rows, at in zip(traits, samples, strict=True)]),
             values.astype(np.float32),
             _PENALTY,
         )
 
-    first = trained([own.traits for _, own in pairs], [np.arange(len(own.traits)) for _, own in pairs])
+    first = trained(
+        [proposal.traits for _, proposal in pairs], [np.arange(len(proposal.traits)) for _, proposal in pairs]
+    )
     lists = in_parallel(lambda pair: pair[1].shortlist(first), pairs)
     networks = first, trained([traits for _, traits in lists], [listed for listed, _ in lists])
     best = in_parallel(lambda pair: pair[1].chosen(networks, min(_CHOICES["threshold"]), 1), pairs)
@@ -59,11 +61,14 @@ def learn_blobs(examples: list[Example], detector: SingleDetector) -> SingleDete
 
     def judge(values: Values) -> float:
         return merit(
-            [example for example, _ in pairs], in_parallel(lambda *own: count(*own, **values), pairs, best)
+            [example for example, _ in pairs],
+            in_parallel(lambda *arguments: count(*arguments, **values), pairs, best),
         )
 
     partial = any(example.open.any() for example in examples)
-    values = climb(_START, {name: own for name, own in _CHOICES.items() if not partial or name == "scale"}, judge)
+    values = climb(
+        _START, {name: options for name, options in _CHOICES.items() if not partial or name == "scale"}, judge
+    )
     return detector.replace(model=Model("blobs", networks, values["scale"]), threshold=values["threshold"])
 
 
@@ -93,7 +98,7 @@ def _targets(pairs: list[tuple[Example, Proposal]]) -> tuple[list[np.ndarray], l
         known.append(example.counted[*stars.centres.T])
         unmarked.append(example.open[*stars.centres.T])
     if any(map(np.any, unmarked)):
-        wanted = [own & (target > 0.6) for own, target in zip(known, targets, strict=True)]
+        wanted = [is_known & (target > 0.6) for is_known, target in zip(known, targets, strict=True)]
         strengths = [proposal.stars.quality for _, proposal in pairs]
         known = list(map(np.logical_or, known, presumed_unwanted(strengths, wanted, unmarked)))
     return targets, known

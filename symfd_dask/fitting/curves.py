@@ -46,8 +46,8 @@ class _Proposed(NamedTuple):
         inside = np.zeros(len(candidates.rows), bool)
         inside[candidates.within(margin)] = True
         places = (
-            (at + part.start - margin).clip(part.start, part.stop - 1).astype(np.int32)
-            for at, part in ((candidates.rows, rows), (candidates.columns, columns))
+            (at + span.start - margin).clip(span.start, span.stop - 1).astype(np.int32)
+            for at, span in ((candidates.rows, rows), (candidates.columns, columns))
         )
         return cls(candidates, next(places), next(places), inside)
 
@@ -61,12 +61,12 @@ def learn_curves(examples: list[Example], detector: SingleDetector) -> SingleDet
     wanted, labelled = _labels(examples, proposed)
 
     def trained(*earlier: Network) -> Network:
-        def features(own: _Proposed, chosen: np.ndarray) -> np.ndarray:
-            candidates = own.candidates
+        def features(proposal: _Proposed, chosen: np.ndarray) -> np.ndarray:
+            candidates = proposal.candidates
             return (candidates.second_features(*earlier) if earlier else candidates.first_features())(chosen)
 
         samples = drawn_samples(labelled, len(earlier))
-        targets = np.hstack([own[chosen] for own, chosen in zip(wanted, samples, strict=True)])
+        targets = np.hstack([target[chosen] for target, chosen in zip(wanted, samples, strict=True)])
         if targets.all() or not targets.any():
             raise InputError(_nothing_to_learn(detector.feature, bool(targets.any())))
         return train(np.vstack(in_parallel(features, proposed, samples)), targets, _PENALTY)
@@ -77,16 +77,16 @@ def learn_curves(examples: list[Example], detector: SingleDetector) -> SingleDet
         return detector
 
     def measure(example: Example) -> np.ndarray:
-        own, scores = proposed[examples.index(example)], np.zeros(example.counted.shape, np.float32)
-        kept, values = own.candidates.scores(networks)
-        scores[own.rows[kept], own.columns[kept]] = values
+        proposal, scores = proposed[examples.index(example)], np.zeros(example.counted.shape, np.float32)
+        kept, values = proposal.candidates.scores(networks)
+        scores[proposal.rows[kept], proposal.columns[kept]] = values
         return scores
 
     measures = in_parallel(measure, tuning := some_of(examples, _TUNING_PIXELS))
 
     def judge(values: Values) -> float:
-        own = detector.replace(**values)
-        return merit(tuning, in_parallel(partial(count_curves, detector=own), tuning, measures))
+        trial = detector.replace(**values)
+        return merit(tuning, in_parallel(partial(count_curves, detector=trial), tuning, measures))
 
     return detector.replace(**climb(_START, dict(_CHOICES), judge, _LEAST_GAIN))
 
@@ -94,14 +94,14 @@ def learn_curves(examples: list[Example], detector: SingleDetector) -> SingleDet
 def _labels(examples: list[Example], proposed: list[_Proposed]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For each example: which of its candidates are wanted, and of which that is known."""
     wanted, known, unmarked = [], [], []
-    for example, own in zip(examples, proposed, strict=True):
+    for example, proposal in zip(examples, proposed, strict=True):
         near, far = (max(pixels, share * example.width) for pixels, share in (_WANTED, _UNWANTED))
-        distance, counted = own.at(example.distance), own.inside & own.at(example.counted)
+        distance, counted = proposal.at(example.distance), proposal.inside & proposal.at(example.counted)
         wanted.append(counted & (distance <= near))
         known.append(wanted[-1] | (counted & (distance > far)))
-        unmarked.append(own.inside & own.at(example.open) & (distance > far))
+        unmarked.append(proposal.inside & proposal.at(example.open) & (distance > far))
     if any(map(np.any, unmarked)):
-        strengths = [own.candidates.support for own in proposed]
+        strengths = [proposal.candidates.support for proposal in proposed]
         known = list(map(np.logical_or, known, presumed_unwanted(strengths, wanted, unmarked)))
     return wanted, known
 

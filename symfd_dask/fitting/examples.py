@@ -18,7 +18,7 @@ from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.painted import PaintedMarks
 from symfd_dask.sources.marks.sheet import Sheet
 from symfd_dask.storage.retries import Value
-from symfd_dask.tiling import Tiling, Window, within
+from symfd_dask.tiling import Tiling, Window, corner_of, within
 
 MARGIN = 64  # pixels around a site, unless the features are wider
 _HELD_OUT = 4  # one in this many
@@ -58,7 +58,7 @@ class Example:
 
     @property
     def corner(self) -> np.ndarray:
-        return np.array([part.start for part in self.window])
+        return np.array(corner_of(self.window))
 
     def read(self, channel: Channel) -> np.ndarray:
         return self.image.preferring(channel).read(self.site.tile.plane, self.window)
@@ -104,20 +104,20 @@ class Example:
 
     def settled(self, width: float) -> "Example":
         """Where marks are partial, they count with the band beside them, and with the gaps between close ones."""
-        own = replace(self, width=width)
+        scaled = replace(self, width=width)
         if not (self.open.any() or self.rejected.any()):
-            return own
+            return scaled
         if self.truth.curves.size:
-            beside = _beside_strokes(self.truth.curves, 2 * own.tolerance + width / 2)
-            marked = own.distance <= own.tolerance
+            beside = _beside_strokes(self.truth.curves, 2 * scaled.tolerance + width / 2)
+            marked = scaled.distance <= scaled.tolerance
         else:
-            apart = distance_to(own.blobs > 0)
-            beside, marked = distance_to(apart > width) > 0.85 * width, own.blobs > 0
+            apart = distance_to(scaled.blobs > 0)
+            beside, marked = distance_to(apart > width) > 0.85 * width, scaled.blobs > 0
         inside = np.zeros_like(self.open)
         inside[self.core] = True
         rejected = inside & (distance_to(self.rejected) <= max(width / 2, 3)) & ~marked
         counted = self.counted | rejected | (self.open & beside)
-        return replace(own, counted=counted, open=self.open & ~counted)
+        return replace(scaled, counted=counted, open=self.open & ~counted)
 
 
 def _beside_strokes(strokes: np.ndarray, reach: float) -> np.ndarray:
@@ -134,13 +134,13 @@ def read_examples(
 ) -> list[Example]:
     """Only their marks are read yet. `strokes` says that those are partial, unless they have regions."""
     readings, examples = [], list[Example]()
-    for index, own in enumerate(marked):
+    for index, source in enumerate(marked):
         if group := [site for site in sites if site.source == index]:
-            windows = [Tiling.regular(own.image.shape, 1).grown(site.tile, margin) for site in group]
-            sheets = [own.marks.read(site.tile.plane, at) for site, at in zip(group, windows, strict=True)]
-            reading = interpret(sheets, feature, own.marks.name, isinstance(own.marks, PaintedMarks))
+            windows = [Tiling.regular(source.image.shape, 1).grown(site.tile, margin) for site in group]
+            sheets = [source.marks.read(site.tile.plane, at) for site, at in zip(group, windows, strict=True)]
+            reading = interpret(sheets, feature, source.marks.name, isinstance(source.marks, PaintedMarks))
             readings += [reading] * any(site.marked for site in group)
-            examples += map(partial(_example, own, strokes), group, windows, sheets, reading.truths)
+            examples += map(partial(_example, source, strokes), group, windows, sheets, reading.truths)
     settle_doubts(readings)
     if not any(len(example.marks) for example in examples):
         raise InputError(nothing_marked(marked))
@@ -149,17 +149,17 @@ def read_examples(
     ]
 
 
-def _example(own: Marked, strokes: bool, site: Site, window: Window, sheet: Sheet, truth: Truth) -> Example:
+def _example(source: Marked, strokes: bool, site: Site, window: Window, sheet: Sheet, truth: Truth) -> Example:
     inside, nowhere = np.zeros_like(sheet.lines), np.zeros_like(sheet.lines)
     inside[within(site.tile.window, window)] = True
-    if own.regions:
-        drawn = own.regions.read(site.tile.plane, window)
+    if source.regions:
+        drawn = source.regions.read(site.tile.plane, window)
         inside &= ((drawn.areas > 0) | (drawn.loops > 0) | drawn.regions) & ~drawn.rejected
-    elif own.marks.has_regions:
+    elif source.marks.has_regions:
         inside &= sheet.regions
-    is_partial = (strokes or site.sparse) and not (own.regions or own.marks.has_regions)
+    is_partial = (strokes or site.sparse) and not (source.regions or source.marks.has_regions)
     counted, open_ = (nowhere, inside) if is_partial else (inside, nowhere)
-    return Example(site, own.image, window, truth, sheet.rejected, counted, open_)
+    return Example(site, source.image, window, truth, sheet.rejected, counted, open_)
 
 
 def some_of(examples: list[Example], pixels: float) -> list[Example]:
@@ -175,7 +175,9 @@ def hold_out(examples: list[Example]) -> tuple[list[Example], list[Example], str
     images = sorted({example.site.source for example in examples if len(example.marks)})
     if len(images) >= 3:
         held = set(evenly(images, max(round(len(images) / _HELD_OUT), 1)))
-        rest, kept = ([own for own in examples if (own.site.source in held) == kind] for kind in (False, True))
+        rest, kept = (
+            [example for example in examples if (example.site.source in held) == kind] for kind in (False, True)
+        )
         return rest, kept, f"{len(held)} of the {len(images)} images"
     rest, kept = [], []
     for source in sorted({example.site.source for example in examples}):
@@ -186,9 +188,9 @@ def hold_out(examples: list[Example]) -> tuple[list[Example], list[Example], str
         for example in group:
             at = np.indices(example.counted.shape, sparse=True)[axis] + example.corner[axis]
             strip = (at > start) & (at <= stop)
-            for part, chosen in ((~strip, rest), (strip, kept)):
-                if (example.counted & part).any():
-                    chosen.append(replace(example, counted=example.counted & part, open=example.open & part))
+            for area, chosen in ((~strip, rest), (strip, kept)):
+                if (example.counted & area).any():
+                    chosen.append(replace(example, counted=example.counted & area, open=example.open & area))
     if not all(any(len(example.marks) for example in group) for group in (rest, kept)):
         return examples, [], ""
     return rest, kept, "a strip with a quarter of the marks"

@@ -86,7 +86,7 @@ def fit(
         channel=channel,
         pixel_size=pixel_size,
     )
-    size = pixel_size_um([own.image for own in marked])
+    size = pixel_size_um([annotated.image for annotated in marked])
 
     with tqdm(
         total=4 + learn, disable=not progress, leave=False, bar_format="{desc} (step {n} of {total})"
@@ -113,7 +113,7 @@ def fit(
         step("Scoring")
         with warnings.catch_warnings(action="ignore"):  # of a dim example's units
             counts = in_parallel(
-                lambda own: count_matches(own, detect(own.pixels(trial.channel), trial), trial), held
+                lambda example: count_matches(example, detect(example.pixels(trial.channel), trial), trial), held
             )
     outcome = FitReport(
         detector,
@@ -134,15 +134,15 @@ def _learned(examples: list[Example], plain: SingleDetector, pixel_size_um: floa
     detector = (learn_blobs if plain.feature == "blobs" else learn_curves)(examples, plain)
     assert detector.model
     peak = np.median(peaks(examples, plain)) / plain.min_contrast if plain.min_contrast != "auto" else 0
-    own = detector.model
+    model = detector.model
     return detector.replace(
-        model=Model(own.feature, own.networks, own.outline_scale, pixel_size_um, float(f"{peak:.3g}"))
+        model=Model(model.feature, model.networks, model.outline_scale, pixel_size_um, float(f"{peak:.3g}"))
     )
 
 
 def _prepared(marked: list[Marked], feature: str, partial: bool) -> tuple[list[Example], list[Guess]]:
-    strokes = partial or any(own.marks.has_rejections for own in marked)
-    sites, channels = choose_sites(marked), common_channels([own.image for own in marked])
+    strokes = partial or any(annotated.marks.has_rejections for annotated in marked)
+    sites, channels = choose_sites(marked), common_channels([annotated.image for annotated in marked])
     examples = read_examples(marked, sites, feature, strokes)
     guesses = first_guesses(some_of(examples, _GUESSED_PIXELS), feature, channels)
     if (margin := min(int(guesses[0].widths[1]), _WIDEST_MARGIN)) > MARGIN:
@@ -155,7 +155,10 @@ def _prepared(marked: list[Marked], feature: str, partial: bool) -> tuple[list[E
             examples, guesses = dotted, wider
     if any(site.sparse for site in sites) and not strokes:
         if guesses[0].rivalry < _MOST_RIVALRY:
-            examples = [replace(own, counted=own.counted | own.open, open=own.open & False) for own in examples]
+            examples = [
+                replace(example, counted=example.counted | example.open, open=example.open & False)
+                for example in examples
+            ]
         else:
             warnings.warn(
                 "Many features around the marks are not marked, so only the marks' close surroundings count. "

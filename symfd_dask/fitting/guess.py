@@ -78,8 +78,8 @@ def _observe(example: Example, feature: str, channel: Channel) -> tuple[np.ndarr
 
 def _guess(examples: list[Example], feature: str, channel: Channel) -> Guess | None:
     seen = in_parallel(lambda example: _observe(example, feature, channel), examples)
-    on_marks = np.hstack([own for own, _ in seen])
-    everywhere = np.hstack([np.array(own) for _, own in seen] + [on_marks[:, :1]])
+    on_marks = np.hstack([marked for marked, _ in seen])
+    everywhere = np.hstack([np.array(everything) for _, everything in seen] + [on_marks[:, :1]])
     if not on_marks.any():
         return None
     clutter = np.sqrt(np.mean(np.square(everywhere, dtype=float), 1)) + 1e-9 * np.abs(on_marks).max()

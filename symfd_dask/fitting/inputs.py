@@ -42,17 +42,20 @@ def open_marked(
     if not sources:
         raise InputError("No images were given.")
     marked = []
-    for source, own, region in zip(
+    for source, annotation, region in zip(
         sources, _paired(sources, marks, "marks"), _paired(sources, regions, "regions"), strict=True
     ):
         image = _opened(source, opening)
         limits = None if region is None else open_regions(outlines_if_result(region), image)
         opened = open_marks(
-            outlines_if_result(own), image, feature == "edges", [] if not_this is None else _as_list(not_this)
+            outlines_if_result(annotation),
+            image,
+            feature == "edges",
+            [] if not_this is None else _as_list(not_this),
         )
         warn_if_planeless(opened, image)
         marked.append(Marked(image, opened, limits))
-    classes = sorted({name for own in marked for name in own.marks.categories})
+    classes = sorted({name for annotated in marked for name in annotated.marks.categories})
     if len(classes) > 1 and (feature != "blobs" or not classes[0].isdecimal() or _all_have_two(marked)):
         warnings.warn(
             f"The marks have the classes {', '.join(classes[:6])}, and all count as {feature}. For what is not "
@@ -64,7 +67,7 @@ def open_marked(
 
 def _all_have_two(marked: list[Marked]) -> bool:
     """Among label images, one may just happen to hold two blobs."""
-    return all(len(own.marks.categories) == 2 for own in marked)
+    return all(len(annotated.marks.categories) == 2 for annotated in marked)
 
 
 def _is_path(item: Any) -> bool:
@@ -72,7 +75,7 @@ def _is_path(item: Any) -> bool:
 
 
 def _as_list(items: Any) -> list[Any]:
-    is_rectangle = isinstance(items, tuple) and len(items) == 2 and all(isinstance(part, slice) for part in items)
+    is_rectangle = isinstance(items, tuple) and len(items) == 2 and all(isinstance(item, slice) for item in items)
     if not isinstance(items, list | tuple) or is_rectangle:
         return [items]
     # A bare list of features is one drawing, and a list of collections is several.
@@ -108,16 +111,16 @@ def _paired(sources: list[Any], items: Any, what: str) -> list[Any]:
     by_name = files_named(names, files)
     if (
         names
-        and sorted(path for own in by_name for path in own) == sorted(files)
+        and sorted(path for matches in by_name for path in matches) == sorted(files)
         and len(files) == len(listed)
         and all(by_name)
     ):
-        return [own[0] for own in by_name]
-    for name, own, item in zip(names, by_name, listed, strict=False):
-        if own and _is_path(item) and os.fspath(item) not in own:
+        return [matches[0] for matches in by_name]
+    for name, matches, item in zip(names, by_name, listed, strict=False):
+        if matches and _is_path(item) and os.fspath(item) not in matches:
             raise InputError(
                 f"In order, {name} would get {os.path.basename(item)} as its {what}, but "
-                f"{os.path.basename(own[0])} is named after it. Name every file after its image."
+                f"{os.path.basename(matches[0])} is named after it. Name every file after its image."
             )
     return listed
 
@@ -149,13 +152,13 @@ def common_channels(images: list[Image]) -> list[Channel]:
 def channels_of(image: Image) -> list[Channel]:
     """By its name where a config file keeps that as it is, and else by its index."""
     names = [name.lower() for name in image.channel_names]
-    own: list[Channel] = [
+    found: list[Channel] = [
         name if _PLAIN_NAME.fullmatch(name) and names.count(name) == 1 else index
         for index, name in enumerate(names)
     ]
     if image.has_chosen_channel:
-        return [own[image.mixture.samples[0]] if len(image.mixture.samples) == 1 else image.channel]
-    return ["luminance", *(name for name in own if name in RGB), *STAINS] if image.layout.colour else own
+        return [found[image.mixture.samples[0]] if len(image.mixture.samples) == 1 else image.channel]
+    return ["luminance", *(name for name in found if name in RGB), *STAINS] if image.layout.colour else found
 
 
 def pixel_size_um(images: list[Image]) -> float:

@@ -54,14 +54,19 @@ def typical_contrast(examples: list[Example], detector: SingleDetector) -> float
     def estimate(example: Example) -> float:
         return float(contrast_in_memory(example.pixels(detector.channel), automatic).parts[0].min_contrast)
 
-    estimates = in_parallel(estimate, [own for own in some_of(examples, _SURVEYED_PIXELS) if len(own.marks)])
+    estimates = in_parallel(
+        estimate, [example for example in some_of(examples, _SURVEYED_PIXELS) if len(example.marks)]
+    )
     return _rounded(np.median([value for value in estimates if value] or 1e-30))
 
 
 def peaks(examples: list[Example], detector: SingleDetector) -> list[float]:
     """Of each image's values."""
     sources = sorted({example.site.source for example in examples})
-    return [peak_of(own.pixels(detector.channel) for own in examples if own.site.source == at) for at in sources]
+    return [
+        peak_of(example.pixels(detector.channel) for example in examples if example.site.source == at)
+        for at in sources
+    ]
 
 
 def shared_contrast(examples: list[Example], detector: SingleDetector) -> float | Literal["auto"]:
@@ -102,8 +107,8 @@ class _Search:
         probe = start.replace(max_width=min(3 * float(start.max_width), _WIDEST), length=start.bank.length)
         widths = np.hstack(
             [
-                maps.as_dict()["width"][*own.marks.T]
-                for own, maps in zip(self.examples, self._maps(probe), strict=True)
+                maps.as_dict()["width"][*example.marks.T]
+                for example, maps in zip(self.examples, self._maps(probe), strict=True)
             ]
         )
         wide = 1.2 * np.nanquantile(np.append(widths, 0), 0.9)
@@ -128,9 +133,9 @@ class _Search:
         self, start: SingleDetector, choices: Choices, judge: Callable[[SingleDetector], float]
     ) -> SingleDetector:
         def of_values(values: Values) -> float:
-            own = vars(start) | values
+            merged = vars(start) | values
             try:
-                return judge(start.replace(**values)) if own["min_width"] * 1.25 <= own["max_width"] else -1
+                return judge(start.replace(**values)) if merged["min_width"] * 1.25 <= merged["max_width"] else -1
             except InputError:  # past a limit of the bank
                 return -1
 
@@ -140,7 +145,7 @@ class _Search:
         """For curves each bank and contrast is judged with its own best thresholds, which make up for them."""
         choices, best = self.map_choices(start), (-np.inf, start)
         if self.feature == "blobs":
-            return self.judge(own := self.climb(start, choices | self.object_choices, self.judge)), own
+            return self.judge(chosen := self.climb(start, choices | self.object_choices, self.judge)), chosen
 
         def at_its_best(detector: SingleDetector) -> float:
             nonlocal best
@@ -151,8 +156,10 @@ class _Search:
 
         start = start.replace(length=_rounded(start.bank.length))
         self.climb(start, choices | {"length": _steps(start.length, 2, 3, ratio=1.5)}, at_its_best)
-        score, own = best
-        return score, own.replace(seed_threshold=None) if (own.seed_threshold or 1) <= own.threshold else own
+        score, chosen = best
+        return score, chosen.replace(seed_threshold=None) if (
+            chosen.seed_threshold or 1
+        ) <= chosen.threshold else chosen
 
 
 def _steps(
@@ -171,10 +178,10 @@ def proposer(examples: list[Example], feature: str, guesses: list[Guess]) -> Sin
             min_width=_rounded(0.85 * float(start.min_width)), max_width=_rounded(0.8 * float(start.max_width))
         )
     start = start.replace(min_length=10, scale_offset=0.5)
-    own = search.map_choices(start)
+    choices = search.map_choices(start)
     best = search.climb(
         start,
-        {name: own[name] for name in own if name == "min_contrast"} | search.object_choices | own,
+        {name: choices[name] for name in choices if name == "min_contrast"} | search.object_choices | choices,
         search.judge,
     )
     return best.replace(scale_offset=1) if feature == "ridges" else best  # a model does best with many proposals

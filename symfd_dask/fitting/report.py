@@ -53,13 +53,16 @@ class FitReport:
         }
 
     def __str__(self) -> str:
-        own = self.detector
-        found = [f"channel {own.channel}"] * (own.channel is not None)
-        found += [f"polarity {own.polarity}"] if hasattr(own, "polarity") else []
-        found += [f"widths {own.min_width:g} to {own.max_width:g} px", f"min_contrast {own.min_contrast}"]
+        detector = self.detector
+        found = [f"channel {detector.channel}"] * (detector.channel is not None)
+        found += [f"polarity {detector.polarity}"] if hasattr(detector, "polarity") else []
+        found += [
+            f"widths {detector.min_width:g} to {detector.max_width:g} px",
+            f"min_contrast {detector.min_contrast}",
+        ]
         lines = [
-            f"Fitted {own.feature} to {self._marks} on {self.images} image{'s' * (self.images > 1)}, "
-            f"{'with' if own.model else 'without'} a model: {', '.join(found)}.",
+            f"Fitted {detector.feature} to {self._marks} on {self.images} image{'s' * (self.images > 1)}, "
+            f"{'with' if detector.model else 'without'} a model: {', '.join(found)}.",
             f"Held out, {self.held_out}{', near the marks only' * self.partial}:" if self.scores else "No score.",
             *(
                 f"  {kind:<12}F1 {score.f1:.3f}, precision {score.precision:.3f}, recall {score.recall:.3f}"

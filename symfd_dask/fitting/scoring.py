@@ -35,10 +35,10 @@ def count_matches(example: Example, maps: Maps, detector: SingleDetector) -> Cou
 def count_curves(example: Example, measure: np.ndarray, detector: SingleDetector) -> Counts:
     mask = thresholded(measure, detector.threshold, detector.seed_threshold)
     found = np.argwhere(centrelines(mask, float(getattr(detector, "min_length", 0))))
-    own, marks = (places[example.counted[*places.T]] for places in (found, example.places))
+    detected, marks = (places[example.counted[*places.T]] for places in (found, example.places))
     distances = KDTree(found, balanced_tree=False).query(marks, distance_upper_bound=example.tolerance + 1e-6)[0]
-    right = np.count_nonzero(example.distance[*own.T] <= example.tolerance)
-    return {"centrelines": np.array([len(own), right, len(marks), np.isfinite(distances).sum()])}
+    right = np.count_nonzero(example.distance[*detected.T] <= example.tolerance)
+    return {"centrelines": np.array([len(detected), right, len(marks), np.isfinite(distances).sum()])}
 
 
 def count_blobs(example: Example, centres: np.ndarray, outlines: np.ndarray | None) -> Counts:
@@ -50,8 +50,8 @@ def count_blobs(example: Example, centres: np.ndarray, outlines: np.ndarray | No
     if outlines is not None and not len(example.truth.points):
         pairs["outlines"] = matching_labels(outlines, example.blobs)
     return {
-        kind: np.array([found.sum(), found[own].sum(), marked.sum(), marked[true].sum()])
-        for kind, (own, true) in pairs.items()
+        kind: np.array([found.sum(), found[detected].sum(), marked.sum(), marked[true].sum()])
+        for kind, (detected, true) in pairs.items()
     }
 
 
@@ -59,9 +59,9 @@ def scores(examples: list[Example], counts: Iterable[Counts]) -> dict[str, Score
     """Means over the images, for each kind of match that all examples allow."""
     counts, result = list(counts), {}
     sources = np.unique([example.site.source for example in examples], return_inverse=True)[1]
-    for kind in (kind for kind in counts[0] if all(kind in own for own in counts)):
+    for kind in (kind for kind in counts[0] if all(kind in tally for tally in counts)):
         totals = np.zeros((sources.max() + 1, 4))
-        np.add.at(totals, sources, [own[kind] for own in counts])
+        np.add.at(totals, sources, [tally[kind] for tally in counts])
         unmarked = totals[totals[:, 2] == 0].sum(0)  # what is found there is shared out among the others
         totals = totals[totals[:, 2] > 0]
         found, right, marked, hit = (

@@ -57,8 +57,8 @@ def presumed_unwanted(
 
     Without them a model would never see the noise and texture that nobody thinks of marking.
     """
-    marked = np.hstack([own[chosen] for own, chosen in zip(strengths, wanted, strict=True)])
+    marked = np.hstack([strength[chosen] for strength, chosen in zip(strengths, wanted, strict=True)])
     limit, rng = 0.55 * np.quantile(marked, 0.15) if len(marked) else 0, np.random.default_rng(0)
-    weak = [chosen & (own < limit) for own, chosen in zip(strengths, unmarked, strict=True)]
+    weak = [chosen & (strength < limit) for strength, chosen in zip(strengths, unmarked, strict=True)]
     share = 4 * len(marked) / max(sum(map(np.count_nonzero, weak)), 1)
     return [chosen & (rng.random(len(chosen)) < share) for chosen in weak]

@@ -33,8 +33,8 @@ def centrelines(mask: np.ndarray, min_length: float = 0) -> np.ndarray:
 def centroids(labels: np.ndarray) -> np.ndarray:
     """Rows of (y, x) for the labels from 1."""
     rows, columns = np.nonzero(labels)
-    own = labels[rows, columns]
-    return np.column_stack([np.bincount(own, at)[1:] for at in (rows, columns)]) / np.bincount(own)[1:, None]
+    found = labels[rows, columns]
+    return np.column_stack([np.bincount(found, at)[1:] for at in (rows, columns)]) / np.bincount(found)[1:, None]
 
 
 class Reading(NamedTuple):
@@ -45,7 +45,7 @@ class Reading(NamedTuple):
 def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> Reading:
     """The sheets are those of one image, and `name` is that of its marks."""
     pieces = [_pieces(np.where(sheet.areas, sheet.areas, sheet.loops * (feature == "blobs"))) for sheet in sheets]
-    areas, radii = np.hstack([_forms(own) for own in pieces] or [np.empty((2, 0))])
+    areas, radii = np.hstack([_forms(piece) for piece in pieces] or [np.empty((2, 0))])
     elongation, radius = (_by_area(values, areas) for values in (areas / (np.pi * radii**2), radii))
     dotted, doubts = bool(len(areas) and np.median(areas) <= _DOT_AREA), []
 
@@ -56,7 +56,12 @@ def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> Re
             warnings.warn(f"{name} {problem}; {otherwise}.", stacklevel=5)
 
     covered = areas.sum() / sum(sheet.areas.size for sheet in sheets)
-    if painted and feature != "edges" and covered > _MOST_COVERED and max(own.areas.max() for own in sheets) <= 2:
+    if (
+        painted
+        and feature != "edges"
+        and covered > _MOST_COVERED
+        and max(sheet.areas.max() for sheet in sheets) <= 2
+    ):
         doubts.append(
             f"{name} is not zero on {covered:.0%} of its pixels, so it seems to mark the background. "
             f"Give the {feature} any value but 0, and the rest 0."
@@ -64,9 +69,9 @@ def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> Re
     if feature == "blobs":
         if elongation > _NETWORK or (elongation > _LONG and radius < 2):
             doubts.append(f"{name} marks lines, not blobs. Fit ridges or edges, or fill the outlines.")
-        truths = [_blobs(sheet, own, dotted) for sheet, own in zip(sheets, pieces, strict=True)]
+        truths = [_blobs(sheet, piece, dotted) for sheet, piece in zip(sheets, pieces, strict=True)]
         stray = [sheet.lines & ~ndimage.binary_dilation(sheet.loops, _TOUCHING, 3) for sheet in sheets]
-        if sum(own.sum() for own in stray) > 0.2 * sum(sheet.lines.sum() for sheet in sheets):
+        if sum(pixels.sum() for pixels in stray) > 0.2 * sum(sheet.lines.sum() for sheet in sheets):
             alone = not len(areas) and not any(len(truth.points) for truth in truths)
             mixed(alone, "has lines, but blobs are marked by points or outlines", "Fit ridges or edges")
         return Reading(truths, *doubts[:1])

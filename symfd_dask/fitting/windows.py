@@ -25,7 +25,7 @@ class Site(NamedTuple):
 
 
 def choose_sites(marked: list[Marked]) -> list[Site]:
-    sites = [site for index, own in enumerate(marked) for site in _sites(index, own)]
+    sites = [site for index, annotated in enumerate(marked) for site in _sites(index, annotated)]
     if not any(site.marked for site in sites):
         raise InputError(nothing_marked(marked))
     pixels = [sum(math.prod(site.tile.shape) for site in sites if site.marked == kind) for kind in (True, False)]
@@ -38,14 +38,14 @@ def choose_sites(marked: list[Marked]) -> list[Site]:
         )
     kept = []
     for kind, total, room in zip((True, False), pixels, rooms, strict=True):
-        own = [site for site in sites if site.marked == kind]
-        kept += evenly(own, len(own) if total <= room else math.ceil(len(own) * room / total))
+        group = [site for site in sites if site.marked == kind]
+        kept += evenly(group, len(group) if total <= room else math.ceil(len(group) * room / total))
     return sorted(kept, key=lambda site: (site.source, site.tile.index))
 
 
 def nothing_marked(marked: list[Marked]) -> str:
     names = marked[0].marks.name + " and the others" * (len(marked) > 1)
-    limited = any(own.regions or own.marks.has_regions for own in marked)
+    limited = any(annotated.regions or annotated.marks.has_regions for annotated in marked)
     return f"{names}: no feature is marked{' inside the regions' * limited}, so there is nothing to fit to."
 
 
@@ -53,8 +53,8 @@ def evenly(items: list, count: int) -> list:
     return [items[int((at + 0.5) * len(items) / count)] for at in range(count)] if count < len(items) else items
 
 
-def _sites(source: int, own: Marked) -> list[Site]:
-    shape, patches = own.image.shape, own.marks.patches()
+def _sites(source: int, annotated: Marked) -> list[Site]:
+    shape, patches = annotated.image.shape, annotated.marks.patches()
     # Tiles of equal size, so that none is a sliver.
     ends = [np.linspace(0, size, math.ceil(size / SIDE) + 1).round().astype(int) for size in shape[-2:]]
 
@@ -73,13 +73,17 @@ def _sites(source: int, own: Marked) -> list[Site]:
     with_marks = tiles([patch for patch, is_mark in patches.items() if is_mark])
     planes = {plane for plane, *_ in patches} or {(0,) * (len(shape) - 2)}
     total, sparse = len(planes) * (len(ends[0]) - 1) * (len(ends[1]) - 1), False
-    if own.regions or own.marks.has_regions:
+    if annotated.regions or annotated.marks.has_regions:
         regions = (
-            own.regions.patches() if own.regions else [patch for patch, is_mark in patches.items() if not is_mark]
+            annotated.regions.patches()
+            if annotated.regions
+            else [patch for patch, is_mark in patches.items() if not is_mark]
         )
-        if own.regions and not regions:
-            raise InputError(f"{own.regions.name} holds no region.")
-        wanted = tiles(list(regions)) | (with_marks if own.marks.has_rejections or not own.regions else set())
+        if annotated.regions and not regions:
+            raise InputError(f"{annotated.regions.name} holds no region.")
+        wanted = tiles(list(regions)) | (
+            with_marks if annotated.marks.has_rejections or not annotated.regions else set()
+        )
     elif math.prod(shape[-2:]) <= _SMALL_IMAGE or len(with_marks) > total / 2:
         wanted = set(itertools.product(planes, range(len(ends[0]) - 1), range(len(ends[1]) - 1)))
     else:

@@ -72,7 +72,7 @@ def cell_coefficients(window: np.ndarray, bank: Bank, scale: int) -> np.ndarray:
     window -= window.mean()
     opposite = bank.opposing[bank.kind == "disc"]
     [primary], [opposing] = (
-        coefficients_by_scale(window, bank, own, (scale,)) for own in (bank.primary, opposite)
+        coefficients_by_scale(window, bank, family, (scale,)) for family in (bank.primary, opposite)
     )
     if bank.kind == "disc":  # one molecule serves every direction, and two dipoles steer to any
         pair = np.cos(angles[:, None] - [direction.angle for direction in opposite.directions])

@@ -70,13 +70,13 @@ def as_toml(feature: str, parameters: list[dict[str, Any]], weights: bool = True
     lines, defaults = [f'feature = "{feature}"'], vars(FEATURES[feature]())
     for part in parameters:
         model = [(f"model.{key}", item) for key, item in (part.get("model") or {}).items()]
-        own = [
+        entries = [
             (key, item) for key, item in part.items() if key != "model" and (item, defaults[key]) != (None, None)
         ]
         lines += ["", "[[detectors]]"] * (len(parameters) > 1)
         lines += [
             f"{key} = {json.dumps('none' if item is None else item, ensure_ascii=False)}"
-            for key, item in (*model[:1], *own, *model[1:])
+            for key, item in (*model[:1], *entries, *model[1:])
             if weights or key != "model.weights"
         ]
     return "\n".join(lines)

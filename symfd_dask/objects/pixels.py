@@ -98,8 +98,8 @@ def first_pixels(linked: np.ndarray) -> np.ndarray:
     for index in range(len(linked)):
         for bit in range(1, 5):
             if linked[index, bit] >= 0:
-                own, other = root(parents, index), root(parents, np.int64(linked[index, bit]))
-                parents[max(own, other)] = min(own, other)
+                first, other = root(parents, index), root(parents, np.int64(linked[index, bit]))
+                parents[max(first, other)] = min(first, other)
     for index in range(len(linked)):
         parents[index] = parents[parents[index]]
     return parents

@@ -58,7 +58,7 @@ class Question:
         if regions is None:
             return cls(opened, {}, grid, shortest)
         by_name = _regions_by_result(regions, opened)
-        empty = [name for name, own in by_name.items() if is_empty_result(own)]
+        empty = [name for name, result in by_name.items() if is_empty_result(result)]
         if 0 < len(empty) < len(opened):
             warnings.warn(
                 f"Left out, as the results that give their regions found nothing: {', '.join(empty)}.",
@@ -134,12 +134,12 @@ def _labelled_regions(image: LabelImage, store: Store, scheduler: Scheduler) -> 
     found, planes, held = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0
     tiles, per_plane = range(len(image.tiling)), image.tiling.down * image.tiling.across
     try:
-        for tile, own in scheduler.map(
+        for tile, in_tile in scheduler.map(
             LabelImage.labels_in, tiles, "tile {} of the labels".format, scheduler.share(image)
         ):
-            found.append(own)
-            planes.append(np.full(len(own), tile // per_plane))
-            if (held := held + len(own)) > MAX_ROWS:  # too many, unless they repeat
+            found.append(in_tile)
+            planes.append(np.full(len(in_tile), tile // per_plane))
+            if (held := held + len(in_tile)) > MAX_ROWS:  # too many, unless they repeat
                 image.check_labels(np.unique(np.concatenate(found)), MAX_ROWS)
                 held = 0
     except RunError as error:
@@ -167,7 +167,7 @@ def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> S
     summary, store = Summary(name, survey), survey.store
     tables = ["points"] if store.manifest.feature == "blobs" else set(store.manifest.tables) - {"curves"}
     items: list[Any] = [*range(len(survey.tiling))]
-    items += [(table, part) for table in sorted(tables) for part in store.table(table).parts()]
+    items += [(table, part) for table in sorted(tables) for part in store.table(table).partitions()]
     stream = scheduler.map(_tally, items, lambda item: f"{item} of {name}", scheduler.share(survey))
     for _, tallies in tqdm(stream, "summary", len(items), leave=False, disable=not progress or len(items) < 100):
         summary.add(tallies)
@@ -181,7 +181,7 @@ def _polygons(survey: Survey, scheduler: Scheduler) -> Iterator[tuple[np.ndarray
 
 
 def _tally(survey: Survey, item: int | tuple[str, int]) -> list[Tally]:
-    return survey.of_tile(item) if isinstance(item, int) else survey.of_part(*item)
+    return survey.of_tile(item) if isinstance(item, int) else survey.of_partition(*item)
 
 
 def summarize(
@@ -247,8 +247,8 @@ def answer(
             tables.append((summary.table(), summary.store))
             if draw:
                 draw(summary, scheduler)
-        columns = {name: None for own, _ in tables for name in own}
-        table = pd.concat([with_twins(own, columns, store) for own, store in tables], ignore_index=True)
+        columns = {name: None for frame, _ in tables for name in frame}
+        table = pd.concat([with_twins(frame, columns, store) for frame, store in tables], ignore_index=True)
         if location:
             write_summary(table, summary, str(location), partial(_polygons, summary.survey, scheduler))
     return table

@@ -79,7 +79,7 @@ class _Film:
     def frames(self) -> Iterator[np.ndarray]:
         numbers = np.unique(np.linspace(0, math.prod(self._planes) - 1, _SAMPLED_FRAMES).astype(int))
         sample = [tuple(map(int, np.unravel_index(number, self._planes))) for number in numbers]
-        values = np.hstack([own[np.isfinite(own)] for own in map(self._overlay, sample)])
+        values = np.hstack([overlay[np.isfinite(overlay)] for overlay in map(self._overlay, sample)])
         greys = np.hstack([self._background(plane)[::4, ::4].ravel() for plane in sample])
         greys = greys[np.isfinite(greys)]
         black, white = np.quantile(greys, [0.001, 0.999]).tolist() if greys.size else (0, 1)
@@ -122,8 +122,10 @@ class _Film:
             ids = self._enlarged(list(store.labels.values())[-1].read(self._level, plane, whole, 0))
             grown = ndimage.maximum_filter(ids, 3)
             rims, values = grown != ndimage.minimum_filter(ids, 3), np.full(ids.shape, np.nan, np.float32)
-            parts = points_near(store, plane, self._window, ["blob", name])
-            values[rims] = pd.concat(points for points, _ in parts).set_index("blob")[name].reindex(grown[rims])
+            partitions = points_near(store, plane, self._window, ["blob", name])
+            values[rims] = (
+                pd.concat(points for points, _ in partitions).set_index("blob")[name].reindex(grown[rims])
+            )
             return values
         if name in store.map_names:
             return self._enlarged(kept_maps(store, self._level, plane, whole)[store.map_names.index(name)])

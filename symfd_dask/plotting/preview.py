@@ -29,7 +29,7 @@ from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.locations import PathLike, normalise
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, corner_of, shape_of
 from symfd_dask.units import format_count
 
 _MAX_CIRCLES = 30_000  # more would only cover each other
@@ -71,7 +71,7 @@ def preview(
     window, position = _window(store, region), choose_plane(store, plane)
 
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
-    level = math.ceil(math.log2(max(part.stop - part.start for part in window) / side))
+    level = math.ceil(math.log2(max(shape_of(window)) / side))
     level = min(max(level, 0), store.maps.levels - 1)
     layers = _map_layers(store, level, position, window) if store.map_names else {}
     layers |= {
@@ -91,7 +91,7 @@ def preview(
     title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
     figure = draw(
         View(
-            extent=(shift + [at - 0.5 for part in window for at in (part.start, part.stop)]).tolist(),
+            extent=(shift + [at - 0.5 for span in window for at in (span.start, span.stop)]).tolist(),
             background=background and Layer(background.pixels, shift + background.extent),
             maps={name: Layer(layers[name].pixels, shift + layers[name].extent) for name in panels},
             blobs=None if blobs is None else blobs.assign(y=blobs["y"] + top, x=blobs["x"] + left),
@@ -116,7 +116,7 @@ def _window(store: Store, region: Region | None) -> Window:
     offset, shape = store.placement.offset, store.shape[-2:]
     asked = parse_region(region, tuple(np.add(offset, shape).tolist()))
     rows, columns = (
-        slice(max(part.start - at, 0), part.stop - at) for part, at in zip(asked, offset, strict=True)
+        slice(max(span.start - at, 0), span.stop - at) for span, at in zip(asked, offset, strict=True)
     )
     if rows.stop <= 0 or columns.stop <= 0:
         covered = ",".join(f"{at}:{at + size}" for at, size in zip(offset, shape, strict=True))
@@ -135,8 +135,8 @@ def _map_layers(store: Store, level: int, plane: Plane, window: Window) -> dict[
 
 
 def _reduced(level: int, window: Window) -> tuple[Window, list[float]]:
-    rows, columns = (slice(part.start >> level, -(-part.stop >> level)) for part in window)
-    return (rows, columns), [(at << level) - 0.5 for part in (rows, columns) for at in (part.start, part.stop)]
+    rows, columns = (slice(span.start >> level, -(-span.stop >> level)) for span in window)
+    return (rows, columns), [(at << level) - 0.5 for span in (rows, columns) for at in (span.start, span.stop)]
 
 
 def _outlines(store: Store, level: int, plane: Plane, window: Window) -> Layer | None:
@@ -148,12 +148,12 @@ def _outlines(store: Store, level: int, plane: Plane, window: Window) -> Layer |
 
 
 def table_layer(result: Result, column: str, plane: Plane, window: Window, step: int) -> Layer:
-    corner, shape = [part.start for part in window], [part.stop - part.start for part in window]
+    corner, shape = corner_of(window), shape_of(window)
     by_fibre = column == "fibre"
-    parts = points_near(
+    partitions = points_near(
         result.store, plane, window, ["curve" if by_fibre else column], curves=("curve", "fibre") * by_fibre
     )
-    others = (with_fibre_hues(*part) if by_fibre else part[0] for part in parts)
+    others = (with_fibre_hues(*partition) if by_fibre else partition[0] for partition in partitions)
     layer = points_layer(next(others), column, corner, shape, step)
     for points in (points for points in others if len(points)):
         np.fmax(layer.pixels, points_layer(points, column, corner, shape, step).pixels, out=layer.pixels)
@@ -162,12 +162,12 @@ def table_layer(result: Result, column: str, plane: Plane, window: Window, step:
 
 def _blobs(result: Result, plane: Plane, window: Window) -> pd.DataFrame | None:
     """The blobs in view, or None if they are too many to draw one by one."""
-    parts, count = [], 0
+    partitions, count = [], 0
     for points, _ in points_near(result.store, plane, window):
-        parts.append(points)
+        partitions.append(points)
         if (count := count + len(points)) > _MAX_CIRCLES:
             return None
-    return pd.concat(parts)
+    return pd.concat(partitions)
 
 
 def source_layer(result: Result, source: Any, plane: Plane, window: Window, side: int) -> Layer | None:

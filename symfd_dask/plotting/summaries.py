@@ -159,10 +159,10 @@ def _borders(sketch: Runs, step: int) -> np.ndarray:
 
 def _name_regions(axes: Any, sketch: Runs, step: int, names: dict[int, str]) -> None:
     for (zone, name), colour in zip(names.items(), _COLOURS, strict=False):
-        own = sketch.take(sketch.owners == zone)
-        if len(own.owners):
-            axes.plot(*_borders(own, step), color=colour, linewidth=2)
-            spot = np.multiply(own.polygons()[1][0].point_on_surface().coords[0], step)
+        region = sketch.take(sketch.owners == zone)
+        if len(region.owners):
+            axes.plot(*_borders(region, step), color=colour, linewidth=2)
+            spot = np.multiply(region.polygons()[1][0].point_on_surface().coords[0], step)
             size, box = np.multiply(sketch.shape[::-1], step), {"facecolor": colour, "edgecolor": "none", "pad": 2}
             x, y = np.clip(spot, 0.05 * size, 0.95 * size)
             style = {"color": "white", "ha": "center", "va": "center", "bbox": box}
@@ -196,21 +196,27 @@ def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[
             rose.set_title(f"directions {'on the specimen' if survey.oblong else 'in the image'}", loc="left")
             rose.set_thetagrids(ticks, [f"{(angle + 90) % 180 - 90}°" for angle in ticks])
         angles = ((np.arange(2 * DIRECTION_BINS + 1) - 0.5) * np.pi / DIRECTION_BINS).repeat(2)[1:-1]
-        for own, colour in zip(directions, _COLOURS, strict=False):
-            rose.fill(angles, np.tile(own, 2).repeat(2), facecolor=(colour, 0.25), edgecolor=colour)
+        for histogram, colour in zip(directions, _COLOURS, strict=False):
+            rose.fill(angles, np.tile(histogram, 2).repeat(2), facecolor=(colour, 0.25), edgecolor=colour)
     unit = symbol(place.unit).replace("um", "µm") if place.pixel_size and place.unit else "pixels"
     axes = figure.add_subplot(places[int(directions.any()) :], title="widths", xlabel=f"width ({unit})")
     edges = survey.width_edges * survey.pixel
     filled = np.flatnonzero(widths.any(0)) if widths.any() else [0]
     bins = np.linspace(edges[filled[0]], edges[filled[-1] + 1], _HISTOGRAM_BINS + 1)
     steps = [
-        axes.stairs(np.diff(np.interp(bins, edges, np.append(0, np.cumsum(own)))), bins, color=colour, linewidth=2)
-        for own, colour in zip(widths, _COLOURS, strict=False)
+        axes.stairs(
+            np.diff(np.interp(bins, edges, np.append(0, np.cumsum(histogram)))), bins, color=colour, linewidth=2
+        )
+        for histogram, colour in zip(widths, _COLOURS, strict=False)
     ]
     axes.set(ylabel="share of the " + ("blobs" if summary.store.manifest.feature == "blobs" else "length"))
     if not widths.any():
         axes.set(title="no widths were measured", xlabel="", ylabel="", xticks=[], yticks=[])
     if len(names) > 1 and widths.any():
-        shown = [(step, _label(name)) for step, name, own in zip(steps, names, widths, strict=True) if own.any()]
+        shown = [
+            (step, _label(name))
+            for step, name, histogram in zip(steps, names, widths, strict=True)
+            if histogram.any()
+        ]
         for text in axes.legend(*zip(*shown, strict=True)).get_texts():
             text.set_parse_math(False)

@@ -16,7 +16,7 @@ class Check(NamedTuple):
     task: int
     subject: str  # "maps", the name of some labels or a table, or one of the two above
     level: int | None  # None for a table
-    number: int  # of the tile, or the table's part
+    number: int  # of the tile, or the table's partition
 
 
 def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
@@ -37,13 +37,13 @@ def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
 
 
 def checks_of_objects(store: Store) -> Iterator[Check]:
-    """Of finished objects. A table's part -1 stands for its list of parts."""
+    """Of finished objects. A table's partition -1 stands for its list of partitions."""
     for table in store.manifest.tables:
         try:
-            parts = store.table(table).parts()
+            partitions = store.table(table).partitions()
         except DamagedResultError:
-            parts = [-1, *store.table(table).listed()]
-        yield from (Check(OBJECTS, 0, table, None, part) for part in parts)
+            partitions = [-1, *store.table(table).listed()]
+        yield from (Check(OBJECTS, 0, table, None, partition) for partition in partitions)
     for name, labels in store.labels.items():
         for level in range(labels.levels):
             stage = level_stage("labels", level) if level else OBJECTS
@@ -60,7 +60,7 @@ def check_files(store: Store, check: Check) -> list[DamagedResultError]:
         return _pyramid(store, check.subject).damage_in(check.level, check.number)
     try:
         if check.number < 0:
-            store.table(check.subject).parts()
+            store.table(check.subject).partitions()
         else:
             store.table(check.subject).check(check.number)
     except DamagedResultError as error:

@@ -44,11 +44,11 @@ def result_names(sources: list[str], folder: str) -> list[str]:
             moved.setdefault(os.path.basename(str(record.path)), []).append(name)
     names: list[str | None] = []
     for source, file, name in zip(sources, files, usual, strict=True):
-        own = by_file.get(file, [])
-        if name in own:
+        results = by_file.get(file, [])
+        if name in results:
             names.append(name)
-        elif own and counts[file] == 1:
-            names.append(own[0])
+        elif results and counts[file] == 1:
+            names.append(results[0])
         else:
             names.append(_claimed(source, name, moved.get(os.path.basename(redact(source)), []), earlier))
     taken = {name.lower() for name in earlier}
@@ -74,8 +74,8 @@ def _claimed(source: str, usual: str, namesakes: list[str], earlier: dict[str, S
 
 def _free_name(source: str, usual: str, taken: set[str]) -> str:
     """With as much more of its path as it takes."""
-    parts = redact(source).replace(os.sep, "/").split("/")
-    longer = ("_".join(parts[-depth:]).replace(":", "") for depth in range(1, len(parts) + 1))
+    names = redact(source).replace(os.sep, "/").split("/")
+    longer = ("_".join(names[-depth:]).replace(":", "") for depth in range(1, len(names) + 1))
     numbered = (f"{usual}_{number}" for number in range(2, len(taken) + 3))
     name = next(
         name for group in ([usual], list(longer)[1:], numbered) for name in group if name.lower() not in taken
@@ -117,7 +117,7 @@ def companions_of(sources: dict[str, str | None], folder: PathLike, what: str) -
     by_file: dict[str | None, list[str]] = {}
     for location, record in _sources_of(matches(normalise(folder))).items():
         by_file.setdefault(_same_file(str(record.path)), []).append(location)
-    found = {name: own[0] for name, file in files.items() if len(own := by_file.get(file, [])) == 1}
+    found = {name: results[0] for name, file in files.items() if len(results := by_file.get(file, [])) == 1}
     rest = [name for name in sources if name not in found]
     passed_over = {*found.values(), *filter(None, sources.values())}
     found |= dict(zip(rest, named_after(rest, folder, what, passed_over), strict=True))

@@ -112,8 +112,8 @@ class Result:
         self.require_complete()
         self.require_objects()
         place = parse_plane(plane, store.shape, store.placement.plane_axes), parse_region(region, store.shape[-2:])
-        parts = points_near(store, *place, curves=None)
-        return pd.concat([one_row_each(points, curves) for points, curves in parts], ignore_index=True)
+        partitions = points_near(store, *place, curves=None)
+        return pd.concat([one_row_each(points, curves) for points, curves in partitions], ignore_index=True)
 
     def open_source(self, source: Any = None) -> Image:
         """The source as the run read it: from where it was, or from a path, array or Image that is given."""

@@ -130,8 +130,8 @@ class Store:
     def points_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The parts of the points, and the least and greatest (planes..., y, x) of each."""
         points, axes = self.table("points"), [*self.placement.plane_axes, "y", "x"]
-        parts = points.parts()
-        return np.array(parts), np.array([points.bounds(part, axes) for part in parts])
+        parts = points.partitions()
+        return np.array(parts), np.array([points.bounds(partition, axes) for partition in parts])
 
     def _has_objects(self, plane: Plane) -> bool:
         least = self.points_bounds[1][:, 0]

@@ -1,6 +1,6 @@
 """A result's tables: folders of Parquet files, each named after the number of its first row.
 
-A part's footer holds two CRC-32s under the key `symfd_crc32`: of the bytes before the footer, and of the rest.
+A partition's footer has two CRC-32s under the key `symfd_crc32`: of the bytes before the footer, and of the rest.
 """
 
 import contextlib
@@ -28,18 +28,18 @@ _MAGIC = b"PAR1"
 
 @dataclass(frozen=True)
 class Table:
-    """Its parts are known by their first rows."""
+    """Its partitions are known by their first rows."""
 
     folder: Folder  # the result's
     name: str
-    sealed: bool = True  # whether its parts have checksums
-    part_count: int | None = None  # format 1 does not record it
+    sealed: bool = True  # whether its partitions have checksums
+    partition_count: int | None = None  # format 1 does not record it
     least_rows: int = 0
 
-    def file_of(self, part: int) -> str:
-        return f"objects/{self.name}/part-{part:013d}.parquet"
+    def file_of(self, partition: int) -> str:
+        return f"objects/{self.name}/part-{partition:013d}.parquet"
 
-    def write(self, part: int, columns: Columns, revising: bool = False) -> None:
+    def write(self, partition: int, columns: Columns, revising: bool = False) -> None:
         stream, kinds = pa.BufferOutputStream(), [name for name in columns if name in KIND_COLUMNS]
         arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}  # NaN becomes null
         arrays |= {name: pa.DictionaryArray.from_arrays(arrays[name], KINDS) for name in kinds}
@@ -48,21 +48,21 @@ class Table:
             writer.write_table(table)
             writer.add_key_value_metadata({"symfd_crc32": _UNSEALED})
         write = self.folder.revise if revising else self.folder.write
-        write(self.file_of(part), _sealed(bytearray(stream.getvalue())))
+        write(self.file_of(partition), _sealed(bytearray(stream.getvalue())))
 
     def listed(self) -> list[int]:
-        """The parts that are there, be they all or not."""
+        """The partitions that are there, be they all or not."""
         matches = map(_PART.fullmatch, self.folder.names(f"objects/{self.name}"))
         return [int(match[1]) for match in matches if match]
 
-    def parts(self) -> list[int]:
+    def partitions(self) -> list[int]:
         listed = [] if is_web(self.folder.location) else self.listed()  # a server need not list them
-        if listed[:1] == [0] and len(listed) == self.part_count:
+        if listed[:1] == [0] and len(listed) == self.partition_count:
             return listed
 
-        def has_more(parts: int, rows: int) -> bool:
-            if self.part_count is not None:
-                return parts < self.part_count
+        def has_more(partitions: int, rows: int) -> bool:
+            if self.partition_count is not None:
+                return partitions < self.partition_count
             is_due = rows < self.least_rows or rows <= max(listed, default=0)
             return is_due or bool(beside(self.folder.location, [f"/{self.file_of(rows)}"]))
 
@@ -72,39 +72,39 @@ class Table:
         return chained
 
     def remove_strays(self, row_count: int) -> None:
-        """The parts that an earlier extraction has left."""
-        for part in set(self.listed()) - set(self._chained(lambda _, rows: rows < row_count)):
-            self.folder.remove(self.file_of(part))
+        """The partitions that an earlier extraction has left."""
+        for partition in set(self.listed()) - set(self._chained(lambda _, rows: rows < row_count)):
+            self.folder.remove(self.file_of(partition))
 
     def _chained(self, has_more: Callable[[int, int], bool]) -> list[int]:
-        """Each part's length gives the next one's name. `has_more` is given the parts and rows so far."""
-        parts, rows = list[int](), 0
-        while not parts or (rows > parts[-1] and has_more(len(parts), rows)):
-            parts.append(rows)
+        """A partition's length names the next. `has_more` is given the partitions and rows so far."""
+        partitions, rows = list[int](), 0
+        while not partitions or (rows > partitions[-1] and has_more(len(partitions), rows)):
+            partitions.append(rows)
             rows += self._metadata(rows).num_rows
-        return parts
+        return partitions
 
     @contextlib.contextmanager
-    def _parsing(self, part: int) -> Iterator[None]:
+    def _parsing(self, partition: int) -> Iterator[None]:
         """For bytes that are in memory, whose every fault is damage."""
         try:
             yield
         except (pa.ArrowException, OSError, ValueError, IndexError, AttributeError):
-            raise damage(self.folder, self.file_of(part), CHANGED) from None
+            raise damage(self.folder, self.file_of(partition), CHANGED) from None
 
-    def _metadata(self, part: int) -> Any:
-        name = self.file_of(part)
+    def _metadata(self, partition: int) -> Any:
+        name = self.file_of(partition)
         if (tail := self.folder.read(name, -8)) is None:
             raise damage(self.folder, name, f"{LOST}, so the {self.name} table lacks some files")
         footer = self.folder.read(name, _footer_start(tail)) if tail.endswith(_MAGIC) else b""
-        with self._parsing(part):
+        with self._parsing(partition):
             if self.sealed:
                 _check_seal(footer or b"")
             return pq.read_metadata(pa.BufferReader(footer))
 
-    def _read(self, part: int, only: list[str] | None = None) -> pa.Table:
-        content = read_whole(self.folder, self.file_of(part))
-        with self._parsing(part):
+    def _read(self, partition: int, only: list[str] | None = None) -> pa.Table:
+        content = read_whole(self.folder, self.file_of(partition))
+        with self._parsing(partition):
             if self.sealed:
                 start = _footer_start(content)
                 _check_seal(content[start:], memoryview(content)[:start])
@@ -112,25 +112,25 @@ class Table:
             table.validate(full=not self.sealed)
         return table
 
-    def check(self, part: int) -> None:
-        self._read(part, [] if self.sealed else None)
+    def check(self, partition: int) -> None:
+        self._read(partition, [] if self.sealed else None)
 
-    def columns(self, part: int) -> Columns:
-        """As `write` takes them. For a small part, that is several times as fast as a data frame."""
-        table, columns = self._read(part), {}
+    def columns(self, partition: int) -> Columns:
+        """As `write` takes them. For a small partition, that is several times as fast as a data frame."""
+        table, columns = self._read(partition), {}
         for column, values in zip(table.column_names, table.columns, strict=True):
             if column in KIND_COLUMNS:
                 values = values.combine_chunks()
-                with self._parsing(part):
+                with self._parsing(partition):
                     codes = np.array([KINDS.index(kind) for kind in values.dictionary.to_pylist()], np.int8)
                 columns[column] = codes[values.indices.to_numpy()]
             else:
                 columns[column] = values.to_numpy()
         return columns
 
-    def frame(self, part: int, only: list[str] | None = None) -> pd.DataFrame:
-        frame = self._read(part, only).to_pandas(use_threads=False)
-        frame.index = pd.RangeIndex(part, part + len(frame))
+    def frame(self, partition: int, only: list[str] | None = None) -> pd.DataFrame:
+        frame = self._read(partition, only).to_pandas(use_threads=False)
+        frame.index = pd.RangeIndex(partition, partition + len(frame))
         for column in frame:
             if column in KIND_COLUMNS and frame[column].cat.categories.tolist() != list(KINDS):
                 frame[column] = frame[column].cat.set_categories(KINDS)
@@ -138,27 +138,27 @@ class Table:
 
     def frames(self, only: list[str] | None = None) -> Iterator[pd.DataFrame]:
         rows = 0
-        for _ in self.parts():
+        for _ in self.partitions():
             yield (frame := self.frame(rows, only))
             rows += len(frame)
 
-    def bounds(self, part: int, columns: list[str]) -> np.ndarray:
+    def bounds(self, partition: int, columns: list[str]) -> np.ndarray:
         """The least and the greatest value of each column."""
-        metadata, bounds = self._metadata(part), np.full((2, len(columns)), np.nan)
-        with self._parsing(part):
-            indices = [metadata.schema.names.index(own) for own in columns]
+        metadata, bounds = self._metadata(partition), np.full((2, len(columns)), np.nan)
+        with self._parsing(partition):
+            indices = [metadata.schema.names.index(name) for name in columns]
             for group in map(metadata.row_group, range(metadata.num_row_groups if metadata.num_rows else 0)):
                 statistics = [group.column(index).statistics for index in indices]
-                bounds[0] = np.fmin(bounds[0], [own.min for own in statistics])
-                bounds[1] = np.fmax(bounds[1], [own.max for own in statistics])
+                bounds[0] = np.fmin(bounds[0], [column.min for column in statistics])
+                bounds[1] = np.fmax(bounds[1], [column.max for column in statistics])
         return bounds
 
     def lazy(self) -> Any:
         import dask
         import dask.dataframe as dd
 
-        parts = [dask.delayed(self.frame)(part) for part in self.parts()]
-        return dd.from_delayed(parts, meta=self.frame(0).iloc[:0], verify_meta=False)
+        partitions = [dask.delayed(self.frame)(partition) for partition in self.partitions()]
+        return dd.from_delayed(partitions, meta=self.frame(0).iloc[:0], verify_meta=False)
 
 
 def _footer_start(content: bytes | bytearray) -> int:

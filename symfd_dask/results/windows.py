@@ -7,7 +7,7 @@ import pandas as pd
 
 from symfd_dask.objects.hysteresis import thresholded
 from symfd_dask.results.store import Store
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, corner_of
 
 
 def kept_maps(store: Store, level: int, plane: Plane, window: Window) -> np.ndarray:
@@ -28,14 +28,14 @@ def one_row_each(points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
     """The blobs; or the curves that have some of these points, each with the `y` and `x` of the middle one."""
     if "curve" not in points:
         return points
-    own = points.loc[points["curve"] > 0, ["curve", "y", "x"]]
-    _, starts, counts = np.unique(own["curve"], return_index=True, return_counts=True)
-    return own.iloc[starts + counts // 2].merge(curves, on="curve")
+    traced = points.loc[points["curve"] > 0, ["curve", "y", "x"]]
+    _, starts, counts = np.unique(traced["curve"], return_index=True, return_counts=True)
+    return traced.iloc[starts + counts // 2].merge(curves, on="curve")
 
 
 def inside(points: pd.DataFrame, window: Window) -> pd.DataFrame:
     places = points[["y", "x"]].to_numpy() + 0.5
-    return points[((places >= [part.start for part in window]) & (places < [part.stop for part in window])).all(1)]
+    return points[((places >= corner_of(window)) & (places < [span.stop for span in window])).all(1)]
 
 
 def points_near(
@@ -49,11 +49,11 @@ def points_near(
 
     `only` and `curves` name the columns to read of each, or None all.
     """
-    (parts, bounds), axes = store.points_bounds, list(store.placement.plane_axes)
-    low, high = [*plane, *(part.start - 1 for part in window)], [*plane, *(part.stop for part in window)]
-    touching = parts[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
-    for part in touching.tolist() or [0]:
-        points, rows = store.table("points").frame(part, only and [*axes, "y", "x", *only]), pd.DataFrame()
+    (partitions, bounds), axes = store.points_bounds, list(store.placement.plane_axes)
+    low, high = [*plane, *(span.start - 1 for span in window)], [*plane, *(span.stop for span in window)]
+    touching = partitions[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
+    for partition in touching.tolist() or [0]:
+        points, rows = store.table("points").frame(partition, only and [*axes, "y", "x", *only]), pd.DataFrame()
         if curves != () and "curve" in points:  # a part's first curve is the first of a part of the curves
             first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
             rows = store.table("curves").frame(max(int(first) - 1, 0), None if curves is None else list(curves))

@@ -93,7 +93,11 @@ def choose_channel(series: Series, choice: int | str | None) -> Channel:
     index = int(wanted) if wanted.isdecimal() else -1
     if not 0 <= index < len(names):
         searched = ((series.channels, str(choice)), (names, wanted), (series.tints[: len(names)], wanted))
-        found = (own.index(word) for own, word in searched if choice is not None and own.count(word) == 1)
+        found = (
+            names_of_kind.index(word)
+            for names_of_kind, word in searched
+            if choice is not None and names_of_kind.count(word) == 1
+        )
         index = next(found, -1)
     elif isinstance(choice, str) and wanted in names and names[index] != wanted:
         warnings.warn(

@@ -42,10 +42,10 @@ def files_named(names: list[str], files: list[str]) -> list[list[str]]:
             if not added or stem not in images:
                 by_name[_before(added, stem)].append(path)
         found = [
-            own or by_name[name] or (by_name[_OF_AN_IMAGE.sub("", name)] if added else [])
-            for own, name in zip(found, plain, strict=True)
+            matches or by_name[name] or (by_name[_OF_AN_IMAGE.sub("", name)] if added else [])
+            for matches, name in zip(found, plain, strict=True)
         ]
-    return [_narrowed(own, name) for own, name in zip(found, names, strict=True)]
+    return [_narrowed(matches, name) for matches, name in zip(found, names, strict=True)]
 
 
 def _narrowed(files: list[str], name: str) -> list[str]:
@@ -71,13 +71,13 @@ def named_after(names: list[str], folder: PathLike, what: str, passed_over: set[
     """For each name, the one file of a folder or pattern that has it."""
     files = [path for path in matches(normalise(folder)) if path not in (passed_over or ())]
     found = files_named(names, files)
-    for name, own in zip(names, found, strict=True):
-        if len(own) != 1:
+    for name, candidates in zip(names, found, strict=True):
+        if len(candidates) != 1:
             raise InputError(
                 f"{redact(normalise(folder))} needs one file of {what}, such as {name}.geojson, and has "
-                f"{len(own)} for {name}."
+                f"{len(candidates)} for {name}."
             )
-    chosen = [own[0] for own in found]
+    chosen = [candidates[0] for candidates in found]
     if len(set(chosen)) < len(chosen):
         twice = next(path for path in chosen if chosen.count(path) > 1)
         sharing = ", ".join(name for name, path in zip(names, chosen, strict=True) if path == twice)

@@ -278,8 +278,8 @@ class Image:
     def whole_level(self, level: int) -> "Image":
         """The same channel at another level, without the region."""
         planes, size = self.shape[:-2], self.layout.shape(level)[-2:]
-        own = self.layout.levels[level]
-        placement = replace(self.placement, downsample=own.downsample, shift=own.shift, offset=(0, 0))
+        chosen = self.layout.levels[level]
+        placement = replace(self.placement, downsample=chosen.downsample, shift=chosen.shift, offset=(0, 0))
         return replace(self, shape=(*planes, *size), level=level, placement=placement)
 
     def record(self) -> SourceRecord:
@@ -376,7 +376,7 @@ def _opened(
     kept = {axis: size for axis, size in zip(layout.plane_axes, planes, strict=True) if size > 1 or "axis" in axis}
     factors = layout.levels[level].downsample
     size = file_size(
-        layout, *((part.start * by, part.stop * by) for part, by in zip((rows, columns), factors, strict=True))
+        layout, *((span.start * by, span.stop * by) for span, by in zip((rows, columns), factors, strict=True))
     )
     size = size if pixel_size is None else given_size(pixel_size, size)
     full_height, full_width = layout.shape(0)[-2:]
@@ -450,8 +450,8 @@ def _choose_series(all_series: list[Series], choice: int | str, name: str) -> in
                 stacklevel=4,
             )
         return int(wanted)
-    for own in (paths, names) if wanted else ():
-        if len(matching := [index for index, spelled in enumerate(own) if spelled == wanted]) > 1:
+    for texts in (paths, names) if wanted else ():
+        if len(matching := [index for index, spelled in enumerate(texts) if spelled == wanted]) > 1:
             raise InputError(
                 f"{name} has {len(matching)} series called {choice!r}. Choose one by its index: "
                 f"{', '.join(map(str, matching[:20]))}."
@@ -459,7 +459,7 @@ def _choose_series(all_series: list[Series], choice: int | str, name: str) -> in
         if matching:
             return matching[0]
         # A well's name, as "A/2" or "A2", stands for its first field.
-        wells = [path.rpartition("/")[0] for path in own]
+        wells = [path.rpartition("/")[0] for path in texts]
         for spelled in (wells, [well.replace("/", "") for well in wells]):
             if wanted in spelled:
                 return spelled.index(wanted)

@@ -35,8 +35,8 @@ def overview(
     """
     place = image.placement
     corners = [
-        [place.to_full(at - 0.5, axis) - place.shift for at in (part.start, part.stop)]
-        for axis, part in enumerate(window)
+        [place.to_full(at - 0.5, axis) - place.shift for at in (span.start, span.stop)]
+        for axis, span in enumerate(window)
     ]
     longest = max(stop - start for start, stop in corners)
     alike, levels = image.layout.levels_with_planes_of(image.level), image.layout.levels
@@ -55,7 +55,7 @@ def overview(
     tiles, corner = Tiling.regular(shape, step * max(_READ // step, 1)), [start for start, _ in bounds]
     patches = [Patch(plane, shifted(tile.window, corner), step) for tile in tiles]
     for patch, means in read_all(source, patches):
-        top, left = ((part.start - at) // step for part, (at, _) in zip(patch.window, bounds, strict=True))
+        top, left = ((span.start - at) // step for span, (at, _) in zip(patch.window, bounds, strict=True))
         small[..., top : top + means.shape[-2], left : left + means.shape[-1]] = means
     extent = [
         (at * factors[axis] + source.placement.shift - place.shift) / place.downsample[axis]

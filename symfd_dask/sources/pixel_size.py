@@ -49,30 +49,30 @@ def _doubt(sides: tuple[float, float], source: str | None) -> str | None:
     return None
 
 
-def given_size(given: Any, own: PixelSize) -> PixelSize:
+def given_size(given: Any, stated: PixelSize) -> PixelSize:
     """Bare numbers are in the unit of the file's own size."""
-    parts, warning = (
+    sides, warning = (
         _split(given) if isinstance(given, str) else (np.ravel(np.array(given, object)).tolist(), None)
     )
-    if len(parts) not in (1, 2):
+    if len(sides) not in (1, 2):
         raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}.")
-    unit = own.unit or MICROMETRE
+    unit = stated.unit or MICROMETRE
 
-    def in_unit(part: Any) -> float:
-        value = check.from_text(_PER_PIXEL.sub("", part), "pixel_size") if isinstance(part, str) else part
+    def in_unit(side: Any) -> float:
+        value = check.from_text(_PER_PIXEL.sub("", side), "pixel_size") if isinstance(side, str) else side
         if isinstance(value, str):
             size, physical = parse_length(value.replace("mpp", "um"), "pixel_size")
             value = size / (micrometres_per(unit) or 1) if physical else value
         return check.number("pixel_size", value, 1e-12, also=" or a length such as '0.25um'")
 
-    return PixelSize((in_unit(parts[0]), in_unit(parts[-1])), unit, "--pixel-size", warning)
+    return PixelSize((in_unit(sides[0]), in_unit(sides[-1])), unit, "--pixel-size", warning)
 
 
 def _split(text: str) -> tuple[list[str], str | None]:
     """One length or two. A comma parts them unless it can only be a decimal one."""
     text = _PER_PIXEL.sub("", text).strip().strip("()[]")
-    if len(parts := re.split(r"[;×]|(?<!p)x|(?<=[^\W\d]),(?=.*,)|, (?=.*,)", text.lower())) > 1:
-        return parts, None
+    if len(sides := re.split(r"[;×]|(?<!p)x|(?<=[^\W\d]),(?=.*,)|, (?=.*,)", text.lower())) > 1:
+        return sides, None
     match = _ONE_COMMA.fullmatch(text)
     if not match:
         return text.split(","), None

@@ -64,7 +64,7 @@ class Placement:
 
     def centres(self, window: Window) -> list[np.ndarray]:
         """The same for the rows and the columns of a window."""
-        return [self.to_full(np.arange(part.start, part.stop), axis) for axis, part in enumerate(window)]
+        return [self.to_full(np.arange(span.start, span.stop), axis) for axis, span in enumerate(window)]
 
     def coarser(self, sides: tuple[float, float]) -> "Placement":
         """Of pixels that are some of these wide, from the same corner."""

@@ -175,10 +175,10 @@ def _ground_lengths(
     degrees = np.degrees(geodetic.axis_info[0].unit_conversion_factor)
     ends = (np.moveaxis(places[:, None] + sign * steps / 2, -1, 0) for sign in (-1, 1))
     try:
-        angles = [part for end in ends for part in reproject(*georeference.to_map(*end), system, geodetic)]
+        angles = [angle for end in ends for angle in reproject(*georeference.to_map(*end), system, geodetic)]
     except InputError:  # a projection with parameters left out
         return np.full((len(places), len(steps)), np.nan)
-    return ellipsoid.inv(*(part * degrees for part in angles))[2]
+    return ellipsoid.inv(*(angle * degrees for angle in angles))[2]
 
 
 def _size_from_keys(georeference: Georeference) -> GroundSize:

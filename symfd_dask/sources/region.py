@@ -23,11 +23,11 @@ def parse_region(region: Region | None, shape: tuple[int, ...]) -> tuple[slice, 
         bounds = [int(bound) if bound else None for bound in match.groups()]
     elif region is not None:
         try:
-            pairs = [(part.start, part.stop) if isinstance(part, slice) else part for part in region]
+            pairs = [(span.start, span.stop) if isinstance(span, slice) else span for span in region]
             bounds = [None if bound is None else operator.index(bound) for pair in pairs for bound in pair]
         except TypeError:
             raise problem from None
-        stepped = any(getattr(part, "step", None) not in (None, 1) for part in region)
+        stepped = any(getattr(span, "step", None) not in (None, 1) for span in region)
         if len(bounds) != 4 or stepped or any(bound < 0 for bound in bounds if bound):
             raise problem
     rows, columns = (slice(*slice(*bounds[2 * axis : 2 * axis + 2]).indices(shape[axis])[:2]) for axis in (0, 1))

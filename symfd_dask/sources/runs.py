@@ -26,8 +26,10 @@ class Runs(NamedTuple):
         padded = np.zeros(len(labels) * (labels.shape[1] + 1) + 1, labels.dtype)
         padded[1:].reshape(len(labels), -1)[:, :-1] = labels
         changes = np.flatnonzero(padded[1:] != padded[:-1])
-        [own] = np.nonzero(padded[changes + 1])
-        return cls(padded[changes[own] + 1].astype(np.int64), changes[own], changes[own + 1], labels.shape)
+        [starts] = np.nonzero(padded[changes + 1])
+        return cls(
+            padded[changes[starts] + 1].astype(np.int64), changes[starts], changes[starts + 1], labels.shape
+        )
 
     @classmethod
     def whole(cls, shape: tuple[int, ...]) -> "Runs":
@@ -58,14 +60,14 @@ class Runs(NamedTuple):
 
     def within(self, other: "Runs") -> "Runs":
         """What lies in runs that are in reading order, and do not overlap."""
-        own, theirs = spread(
+        ours, theirs = spread(
             np.searchsorted(other.stops, self.starts, "right"), np.searchsorted(other.starts, self.stops)
         )
         starts, stops = (
-            np.maximum(self.starts[own], other.starts[theirs]),
-            np.minimum(self.stops[own], other.stops[theirs]),
+            np.maximum(self.starts[ours], other.starts[theirs]),
+            np.minimum(self.stops[ours], other.stops[theirs]),
         )
-        return Runs(self.owners[own], starts, stops, self.shape)
+        return Runs(self.owners[ours], starts, stops, self.shape)
 
     def without(self, other: "Runs") -> "Runs":
         if not len(other.owners):

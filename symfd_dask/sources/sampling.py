@@ -11,7 +11,9 @@ _WINDOW_PIXELS = 2**23
 
 def sample(read: Callable[[Window], np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The pixels at (rows, columns): two-dimensional indices, inside the image, that broadcast together."""
-    top, bottom, left, right = (int(at) for part in (rows, columns) for at in (part.min(), part.max() + 1))
+    top, bottom, left, right = (
+        int(at) for indices in (rows, columns) for at in (indices.min(), indices.max() + 1)
+    )
     shape = np.broadcast_shapes(rows.shape, columns.shape)
     if (bottom - top) * (right - left) <= _WINDOW_PIXELS:
         window = read((slice(top, bottom), slice(left, right)))
@@ -19,7 +21,10 @@ def sample(read: Callable[[Window], np.ndarray], rows: np.ndarray, columns: np.n
             return window[rows[:, 0] - top].take(columns[0] - left, 1)
         return window[rows - top, columns - left]
     axis = int(np.argmax(shape))
-    halves = (np.array_split(part, 2, axis) if part.shape[axis] > 1 else [part] * 2 for part in (rows, columns))
+    halves = (
+        np.array_split(indices, 2, axis) if indices.shape[axis] > 1 else [indices] * 2
+        for indices in (rows, columns)
+    )
     return np.concatenate([sample(read, *half) for half in zip(*halves, strict=True)], axis)
 
 
@@ -31,7 +36,7 @@ def resample(
 ) -> np.ndarray:
     """A window of an image of `size`, as if it were stretched to the size `onto`."""
     rows, columns = (
-        np.minimum((np.arange(part.start, part.stop) + 0.5) * own / other, own - 1).astype(int)
-        for part, own, other in zip(window, size, onto, strict=True)
+        np.minimum((np.arange(span.start, span.stop) + 0.5) * side / other, side - 1).astype(int)
+        for span, side, other in zip(window, size, onto, strict=True)
     )
     return sample(read, rows[:, None], columns[None])

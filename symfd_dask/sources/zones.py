@@ -15,7 +15,7 @@ from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.runs import Runs
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, shape_of
 from symfd_dask.units import micrometres_per, parse_length
 
 
@@ -52,7 +52,7 @@ class Zones:
 
     def runs(self, plane: Plane, window: Window) -> Runs:
         """The zones' pixels in a window. Those of one zone do not overlap."""
-        return Runs.whole(tuple(part.stop - part.start for part in window))
+        return Runs.whole(shape_of(window))
 
     def sketch(self, plane: Plane, step: int) -> Runs | None:
         """For a picture: the regions of a whole plane, in pixels that are `step` times as large."""
@@ -83,7 +83,7 @@ class Grid(Zones):
         return {"region": names, "row": rows, "column": columns, "y": y, "x": x}
 
     def runs(self, plane: Plane, window: Window) -> Runs:
-        rows, columns = (self._cells(np.arange(part.start, part.stop), axis) for axis, part in enumerate(window))
+        rows, columns = (self._cells(np.arange(span.start, span.stop), axis) for axis, span in enumerate(window))
         cells, lefts = np.unique(columns, return_index=True)
         firsts = np.arange(len(rows)) * (len(columns) + 1)
         starts, stops = (
@@ -145,8 +145,8 @@ class DrawnRegions(Regions):
         ys, xs = self.placement.coarser((step, step)).centres(window)
         runs = self._polygons.runs(drawn_plane(self.placement, plane, self.shape), ys, xs)
         runs = runs._replace(owners=self._zones[runs.owners])
-        own = runs.take(runs.owners >= 0)
-        return (own.merged() if self._have_parts else own).without(runs.take(runs.owners < 0))
+        inside = runs.take(runs.owners >= 0)
+        return (inside.merged() if self._have_parts else inside).without(runs.take(runs.owners < 0))
 
 
 class LabelledRegions(Regions):

@@ -12,9 +12,9 @@ import pandas as pd
 _LINE_END = "\r\n;\t\uffff"
 
 
-def write_csv(parts: Iterable[pd.DataFrame], path: str, later_texts: Iterable[str] = ()) -> None:
+def write_csv(partitions: Iterable[pd.DataFrame], path: str, later_texts: Iterable[str] = ()) -> None:
     """Excel needs a byte order mark for UTF-8. It is left out if the first part and `later_texts` are ASCII."""
-    frames = iter(parts)
+    frames = iter(partitions)
     first = next(frames)
     is_ascii = all(map(str.isascii, chain(first, _texts(first), later_texts)))
     with open(

@@ -41,7 +41,7 @@ class Form(QWidget):
         self.fields = dict[str, QWidget]()
 
         choices, main, rest = QWidget(), QWidget(), QWidget()
-        self._choices, self._main, self._rest = (QFormLayout(own) for own in (choices, main, rest))
+        self._choices, self._main, self._rest = (QFormLayout(widget) for widget in (choices, main, rest))
         for layout in (self._choices, self._main, self._rest):
             layout.setContentsMargins(0, 0, 0, 0)
         for name, box in (("preset", self.start), ("channel", self.channel), ("level", self.level)):
@@ -59,7 +59,7 @@ class Form(QWidget):
         for layout in (self._main, self._rest):
             while layout.rowCount():
                 layout.removeRow(0)
-        declared = {own.name: own for own in dataclasses.fields(FEATURES[feature])}
+        declared = {field.name: field for field in dataclasses.fields(FEATURES[feature])}
         names = [name for name in dict.fromkeys((*_MAIN, *declared)) if name in declared]
         self.fields = {name: self._widget(declared[name]) for name in names if name not in ("channel", "model")}
         self._feature, self.slider = feature, QSlider(Qt.Orientation.Horizontal, maximum=_SLIDER_STEPS)
@@ -74,18 +74,18 @@ class Form(QWidget):
     def _widget(self, field: dataclasses.Field) -> QWidget:
         name, action = field.name, self._session.action
         if field.type is bool:
-            own = QCheckBox()
-            own.clicked.connect(action(lambda: self._change(name, own.isChecked())))
+            widget = QCheckBox()
+            widget.clicked.connect(action(lambda: self._change(name, widget.isChecked())))
         elif get_origin(field.type) is Literal:
-            own = QComboBox()
-            own.addItems(get_args(field.type))
-            own.activated.connect(action(lambda: self._change(name, own.currentText())))
+            widget = QComboBox()
+            widget.addItems(get_args(field.type))
+            widget.activated.connect(action(lambda: self._change(name, widget.currentText())))
         else:
-            own = QLineEdit(placeholderText="varies")
-            change = action(lambda: self._change(name, _Typed(own.text().strip() or as_text(field.default))))
-            own.editingFinished.connect(lambda: own.isModified() and change())
-        own.setToolTip(field.metadata["help"])
-        return own
+            widget = QLineEdit(placeholderText="varies")
+            change = action(lambda: self._change(name, _Typed(widget.text().strip() or as_text(field.default))))
+            widget.editingFinished.connect(lambda: widget.isModified() and change())
+        widget.setToolTip(field.metadata["help"])
+        return widget
 
     def _display(self) -> None:
         detector, self._pending = self._session.detector, {}
@@ -111,7 +111,8 @@ class Form(QWidget):
             widget.setModified(False)
         try:
             changes = {
-                key: from_text(own, key) if isinstance(own, _Typed) else own for key, own in self._pending.items()
+                key: from_text(value, key) if isinstance(value, _Typed) else value
+                for key, value in self._pending.items()
             }
             detector = self._session.detector.replace(**changes)
         except InputError as error:
@@ -178,7 +179,7 @@ class Form(QWidget):
         if subject.result:
             self._list(_OF_RESULT, subject.suited(detector))
         listed = (self._starts[self.start.itemText(at)] for at in range(self.start.count()))
-        same = (at for at, own in enumerate(listed) if own.replace(channel=detector.channel) == detector)
+        same = (at for at, preset in enumerate(listed) if preset.replace(channel=detector.channel) == detector)
         self.start.setCurrentIndex(next(same, -1))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, shape_of
 from symfd_dask.units import micrometres_per, seconds_per
 
 
@@ -18,7 +18,7 @@ class View(NamedTuple):
 
     @property
     def pixels(self) -> int:
-        return math.prod(part.stop - part.start for part in self.window)
+        return math.prod(shape_of(self.window))
 
 
 def placing(place: Placement, corner: Sequence[int] | None = None, planes: bool = True) -> dict[str, Any]:
@@ -37,13 +37,16 @@ def placing(place: Placement, corner: Sequence[int] | None = None, planes: bool 
 
 def to_index(viewer: Any, place: Placement, world: Sequence[float]) -> np.ndarray:
     """A place in the world as (planes..., y, x). With several units in use, the world has one of them."""
-    own = placing(place)
-    count = len(own["scale"])
-    shown = (viewer.layers.extent.units or own["units"])[-count:]
+    layer_place = placing(place)
+    count = len(layer_place["scale"])
+    shown = (viewer.layers.extent.units or layer_place["units"])[-count:]
     sizes = [
-        [micrometres_per(str(unit)) or seconds_per(str(unit)) or 1 for unit in of] for of in (shown, own["units"])
+        [micrometres_per(str(unit)) or seconds_per(str(unit)) or 1 for unit in of]
+        for of in (shown, layer_place["units"])
     ]
-    return (np.multiply(world[-count:], np.divide(sizes[0], sizes[1])) - own["translate"]) / own["scale"]
+    return (np.multiply(world[-count:], np.divide(sizes[0], sizes[1])) - layer_place["translate"]) / layer_place[
+        "scale"
+    ]
 
 
 def pixel_at(

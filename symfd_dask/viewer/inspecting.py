@@ -81,10 +81,10 @@ class Inspecting(QWidget):
             index = pixel_at(viewer, image.placement, image.shape, world)
             if not (index and index[:-2] == plane and look.maps.detector):
                 return None
-            own = tuple(at - part.start for at, part in zip(index[-2:], look.region, strict=True))
-            if not all(0 <= at < size for at, size in zip(own, look.kept.shape, strict=True)):
+            local = tuple(at - span.start for at, span in zip(index[-2:], look.region, strict=True))
+            if not all(0 <= at < size for at, size in zip(local, look.kept.shape, strict=True)):
                 return None
-            values = {name: float(values[own]) for name, values in look.maps.as_dict().items()}
+            values = {name: float(values[local]) for name, values in look.maps.as_dict().items()}
             return _Probe(index, image.placement, look.maps.detector, lambda: values, look.objects_in)
         if (result := subject.finished) and (
             index := pixel_at(viewer, result.store.placement, result.store.shape, world)
@@ -127,7 +127,14 @@ class Inspecting(QWidget):
             probe.values().get("width", 0) if probe else 0,
             detector.in_pixels(image.pixel_size, image.unit).parts,
         )
-        part = next((own for own in parts if float(own.min_width) <= width <= float(own.max_width)), parts[0])
+        part = next(
+            (
+                candidate
+                for candidate in parts
+                if float(candidate.min_width) <= width <= float(candidate.max_width)
+            ),
+            parts[0],
+        )
         job.deliver(self.picture.clear)
         found = coefficients(image, part).at(*index)
         (canvas := FigureCanvasAgg(plot_coefficients(found))).draw()
@@ -194,7 +201,9 @@ def _nearest_object(probe: _Probe) -> str:
     rows, columns = (slice(max(at - reach, 0), at + reach + 1) for at in (y, x))
     if not (probe.objects_in and len(table := probe.objects_in((rows, columns)))):
         return ""
-    own = table.iloc[np.hypot(table["y"] - y, table["x"] - x).argmin()]
-    kind = "blob" if "blob" in own else "curve"
-    figures = (f"{name} {_figure(own[name])}{unit}" for name, unit in _OBJECT_COLUMNS.items() if name in own)
-    return f"{kind} {int(own[kind])}: {', '.join(figures)}"
+    nearest = table.iloc[np.hypot(table["y"] - y, table["x"] - x).argmin()]
+    kind = "blob" if "blob" in nearest else "curve"
+    figures = (
+        f"{name} {_figure(nearest[name])}{unit}" for name, unit in _OBJECT_COLUMNS.items() if name in nearest
+    )
+    return f"{kind} {int(nearest[kind])}: {', '.join(figures)}"

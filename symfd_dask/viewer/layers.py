@@ -44,7 +44,7 @@ def tag_of(layer: Any) -> Tag | None:
 
 def find(viewer: Any, subject: Subject | None, group: str, role: str | None = None) -> list[Any]:
     tagged = ((layer, tag_of(layer)) for layer in viewer.layers)
-    return [own for own, tag in tagged if tag and tag[:2] == (subject, group) and role in (None, tag.role)]
+    return [layer for layer, tag in tagged if tag and tag[:2] == (subject, group) and role in (None, tag.role)]
 
 
 def named(tag: Tag, name: str | None = None) -> dict[str, Any]:
@@ -57,10 +57,10 @@ def add(viewer: Any, layers: Iterable[LayerData]) -> list[Any]:
     from napari.layers import Layer
 
     added, active = [], viewer.layers.selection.active
-    for own in layers:
-        later = _GROUPS[_GROUPS.index(own[1]["metadata"]["symfd"].group) + 1 :]
+    for data, options, kind in layers:
+        later = _GROUPS[_GROUPS.index(options["metadata"]["symfd"].group) + 1 :]
         above = (at for at, layer in enumerate(viewer.layers) if (tag := tag_of(layer)) and tag.group in later)
-        added.append(Layer.create(*own))
+        added.append(Layer.create(data, options, kind))
         viewer.layers.insert(min(above, default=len(viewer.layers)), added[-1])
     if active is not None and (tag := tag_of(active)) and tag.group == MARKS:
         viewer.layers.selection.active = active
@@ -119,14 +119,16 @@ def result_layers(subject: Subject) -> list[LayerData]:
         return named(Tag(subject, RESULT, role)) | placing(store.placement) | {"multiscale": True}
 
     for index, name in enumerate(store.map_names):
-        levels = [lazy_level(partial(_kept, result, at, index), own, np.float32) for at, own in enumerate(shapes)]
+        levels = [
+            lazy_level(partial(_kept, result, at, index), shape, np.float32) for at, shape in enumerate(shapes)
+        ]
         middle = levels[-1][tuple(size // 2 for size in shapes[-1][:-2])]
         looks = map_looks(name, result.detector, store.map_names, middle)
         layers.append((levels, keywords(name) | looks, "image"))
     if store.manifest.objects:
         name = labels_shown(result.detector)
         dtype = store.labels[name].read(len(shapes) - 1, (0,) * len(store.shape[:-2]), np.s_[:1, :1]).dtype
-        levels = [lazy_level(partial(_labels, result, name, at), own, dtype) for at, own in enumerate(shapes)]
+        levels = [lazy_level(partial(_labels, result, name, at), shape, dtype) for at, shape in enumerate(shapes)]
         visible = name == "outlines" or not store.map_names
         looks = {"opacity": 1, "visible": visible, "multiscale": len(levels) > 1}  # napari's labels need two
         layers.append((levels if looks["multiscale"] else levels[0], keywords(name) | looks, "labels"))

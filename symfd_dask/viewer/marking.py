@@ -93,7 +93,7 @@ class Marking(QWidget):
     def _take(self, subject: Subject, report: FitReport) -> None:
         subject.fits[report.detector.feature], subject.detector = report, report.detector
         if subject is self._session.subject:
-            name = next(name for name, own in subject.fitted.items() if own is report.detector)
+            name = next(name for name, fitted in subject.fitted.items() if fitted is report.detector)
             self._session.offer(name, report.detector)
 
     def load(self, path: Any) -> None:

@@ -54,8 +54,8 @@ class Marks:
         return layer
 
     def _layers(self, *roles: str) -> list[Any]:
-        own = (self._subject.marks[role] for role in roles if role in self._subject.marks)
-        return [layer for layer in own if self._viewer is None or layer in self._viewer.layers]
+        saved = (self._subject.marks[role] for role in roles if role in self._subject.marks)
+        return [layer for layer in saved if self._viewer is None or layer in self._viewer.layers]
 
     def _new_layer(self, role: str) -> Any:
         place = placing(self._subject.placement, planes=role != REGIONS)
@@ -93,9 +93,9 @@ class Marks:
 
     def _geometry(self, layer: Any, kind: str, vertices: np.ndarray, is_area: bool) -> dict[str, Any]:
         """Where it is seen, even if its layer has been moved."""
-        own = placing(self._subject.placement, planes=layer.ndim > 2)
+        placed = placing(self._subject.placement, planes=layer.ndim > 2)
         origin, *ends = map(layer.data_to_world, np.eye(layer.ndim + 1, layer.ndim, -1))
-        vertices = (vertices @ np.subtract(ends, origin) + origin - own["translate"]) / own["scale"]
+        vertices = (vertices @ np.subtract(ends, origin) + origin - placed["translate"]) / placed["scale"]
         places = vertices[:, :-3:-1] + 0.5
         if kind == "ellipse":  # its vertices are the corners of its box
             turns = np.linspace(0, 2 * np.pi, _ELLIPSE_SIDES, endpoint=False)
@@ -128,9 +128,9 @@ class Marks:
         image = self._subject.image.whole_level(0)
         marks, by_role = DrawnMarks(normalise(path), image, nested, set()), dict[str, list[Shape]]()
         for drawn, role in marks.shapes_and_roles():
-            own = _ROLES[role] if np.ptp(drawn.rings[0], 0).any() else _AS_POINTS.get(_ROLES[role])
-            if own:
-                by_role.setdefault(own, []).append(drawn)
+            kind = _ROLES[role] if np.ptp(drawn.rings[0], 0).any() else _AS_POINTS.get(_ROLES[role])
+            if kind:
+                by_role.setdefault(kind, []).append(drawn)
         warn_if_planeless(marks, image)
         planes = planes_as_drawn(image.placement, image.shape)
         with self._loading(*FOR_FITTING):
@@ -163,7 +163,9 @@ class Marks:
         """The selected ones, or else the last."""
         [layer] = self._layers(REGIONS)
         chosen = set(layer.selected_data) or {len(layer.data) - 1}
-        self._rename(layer, [name if at in chosen else own for at, own in enumerate(layer.features["name"])])
+        self._rename(
+            layer, [name if at in chosen else earlier for at, earlier in enumerate(layer.features["name"])]
+        )
 
     def _rename(self, layer: Any, names: list[str]) -> None:
         layer.features = {"name": np.array(names, object)}
@@ -174,13 +176,14 @@ class Marks:
     def _add(self, role: str, shapes: list[Shape], planes: list[tuple[int, ...]]) -> None:
         paths = [_one_path(drawn)[:, ::-1] - 0.5 for drawn in shapes]
         data = [
-            np.column_stack([np.tile(plane, (len(own), 1)), own]) for own, plane in zip(paths, planes, strict=True)
+            np.column_stack([np.tile(plane, (len(path), 1)), path])
+            for path, plane in zip(paths, planes, strict=True)
         ]
         if role in _AS_POINTS.values():
-            self.layer(role).add([own[0] for own in data])
+            self.layer(role).add([vertices[0] for vertices in data])
         else:
             self.layer(role).add(
-                data, shape_type=["polygon" if own.kind == "polygon" else "path" for own in shapes]
+                data, shape_type=["polygon" if shape.kind == "polygon" else "path" for shape in shapes]
             )
 
 

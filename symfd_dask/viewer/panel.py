@@ -68,9 +68,9 @@ class Panel(QWidget):
     def _list_images(self) -> None:
         self._listed = [*shelf.subjects(self.session.viewer), *self.session.strangers()]
         self.image.clear()
-        self.image.addItems([own.name for own in self._listed])
+        self.image.addItems([subject.name for subject in self._listed])
         self.image.setCurrentIndex(
-            next((at for at, own in enumerate(self._listed) if own is self.session.subject), -1)
+            next((at for at, subject in enumerate(self._listed) if subject is self.session.subject), -1)
         )
 
     def _choose(self) -> None:

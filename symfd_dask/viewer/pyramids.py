@@ -45,27 +45,29 @@ class Pyramid:
         self.busy = False
 
     def levels(self) -> list[da.Array]:
-        sides, levels = [max(own.shape[-2:]) for own in self._files_own], []
-        for own, side, following in itertools.zip_longest(self._files_own, sides, sides[1:]):
-            levels.append(lazy_level(partial(self._read, own), own.shape, self._dtype, self._samples))
+        sides, levels = [max(level.shape[-2:]) for level in self._files_own], []
+        for level, side, following in itertools.zip_longest(self._files_own, sides, sides[1:]):
+            levels.append(lazy_level(partial(self._read, level), level.shape, self._dtype, self._samples))
             step, until = 1, _WIDEST_GAP * following if following else _COARSEST
             while side / step > until and step < _TILE:
                 step *= 2
-                shape = (*own.shape[:-2], *(-(-size // step) for size in own.shape[-2:]))
-                levels.append(lazy_level(partial(self._reduced, own, step), shape, self._dtype, self._samples))
+                shape = (*level.shape[:-2], *(-(-size // step) for size in level.shape[-2:]))
+                levels.append(lazy_level(partial(self._reduced, level, step), shape, self._dtype, self._samples))
         return levels
 
     def display_range(self) -> tuple[float, float]:
         if self._samples and self._dtype == np.uint8:
             return 0, 255
-        own = self._files_own[-1]
-        plane = tuple(size // 2 for size in own.shape[:-2])
-        starts = [sorted({max(size * at // 4 - 256, 0) for at in (1, 2, 3)}) for size in own.shape[-2:]]
+        level = self._files_own[-1]
+        plane = tuple(size // 2 for size in level.shape[:-2])
+        starts = [sorted({max(size * at // 4 - 256, 0) for at in (1, 2, 3)}) for size in level.shape[-2:]]
         windows = (
-            tuple(slice(at, min(at + 512, size)) for at, size in zip(corner, own.shape[-2:], strict=True))
+            tuple(slice(at, min(at + 512, size)) for at, size in zip(corner, level.shape[-2:], strict=True))
             for corner in itertools.product(*starts)
         )
-        values = np.hstack([self._read(own, plane, window)[::2, ::2].ravel() for window in windows]).astype(float)
+        values = np.hstack([self._read(level, plane, window)[::2, ::2].ravel() for window in windows]).astype(
+            float
+        )
         if not (values := values[np.isfinite(values)]).size:
             return 0, 1
         low, high = np.quantile(values, [0.001, 0.999]).tolist()
@@ -127,7 +129,7 @@ class Pyramid:
                 if not self._wanted:
                     self.busy = False
                     return
-                key = min(self._wanted, key=lambda own: own[0])  # what is in view, before napari's thumbnail
+                key = min(self._wanted, key=lambda wanted: wanted[0])  # what is in view, before napari's thumbnail
             try:
                 self._reduce(key)
             except Exception as error:
@@ -145,9 +147,9 @@ class Pyramid:
             if step >= asked:
                 made[step, *key[1:]] = (pixels if self._dtype.kind == "f" else np.rint(pixels)).astype(self._dtype)
         with self._lock:
-            for own, values in made.items():
-                self._kept.put(own, values)
-                self._wanted.pop(own, None)
+            for tile_key, values in made.items():
+                self._kept.put(tile_key, values)
+                self._wanted.pop(tile_key, None)
         return made[key]
 
 

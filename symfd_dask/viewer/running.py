@@ -78,7 +78,7 @@ class Running(QWidget):
         check_config_name(path)
         check_not_an_input(location := normalise(path), [subject.location] if subject else [])
         save_config(detector, location, overwrite=True)
-        self._configs = {own: file for own, file in self._configs.items() if file != location} | {
+        self._configs = {detector: file for detector, file in self._configs.items() if file != location} | {
             detector: location
         }
         if subject:
@@ -91,7 +91,7 @@ class Running(QWidget):
         text = quoted(words + ["--overwrite"] * self.overwrite.isChecked())
         QApplication.clipboard().setText(text)
         self._session.say(f"Copied: {text}")
-        if any(redact(own) != own for own in (str(subject.location), self.output.text())):
+        if any(redact(text) != text for text in (str(subject.location), self.output.text())):
             self._session.say("The credentials in a URL were left out.", WARNING)
 
     def _run(self) -> None:

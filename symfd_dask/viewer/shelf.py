@@ -21,14 +21,14 @@ _OPENED: dict[Subject, weakref.ref[Any]] = {}  # each with its viewer
 
 def subjects(viewer: Any) -> list[Subject]:
     """One that is another reader's layer is listed only while that is there."""
-    own = (subject for subject, home in _OPENED.items() if home() is viewer)
-    return [subject for subject in own if not subject.is_layer or layers.find(viewer, subject, layers.SOURCE)]
+    homed = (subject for subject, home in _OPENED.items() if home() is viewer)
+    return [subject for subject in homed if not subject.is_layer or layers.find(viewer, subject, layers.SOURCE)]
 
 
 def admit(viewer: Any, subject: Subject) -> Subject:
     """Make room for it. An image that was opened before stays the same subject, and so keeps its marks."""
     put_away(viewer)
-    same = next((own for own in subjects(viewer) if own.is_same_image(subject)), subject)
+    same = next((other for other in subjects(viewer) if other.is_same_image(subject)), subject)
     same.result, same.level, same.channel = subject.result, subject.level, subject.channel
     same.ran, same.remarks = None, subject.remarks
     if subject.result or subject.channel is not None:
@@ -38,7 +38,7 @@ def admit(viewer: Any, subject: Subject) -> Subject:
 
 def put_away(viewer: Any, but: Subject | None = None) -> None:
     leaving = []
-    for subject in (own for own in subjects(viewer) if own is not but):
+    for subject in (other for other in subjects(viewer) if other is not but):
         subject.rest()
         for layer in viewer.layers:
             if not (tag := layers.tag_of(layer)) or tag.subject is not subject:
@@ -66,7 +66,7 @@ def take_out(viewer: Any, subject: Subject) -> bool:
 def rescue_work() -> None:
     """As napari quits, put what is not saved into the user's folder."""
     # A model counts as saved whatever other fields it was saved with.
-    saved = [own.parts[0].model or own for subject in _OPENED for own in subject.saved_detectors]
+    saved = [detector.parts[0].model or detector for subject in _OPENED for detector in subject.saved_detectors]
     for number, subject in enumerate(_OPENED, 1):
         marks, stem = Marks(None, subject), f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}"
         for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):

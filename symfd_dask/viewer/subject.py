@@ -83,11 +83,14 @@ class Subject:
         if choice is None:
             return self.channels[0]
         wanted = self.whole.with_channel(choice).mixture
-        return next((own for own in self.channels if self.whole.with_channel(own or 0).mixture == wanted), choice)
+        return next(
+            (channel for channel in self.channels if self.whole.with_channel(channel or 0).mixture == wanted),
+            choice,
+        )
 
     def suited(self, detector: Detector) -> Detector:
         """Its result's detector, or else this one, with a channel that it has."""
-        asked = next((own for own in (self.channel, detector.channel) if own in self.channels), None)
+        asked = next((channel for channel in (self.channel, detector.channel) if channel in self.channels), None)
         if not self.result:
             return detector.replace(channel=self.own_channel(asked))
         channel = self.own_channel(asked) if self.channel is None else self.channel
@@ -142,7 +145,7 @@ def open_subject(
     if subject.level and subject.level not in subject.levels:
         subject.remarks.append(f"Level {subject.level} lacks some planes, so the viewer works on level 0.")
         subject.level = 0
-    subject.remarks += dict.fromkeys(str(own.message) for own in caught if own.category is UserWarning)
+    subject.remarks += dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning)
     return subject
 
 

@@ -13,6 +13,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Look, Trial
 from symfd_dask.results.windows import blank_unless
+from symfd_dask.tiling import corner_of
 from symfd_dask.units import format_count
 from symfd_dask.viewer import layers, widgets
 from symfd_dask.viewer.form import Form
@@ -141,7 +142,8 @@ class Tuning(QWidget):
             view, name, values, "image", partial(layers.map_looks, name, detector, detector.map_names, sample)
         )
         sought = [
-            (own.min_width, own.max_width, own.channel, getattr(own, "polarity", None)) for own in detector.parts
+            (part.min_width, part.max_width, part.channel, getattr(part, "polarity", None))
+            for part in detector.parts
         ]
         if name in ("width", "height") and layer.metadata.get("sought") != sought and np.isfinite(sample).any():
             layer.metadata["sought"] = sought
@@ -167,7 +169,7 @@ class Tuning(QWidget):
 
     def _put(self, view: View, name: str, values: np.ndarray, kind: str, looks: Any) -> Any:
         viewer, subject = self._session.viewer, self._session.require_subject()
-        place = placing(subject.image.placement, [*view.plane, *(part.start for part in view.window)])
+        place = placing(subject.image.placement, [*view.plane, *corner_of(view.window)])
         tag, data = layers.Tag(subject, layers.LIVE, name), values.reshape(*[1] * len(view.plane), *values.shape)
         if not (found := layers.find(viewer, *tag[:3])):
             return layers.add(viewer, [(data, layers.named(tag) | place | looks(), kind)])[0]

@@ -18,24 +18,24 @@ from qtpy.QtWidgets import (
 
 def label(text: str = "") -> QLabel:
     """Its text is never taken for markup, and a long path does not widen the panel."""
-    own = QLabel(text, wordWrap=True, textFormat=Qt.TextFormat.PlainText)
-    own.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    widget = QLabel(text, wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+    widget.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
     policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
     policy.setHeightForWidth(True)
-    own.setSizePolicy(policy)
-    return own
+    widget.setSizePolicy(policy)
+    return widget
 
 
 def button(text: str, action: Callable[..., Any], tip: str = "") -> QPushButton:
-    own = QPushButton(text, toolTip=tip)
-    own.clicked.connect(lambda *_: action())
-    return own
+    widget = QPushButton(text, toolTip=tip)
+    widget.clicked.connect(lambda *_: action())
+    return widget
 
 
 def row(*items: QWidget) -> QWidget:
-    own = QWidget()
-    _fill(QHBoxLayout(own), items).setContentsMargins(0, 0, 0, 0)
-    return own
+    widget = QWidget()
+    _fill(QHBoxLayout(widget), items).setContentsMargins(0, 0, 0, 0)
+    return widget
 
 
 def stack(parent: QWidget, *items: QWidget, stretch: bool = True) -> None:

@@ -83,9 +83,9 @@ def _ramp(value: float, start: float, end: float) -> float:
 
 
 def _beta(seen: Survey, detector: SingleDetector) -> float:
-    own, finer, gain = seen.own, seen.finer, passband(detector.bank).gain
+    texture, finer, gain = seen.texture, seen.finer, passband(detector.bank).gain
     to_beta = gain * _noise_factor(detector)
-    height = _typical_height(seen, to_beta * own.gaps, _HEIGHT_QUANTILES[detector.bank.kind])
+    height = _typical_height(seen, to_beta * texture.gaps, _HEIGHT_QUANTILES[detector.bank.kind])
 
     def above(noise: float, among_features: bool = True) -> float:
         # Noise of a few grey levels, such as sparse photon counts, has far heavier tails than its σ implies.
@@ -99,29 +99,29 @@ def _beta(seen: Survey, detector: SingleDetector) -> float:
 
     # Among features, the level at the molecules' own scale is in part that of fainter ones. It counts in full
     # if it is as even as noise, no higher than at a finer scale, or so high that the features are crowded.
-    growth = own.gaps / finer.gaps if finer.gaps else math.inf
-    even = _ramp(own.unevenness, 1.26, 1.12) * _ramp(seen.spread, 1.3, 1.18)
-    trust = max(even, _ramp(growth, 1.35, 1.15), _ramp(gain * own.gaps / height, 0.14, 0.19) if height else 1)
-    noise = trust * own.gaps + (1 - trust) * 0.8 * min(own.gaps, finer.gaps)
-    heavy = min(own.tail / own.gaps, 1.6) if own.gaps else 1.6
+    growth = texture.gaps / finer.gaps if finer.gaps else math.inf
+    even = _ramp(texture.unevenness, 1.26, 1.12) * _ramp(seen.spread, 1.3, 1.18)
+    trust = max(even, _ramp(growth, 1.35, 1.15), _ramp(gain * texture.gaps / height, 0.14, 0.19) if height else 1)
+    noise = trust * texture.gaps + (1 - trust) * 0.8 * min(texture.gaps, finer.gaps)
+    heavy = min(texture.tail / texture.gaps, 1.6) if texture.gaps else 1.6
     sparse = even * _ramp(finer.unevenness, 1.35, 1.2) * _ramp(heavy, 1.1, 1.5)
     ceiling = height * (_MOST_CROWDED + sparse * (_MOST_NOISY - _MOST_CROWDED))
-    among_features = min(above(noise), max(above(min(seen.white, own.gaps)), ceiling))
+    among_features = min(above(noise), max(above(min(seen.white, texture.gaps)), ceiling))
 
     # Where most patches hold nothing but noise, all of it counts, with its tail.
-    specks = min(own.tail * heavy, _SPECKS * seen.step * (seen.levels > 4) / to_beta)
-    noise = max(_MARGIN * own.gaps * heavy, specks)
+    specks = min(texture.tail * heavy, _SPECKS * seen.step * (seen.levels > 4) / to_beta)
+    noise = max(_MARGIN * texture.gaps * heavy, specks)
     if detector.feature != "blobs":  # long molecules reach further into the low frequencies of a strong blur
         noise *= float(np.clip(growth / 1.6, 1, 4)) ** 0.35
     # A patchy and coarse texture, such as tissue's, must look plainer.
-    tissue_like = _ramp(seen.spread, 1.2, 1.4) * _ramp(growth, 2.1, 2.6) * (own.gaps > specks)
-    only_noise = _ramp(max(own.structure, 0.75 * finer.structure) * (1 + tissue_like), 1.8, 0.8)
+    tissue_like = _ramp(seen.spread, 1.2, 1.4) * _ramp(growth, 2.1, 2.6) * (texture.gaps > specks)
+    only_noise = _ramp(max(texture.structure, 0.75 * finer.structure) * (1 + tissue_like), 1.8, 0.8)
     return among_features + only_noise * max(above(noise, False) - among_features, 0)
 
 
 def _typical_height(seen: Survey, feigned: float, quantile: float) -> float:
     """Over the patches whose features stand out, or over all if features are so dense that few do."""
     standing_out = seen.heights[seen.heights > _ABOVE_NOISE * max(feigned, 1.5 * seen.step * (seen.levels > 8))]
-    dense = seen.own.structure > 1.5 and seen.own.tail < 3 * seen.own.gaps
+    dense = seen.texture.structure > 1.5 and seen.texture.tail < 3 * seen.texture.gaps
     enough = len(standing_out) >= (0.15 * len(seen.heights) if dense else 1)
     return float(np.quantile(standing_out if enough else seen.heights, quantile))

@@ -56,8 +56,8 @@ def _erode(values: np.ndarray, spare: np.ndarray, square: int) -> None:
         step = min(span, square - span)
         for source, target, shift in ((values, spare, step), (spare, values, step * values.shape[1])):
             for at in range(0, values.size - shift - BLOCK, BLOCK):
-                own, other = load_block(source, at), load_block(source, at + shift)
-                store(target, at, where_greater(own, other, other, own))
+                here, other = load_block(source, at), load_block(source, at + shift)
+                store(target, at, where_greater(here, other, other, here))
         span += step
 
 

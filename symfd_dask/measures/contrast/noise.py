@@ -94,5 +94,5 @@ def _hessian(values: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
 def _gains(sigma: float) -> tuple[float, float]:
     """For white noise, the root mean square of the eigenvalues' mean, and that of the energy's root."""
     impulse = np.pad(np.ones((1, 1, 1)), [(0, 0), *[(int(6 * sigma) + 3,) * 2] * 2])
-    mean, spread = (np.sum(part**2) for part in _hessian(impulse, sigma))
+    mean, spread = (np.sum(derivative**2) for derivative in _hessian(impulse, sigma))
     return math.sqrt(mean), math.sqrt(mean + spread)

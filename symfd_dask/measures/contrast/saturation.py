@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from symfd_dask.arrays import without_mask
 from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.tiling import shape_of
 
 _LONG = 1.5  # in widest widths
 _RIM = 2  # pixels
@@ -29,8 +30,6 @@ def without_saturated(patches: list[np.ndarray], detector: SingleDetector) -> li
         if polarity == side or abs(float(level) - middle) > high - low:
             for index in np.flatnonzero(saturated.any((1, 2))):
                 areas = ndimage.label(saturated[index])[0]
-                long = [
-                    max(part.stop - part.start for part in box) > longest for box in ndimage.find_objects(areas)
-                ]
+                long = [max(shape_of(box)) > longest for box in ndimage.find_objects(areas)]
                 unwanted[index] |= ndimage.maximum_filter(np.append(False, long)[areas], 2 * _RIM + 1)
     return list(np.where(unwanted, np.nan, values)) if unwanted.any() and not unwanted.all() else patches

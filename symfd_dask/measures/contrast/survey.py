@@ -20,7 +20,7 @@ _LEAST_SIDE = 10  # of a patch that has a texture
 class Survey(NamedTuple):
     heights: np.ndarray  # of each patch that is not blank
     white: float  # the noise of the finest detail
-    own: Texture  # at the molecules' scale
+    texture: Texture  # at the molecules' scale
     finer: Texture  # and at half of it
     spread: float  # of the level between features, from the lower to the upper quartile of the patches
     step: float  # the least difference between values
@@ -35,14 +35,14 @@ def survey(patches: Patches, detector: SingleDetector) -> Survey:
     sigma, spread = passband(detector.bank).sigma, 1.0
     if min(patches.values.shape[1:]) < _LEAST_SIDE:
         white = float(np.median(fine))
-        own = finer = Texture(white, white, 1, math.inf)
+        texture = finer = Texture(white, white, 1, math.inf)
     else:
         curvatures = Curvatures(patches, sigma / 2)
         gaps, upper = curvatures.gaps, np.quantile(curvatures.gaps, _LOUD_SHARE, method="lower")
         loud = np.flatnonzero((gaps >= upper / _LOUD_RANGE) & (gaps <= upper * _LOUD_RANGE))
         loud = loud[:: math.ceil(len(loud) / _MOST_LOUD)]
         white, finer = float(np.median(fine[loud])), curvatures.texture(loud)
-        own = Curvatures(patches.take(loud), sigma).texture()
+        texture = Curvatures(patches.take(loud), sigma).texture()
         whole = gaps >= _BLANK_SHARE * upper  # the rest lie across the rim of a flat area
         if whole.mean() >= 0.3:
             heights, gaps = heights[whole], gaps[whole]
@@ -50,4 +50,6 @@ def survey(patches: Patches, detector: SingleDetector) -> Survey:
         spread = higher / lower if lower else math.inf
     steps = np.diff(np.unique(patches.values[:, ::3, ::3][patches.known[:, ::3, ::3]]))
     steps = steps[steps > 1e-6 * steps.sum()]  # the rest is rounding
-    return Survey(heights, white, own, finer, spread, float(steps.min()) if steps.size else 0.0, len(steps) + 1)
+    return Survey(
+        heights, white, texture, finer, spread, float(steps.min()) if steps.size else 0.0, len(steps) + 1
+    )

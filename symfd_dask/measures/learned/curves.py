@@ -37,7 +37,7 @@ class Candidates(NamedTuple):
     columns: np.ndarray
     tangents: np.ndarray  # (n, 2): cosine and sine
     signs: np.ndarray  # of a ridge's height
-    own: np.ndarray  # (n, 4): the measure, height, width and sign, scaled for the networks
+    measured: np.ndarray  # (n, 4): the measure, height, width and sign, scaled for the networks
     around: Context
 
     @classmethod
@@ -47,14 +47,14 @@ class Candidates(NamedTuple):
         height = matches.height.astype(np.float32) / np.float32(beta)
         signs = np.sign(height) if detector.feature == "ridges" else np.ones_like(height)
         columns = [matches.measure, np.abs(height), matches.scale / max(bank.scales - 1, 1), signs]
-        soften(own := np.column_stack(columns).astype(np.float32))
+        soften(table := np.column_stack(columns).astype(np.float32))
         tangents = np.column_stack([np.cos(angle), np.sin(angle)])
         places = (matches.rows.astype(np.int64), matches.columns.astype(np.int64))
-        return cls(np.divide(image, beta, dtype=np.float32), *places, tangents, signs, own, detector.context)
+        return cls(np.divide(image, beta, dtype=np.float32), *places, tangents, signs, table, detector.context)
 
     @property
     def strength(self) -> np.ndarray:
-        return self.own[:, 0] * self.own[:, 1]
+        return self.measured[:, 0] * self.measured[:, 1]
 
     @property
     def support(self) -> np.ndarray:
@@ -72,7 +72,7 @@ class Candidates(NamedTuple):
 
     def first_features(self) -> Describe:
         """Valid `reach` from the border, and until the next call of this or `second_features`."""
-        return self._features(self.image, self.signs, self.strength, self.own)
+        return self._features(self.image, self.signs, self.strength, self.measured)
 
     def second_features(self, first: Network) -> Describe:
         """Valid twice as far from the border."""
@@ -86,10 +86,10 @@ class Candidates(NamedTuple):
             outputs, units[batch] = predict(first, describe(batch))
             scores[batch] = expit(outputs)
         shade = np.zeros(self.image.shape, np.float32)
-        shade[self.rows, self.columns] = scores * self.own[:, 1]
+        shade[self.rows, self.columns] = scores * self.measured[:, 1]
         return self._features(shade, np.ones_like(scores), 4 * scores, units)
 
-    def _features(self, shade: np.ndarray, signs: np.ndarray, strength: np.ndarray, own: np.ndarray) -> Describe:
+    def _features(self, shade: np.ndarray, signs: np.ndarray, strength: np.ndarray, table: np.ndarray) -> Describe:
         spacings, levels, offsets, _ = self.around
         stack = scratch("levels", (len(spacings) + 1, *shade.shape, _PLANES))
         _spread(shade, self.rows, self.columns, self.tangents, strength, stack[0])
@@ -100,7 +100,7 @@ class Candidates(NamedTuple):
             features = np.empty((len(chosen), _PER_LEVEL * len(spacings) + _PER_PAIR * len(levels)), np.float32)
             _sample(stack, levels, offsets, chosen, self.rows, self.columns, self.tangents, signs, features)
             soften(features)
-            return np.concatenate([own[chosen], features], 1)
+            return np.concatenate([table[chosen], features], 1)
 
         return describe
 
@@ -129,10 +129,10 @@ def _spread(
             planes[row, column, 0] = shade[row, column]
             planes[row, column, 1] = planes[row, column, 2] = planes[row, column, 3] = 0
     for index in range(len(rows)):
-        cosine, sine, own = tangents[index, 0], tangents[index, 1], strength[index]
-        planes[rows[index], columns[index], 1] = own
-        planes[rows[index], columns[index], 2] = own * (cosine * cosine - sine * sine)
-        planes[rows[index], columns[index], 3] = own * (cosine + cosine) * sine
+        cosine, sine, centre = tangents[index, 0], tangents[index, 1], strength[index]
+        planes[rows[index], columns[index], 1] = centre
+        planes[rows[index], columns[index], 2] = centre * (cosine * cosine - sine * sine)
+        planes[rows[index], columns[index], 3] = centre * (cosine + cosine) * sine
 
 
 @kernel
@@ -142,10 +142,10 @@ def _smooth(planes: np.ndarray, spacing: int, smoothed: np.ndarray) -> None:
     line = np.zeros(width + 2 * step, np.float32)
     middle, after = line[step:], line[2 * step :]
     for row in range(height):
-        above, own, below = planes[max(row - spacing, 0)], planes[row], planes[min(row + spacing, height - 1)]
+        above, here, below = planes[max(row - spacing, 0)], planes[row], planes[min(row + spacing, height - 1)]
         target = smoothed[row]
         for at in range(width):
-            middle[at] = above[at] + below[at] + own[at] + own[at]
+            middle[at] = above[at] + below[at] + here[at] + here[at]
         for at in range(width):
             target[at] = (line[at] + after[at] + middle[at] + middle[at]) * np.float32(1 / 16)
 

@@ -38,10 +38,10 @@ def footprint(detector: Detector, engine: str) -> Footprint:
                 each_thread = max(each_thread, _sampling(family, 1) + stacks + 64 * window)
             continue
         families = [_compressed(family, cell) for family in bank.families]
-        shared += sum(own.shared for own in families)
-        building = max(building, *(own.building for own in families))
+        shared += sum(cost.shared for cost in families)
+        building = max(building, *(cost.building for cost in families))
         # A curve's two families respond at once.
-        each_thread = max(each_thread, sum(sorted(own.each_thread for own in families)[-2:]) + 96 * cell**2)
+        each_thread = max(each_thread, sum(sorted(cost.each_thread for cost in families)[-2:]) + 96 * cell**2)
     each_thread += 48 * window  # for centring and filling holes
     for part in (part for part in detector.parts if part.rescores):  # were every pixel a candidate
         each_thread += _MODEL_BYTES * (cell + 4 * part.context.reach) ** 2
@@ -56,12 +56,12 @@ def _sampling(family: Family, step: int) -> int:
 def _compressed(family: Family, cell: int) -> Footprint:
     """As if no kernel could be cropped."""
     shared, responses, work, steps = 0, 0, 0, steps_of(family)
-    parts = len(family.directions) + 4
-    building = _SAMPLE_BYTES * parts * len(steps) + _sampling(family, min(steps))
+    harmonics = len(family.directions) + 4
+    building = _SAMPLE_BYTES * harmonics * len(steps) + _sampling(family, min(steps))
     for step, rank in rank_bounds(family).items():
         size, quadrant = transform_size(cell, step, family.radius // step), (family.radius // step + 1) ** 2
         shared += rank * (3 * size**2 + 4 * quadrant)  # with the spectra for smaller cells
-        building += 8 * parts * steps.count(step) * quadrant
+        building += 8 * harmonics * steps.count(step) * quadrant
         responses += 4 * rank * (size + 2) * (node_count(cell, step) + 16)
         work = max(work, 24 * size**2)
     return Footprint(shared, building, responses + work)
@@ -71,7 +71,7 @@ def rank_bounds(family: Family) -> dict[int, int]:
     """For each step. Scales closer than a third of an octave add next to nothing to the rank."""
     bounds, steps = {}, steps_of(family)
     for step in dict.fromkeys(steps):
-        sigmas = [own[0] for own, at in zip(family.sigmas, steps, strict=True) if at == step]
+        sigmas = [pair[0] for pair, at in zip(family.sigmas, steps, strict=True) if at == step]
         scales = min(len(sigmas), 3 * math.log2(sigmas[0] / sigmas[-1]) + 3)
         bounds[step] = math.ceil(scales * min(len(family.directions), 64)) + 1
     return bounds

@@ -30,8 +30,8 @@ class Matches:
     height: np.ndarray  # signed as the molecule of θ* sees it
 
     @classmethod
-    def joined(cls, parts: "list[Matches]") -> "Matches":
-        return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
+    def joined(cls, groups: "list[Matches]") -> "Matches":
+        return cls(*(np.concatenate([getattr(group, item.name) for group in groups]) for item in fields(cls)))
 
     def take(self, chosen: np.ndarray, down: int = 0, right: int = 0) -> "Matches":
         """Some of them, moved."""

@@ -41,13 +41,13 @@ def _traits(
     vertices: np.ndarray, bounds: np.ndarray, rows: np.ndarray, values: np.ndarray, width: float, edges: bool
 ) -> np.ndarray:
     traits = np.zeros((2 * (len(bounds) - 1), LOG_WIDTH + 1), np.float32)
-    for end, own in enumerate(traits):
-        count = own[VERTICES] = bounds[end // 2 + 1] - bounds[end // 2]
+    for end, row in enumerate(traits):
+        count = row[VERTICES] = bounds[end // 2 + 1] - bounds[end // 2]
         tip, inwards = (bounds[end // 2 + 1] - 1, -1) if end % 2 else (bounds[end // 2], 1)
         for column, skip, span in ((NEAR, _NEAR_SKIP, _NEAR_SPAN), (FAR, _FAR_SKIP, _FAR_SPAN)):
             first = int(min(skip * width, (count - 1) * _MOST_SKIPPED))
             length = min(int(span * width + 0.5), count - 1 - 2 * first) + 1
-            _fit_stretch(vertices, rows, values, tip, tip + inwards * first, inwards, length, width, own[column:])
+            _fit_stretch(vertices, rows, values, tip, tip + inwards * first, inwards, length, width, row[column:])
         weights = height = wide = 0.0
         for step in range(length):
             vertex = tip + inwards * (first + step)
@@ -63,7 +63,7 @@ def _traits(
                 height + measure**2 * own_height,
                 wide + measure**2 * own_width,
             )
-        own[HEIGHT], own[LOG_WIDTH] = height / weights, np.log(wide / weights)
+        row[HEIGHT], row[LOG_WIDTH] = height / weights, np.log(wide / weights)
     return traits
 
 

@@ -84,12 +84,12 @@ def _candidates(
     edges: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     pairs, costs, count, below = np.empty(4 * len(ends), np.int64), np.empty(2 * len(ends)), 0, 0
-    for at, own in enumerate(ends):
+    for at, end in enumerate(ends):
         while below < len(ends) and places[below] < places[at] + 2 * ROW - longest:
             below += 1
         for index, last in ((at + 1, places[at] + longest), (below, places[at] + 2 * ROW + longest)):
             while index < len(ends) and places[index] <= last:
-                first, second, index = min(own, ends[index]), max(own, ends[index]), index + 1
+                first, second, index = min(end, ends[index]), max(end, ends[index]), index + 1
                 down, right = float(ys[second] - ys[first]), float(xs[second] - xs[first])
                 junctions = int(at_junction[first]) + int(at_junction[second])
                 if down**2 + right**2 > (longest if junctions == 2 else max_gap) ** 2:
@@ -172,12 +172,12 @@ def _match(pairs: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:
         for index, cost in enumerate(costs):
             first, second = pairs[index, 0], pairs[index, 1]
             if partners[first] == UNLINKED and partners[second] == UNLINKED:
-                for own, other in ((first, second), (second, first)):
-                    if cost < least[own] or (cost == least[own] and other < best[own]):
-                        best[own], least[own] = other, cost
-        for own, other in enumerate(best):
-            if other != UNLINKED and best[other] == own:
-                partners[own] = other
+                for end, other in ((first, second), (second, first)):
+                    if cost < least[end] or (cost == least[end] and other < best[end]):
+                        best[end], least[end] = other, cost
+        for end, other in enumerate(best):
+            if other != UNLINKED and best[other] == end:
+                partners[end] = other
     return partners
 
 

@@ -80,12 +80,12 @@ def _link_curves(
     anchors = np.full((len(pixels), 2), NO_ANCHOR, np.int64)
     cluster = np.empty((2 * _CLUSTER_STEPS + 1) ** 2, np.int64)
     for index, pixel in enumerate(pixels):
-        own, anchored = _links(states, steps, table, pixel), 0
-        if states[pixel] == SPUR or _is_junction(own):
+        links_here, anchored = _links(states, steps, table, pixel), 0
+        if states[pixel] == SPUR or _is_junction(links_here):
             kinds[index] = SPUR_KIND if states[pixel] == SPUR else JUNCTION_KIND
             continue
         for bit in range(8):
-            if not own >> bit & 1:
+            if not links_here >> bit & 1:
                 continue
             neighbour = pixel + steps[bit]
             if _is_junction(_links(states, steps, table, neighbour)):

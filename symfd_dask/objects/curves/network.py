@@ -56,11 +56,11 @@ def follow_fibres(workspace: Workspace, band: int) -> None:
 def _spans(names: np.ndarray) -> list[tuple[int, int]]:
     """The first and last of each cluster of ascending names, which tell what curves a rectangle has ends of."""
     clusters = np.split(names, np.flatnonzero(np.diff(names) > _NAMES_APART) + 1)
-    return [(own[0], own[-1]) for own in clusters if len(own)]
+    return [(cluster[0], cluster[-1]) for cluster in clusters if len(cluster)]
 
 
-def _follow(ends: Columns, own: np.ndarray, workspace: Workspace) -> tuple[list[_Joinable], Columns, Columns]:
-    """Link the `own` ends. Returns them as members of fibres and networks, their columns, and the nodes."""
+def _follow(ends: Columns, inside: np.ndarray, workspace: Workspace) -> tuple[list[_Joinable], Columns, Columns]:
+    """Link the ends `inside`. Returns them as members of fibres and networks, their columns, and the nodes."""
     settings, sums = workspace.settings, ends.pop("sums")
     names, loops = ends["name"], ends["kind"] == LOOP_KIND
     ys = ends["y"] + ends["plane"] * (workspace.tiling.shape[-2] + reach(settings))  # planes lie far apart
@@ -76,23 +76,23 @@ def _follow(ends: Columns, own: np.ndarray, workspace: Workspace) -> tuple[list[
     partners = np.arange(len(names))  # an end without one is its own
     partners[others[found != UNLINKED]] = others[found[found != UNLINKED]]
 
-    partners, ends = partners[own], taken(ends, own)
-    linked, members = partners != own, np.arange(len(own))
+    partners, ends = partners[inside], taken(ends, inside)
+    linked, members = partners != inside, np.arange(len(inside))
     keys = np.concatenate([
-        np.column_stack([members, names[own] & ~1]),
-        np.column_stack([members, names[np.minimum(own, partners)] | 1 << 62])[linked],
+        np.column_stack([members, names[inside] & ~1]),
+        np.column_stack([members, names[np.minimum(inside, partners)] | 1 << 62])[linked],
     ])  # fmt: skip
     places = ys * ROW + xs
-    node_of, firsts, nodes = _nodes(ends, places[own], places[own] != places[partners])
+    node_of, firsts, nodes = _nodes(ends, places[inside], places[inside] != places[partners])
     fibres = Members(
-        with_links(sums, ys[partners] - ys[own], xs[partners] - xs[own], settings),
-        extremes(ends["plane"], ends["y"], ends["x"], ~linked & ~loops[own]),
+        with_links(sums, ys[partners] - ys[inside], xs[partners] - xs[inside], settings),
+        extremes(ends["plane"], ends["y"], ends["x"], ~linked & ~loops[inside]),
         keys,
     )
-    networks = Members(np.empty((len(own), 0)), np.empty((len(own), 0), np.int64), keys)
+    networks = Members(np.empty((len(inside), 0)), np.empty((len(inside), 0), np.int64), keys)
     at_nodes = members[node_of != _NO_NODE]
     together = np.column_stack([at_nodes, firsts[node_of[at_nodes]]])
-    columns = {"name": names[own], "partner": np.where(linked, names[partners], UNLINKED), "node": node_of}
+    columns = {"name": names[inside], "partner": np.where(linked, names[partners], UNLINKED), "node": node_of}
     return [(fibres, None), (networks, together)], columns, nodes | {"end": firsts}
 
 
@@ -110,7 +110,7 @@ def _nodes(ends: Columns, places: np.ndarray, bridged: np.ndarray) -> tuple[np.n
 def join_fibres(level: int, workspace: Workspace, node: int) -> None:
     below = [workspace.load(f"rising-{level - 1}-{child}") for child in workspace.bands.below(level, node)]
     children = [
-        [Members(*(own[f"{kind} {field}"] for field in Members._fields)) for kind in _SETS] for own in below
+        [Members(*(child[f"{kind} {field}"] for field in Members._fields)) for kind in _SETS] for child in below
     ]
     _close(workspace, level, node, children, [], {})
 
@@ -123,8 +123,8 @@ def _connect(
     Returns how many of each kind are closed, and what is open.
     """
     counts, rising = [], []
-    for kind, own in zip(_SETS, members, strict=True):
-        columns[kind], closed, still_open = connect(*own)
+    for kind, group in zip(_SETS, members, strict=True):
+        columns[kind], closed, still_open = connect(*group)
         counts.append(len(closed.sums))
         rising.append(still_open)
         if kind == "fibre" and len(closed.sums):
@@ -142,9 +142,9 @@ def _close(
 ) -> None:
     """Join what some children or rectangles have left open. `counts` are of what each rectangle has closed."""
     by_kind = list(zip(*(children or [_no_members(workspace.settings)]), strict=True))
-    for kind, own in zip(_SETS, by_kind, strict=True):
-        columns[f"{kind} starts"] = np.cumsum([0, *(len(child.sums) for child in own)])
-    joined: list[_Joinable] = [(Members.joined(list(own)), None) for own in by_kind]
+    for kind, group in zip(_SETS, by_kind, strict=True):
+        columns[f"{kind} starts"] = np.cumsum([0, *(len(child.sums) for child in group)])
+    joined: list[_Joinable] = [(Members.joined(list(group)), None) for group in by_kind]
     closed, rising = _connect(workspace, f"{level}-{node}-{len(counts)}", joined, columns)
     columns["before"] = np.cumsum([[0, 0, 0], *counts, [*closed, 0]], 0)
     workspace.save(f"sets-{level}-{node}", columns)
@@ -152,8 +152,8 @@ def _close(
         f"rising-{level}-{node}",
         {
             f"{kind} {field}": values
-            for kind, own in zip(_SETS, rising, strict=True)
-            for field, values in own._asdict().items()
+            for kind, group in zip(_SETS, rising, strict=True)
+            for field, values in group._asdict().items()
         },
     )
     workspace.save(f"counts-{level}-{node}", {"counts": columns["before"][-1]})
@@ -203,11 +203,11 @@ class _Ids:
         before, after = self.span(0, band, of)[0] + self.sets(0, band)["before"][number : number + 2, of]
         ids, rising, child = before + 1 + sets, np.arange(len(ends)), number
         for level, node in self._bands.above(band):
-            is_open, own = sets >= after - before, self.sets(level, node)
+            is_open, joined = sets >= after - before, self.sets(level, node)
             rising, members = rising[is_open], sets[is_open] - (after - before)
             first = self._bands.below(level, node).start if level else 0
-            sets = own[_SETS[of]][members + own[f"{_SETS[of]} starts"][child - first]]
-            before, after = self.span(level, node, of)[0] + own["before"][-2:, of]
+            sets = joined[_SETS[of]][members + joined[f"{_SETS[of]} starts"][child - first]]
+            before, after = self.span(level, node, of)[0] + joined["before"][-2:, of]
             ids[rising], child = before + 1 + sets, node
         return ids
 
@@ -245,7 +245,7 @@ def store_curves(workspace: Workspace, band: int) -> None:
             first, stop = (band << BAND_SHIFT) + 2 * (span[:, CURVES] - numbering.starts[band, CURVES])
             fibre, network, node, following = ids.of_ends(homes, first, stop)
             values = fibre[::2], network[::2], node[::2], node[1::2], following[::2], following[1::2]
-            gained = {column: own.copy() for column, own in zip(_GAINED, values, strict=True)}
+            gained = {column: ids_of_ends.copy() for column, ids_of_ends in zip(_GAINED, values, strict=True)}
             curves = renumbered(workspace.load(f"{name}.curves"), before[CURVES]) | gained
             workspace.write_table("curves", curves, int(before[CURVES]))
     for number, first in ids.filled(0, band, _NODES):

@@ -34,7 +34,7 @@ class Sender:
     def add(self, row: int, ends: Columns) -> None:
         """`row` is the partition's row of tiles."""
         self._waiting.append(ends | {"plane": np.full(len(ends["y"]), row // self._workspace.tiling.down)})
-        if sum(len(own["y"]) for own in self._waiting) >= _BATCH_ENDS:
+        if sum(len(ends_of_one["y"]) for ends_of_one in self._waiting) >= _BATCH_ENDS:
             self._send()
 
     def close(self) -> None:
@@ -59,8 +59,8 @@ class Sender:
         self._homes.append(np.flatnonzero(np.bincount(homes)))
         for other in range(first.min(initial=self._band), last.max(initial=self._band) + 1):
             if len(near := np.flatnonzero((first <= other) & (other <= last))):
-                workspace.save(f"batch-{other}-{batch}", own := taken(ends, near))
-                cells, counts = np.unique(own["row"] << 32 | own["x"] // _STRIP, return_counts=True)
+                workspace.save(f"batch-{other}-{batch}", batched := taken(ends, near))
+                cells, counts = np.unique(batched["row"] << 32 | batched["x"] // _STRIP, return_counts=True)
                 listed = np.column_stack([np.full(len(cells), batch), *np.divmod(cells, 1 << 32), counts])
                 self._cells.setdefault(other, []).append(listed)
 
@@ -76,8 +76,8 @@ class Rectangle(NamedTuple):
         tiling, margin, pieces = workspace.tiling, reach(workspace.settings), []
         for batch in self.batches:
             ends = workspace.load(f"batch-{band}-{batch}")
-            ends["own"] = _within(ends["row"], self.rows) & _within(ends["x"] // _STRIP, self.strips)
-            sums = ends.pop("sums")[ends["own"]]
+            ends["inside"] = _within(ends["row"], self.rows) & _within(ends["x"] // _STRIP, self.strips)
+            sums = ends.pop("sums")[ends["inside"]]
             ys = ends["plane"] * tiling.down * tiling.sides[0] + ends["y"]
             wanted = _within(
                 ys, range(self.rows.start * tiling.sides[0], self.rows.stop * tiling.sides[0]), margin
@@ -85,7 +85,7 @@ class Rectangle(NamedTuple):
             wanted &= _within(ends["x"], range(self.strips.start * _STRIP, self.strips.stop * _STRIP), margin)
             pieces.append(taken(ends, np.flatnonzero(wanted)) | {"sums": sums})
         ends = joined_columns(pieces)
-        return ends, np.flatnonzero(ends.pop("own"))
+        return ends, np.flatnonzero(ends.pop("inside"))
 
 
 def rectangles_of(workspace: Workspace, band: int) -> list[Rectangle]:
@@ -123,6 +123,6 @@ def _cut(own_rows: range, rows: np.ndarray, strips: np.ndarray, counts: np.ndarr
         by_strip = np.bincount(strips[rows == row], counts[rows == row])
         filled = np.flatnonzero(by_strip)
         shares = (np.cumsum(by_strip) - by_strip)[filled] // _RECTANGLE_ENDS
-        for own in filter(len, np.split(filled, np.flatnonzero(np.diff(shares)) + 1)):
-            rectangles.append((range(row, row + 1), range(own[0], own[-1] + 1)))
+        for strips_of_one in filter(len, np.split(filled, np.flatnonzero(np.diff(shares)) + 1)):
+            rectangles.append((range(row, row + 1), range(strips_of_one[0], strips_of_one[-1] + 1)))
     return rectangles

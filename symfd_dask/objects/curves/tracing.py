@@ -53,7 +53,7 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
         "kind": kinds,
     }
 
-    (start_y, end_y), (start_x, end_x) = (part.T.astype(np.int32) for part in np.divmod(ends, ROW))
+    (start_y, end_y), (start_x, end_x) = (axis.T.astype(np.int32) for axis in np.divmod(ends, ROW))
     chord = np.hypot(end_y - start_y, end_x - start_x)
     curves = {
         "curve": ids,

@@ -105,7 +105,7 @@ def _cgroups(controller: str) -> Iterator[Path]:
                 relative = Path(group.lstrip("/"))
                 # A shared mount may list its controllers in another order, but each one's name links to it.
                 for mount in {controllers, controller if controllers else ""}:
-                    yield from (CGROUP_ROOT / mount / part for part in (relative, *relative.parents))
+                    yield from (CGROUP_ROOT / mount / folder for folder in (relative, *relative.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:

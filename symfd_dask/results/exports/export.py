@@ -32,24 +32,24 @@ def format_of(location: str, formats: dict[tuple[str, ...], str]) -> str:
 def export_data(
     results: dict[str, Result], merged: bool, location: str, kind: str, table: str | None, outlines: bool
 ) -> None:
-    stores, first = {name: own.store for name, own in results.items()}, next(iter(results.values()))
+    stores, first = {name: result.store for name, result in results.items()}, next(iter(results.values()))
     if kind.endswith("tiff"):
         first.require_maps()
     elif len({store.manifest.feature == "blobs" for store in stores.values()}) > 1:
         raise InputError("Some of the results have blobs and some have curves, which make no one table.")
     else:
-        [table] = {_chosen_table(own, table, kind) for own in results.values()}
+        [table] = {_chosen_table(result, table, kind) for result in results.values()}
     with output_file(location) as partial:
         if table is None:
             write_tiff(first.store.maps, first.store.map_names, partial, kind == "ome-tiff")
         elif kind == "geojson":
             write_features(object_features(first.store, table, outlines), first.store.placement, partial)
         else:
-            parts = merged_frames(stores, table) if merged else named_frames(first.store, table)
+            frames = merged_frames(stores, table) if merged else named_frames(first.store, table)
             if kind == "csv":
-                write_csv(parts, partial, stores if merged else ())
+                write_csv(frames, partial, stores if merged else ())
             else:
-                write_parquet(parts, partial)
+                write_parquet(frames, partial)
 
 
 def _chosen_table(result: Result, asked: str | None, kind: str) -> str:

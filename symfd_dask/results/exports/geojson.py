@@ -52,14 +52,14 @@ def _anticlockwise(ring: np.ndarray) -> np.ndarray:
     return ring if np.dot(x[:-1], y[1:]) >= np.dot(x[1:], y[:-1]) else ring[::-1]
 
 
-def polygons(place: Placement, parts: list[list[np.ndarray]]) -> Json:
+def polygons(place: Placement, rings_of_each: list[list[np.ndarray]]) -> Json:
     """Each part has an outline and then its holes, as rows of (y, x) in full-resolution pixels."""
 
     def closed(ring: np.ndarray, is_hole: bool) -> list[Any]:
         ring = ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]])
         return _anticlockwise(positions(place, *ring.T))[:: -1 if is_hole else 1].tolist()
 
-    coordinates = [[closed(ring, number > 0) for number, ring in enumerate(rings)] for rings in parts]
+    coordinates = [[closed(ring, number > 0) for number, ring in enumerate(rings)] for rings in rings_of_each]
     if len(coordinates) == 1:
         return {"type": "Polygon", "coordinates": coordinates[0]}
     return {"type": "MultiPolygon", "coordinates": coordinates}

@@ -45,9 +45,9 @@ class HeatMap:
                 "label": name,
                 "color": "FFFFFF",
                 "active": not index,
-                "window": dict(zip(("start", "end", "min", "max"), own * 2, strict=True)),
+                "window": dict(zip(("start", "end", "min", "max"), limits * 2, strict=True)),
             }
-            for index, (name, own) in enumerate(zip(self.names, ranges, strict=True))
+            for index, (name, limits) in enumerate(zip(self.names, ranges, strict=True))
         ]
         write_group(folder, 2, pyramid.metadata("summary", "none") | {"omero": {"channels": channels}})
 

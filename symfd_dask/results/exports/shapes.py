@@ -52,8 +52,8 @@ def _outlines(store: Store) -> _Shapes:
         )
         plane, first = tuple(int(frame[axis].iloc[0]) for axis in place.plane_axes), int(frame["blob"].iloc[0])
         runs = Runs.of(store.labels["outlines"].read(0, plane, (window[0], window[1]), 0))
-        own = runs.take((runs.owners >= first) & (runs.owners < first + len(frame)))
-        geometries = dict(zip(*own.polygons((window[0].start, window[1].start)), strict=True))
+        inside = runs.take((runs.owners >= first) & (runs.owners < first + len(frame)))
+        geometries = dict(zip(*inside.polygons((window[0].start, window[1].start)), strict=True))
         for row in at_full_resolution(frame, place).to_dict("records"):
             if row["blob"] in geometries:
                 yield row, area(place, geometries[row["blob"]])
@@ -71,24 +71,26 @@ def _curves(store: Store) -> Iterator[tuple[Json, np.ndarray]]:
 
 def _fibres(store: Store) -> _Shapes:
     """A fibre's curves are held until the last of them has come."""
-    starts, held = store.table("fibres").parts(), dict[int, dict[int, tuple[Json, np.ndarray]]]()
+    starts, held = store.table("fibres").partitions(), dict[int, dict[int, tuple[Json, np.ndarray]]]()
 
     @lru_cache(8)
-    def columns(part: int) -> dict[str, np.ndarray]:
-        return from_frame(at_full_resolution(store.table("fibres").frame(starts[part]), store.placement))
+    def columns(partition: int) -> dict[str, np.ndarray]:
+        return from_frame(at_full_resolution(store.table("fibres").frame(starts[partition]), store.placement))
 
     for curve, vertices in _curves(store):
-        fibre, part = curve["fibre"], bisect_right(starts, curve["fibre"] - 1) - 1
+        fibre, partition = curve["fibre"], bisect_right(starts, curve["fibre"] - 1) - 1
         held.setdefault(fibre, {})[curve["curve"]] = curve, vertices
-        if len(held[fibre]) == columns(part)["curves"][fibre - 1 - starts[part]]:
-            row = {name: values[fibre - 1 - starts[part]].item() for name, values in columns(part).items()}
+        if len(held[fibre]) == columns(partition)["curves"][fibre - 1 - starts[partition]]:
+            row = {
+                name: values[fibre - 1 - starts[partition]].item() for name, values in columns(partition).items()
+            }
             yield row, line(store.placement, _joined(held.pop(fibre)))
 
 
 def _joined(curves: dict[int, tuple[Json, np.ndarray]]) -> np.ndarray:
     free = (
-        sign * own
-        for own, (row, _) in curves.items()
+        sign * curve_id
+        for curve_id, (row, _) in curves.items()
         for sign, end in ((1, "start"), (-1, "end"))
         if not row[f"{end}_next"]
     )

@@ -73,8 +73,8 @@ def _features(table: pd.DataFrame, summary: Summary, polygons: Polygons) -> Iter
         for number, geometry in zip(rows.tolist(), geometries, strict=True):
             pieces.setdefault(number, []).append(geometry)
     for number, values in enumerate(table.itertuples(index=False, name=None)):
-        if own := pieces.pop(number, None):
+        if found := pieces.pop(number, None):
             row = dict(zip(names, values, strict=True))
-            whole = own[0] if len(own) == 1 else shapely.union_all(own).simplify(0)
+            whole = found[0] if len(found) == 1 else shapely.union_all(found).simplify(0)
             geometry = area(summary.store.placement, whole)
             yield feature(summary.store, row, geometry, {"objectType": kind, "name": row["region"]})

@@ -1,4 +1,4 @@
-"""Tables as CSV or Parquet, a part at a time."""
+"""Tables as CSV or Parquet, a partition at a time."""
 
 from collections.abc import Iterable, Iterator
 
@@ -48,11 +48,11 @@ def with_twins(frame: pd.DataFrame, columns: Iterable[str], store: Store) -> pd.
     if is_oblong(store.placement.pixel_size):
         return frame
     plain = {name: name.removesuffix("_physical") for name in columns if name not in frame}
-    return frame.assign(**{name: frame[own] for name, own in plain.items() if own in frame})
+    return frame.assign(**{name: frame[column] for name, column in plain.items() if column in frame})
 
 
-def write_parquet(parts: Iterable[pd.DataFrame], path: str) -> None:
-    tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in parts)
+def write_parquet(frames: Iterable[pd.DataFrame], path: str) -> None:
+    tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
     first = next(tables)
     with pq.ParquetWriter(path, first.schema) as writer:
         writer.write_table(first)

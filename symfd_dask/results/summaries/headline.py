@@ -12,7 +12,9 @@ def headline_columns(table: pd.DataFrame) -> pd.DataFrame:
     density = "count_density" if table["total_length"].isna().all() else "length_density"
     for name in ("area", "count", "fibres", density, "width_median", "alignment"):
         twins = [
-            own for own in table if re.fullmatch(rf"{name}(_per)?(_u?m2?)?", own) and table[own].notna().any()
+            column
+            for column in table
+            if re.fullmatch(rf"{name}(_per)?(_u?m2?)?", column) and table[column].notna().any()
         ]
         shown = shown.assign(**{column: table[column] for column in twins[-1:]})
     return shown

@@ -121,9 +121,9 @@ class Summary:
         for first in range(0, self.survey.rows if name in self._totals else 0, _ROWS_AT_ONCE):
             histogram = self.histogram(name)[first : first + _ROWS_AT_ONCE]
             below, rows = np.cumsum(histogram, 1), np.arange(len(histogram))
-            for own, share in zip(found, _QUANTILES.values(), strict=True):
+            for quantiles, share in zip(found, _QUANTILES.values(), strict=True):
                 wanted = share * below[:, -1]
                 at = (below < wanted[:, None]).sum(1)
                 short = (below[rows, at] - wanted) / histogram[rows, at]
-                own[first : first + len(rows)] = edges[at + 1] - short * (edges[at + 1] - edges[at])
+                quantiles[first : first + len(rows)] = edges[at + 1] - short * (edges[at + 1] - edges[at])
         return {column.format(label): values * factor for label, values in zip(_QUANTILES, found, strict=True)}

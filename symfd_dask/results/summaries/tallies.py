@@ -86,8 +86,8 @@ class Survey:
         zones, polygons = self._analysed(tile).polygons(tile.corner)
         return self.zones.rows_of(tile.plane, zones), polygons
 
-    def of_part(self, table: str, part: int) -> list[Tally]:
-        columns = self.store.table(table).columns(part)
+    def of_partition(self, table: str, partition: int) -> list[Tally]:
+        columns = self.store.table(table).columns(partition)
         if not len(columns["y"]):
             return []
         if table == "fibres":
@@ -110,11 +110,11 @@ class Survey:
             return self._of_curves(columns)
         else:
             weights = np.ones(len(columns["y"]))
-            own, physical = (
+            in_pixels, physical = (
                 np.exp(2j * columns[name]) if name in columns else None
                 for name in ("orientation", "orientation_physical" if self.oblong else "orientation")
             )
-            spreads = _Spread(weights, own), _Spread(weights, physical)
+            spreads = _Spread(weights, in_pixels), _Spread(weights, physical)
             return self._tallied(columns, columns["y"], columns["x"], {"count": weights}, spreads)
         return self._tallied(columns, columns["y"], columns["x"], sums)
 
@@ -162,15 +162,15 @@ class Survey:
         """With `spreads`, in pixels and on the specimen, also the items' directions and widths."""
         histograms: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # each item's share of the range, and its weight
         if spreads:
-            own, physical = spreads
+            in_pixels, physical = spreads
             if "width" in columns:
-                histograms["widths"] = self._width_shares(columns["width"]), own.weights
+                histograms["widths"] = self._width_shares(columns["width"]), in_pixels.weights
             if "width" in columns and not self.square:
                 histograms["physical widths"] = (
                     self._width_shares(self._physical(columns, "width")),
                     physical.weights,
                 )
-            for prefix, axial in (("", own.axial), ("physical ", physical.axial if self.oblong else None)):
+            for prefix, axial in (("", in_pixels.axial), ("physical ", physical.axial if self.oblong else None)):
                 if axial is not None:
                     sums = sums | {
                         f"{prefix}cosine": np.nan_to_num(axial.real),
@@ -211,12 +211,15 @@ class Survey:
         place = (*(columns[axis] for axis in axes), ys // tiling.sides[0], xs // tiling.sides[1])
         tiles = np.ravel_multi_index(place, tiling.grid)
         order = np.argsort(tiles, kind="stable")
-        for own in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
-            plane, top, left = tiling[int(tiles[own[0]])].plane, int(ys[own].min()), int(xs[own].min())
-            window = slice(top, int(ys[own].max()) + 1), slice(left, int(xs[own].max()) + 1)
+        for group in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
+            plane, top, left = tiling[int(tiles[group[0]])].plane, int(ys[group].min()), int(xs[group].min())
+            window = slice(top, int(ys[group].max()) + 1), slice(left, int(xs[group].max()) + 1)
             runs = self.zones.runs(plane, window)
-            (zones, local), (holders, items) = _numbered(runs.owners), runs.holding(ys[own] - top, xs[own] - left)
-            yield plane, own[items], local[holders], zones
+            (zones, local), (holders, items) = (
+                _numbered(runs.owners),
+                runs.holding(ys[group] - top, xs[group] - left),
+            )
+            yield plane, group[items], local[holders], zones
 
 
 def _numbered(owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -227,5 +230,5 @@ def _numbered(owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sparse(name: str, totals: np.ndarray, rows: np.ndarray, bins: int) -> Tally:
-    local, own = np.divmod(filled := np.flatnonzero(totals), bins)
-    return Tally(name, rows[local] * bins + own, np.rint(totals[filled] * UNIT).astype(np.int64))
+    local, bin_of = np.divmod(filled := np.flatnonzero(totals), bins)
+    return Tally(name, rows[local] * bins + bin_of, np.rint(totals[filled] * UNIT).astype(np.int64))

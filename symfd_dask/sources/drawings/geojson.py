@@ -59,26 +59,26 @@ class _Reader:
                 self.read(item, inherited)
         if not isinstance(node, dict):
             return
-        properties = own if isinstance(own := node.get("properties"), dict) else inherited
+        properties = stated if isinstance(stated := node.get("properties"), dict) else inherited
         geometry = (self._nuclei and node.get("nucleusGeometry")) or node.get("geometry") or node
         attributes = read_attributes(properties, node.get("id"), self._count + 1)
-        for part in _geometries(geometry):
+        for member in _geometries(geometry):
             self._count += 1
-            self.from_qupath |= bool(attributes.object_type) or "plane" in part
-            plane, detected = _plane(part.get("plane"), self._name), attributes.object_type == "detection"
-            for rings in self._parts(part):
+            self.from_qupath |= bool(attributes.object_type) or "plane" in member
+            plane, detected = _plane(member.get("plane"), self._name), attributes.object_type == "detection"
+            for rings in self._parts(member):
                 self.shapes.append(Shape(rings, self.kind, plane, *attributes[:3], detected))
         self.read([node.get("features"), node.get("root")], properties)
-        self.read(attributes.children if properties is own else None, {})
+        self.read(attributes.children if properties is stated else None, {})
 
     def _parts(self, geometry: dict[str, Any]) -> Iterator[list[np.ndarray]]:
         named = str(geometry.get("type")).strip().lower()
         if not (kind := _KINDS.get(named.removeprefix("multi"))):
             return
         self.kind = kind
-        for part in geometry["coordinates"] if named.startswith("multi") else [geometry["coordinates"]]:
-            if part is not None and len(part):
-                rings = {"polygon": part, "line": [part], "point": [[part]]}[kind]
+        for member in geometry["coordinates"] if named.startswith("multi") else [geometry["coordinates"]]:
+            if member is not None and len(member):
+                rings = {"polygon": member, "line": [member], "point": [[member]]}[kind]
                 yield [_ring(ring, 3 if kind == "polygon" else 1) for ring in rings]
 
 
@@ -87,8 +87,8 @@ def _geometries(node: Any) -> Iterator[dict[str, Any]]:
         return
     if "coordinates" in node:
         yield node
-    for part in node.get("geometries") or ():
-        yield from _geometries(part | {"plane": node["plane"]} if "plane" in node else part)
+    for member in node.get("geometries") or ():
+        yield from _geometries(member | {"plane": node["plane"]} if "plane" in node else member)
 
 
 def _ring(points: Any, least: int) -> np.ndarray:

@@ -27,10 +27,10 @@ def read_shapefiles(files: dict[str, bytes], name: str, kinds: tuple[str, ...]) 
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for stem in stems:
-            own = {file[-4:].lower(): part for file, part in files.items() if file[:-4] == stem}
-            if lacking := [suffix for suffix in SHAPEFILE_PARTS[:3] if suffix not in own]:
+            members = {file[-4:].lower(): content for file, content in files.items() if file[:-4] == stem}
+            if lacking := [suffix for suffix in SHAPEFILE_PARTS[:3] if suffix not in members]:
                 raise InputError(f"{name} is a shapefile that lacks its {lacking[0]}. Copy all of its files.")
-            for suffix, part in own.items():
+            for suffix, part in members.items():
                 archive.writestr(stem.replace("/", "_") + suffix, part)
     return read_layers(content.getvalue(), name, "shapefile", kinds)
 
@@ -44,15 +44,19 @@ def read_layers(source: str | bytes, name: str, what: str, kinds: tuple[str, ...
     with parsing(f"The {what} {name}"), warnings.catch_warnings(action="ignore"):  # of names, and of Z and M
         listed = [layer for layer, geometry in pyogrio.list_layers(source) if geometry]
         layers = {layer: _read_layer(source, layer, name) for layer in listed}
-    used = {layer: own for layer, own in layers.items() if any(drawn.kind in kinds for drawn in own.shapes)}
+    used = {
+        layer: drawing for layer, drawing in layers.items() if any(drawn.kind in kinds for drawn in drawing.shapes)
+    }
     if not used:
         raise InputError(f"{name} is a {what} that has no {' or '.join(f'{kind}s' for kind in kinds)}.")
-    if len({own.system for own in used.values()}) > 1:
+    if len({drawing.system for drawing in used.values()}) > 1:
         raise InputError(f"{name} has layers in different coordinate systems: {', '.join(used)}. Save one alone.")
     if len(used) > 1:
         warnings.warn(f"{name} has several layers, and all count: {', '.join(used)}.", stacklevel=2)
     first = next(iter(used.values()))
-    return Drawing(name, [drawn for own in used.values() for drawn in own.shapes], first.system, first.program)
+    return Drawing(
+        name, [drawn for drawing in used.values() for drawn in drawing.shapes], first.system, first.program
+    )
 
 
 def _read_layer(source: str | bytes, layer: str, name: str) -> Drawing:

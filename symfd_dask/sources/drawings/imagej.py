@@ -25,12 +25,12 @@ def read_rois(files: dict[str, bytes], name: str) -> Drawing:
     for file, content in files.items():
         with parsing(f"The ImageJ ROI {name}"):
             roi = ImagejRoi.frombytes(content)
-            parts = [] if roi.subtype in _LETTERING else list(_parts(roi))
+            members = [] if roi.subtype in _LETTERING else list(_parts(roi))
         splines += bool(roi.options & ROI_OPTIONS.SPLINE_FIT)
-        own = roi.name or os.path.splitext(os.path.basename(file))[0]
+        title = roi.name or os.path.splitext(os.path.basename(file))[0]
         position = max(roi.t_position, 0), max(roi.z_position, 0), max(roi.position, 0)
-        texts = (own.strip().lower(), f"group {roi.group}")
-        shapes += [Shape(rings, kind, name=own, texts=texts, position=position) for kind, rings in parts]
+        texts = (title.strip().lower(), f"group {roi.group}")
+        shapes += [Shape(rings, kind, name=title, texts=texts, position=position) for kind, rings in members]
     if splines:
         warnings.warn(
             f"{name} has {splines} fitted splines, whose handles are joined by straight lines. To keep the "
@@ -47,7 +47,7 @@ def _parts(roi: ImagejRoi) -> Iterator[tuple[str, list[np.ndarray]]]:
             shapely.make_valid(shapely.Polygon(ring)) for ring in _rings(roi.multi_coordinates) if len(ring) > 2
         )
         whole = reduce(shapely.symmetric_difference, areas, shapely.Polygon())
-        yield from (part for part in parts_of(whole) if part[0] == "polygon")
+        yield from (member for member in parts_of(whole) if member[0] == "polygon")
         return
     if roi.roitype in (ROI_TYPE.RECT, ROI_TYPE.OVAL):
         yield "polygon", [_rounded_box(roi)]

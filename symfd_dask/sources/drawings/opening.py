@@ -77,12 +77,16 @@ def _from_files(
     """What a file holds or, for a shapefile, what lies beside it. `content` is its own."""
     if any(file.lower().endswith(".shp") for file in files):
         return read_shapefiles(files, name, kinds)
-    if rois := {file: own for file, own in files.items() if own.startswith(_ROI) or file.lower().endswith(".roi")}:
+    if rois := {
+        file: content
+        for file, content in files.items()
+        if content.startswith(_ROI) or file.lower().endswith(".roi")
+    }:
         from symfd_dask.sources.drawings.imagej import read_rois
 
         return read_rois(rois, name)
     if content.startswith(b"PK\3\4"):
-        wanted = {file: own for file, own in files.items() if file.lower().endswith(("json", ".gpkg"))}
+        wanted = {file: content for file, content in files.items() if file.lower().endswith(("json", ".gpkg"))}
         if len(wanted) > 1:
             raise InputError(f"{name} is a zip file with {len(wanted)} GeoJSON files; it must have one.")
         files = wanted or files

@@ -83,12 +83,12 @@ def _on_imagej_planes(shapes: list[Shape], name: str, placement: Placement, shap
             placed.append(drawn)
             continue
         if frame or depth:
-            own = [plane for plane in planes if frame in (0, plane[0] + 1) and depth in (0, plane[1] + 1)]
+            chosen = [plane for plane in planes if frame in (0, plane[0] + 1) and depth in (0, plane[1] + 1)]
         else:
-            own = planes[number - 1 : number]
-        if not own:
+            chosen = planes[number - 1 : number]
+        if not chosen:
             raise InputError(f"{name} has the ROI {drawn.name!r} on a slice or frame that the image lacks.")
-        placed += [replace(drawn, plane=plane) for plane in own]
+        placed += [replace(drawn, plane=plane) for plane in chosen]
     return placed
 
 
@@ -184,10 +184,10 @@ def _from_map(shapes: list[Shape], system: str | None, place: Georeference, shap
         systems = projections.parse_system(system), projections.require_system(place)
 
     # A map's longitudes may run on past 180°, as from 0 to 360.
-    own = projections.system_of(place)
+    ours = projections.system_of(place)
     corners = place.to_map(np.array([0, 0, shape[0], shape[0]]), np.array([0, shape[1]] * 2))[0]
     beyond = {360: corners.max() > 180, -360: corners.min() < -180}
-    turns = [0, *(turn for turn, needed in beyond.items() if needed and own is not None and own.is_geographic)]
+    turns = [0, *(turn for turn, needed in beyond.items() if needed and ours is not None and ours.is_geographic)]
 
     def placed(ring: np.ndarray, turn: int, closed: bool) -> np.ndarray:
         x, y = ring.T

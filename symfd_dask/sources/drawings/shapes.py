@@ -41,8 +41,8 @@ def parts_of(geometry: Any) -> Iterator[tuple[str, list[np.ndarray]]]:
     if geometry is None or geometry.is_empty:
         return
     if geometry.geom_type not in _KINDS:
-        for part in geometry.geoms:
-            yield from parts_of(part)
+        for member in geometry.geoms:
+            yield from parts_of(member)
         return
     rings = shapely.get_rings(geometry) if geometry.geom_type == "Polygon" else [geometry]
     yield _KINDS[geometry.geom_type], [shapely.get_coordinates(ring) for ring in rings]

@@ -117,8 +117,8 @@ class Series:
 
     def index(self, plane: Plane, channel: Any, rows: slice, columns: slice) -> tuple[Any, ...]:
         """An index along the series' own axes."""
-        parts = dict(zip(self.plane_axes, plane, strict=True)) | {"c": channel, "y": rows, "x": columns}
-        return tuple(parts[axis] for axis in self.axes)
+        indices = dict(zip(self.plane_axes, plane, strict=True)) | {"c": channel, "y": rows, "x": columns}
+        return tuple(indices[axis] for axis in self.axes)
 
 
 class Container:

@@ -17,7 +17,7 @@ from symfd_dask.sources.formats.container import Container, Level, Series, damag
 from symfd_dask.sources.formats.raw import RawFile
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps
 from symfd_dask.sources.formats.slides import SlideContainer
-from symfd_dask.tiling import Plane, Window, overlap, within
+from symfd_dask.tiling import Plane, Window, overlap, shape_of, within
 
 _SLIDE = "1.2.840.10008.5.1.4.1.1.77.1.6"
 _TAGS = [
@@ -33,8 +33,8 @@ _PIXEL_DATA_HEADER = 12  # bytes; 8 without an explicit type
 def open_dicom(location: str) -> Container:
     """A slide is every file of the same series in the folder."""
     with parsing(location):
-        own = pydicom.dcmread(location, stop_before_pixels=True, specific_tags=_TAGS)
-    if own.get("SOPClassUID") != _SLIDE:
+        header = pydicom.dcmread(location, stop_before_pixels=True, specific_tags=_TAGS)
+    if header.get("SOPClassUID") != _SLIDE:
         raise InputError(f"{location} is DICOM, but not a whole slide. Save its image as TIFF or OME-Zarr.")
 
     def belongs(path: str) -> bool:
@@ -42,13 +42,13 @@ def open_dicom(location: str) -> Container:
             other = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=_TAGS)
         except Exception:  # any other file of the folder
             return False
-        return other.get("SeriesInstanceUID") == own.get("SeriesInstanceUID")
+        return other.get("SeriesInstanceUID") == header.get("SeriesInstanceUID")
 
     entries = os.scandir(os.path.dirname(location))
     files = sorted(entry.path for entry in entries if entry.is_file() and belongs(entry.path))
-    if own.get("SamplesPerPixel") == 1:
+    if header.get("SamplesPerPixel") == 1:
         return GreySlide(location, files)
-    layers = math.prod(int(own.get(name) or 1) for name in _TAGS[-2:])
+    layers = math.prod(int(header.get(name) or 1) for name in _TAGS[-2:])
     doubts = (f"Only one of the slide's {layers} focal planes or optical paths is read.",) if layers > 1 else ()
     return SlideContainer(location, files, doubts)
 
@@ -204,18 +204,18 @@ class GreySlide(Container):
         )
 
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
-        pixels = np.zeros((len(channels), *(part.stop - part.start for part in window)), self.series[0].dtype)
+        pixels = np.zeros((len(channels), *shape_of(window)), self.series[0].dtype)
         for target, channel in zip(pixels, channels, strict=True):
-            for instance, number, own in self._levels[level].touching(self._paths[channel], plane[0], window):
-                shared = overlap(own, window)
-                target[within(shared, window)] = instance.frame(number)[within(shared, own)]
+            for instance, number, span in self._levels[level].touching(self._paths[channel], plane[0], window):
+                shared = overlap(span, window)
+                target[within(shared, window)] = instance.frame(number)[within(shared, span)]
         return pixels
 
     def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
-        covered = np.zeros((len(channels), *(part.stop - part.start for part in window)), bool)
+        covered = np.zeros((len(channels), *shape_of(window)), bool)
         for target, channel in zip(covered, channels, strict=True):
-            for _, _, own in self._levels[level].touching(self._paths[channel], plane[0], window):
-                target[within(overlap(own, window), window)] = True
+            for _, _, span in self._levels[level].touching(self._paths[channel], plane[0], window):
+                target[within(overlap(span, window), window)] = True
         return np.asarray(covered.all(0))
 
     @property

@@ -49,8 +49,10 @@ def store_identity(location: str, array: Any) -> dict[str, Any]:
         return {key: file_identity(found) for key in keys if (found := beside(location, [f"/{key}"]))}
     filesystem, root = resolve(location.rstrip("/"))
     if is_url(location) and getattr(array.store, "fs", None):  # with the settings that it was opened with
-        own = getattr(array.store.fs, "sync_fs", array.store.fs)
-        filesystem = RemoteFileSystem(type(own)(**own.storage_options | {"asynchronous": False}), location)
+        original = getattr(array.store.fs, "sync_fs", array.store.fs)
+        filesystem = RemoteFileSystem(
+            type(original)(**original.storage_options | {"asynchronous": False}), location
+        )
 
     def entries(folder: str) -> Iterator[str]:
         for info in sorted(filesystem.ls(folder, detail=True), key=lambda info: info["name"]):

@@ -94,7 +94,7 @@ class Jpeg2000Container(Container):
         )
 
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
-        bounds = tuple((part.start, part.stop) for part in window)
+        bounds = tuple((span.start, span.stop) for span in window)
         with self._lock, parsing(self.location), rasterio.Env(**_SETTINGS):
             return self._levels[level].read([channel + 1 for channel in channels], window=bounds)
 

@@ -107,10 +107,10 @@ class _Frames:
         self._outer = image.dims[: image.ndim - len(image.frames.frame_dims)]
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        for at, part in enumerate(index[: len(self._outer)]):
-            if isinstance(part, slice):
+        for at, item in enumerate(index[: len(self._outer)]):
+            if isinstance(item, slice):
                 return np.stack(
-                    [self[(*index[:at], one, *index[at + 1 :])] for one in range(part.start, part.stop)]
+                    [self[(*index[:at], one, *index[at + 1 :])] for one in range(item.start, item.stop)]
                 )
         position = index[: len(self._outer)]
         return self._cache.get((self._image.path, position), self._read, position)[index[len(position) :]]

@@ -39,13 +39,13 @@ def describe_multiscale(arrays: list[Any], attributes: dict[str, Any], path: str
     units = [axis.get("unit") for axis in described]
     placed = [dict(zip(axes, _coordinates(level, units), strict=True)) for level in steps]
     full, levels = placed[0], []
-    for array, own in zip(arrays, placed, strict=True):
-        factors = abs(own["y"].step / full["y"].step), abs(own["x"].step / full["x"].step)
+    for array, placed_axes in zip(arrays, placed, strict=True):
+        factors = abs(placed_axes["y"].step / full["y"].step), abs(placed_axes["x"].step / full["x"].step)
         size, reduced = (tuple(item.shape[axes.index(axis)] for axis in "yx") for item in (first, array))
         # Old versions declare no scale, and converters may declare 2 for a level that is not.
         if not np.allclose(np.divide(size, factors), reduced, rtol=0.02, atol=2):
             factors = downsample(size, reduced)
-        planes = {name: axis for name, axis in own.items() if name not in ("c", "y", "x")}
+        planes = {name: axis for name, axis in placed_axes.items() if name not in ("c", "y", "x")}
         levels.append(replace(array_level(array, axes, factors), coordinates=planes))
 
     pixel_size = in_micrometres([abs(full[axis].step) for axis in "yx"], [full[axis].unit for axis in "yx"])

@@ -11,7 +11,7 @@ import numpy as np
 from symfd_dask.sources.formats.cache import DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, parsing
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, usual_step
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, shape_of
 
 _AXES = {"T": "t", "Z": "z", "P": "position"}
 
@@ -39,7 +39,7 @@ class Nd2Container(Container):
         count, colour = attributes.componentCount, "S" in sizes
         names = tuple(channel.channel.name for channel in described)
         if colour:  # stored as blue, green, red
-            names = RGB if count == 3 else tuple(f"{name} {part}" for name in names for part in RGB)
+            names = RGB if count == 3 else tuple(f"{name} {colour}" for name in names for colour in RGB)
         self._order = np.arange(count).reshape(-1, 3)[:, ::-1].ravel() if colour else np.arange(count)
         volume = described[0].volume if described else None
         measured = volume and all(volume.axesCalibrated[:2]) and "time" not in volume.axesInterpretation
@@ -105,7 +105,7 @@ class Nd2Container(Container):
 
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         if (number := self._number(plane)) not in self._written:
-            return np.zeros((len(channels), *(part.stop - part.start for part in window)), self._file.dtype)
+            return np.zeros((len(channels), *shape_of(window)), self._file.dtype)
         frame = self._cache.get(number, self._frame, number) if self._packed else self._frame(number)
         return frame[:, *window][self._order[channels]]
 

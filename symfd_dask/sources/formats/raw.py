@@ -36,7 +36,7 @@ class RawArray:
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         order = slice(None, None, -1 if self._fortran else 1)
         shape, index = self.shape[order], index[order]
-        spans = [np.arange(size)[part].reshape(-1) for size, part in zip(shape, index, strict=True)]
+        spans = [np.arange(size)[span].reshape(-1) for size, span in zip(shape, index, strict=True)]
         # A short last axis, such as colour, is read whole with the one before it.
         split = len(shape) - (2 if shape[-1] <= 16 else 1)
         run = (len(spans[split]), *shape[split + 1 :])
@@ -48,7 +48,7 @@ class RawArray:
                 self._raw.file.seek(self._start + int(offset) * self.dtype.itemsize)
                 content = self._raw.file.read(math.prod(run) * self.dtype.itemsize)
                 window[position] = np.frombuffer(content, self.dtype).reshape(run)
-        picks = [slice(None) if isinstance(part, slice) else 0 for part in index[: split + 1]]
+        picks = [slice(None) if isinstance(span, slice) else 0 for span in index[: split + 1]]
         window = window[(*picks, *index[split + 1 :])]
         return window.T if self._fortran else window
 

@@ -120,8 +120,8 @@ class _WithSidecars(Container):
         if self._image.series[series].masked:
             valid = self._image.read_valid(series, level, plane, channels, window)
         if self._mask and series == self.main:
-            full, own = (self.series[series].shape(at)[-2:] for at in (0, level))
-            valid = valid & resample(partial(_any_band, self._mask), full, own, window)
+            full, reduced = (self.series[series].shape(at)[-2:] for at in (0, level))
+            valid = valid & resample(partial(_any_band, self._mask), full, reduced, window)
         return valid
 
     @property

@@ -14,7 +14,7 @@ from symfd_dask.sources.formats.container import RGB, Container, Level, Series
 from symfd_dask.sources.formats.resolution import in_micrometres
 from symfd_dask.sources.formats.tiff import TiffContainer
 from symfd_dask.storage.locations import is_url
-from symfd_dask.tiling import Plane, Window, overlap, within
+from symfd_dask.tiling import Plane, Window, overlap, shape_of, within
 
 _BLOCK = 256
 
@@ -61,9 +61,9 @@ class SlideContainer(Container):
         if self._slide.level_downsamples[level].is_integer():
             return self._region(level, window)[channels]
         # OpenSlide is asked in whole pixels of level 0, and interpolates. On a fixed grid it always does so alike.
-        pixels = np.empty((len(channels), *(part.stop - part.start for part in window)), np.uint8)
+        pixels = np.empty((len(channels), *shape_of(window)), np.uint8)
         for top, left in itertools.product(
-            *(range(part.start // _BLOCK * _BLOCK, part.stop, _BLOCK) for part in window)
+            *(range(span.start // _BLOCK * _BLOCK, span.stop, _BLOCK) for span in window)
         ):
             block = slice(top, top + _BLOCK), slice(left, left + _BLOCK)
             shared = overlap(block, window)
@@ -75,10 +75,10 @@ class SlideContainer(Container):
 
         factor = self._slide.level_downsamples[level]
         top, left = (
-            round((round(at / factor) + part.start) * factor)
-            for at, part in zip(self._corner, window, strict=True)
+            round((round(at / factor) + span.start) * factor)
+            for at, span in zip(self._corner, window, strict=True)
         )
-        height, width = (part.stop - part.start for part in window)
+        height, width = shape_of(window)
         try:
             return np.moveaxis(np.asarray(self._slide.read_region((left, top), level, (width, height))), -1, 0)
         except openslide.OpenSlideError as error:

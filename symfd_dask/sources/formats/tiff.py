@@ -30,7 +30,7 @@ from symfd_dask.sources.formats.tiff_series import TiffSeries, reporting_damage
 from symfd_dask.sources.sampling import resample
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import is_url, redact
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, shape_of
 
 _ALPHA = (1, 2)  # ExtraSamples: associated and unassociated
 _DISPLAYS: dict[int, Any] = {colour.MIN_IS_WHITE: "inverted", colour.PALETTE: "palette"}
@@ -60,8 +60,8 @@ class TiffContainer(Container):
     def _choose_main(self) -> int:
         if self.tiff.is_scn:  # the overview of the glass comes first
             return int(np.argmax([stored.keyframe.size for stored in self._stored]))
-        own = os.path.realpath(self.location)  # of a set, the image that this file has a share in
-        return next((at for at, stored in enumerate(self._stored) if own in self._file.files(stored)), 0)
+        real_path = os.path.realpath(self.location)  # of a set, the image that this file has a share in
+        return next((at for at, stored in enumerate(self._stored) if real_path in self._file.files(stored)), 0)
 
     def _model(self, key: TiffPage) -> int:
         coded = key.compression in colour.JPEG_2000
@@ -108,8 +108,8 @@ class TiffContainer(Container):
         series = Series(
             axes=(*sizes, *([] if by_pages else ["c"]), "y", "x"),
             levels=tuple(
-                _level(page, level.keyframe, leading, own, metadata["georeference"] is not None)
-                for level, own in zip(stored.levels, self._models[number], strict=True)
+                _level(page, level.keyframe, leading, model, metadata["georeference"] is not None)
+                for level, model in zip(stored.levels, self._models[number], strict=True)
             ),
             dtype=np.dtype(np.uint8) if page.dtype is None or page.dtype.kind == "b" else page.dtype,
             channels=with_band_colours(page, names, in_colour),
@@ -188,9 +188,7 @@ class TiffContainer(Container):
             return colour.convert(key, model, pixels, channels)
         page = self._page(stored, number)
         if page is None:
-            return np.zeros(
-                (len(channels), *(part.stop - part.start for part in window)), self.series[series].dtype
-            )
+            return np.zeros((len(channels), *shape_of(window)), self.series[series].dtype)
         if _needs_libtiff(key, model):
             pixels = self._segments.cache.get(page.offset, self._decode_whole, page.index, room=key.nbytes)
             return np.moveaxis(pixels[window][..., channels], -1, 0)
@@ -254,12 +252,12 @@ def open_ndtiff(folder: str) -> TiffContainer:
 
 
 def _level(first: TiffPage, key: TiffPage, leading: tuple[int, ...], model: int, spans_exactly: bool) -> Level:
-    full, own = ((page.imagelength, page.imagewidth) for page in (first, key))
+    full, reduced = ((page.imagelength, page.imagewidth) for page in (first, key))
     # GDAL's overviews span the image exactly.
-    factors = (full[0] / own[0], full[1] / own[1]) if spans_exactly else downsample(full, own)
+    factors = (full[0] / reduced[0], full[1] / reduced[1]) if spans_exactly else downsample(full, reduced)
     whole = _needs_libtiff(key, model)
-    chunk = own if whole else (1, 1) if is_raw(key) else segment_shape(key)
-    return Level((*leading, *own), chunk, factors, whole or is_cached(key), key.shaped[-1])
+    chunk = reduced if whole else (1, 1) if is_raw(key) else segment_shape(key)
+    return Level((*leading, *reduced), chunk, factors, whole or is_cached(key), key.shaped[-1])
 
 
 def _sizes(stored: TiffPageSeries) -> dict[str, int]:

@@ -85,8 +85,8 @@ def read_ome(location: str, description: str | None) -> OmeSet:
     links = root.findall("{*}Image/{*}Pixels/{*}TiffData/{*}UUID")
     # A file knows itself by its UUID, whatever it is now called; a lone one may have none.
     lone = root.get("UUID") is None and len({link.get("FileName") for link in links}) == 1
-    own = {link for link in links if lone or link.text == root.get("UUID")} if description else set()
-    files = {str(link.get("FileName")) for link in links if link not in own}
+    ours = {link for link in links if lone or link.text == root.get("UUID")} if description else set()
+    files = {str(link.get("FileName")) for link in links if link not in ours}
     if files:
         _require_disk(location)
     lost = {name for name in files if not os.path.isfile(_sibling(holder, name))}
@@ -105,7 +105,7 @@ def read_ome(location: str, description: str | None) -> OmeSet:
         named = set()
         for data in pixels.findall("{*}TiffData"):
             for link in data.findall("{*}UUID"):
-                data.remove(link) if link in own else named.add(str(link.get("FileName")))
+                data.remove(link) if link in ours else named.add(str(link.get("FileName")))
         images.append(OmeImage(image.get("Name", ""), pixels, tuple(sorted(named & lost))))
         image.set("Name", str(number))
     return OmeSet(ElementTree.tostring(root, "unicode"), images, first, None if holder == location else holder)

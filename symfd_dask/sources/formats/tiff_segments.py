@@ -15,7 +15,7 @@ from symfd_dask.sources.formats.cache import DecodedCache
 from symfd_dask.sources.formats.container import damaged
 from symfd_dask.sources.formats.tiff_colour import JPEG_2000
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Window, shape_of
 
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
 _JPEG, _LERC = 7, 34887
@@ -52,8 +52,8 @@ def present_pixels(page: TiffPage | TiffFrame, depth: int, sample: int, window: 
     """Which pixels of a window lie in segments that were written."""
     key = page.keyframe
     (rows, row_of), (columns, column_of) = (
-        np.unique(np.arange(part.start, part.stop) // side, return_inverse=True)
-        for part, side in zip(window, segment_shape(key), strict=True)
+        np.unique(np.arange(span.start, span.stop) // side, return_inverse=True)
+        for span, side in zip(window, segment_shape(key), strict=True)
     )
     layer = _layer(key, depth, min(sample, key.shaped[0] - 1))
     indices = ([_segment_index(key, layer, row, column) for column in columns] for row in rows)
@@ -87,13 +87,13 @@ class SegmentReader:
     ) -> np.ndarray:
         """A (sample, y, x) window of a page or frame, as stored. If it may be `sparse`, what is absent is 0."""
         key = page.keyframe
-        pixels = np.zeros((len(samples), *(part.stop - part.start for part in window)), key.dtype)
+        pixels = np.zeros((len(samples), *shape_of(window)), key.dtype)
         if key.shaped[0] == 1:
             self._fill(pixels, page, _layer(key, depth, 0), depth % key.tiledepth, samples, window, sparse)
         else:  # planar
-            for part, sample in zip(pixels, samples, strict=True):
+            for plane, sample in zip(pixels, samples, strict=True):
                 self._fill(
-                    part[None], page, _layer(key, depth, sample), depth % key.tiledepth, [0], window, sparse
+                    plane[None], page, _layer(key, depth, sample), depth % key.tiledepth, [0], window, sparse
                 )
         return pixels
 
@@ -150,8 +150,8 @@ class SegmentReader:
             y0, y1 = max(top, rows.start), min(top + height, rows.stop)
             x0, x1 = max(left, columns.start), min(left + width, columns.stop)
             for target, sample in zip(pixels, samples, strict=True):
-                part = segment[depth, y0 - top : y1 - top, x0 - left : x1 - left, sample]
-                target[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start] = part
+                piece = segment[depth, y0 - top : y1 - top, x0 - left : x1 - left, sample]
+                target[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start] = piece
 
     def _decode(self, page: TiffPage | TiffFrame, index: int) -> np.ndarray:
         key, offset, count = page.keyframe, page.dataoffsets[index], page.databytecounts[index]

@@ -178,7 +178,9 @@ class VideoContainer(Container):
                     continue
                 raise damaged(self.location, f"frame {self._next} cannot be decoded")
             self._recent[self._next], self._next = frame, self._next + 1
-            if len(self._recent) > max(MIN_CACHE_BYTES // 2 // sum(part.buffer_size for part in frame.planes), 2):
+            if len(self._recent) > max(
+                MIN_CACHE_BYTES // 2 // sum(plane.buffer_size for plane in frame.planes), 2
+            ):
                 self._recent.popitem(last=False)
         return frame
 

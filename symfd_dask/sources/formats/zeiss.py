@@ -18,7 +18,7 @@ from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, u
 from symfd_dask.sources.formats.zeiss_scenes import Block, Scene
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Plane, Window, within
+from symfd_dask.tiling import Plane, Window, shape_of, within
 
 _AXES = {"T": "t", "Z": "z", "H": "phase", "I": "illumination", "R": "rotation", "V": "view", "B": "block"}
 _LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6
@@ -58,7 +58,7 @@ class CziContainer(Container):
             names = (
                 RGB
                 if count == 1
-                else tuple(f"{name or at} {part}" for at, name in enumerate(names) for part in RGB)
+                else tuple(f"{name or at} {colour}" for at, name in enumerate(names) for colour in RGB)
             )
         planes, largest = (
             [scene.sizes[axis] for axis in scene.plane_axes],
@@ -118,19 +118,19 @@ class CziContainer(Container):
 
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         scene, layout = self._scenes[series], self.series[series]
-        pixels = np.zeros((len(channels), *(part.stop - part.start for part in window)), layout.dtype)
+        pixels = np.zeros((len(channels), *shape_of(window)), layout.dtype)
         for target, channel in zip(pixels, channels, strict=True):
             stored, sample = _stored_channel(scene, channel)
-            for block, own, shared in scene.touching(level, (*plane, stored), window, level):
+            for block, span, shared in scene.touching(level, (*plane, stored), window, level):
                 decoded = self._cache.get(block.entry.file_position, self._decode, block, room=2 * pixels.nbytes)
                 target[within(shared, window)] = decoded[
-                    *scene.index(block, (*plane, stored), within(shared, own)), sample
+                    *scene.index(block, (*plane, stored), within(shared, span)), sample
                 ]
         return pixels
 
     def read_valid(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         """By the finest blocks too, since those of the pyramid are painted in where nothing was scanned."""
-        scene, shape = self._scenes[series], [part.stop - part.start for part in window]
+        scene, shape = self._scenes[series], shape_of(window)
         valid = np.ones(shape, bool)
         for stored, stored_level in itertools.product(
             {_stored_channel(scene, at)[0] for at in channels}, {0, level}

@@ -97,10 +97,10 @@ class Scene:
             )
 
         for block in self._levels[stored_level].get(position, []):
-            own = span(block, "Y"), span(block, "X")
-            shared = overlap(own, window)
-            if all(part.start < part.stop for part in shared):
-                yield block, own, shared
+            covered = span(block, "Y"), span(block, "X")
+            shared = overlap(covered, window)
+            if all(span.start < span.stop for span in shared):
+                yield block, covered, shared
 
     def index(self, block: Block, position: tuple[int, ...], window: Window) -> tuple[Any, ...]:
         """Into a block's own axes, for a plane and channel."""

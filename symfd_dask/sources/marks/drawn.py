@@ -64,14 +64,16 @@ class DrawnMarks:
         return (ring - place.shift) / place.downsample[::-1] - place.offset[::-1]
 
     def _find_frames(self, nested: bool) -> None:
-        own = np.flatnonzero([not role for role in self._roles])
-        sizes = (self._bounds[own, 2:] - self._bounds[own, :2]).prod(1)
-        for index in own[np.argsort(-sizes)[:64]]:
+        plain = np.flatnonzero([not role for role in self._roles])
+        sizes = (self._bounds[plain, 2:] - self._bounds[plain, :2]).prod(1)
+        for index in plain[np.argsort(-sizes)[:64]]:
             drawn, box = self._shapes[index], self._bounds[index]
             if drawn.kind != "polygon" or (nested and len(drawn.rings[0]) > 5):
                 continue
-            middles = (self._bounds[own, :2] + self._bounds[own, 2:]) / 2
-            inside = own[((middles > box[:2]) & (middles < box[2:])).all(1) & (sizes < sizes[own == index] / 4)]
+            middles = (self._bounds[plain, :2] + self._bounds[plain, 2:]) / 2
+            inside = plain[
+                ((middles > box[:2]) & (middles < box[2:])).all(1) & (sizes < sizes[plain == index] / 4)
+            ]
             others = (self._shapes[at] for at in inside[:: len(inside) // 64 + 1])
             places = (other.rings[0][len(other.rings[0]) // 2] for other in others if other.plane == drawn.plane)
             if sum(rasterise(drawn.rings, place[1:], place[:1]).item() for place in places) >= _LEAST_HELD:
@@ -114,7 +116,7 @@ class DrawnMarks:
 
     def read(self, plane: Plane, window: Window) -> Sheet:
         sheet, (rows, columns) = Sheet.blank(window), window
-        ys, xs = (np.arange(part.start, part.stop) + 0.5 for part in window)
+        ys, xs = (np.arange(span.start, span.stop) + 0.5 for span in window)
         shown = drawn_plane(self._image.placement, plane, self._image.shape)
         near = np.flatnonzero(touching(self._bounds, rows.start, rows.stop, columns.start, columns.stop))
         sizes = (self._bounds[near, 2:] - self._bounds[near, :2]).prod(1)

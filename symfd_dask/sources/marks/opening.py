@@ -55,8 +55,8 @@ def open_regions(source: Any, image: Image) -> Marks:
         isinstance(source, str) and re.fullmatch(r"[\d\s]*:[\d\s,;]*:[\d\s]*", source)
     ):
         (top, bottom), (left, right) = (
-            [image.placement.to_full(end - 0.5, axis) for end in (part.start, part.stop)]
-            for axis, part in enumerate(parse_region(source, image.shape[-2:]))
+            [image.placement.to_full(end - 0.5, axis) for end in (span.start, span.stop)]
+            for axis, span in enumerate(parse_region(source, image.shape[-2:]))
         )
         box = Shape([np.array([(left, top), (right, top), (right, bottom), (left, bottom)])])
         return DrawnMarks(Drawing("The region", [box], program="symfd"), image, False, set())

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.tiling import Window
+from symfd_dask.tiling import Window, shape_of
 
 PATCH = 128  # pixels; marks are located to squares of this side
 Patch = tuple[tuple[int, ...], int, int]  # a plane, and such a square's row and column
@@ -22,5 +22,5 @@ class Sheet(NamedTuple):
 
     @classmethod
     def blank(cls, window: Window) -> "Sheet":
-        shape = [part.stop - part.start for part in window]
+        shape = shape_of(window)
         return cls(*(np.zeros(shape, dtype) for dtype in (np.int32, bool, np.int32, bool, bool, bool)))

@@ -52,16 +52,16 @@ class ImageMask:
             )
 
     def _has_coordinates(self) -> bool:
-        own, source = self._image.placement, self.placement
-        if own.georeference and not source.georeference and self._image.shape[-2:] != source.full_shape:
+        mask, source = self._image.placement, self.placement
+        if mask.georeference and not source.georeference and self._image.shape[-2:] != source.full_shape:
             raise InputError(f"{self._name} is georeferenced, but the image is not, and their sizes differ.")
-        if own.georeference and source.georeference:
+        if mask.georeference and source.georeference:
             return True
-        if "y" not in own.coordinates or source.georeference:
+        if "y" not in mask.coordinates or source.georeference:
             return False
         # Without units, a scale of 1 at the origin is what writers put when they do not know.
-        units = [micrometres_per(place.axis("y").unit) for place in (own, source)]
-        placed = any(axis[:2] != (1, 0) for axis in (own.coordinates["y"], own.coordinates["x"]))
+        units = [micrometres_per(place.axis("y").unit) for place in (mask, source)]
+        placed = any(axis[:2] != (1, 0) for axis in (mask.coordinates["y"], mask.coordinates["x"]))
         return all(units) or (placed and "y" in source.coordinates and not any(units))
 
     def _spans_source(self) -> bool:
@@ -81,8 +81,8 @@ class ImageMask:
 
     def _placed(self, ys: np.ndarray, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The source's full-resolution coordinates as the mask's, both with the corner at 0."""
-        own, source = self._image.lies_at or self._image.placement, self.placement
-        if (target := own.own_georeference) and source.georeference:
+        mask, source = self._image.lies_at or self._image.placement, self.placement
+        if (target := mask.own_georeference) and source.georeference:
             east, north = np.broadcast_arrays(*source.georeference.to_map(ys, xs))
             if projections.differ(source.georeference, target):
                 systems = (projections.require_system(place) for place in (source.georeference, target))
@@ -91,14 +91,14 @@ class ImageMask:
                 return target.to_pixels(east, north)
         if self._image.lies_at:
             rows, columns = (
-                (at * own.full_shape[axis] / source.full_shape[axis] - own.shift) / own.downsample[axis]
-                - own.offset[axis]
+                (at * mask.full_shape[axis] / source.full_shape[axis] - mask.shift) / mask.downsample[axis]
+                - mask.offset[axis]
                 for axis, at in enumerate((ys, xs))
             )
             return rows, columns
 
         def along(name: str, at: np.ndarray) -> np.ndarray:
-            theirs, ours = source.full_axis(name), own.axis(name)
+            theirs, ours = source.full_axis(name), mask.axis(name)
             ratio = (micrometres_per(theirs.unit) or 1) / (micrometres_per(ours.unit) or 1)
             return ((theirs.start + (at - 0.5) * theirs.step) * ratio - ours.start) / ours.step + 0.5
 

@@ -87,34 +87,36 @@ def compress(family: Family, tolerance: float) -> Basis:
     pairs, steps, odd = _mirror_pairs(family), np.array(steps_of(family)), family.generator.odd
     members = np.where(pairs[:, 0] == pairs[:, 1], 1, 2)
     grids = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)[::-1]}
-    parts = {
+    harmonics = {
         step: _parts(family, scales, pairs[:, 0], step, _CROPPED * tolerance) for step, scales in grids.items()
     }
-    samples = np.concatenate([_samples(family, own, step, steps.min()) for step, own in parts.items()], 1)
+    samples = np.concatenate(
+        [_samples(family, scales, step, steps.min()) for step, scales in harmonics.items()], 1
+    )
     samples *= np.sqrt(members)[:, None]
     energy = np.einsum("psdf,psdf->s", samples, samples)
     gains = np.sqrt(members.sum() / np.maximum(energy, 1e-12 * energy.max() + 1e-300))
     samples *= gains[:, None, None]
 
     # (parity, pair, harmonic), and then the samples as (parity, harmonic, scale, frequency).
-    turns = np.linalg.eigh(np.array([sum(own @ own.T for own in part) for part in samples]))[1]
+    turns = np.linalg.eigh(np.array([sum(sample @ sample.T for sample in group) for group in samples]))[1]
     samples = (turns.transpose(0, 2, 1)[:, None] @ samples).transpose(0, 2, 1, 3)
     grams = (samples @ samples.transpose(0, 1, 3, 2)).reshape(-1, len(steps), len(steps))
     filters = _filters(grams, list(grids.values()), tolerance**2 * members.sum())
 
     # Filters are transformed in pairs, so an odd number of them gets a blank one.
     filters = [
-        own + [one._replace(recipe=0 * one.recipe, uses=0 * one.uses) for one in own[: len(own) % 2]]
-        for own in filters
+        member + [one._replace(recipe=0 * one.recipe, uses=0 * one.uses) for one in member[: len(member) % 2]]
+        for member in filters
     ]
     levels = (
-        _level(step, own, parts[step], scales, gains, turns * np.sqrt(members)[:, None])
-        for (step, scales), own in zip(grids.items(), filters, strict=True)
-        if own
+        _level(step, on_grid, harmonics[step], scales, gains, turns * np.sqrt(members)[:, None])
+        for (step, scales), on_grid in zip(grids.items(), filters, strict=True)
+        if on_grid
     )
     every = list(itertools.chain(*filters))
-    weights = np.array([own.uses / gains for own in every], np.float32).T.copy()
-    used, numbers = np.unique([own.harmonic for own in every], return_inverse=True)
+    weights = np.array([member.uses / gains for member in every], np.float32).T.copy()
+    used, numbers = np.unique([member.harmonic for member in every], return_inverse=True)
     symmetric, by_pair = used < len(pairs), np.hstack(list(turns))[:, used] / np.sqrt(members)[:, None]
     steering = np.empty((len(family.directions), len(used)), np.float32)
     steering[pairs[:, 1]] = np.where(symmetric, by_pair, -by_pair)
@@ -123,14 +125,19 @@ def compress(family: Family, tolerance: float) -> Basis:
 
 
 def _level(
-    step: int, filters: list[_Filter], parts: np.ndarray, scales: np.ndarray, gains: np.ndarray, turns: np.ndarray
+    step: int,
+    filters: list[_Filter],
+    harmonics: np.ndarray,
+    scales: np.ndarray,
+    gains: np.ndarray,
+    turns: np.ndarray,
 ) -> Level:
     """The filters' kernels, from the parts of the grid's own scales."""
     quadrants, parities = [], []
-    for own in filters:
-        parity, harmonic = divmod(own.harmonic, turns.shape[1])
-        mix = np.outer((own.recipe * gains)[scales], turns[parity, :, harmonic])
-        quadrants.append(np.tensordot(mix.astype(np.float32), parts[parity]))
+    for member in filters:
+        parity, harmonic = divmod(member.harmonic, turns.shape[1])
+        mix = np.outer((member.recipe * gains)[scales], turns[parity, :, harmonic])
+        quadrants.append(np.tensordot(mix.astype(np.float32), harmonics[parity]))
         parities.append(1 - 2 * parity)
     return Level(step, np.array(quadrants), np.array(parities, np.float32))
 
@@ -153,16 +160,20 @@ def _parts(family: Family, scales: np.ndarray, directions: np.ndarray, step: int
         mass = (np.abs(right) + np.abs(left)) * copies
         inside = np.diagonal(mass.sum(0, np.float64).cumsum(0).cumsum(1))
         radius = max(radius, int(np.searchsorted(inside, (1 - loss) * inside[-1])))
-        right, left, mass, copies = (own[..., : radius + 1, : radius + 1] for own in (right, left, mass, copies))
+        right, left, mass, copies = (
+            array[..., : radius + 1, : radius + 1] for array in (right, left, mass, copies)
+        )
         symmetric = (right + left) / 2
         if not family.generator.odd:  # the mean stays zero
             excess = (symmetric * copies).sum((1, 2)) / np.maximum(mass.sum((1, 2)), 1e-30)
             symmetric -= excess[:, None, None] * mass / copies
         by_scale.append(np.array([symmetric, (right - left) / 2]))
-    return np.stack([np.pad(own, [(0, 0)] * 2 + [(0, radius + 1 - own.shape[-1])] * 2) for own in by_scale], 1)
+    return np.stack(
+        [np.pad(array, [(0, 0)] * 2 + [(0, radius + 1 - array.shape[-1])] * 2) for array in by_scale], 1
+    )
 
 
-def _samples(family: Family, parts: np.ndarray, step: int, finest: int) -> np.ndarray:
+def _samples(family: Family, harmonics: np.ndarray, step: int, finest: int) -> np.ndarray:
     """The parts' spectra, weighted so that a sum of squares is a response's power in a usual image."""
     # Images have most of their power at low frequencies, so errors there count for more.
     lowest = 0.25 / max(family.sigmas[0])
@@ -170,9 +181,9 @@ def _samples(family: Family, parts: np.ndarray, step: int, finest: int) -> np.nd
     frequencies, widths = lowest * np.sinh(spread), np.cosh(spread)
     widths[frequencies * step > np.pi] = 0
     weights = np.sqrt(np.outer(widths, widths) / (frequencies[:, None] ** 2 + frequencies**2 + lowest**2))
-    waves = waves_of(frequencies * step, parts.shape[-1])
-    spectra = [spectra_of(parts[at], 1 - 2 * at, family.generator.odd, waves) for at in (0, 1)]
-    return (spectra * weights).reshape(*parts.shape[:3], -1)
+    waves = waves_of(frequencies * step, harmonics.shape[-1])
+    spectra = [spectra_of(harmonics[at], 1 - 2 * at, family.generator.odd, waves) for at in (0, 1)]
+    return (spectra * weights).reshape(*harmonics.shape[:3], -1)
 
 
 def _filters(grams: np.ndarray, grids: list[np.ndarray], allowed: float) -> list[list[_Filter]]:
@@ -182,8 +193,8 @@ def _filters(grams: np.ndarray, grids: list[np.ndarray], allowed: float) -> list
     for scales in grids:
         fits = []
         for harmonic, gram in enumerate(grams):
-            coarser = [own for own in itertools.chain(*found[-_BORROWED:]) if own.harmonic == harmonic]
-            recipes = np.reshape([own.recipe for own in coarser], (-1, len(gram)))
+            coarser = [member for member in itertools.chain(*found[-_BORROWED:]) if member.harmonic == harmonic]
+            recipes = np.reshape([member.recipe for member in coarser], (-1, len(gram)))
             shares = gram[scales] @ recipes.T @ np.linalg.inv(recipes @ gram @ recipes.T)
             rest = identity[scales] - shares @ recipes
             fits.append((coarser, shares, *np.linalg.eigh(rest @ gram @ rest.T)))
@@ -195,7 +206,7 @@ def _filters(grams: np.ndarray, grids: list[np.ndarray], allowed: float) -> list
         found.append([])
         for harmonic, (coarser, shares, values, vectors) in enumerate(fits):
             kept = vectors[:, values >= cut]
-            found[-1] += [_Filter(harmonic, own, own.copy()) for own in kept.T @ identity[scales]]
-            for own, share in zip(coarser, (shares - kept @ kept.T @ shares).T, strict=True):
-                own.uses[scales] = share
+            found[-1] += [_Filter(harmonic, recipe, recipe.copy()) for recipe in kept.T @ identity[scales]]
+            for member, share in zip(coarser, (shares - kept @ kept.T @ shares).T, strict=True):
+                member.uses[scales] = share
     return found

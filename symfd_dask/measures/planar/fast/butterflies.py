@@ -61,16 +61,16 @@ def _transformed(samples: list[_Sample]) -> list[_Sample]:
     if size % 2 == 0:
         even, odd = _transformed(samples[::2]), _transformed(samples[1::2])
         pairs = [
-            (own, other.turned(index / size)) for index, (own, other) in enumerate(zip(even, odd, strict=True))
+            (value, other.turned(index / size)) for index, (value, other) in enumerate(zip(even, odd, strict=True))
         ]
-        return [own + other for own, other in pairs] + [own - other for own, other in pairs]
+        return [value + other for value, other in pairs] + [value - other for value, other in pairs]
     half = range(1, size // 2 + 1)
     sums, differences = [samples[k] + samples[-k] for k in half], [samples[k] - samples[-k] for k in half]
     results = [sum(sums, first)] * size
     for index in half:
         angles = [2 * math.pi * index * k / size for k in half]
-        middle = sum((own * math.cos(angle) for own, angle in zip(sums, angles, strict=True)), first)
-        side, *more = (own.times_i(math.sin(angle)) for own, angle in zip(differences, angles, strict=True))
+        middle = sum((value * math.cos(angle) for value, angle in zip(sums, angles, strict=True)), first)
+        side, *more = (value.times_i(math.sin(angle)) for value, angle in zip(differences, angles, strict=True))
         side = sum(more, side)
         results[index], results[-index] = middle + side, middle - side
     return results

@@ -27,7 +27,9 @@ class Mixer(NamedTuple):
 def mixer(basis: Basis, sums: int | None = None) -> Mixer:
     """For `fill_table`; or, with so many sums in place of the scales, for `fill_sums`."""
     weights = (
-        basis.weights if sums is None else np.array([own.sum(0) for own in np.array_split(basis.weights, sums)])
+        basis.weights
+        if sums is None
+        else np.array([weights.sum(0) for weights in np.array_split(basis.weights, sums)])
     )
     together = 1 if sums else _SCALES
     groups = np.pad(weights, [(0, -len(weights) % together), (0, 0)]).reshape(-1, together, basis.rank)

@@ -117,11 +117,11 @@ def match(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) 
     bank, rules, image = detector.bank, _rules(detector), Pyramid(window, detector.bank.halo)
     height, width = image.shape
     side = min(cell, max(1 << (max(height, width) - 1).bit_length(), _SMALLEST_SIDE))
-    own, *others = prepare(bank, side)
-    responses = own.respond(image)
-    against, opposed = (others[0], others[0].respond(image, "opposing")) if rules.is_curve else (own, responses)
-    mixers, rows = (own.mix, own.sums, against.sums), 2 * responses.blocks
-    bench = screening.bench((own.basis.rank, against.basis.rank), *mixers)
+    first, *others = prepare(bank, side)
+    responses = first.respond(image)
+    against, opposed = (others[0], others[0].respond(image, "opposing")) if rules.is_curve else (first, responses)
+    mixers, rows = (first.mix, first.sums, against.sums), 2 * responses.blocks
+    bench = screening.bench((first.basis.rank, against.basis.rank), *mixers)
     candidates = scratch("candidates", (responses.strips * rows * LANES + BLOCK, LANES))
     count = screening.find_candidates(
         responses, opposed, mixers, against.by_direction, rules, np.float32(beta), bench, candidates

@@ -43,7 +43,7 @@ def _cost(radices: tuple[int, ...]) -> float:
 
 def cheapest_size(at_least: int) -> int:
     usable = ((size, radices) for size in itertools.count(at_least) if (radices := _radices(size)))
-    return min(itertools.islice(usable, 6), key=lambda own: own[0] ** 2 * _cost(own[1]))[0]
+    return min(itertools.islice(usable, 6), key=lambda choice: choice[0] ** 2 * _cost(choice[1]))[0]
 
 
 def plan_transform(size: int) -> Transform:

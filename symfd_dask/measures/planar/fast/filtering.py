@@ -53,7 +53,7 @@ def spectra(level: Level, odd: bool, side: int) -> Spectra:
 
 def respond(image: Pyramid, basis: Basis, levels: list[Spectra], name: str) -> Responses:
     """The basis filters' responses in a cell. Valid until the next call with this name."""
-    responses = lay_out(image.shape, basis.levels, [own.size for own in levels], name)
+    responses = lay_out(image.shape, basis.levels, [level.size for level in levels], name)
     for index, (level, (transform, size, values)) in enumerate(zip(basis.levels, levels, strict=True)):
         nodes, margin = image.on_grid(level.step)
         height, width = (node_count(side, level.step) + 2 * level.radius for side in image.shape)
@@ -138,16 +138,18 @@ def _filter(
     for pair in range(pairs):
         signs = element(parities, 2 * pair), element(parities, 2 * pair + 1)
         for strip in range(frequency_strips):  # along the rows
-            own, source = (pair * frequency_strips + strip) * half * BLOCK, strip * size * BLOCK
+            offset, source = (pair * frequency_strips + strip) * half * BLOCK, strip * size * BLOCK
             for at in range(0, half * BLOCK, BLOCK):
-                _multiply(packed, source, load(spectra, own + at), load(spectra, own + at + LANES), buffer, at)
+                _multiply(
+                    packed, source, load(spectra, offset + at), load(spectra, offset + at + LANES), buffer, at
+                )
             for at in range(half * BLOCK, size * BLOCK, BLOCK):
                 first, second = (
-                    load(spectra, own + size * BLOCK - at),
-                    load(spectra, own + size * BLOCK - at + LANES),
+                    load(spectra, offset + size * BLOCK - at),
+                    load(spectra, offset + size * BLOCK - at + LANES),
                 )
                 _multiply(packed, source, first * signs[0], second * signs[1], buffer, at)
-            following = (packed, source + size * BLOCK), (spectra, own + half * BLOCK)
+            following = (packed, source + size * BLOCK), (spectra, offset + half * BLOCK)
             inverse((buffer, 0), (buffer, size * BLOCK), transform, following)
             _spread(buffer, size + radius, halfway, strip * LANES)
         for strip in range(strips):  # along the columns, but only for those of the cell

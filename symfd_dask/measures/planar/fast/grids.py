@@ -78,9 +78,9 @@ def _halve(finer: np.ndarray, start: int, line: np.ndarray, odd: np.ndarray, tar
     last_row, last_column, half = finer.shape[0] - 1, finer.shape[1] - 1, np.float32(0.5)
     for row in range(target.shape[0]):
         middle, result = start + 2 * row, target[row]
-        own = finer[min(max(middle, 0), last_row)]
+        middle_row = finer[min(max(middle, 0), last_row)]
         for column in range(len(line)):
-            line[column] = half * own[column]
+            line[column] = half * middle_row[column]
         for index, weight in enumerate(_HALF_BAND):
             above = finer[min(max(middle - 2 * index - 1, 0), last_row)]
             below = finer[min(max(middle + 2 * index + 1, 0), last_row)]

@@ -37,7 +37,7 @@ class ByDirection(NamedTuple):
 def by_direction(basis: Basis) -> ByDirection:
     """A batch holds scales that need the same levels."""
     ends = np.cumsum([len(level.parities) for level in basis.levels])
-    finest = np.searchsorted(ends, [np.flatnonzero(own).max(initial=0) for own in basis.weights], "right")
+    finest = np.searchsorted(ends, [np.flatnonzero(weights).max(initial=0) for weights in basis.weights], "right")
     batches: list[list[int]] = [[]]
     for scales in (np.flatnonzero(finest == level).tolist() for level in range(len(ends))):
         if len(batches[-1]) + len(scales) <= LANES:
@@ -47,10 +47,10 @@ def by_direction(basis: Basis) -> ByDirection:
     runs, weights = [], []
     for scales in filter(None, batches):
         used = np.flatnonzero(basis.weights[scales].any(0))
-        own = slice(used.min(initial=basis.rank - 1), used.max(initial=0) + 1)
-        mixed = basis.steering[:, basis.harmonics[own], None] * basis.weights[scales, own].T
+        span = slice(used.min(initial=basis.rank - 1), used.max(initial=0) + 1)
+        mixed = basis.steering[:, basis.harmonics[span], None] * basis.weights[scales, span].T
         weights.append(np.pad(mixed, [(0, 0), (0, -mixed.shape[1] % _SUMS), (0, LANES - len(scales))]))
-        runs.append((own.start, weights[-1].shape[1]))
+        runs.append((span.start, weights[-1].shape[1]))
     return ByDirection(np.array(runs), np.ascontiguousarray(np.concatenate(weights, 1)))
 
 

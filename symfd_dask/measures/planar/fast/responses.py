@@ -47,13 +47,13 @@ def lay_out(shape: tuple[int, int], levels: Sequence[Level], sizes: list[int], n
     weights, centres = _interpolators(tuple(level.step for level in levels))
     table, start, wide_start = [], 0, 0
     for level, size, centre in zip(levels, sizes, centres, strict=True):
-        own, pairs = -(-node_count(strips * LANES, level.step) // LANES), len(level.parities) // 2
+        count, pairs = -(-node_count(strips * LANES, level.step) // LANES), len(level.parities) // 2
         # An odd number of rows keeps the filters out of each other's cache sets.
         rows, wide_rows = (size + 1) | 1, ((node_count(2 * blocks, level.step) + 1) | 1) * (level.step > 1)
         table.append(
-            [level.step.bit_length() - 1, own, pairs, rows, level.radius, start, wide_rows, wide_start, centre]
+            [level.step.bit_length() - 1, count, pairs, rows, level.radius, start, wide_rows, wide_start, centre]
         )
-        start, wide_start = start + own * pairs * rows * BLOCK, wide_start + pairs * wide_rows * BLOCK
+        start, wide_start = start + count * pairs * rows * BLOCK, wide_start + pairs * wide_rows * BLOCK
     values, widened = scratch(name, (start,)), scratch(f"{name}, widened", (wide_start,))
     return Responses(values, np.array(table), weights, widened, strips, blocks)
 
@@ -62,9 +62,9 @@ def lay_out(shape: tuple[int, int], levels: Sequence[Level], sizes: list[int], n
 def _interpolators(steps: tuple[int, ...]) -> tuple[np.ndarray, list[int]]:
     """All in one array, and where each has its centre."""
     padded = [np.pad(interpolator(step), LANES) for step in steps]
-    ends = np.cumsum([len(own) for own in padded])
+    ends = np.cumsum([len(rows) for rows in padded])
     return np.concatenate(padded, dtype=np.float32), [
-        end - 1 - len(own) // 2 for end, own in zip(ends, padded, strict=True)
+        end - 1 - len(rows) // 2 for end, rows in zip(ends, padded, strict=True)
     ]
 
 

@@ -127,8 +127,8 @@ def _opposed_bounds(bench: Bench, sums: Mixer, rules: Rules) -> Any:
     greatest = repeat_block(-np.inf)
     for direction in rules.directions:
         bound = load_block(bench.bounds, direction * BLOCK)
-        for part in range(sums.scales):
-            bound = bound - absolute(load_block(bench.table, (part * sums.directions + direction) * BLOCK))
+        for group in range(sums.scales):
+            bound = bound - absolute(load_block(bench.table, (group * sums.directions + direction) * BLOCK))
         greatest = larger(bound, greatest)
     return greatest
 

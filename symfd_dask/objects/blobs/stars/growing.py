@@ -127,9 +127,9 @@ def _grow(
             room_y = limits[1] - 0.5 - y if DOWN[ray] > 0 else y + 0.5 - limits[0]
             room_x = limits[3] - 0.5 - x if RIGHT[ray] > 0 else x + 0.5 - limits[2]
             outline[ray] = min(outline[ray], radii[-1], room_y / abs(DOWN[ray]), room_x / abs(RIGHT[ray]))
-        centres[star, 0], centres[star, 1], own = y, x, figures[star]
-        own[0], own[1], own[2] = image[y, x] + sign * ground, sign * height, falls.mean()
-        own[3], own[4], own[5] = _mean_of_least(falls, RAYS // 4), _mean_of_least(falls, RAYS // 2) / own[2], waist
+        centres[star, 0], centres[star, 1], row = y, x, figures[star]
+        row[0], row[1], row[2] = image[y, x] + sign * ground, sign * height, falls.mean()
+        row[3], row[4], row[5] = _mean_of_least(falls, RAYS // 4), _mean_of_least(falls, RAYS // 2) / row[2], waist
     return centres, outlines, figures
 
 
@@ -145,11 +145,11 @@ def _mean_of_least(values: np.ndarray, count: int) -> np.float32:
 def _ranked(values: np.ndarray, rank: int) -> np.float32:
     """The value with `rank` smaller ones. Counting is quicker than sorting so few."""
     found = np.float32(-np.inf)
-    for own in range(RAYS):
+    for index in range(RAYS):
         smaller = np.int32(0)
         for other in range(RAYS):
-            smaller = np.int32(smaller + (values[other] < values[own]))
-        found = _most(found, values[own]) if smaller <= rank else found
+            smaller = np.int32(smaller + (values[other] < values[index]))
+        found = _most(found, values[index]) if smaller <= rank else found
     return found
 
 
@@ -217,7 +217,7 @@ def _score(
     areas[:], lowest[:], climbs[:] = 0, np.inf, 0
     unit, level = np.float32(1 / height), np.float32(inside - height * (1 - _LEVEL))
     for step in range(len(samples) - _SPARE):
-        values, before, after, own = samples[step], samples[inner[step]], samples[outer[step]], scores[step]
+        values, before, after, score = samples[step], samples[inner[step]], samples[outer[step]], scores[step]
         drawn = np.float32(pull * _STEP * abs(step - seed_step))
         for ray in range(RAYS):
             lowest[ray] = _least(lowest[ray], values[ray])
@@ -225,7 +225,7 @@ def _score(
             areas[ray] += _most(_least((values[ray] - level) * unit, np.float32(_AREA_CAP)), np.float32(-1))
         for ray in range(RAYS):
             fall = before[ray] - after[ray] - np.float32(_CLIMB_COST) * climbs[ray]
-            own[ray] = fall * unit + np.float32(_AREA_WEIGHT * _STEP) * areas[ray] - drawn
+            score[ray] = fall * unit + np.float32(_AREA_WEIGHT * _STEP) * areas[ray] - drawn
 
 
 @helper
@@ -233,12 +233,12 @@ def _best_path(scores: np.ndarray, totals: np.ndarray, path: np.ndarray) -> None
     """`totals` has `_SPARE` columns of minus infinity at each side."""
     usable, cost = len(scores) - _SPARE, np.float32(_BEND_COST)
     for turn in range(len(totals)):
-        before, own, ray = totals[turn - 1], totals[turn, _SPARE:], (turn - _RUN_UP) % RAYS
+        before, here, ray = totals[turn - 1], totals[turn, _SPARE:], (turn - _RUN_UP) % RAYS
         for step in range(usable if turn else 0):
             near = _most(before[step + 2], _most(before[step + 1], before[step + 3]) - cost)
-            own[step] = _most(near, _most(before[step], before[step + 4]) - np.float32(3) * cost)
+            here[step] = _most(near, _most(before[step], before[step + 4]) - np.float32(3) * cost)
         for step in range(usable):
-            own[step] = scores[step, ray] + (own[step] if turn else np.float32(0))
+            here[step] = scores[step, ray] + (here[step] if turn else np.float32(0))
     at = np.argmax(totals[-1])
     for turn in range(len(totals) - 1, _RUN_UP - 1, -1):
         if turn < RAYS + _RUN_UP:
@@ -332,7 +332,7 @@ def _blur(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
     height, width = image.shape[0] - len(taps) + 1, image.shape[1] - len(taps) + 1
     blurred, line = np.zeros((height, width), np.float32), np.empty(image.shape[1], np.float32)
     for row in range(height):
-        line[:], own = 0, blurred[row]
+        line[:], target = 0, blurred[row]
         for shift, tap in enumerate(taps):
             source = image[row + shift]
             for column in range(len(line)):
@@ -340,5 +340,5 @@ def _blur(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
         for shift, tap in enumerate(taps):
             source = line[shift:]
             for column in range(width):
-                own[column] += tap * source[column]
+                target[column] += tap * source[column]
     return blurred

@@ -25,15 +25,15 @@ def near_pairs(stars: Stars, closeness: float = 1.0) -> np.ndarray:
 def _find_pairs(ys: np.ndarray, xs: np.ndarray, extent: np.ndarray, pairs: np.ndarray) -> int:
     """`ys` ascend. Each pair is found from its larger star. Returns their number, even if `pairs` has no room."""
     count = 0
-    for own in range(len(ys)):
-        y, x, reach = ys[own], xs[own], extent[own]
+    for star in range(len(ys)):
+        y, x, reach = ys[star], xs[star], extent[star]
         for other in range(np.searchsorted(ys, y - 2 * reach), np.searchsorted(ys, y + 2 * reach)):
             if abs(xs[np.uint64(other)] - x) >= 2 * reach:
                 continue
             is_near = (ys[other] - y) ** 2 + (xs[other] - x) ** 2 < (extent[other] + reach) ** 2
-            if is_near and (extent[other], other) < (reach, own):
+            if is_near and (extent[other], other) < (reach, star):
                 if count < len(pairs):
-                    pairs[count, 0], pairs[count, 1] = own, other
+                    pairs[count, 0], pairs[count, 1] = star, other
                 count += 1
     return count
 

@@ -22,8 +22,8 @@ class Stars(NamedTuple):
     derived: np.ndarray  # whether it is a neighbour or a part of that blob, rather than the blob itself
 
     @classmethod
-    def joined(cls, parts: "list[Stars]") -> "Stars":
-        return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    def joined(cls, groups: "list[Stars]") -> "Stars":
+        return cls(*(np.concatenate(columns) for columns in zip(*groups, strict=True)))
 
     def take(self, chosen: np.ndarray) -> "Stars":
         return Stars(*(column[chosen] for column in self))
@@ -115,10 +115,10 @@ def _paint(
         top, bottom, left, right = box(radii[star])
         for row in range(max(y + top, 0), min(y + bottom, labels.shape[0])):
             for column in range(max(x + left, 0), min(x + right, labels.shape[1])):
-                own = depth(row - y, column - x, inverse, star, rays, weights)
-                if own < 1:
+                here = depth(row - y, column - x, inverse, star, rays, weights)
+                if here < 1:
                     other = labels[row, column] - 1
-                    if other < 0 or own < depth(
+                    if other < 0 or here < depth(
                         row - centres[other, 0], column - centres[other, 1], inverse, other, rays, weights
                     ):
                         labels[row, column] = star + 1

@@ -93,7 +93,7 @@ def _laplacian_peaks(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     response, is_peak = np.zeros(image.shape, np.float32), np.zeros(image.shape, np.bool_)
     for row in range(1, len(image) - 1):
-        above, before, own, after, below = (
+        above, before, middle, after, below = (
             image[row - 1, 1:],
             image[row],
             image[row, 1:],
@@ -102,14 +102,19 @@ def _laplacian_peaks(
         )
         target = response[row, 1:]
         for at in range(len(after)):
-            target[at] = gain * (np.float32(4) * own[at] - above[at] - below[at] - before[at] - after[at])
+            target[at] = gain * (np.float32(4) * middle[at] - above[at] - below[at] - before[at] - after[at])
     for row in range(1, len(image) - 1):
-        above, own, below, marks = response[row - 1], response[row], response[row + 1], is_peak[row, 1:]
-        for at in range(len(own) - 2):
-            value = own[at + 1]
-            earlier = (value > above[at]) & (value > above[at + 1]) & (value > above[at + 2]) & (value > own[at])
+        above, middle, below, marks = response[row - 1], response[row], response[row + 1], is_peak[row, 1:]
+        for at in range(len(middle) - 2):
+            value = middle[at + 1]
+            earlier = (
+                (value > above[at]) & (value > above[at + 1]) & (value > above[at + 2]) & (value > middle[at])
+            )
             later = (
-                (value >= own[at + 2]) & (value >= below[at]) & (value >= below[at + 1]) & (value >= below[at + 2])
+                (value >= middle[at + 2])
+                & (value >= below[at])
+                & (value >= below[at + 1])
+                & (value >= below[at + 2])
             )
             marks[at] = earlier & later & (value > least)
     places = np.flatnonzero(is_peak)

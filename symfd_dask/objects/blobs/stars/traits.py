@@ -26,7 +26,7 @@ def own_traits(canvas: Canvas, stars: Stars, seeds: np.ndarray, settings: Settin
     logs = np.log(stars.radii / radius[:, None])
     harmonics = np.abs(np.fft.rfft(logs)[:, 1 : _HARMONICS + 1]) * (8 / RAYS)
     roughness = np.abs(logs - np.roll(logs, 1, 1)).mean(1) * 8
-    seed, own = seeds[stars.seeds], ~stars.derived
+    seed, is_seeded = seeds[stars.seeds], ~stars.derived
     columns = [
         profiles / settings.min_contrast,
         profiles * (2 / height),
@@ -38,9 +38,9 @@ def own_traits(canvas: Canvas, stars: Stars, seeds: np.ndarray, settings: Settin
         logs.max(1),
         cut * 4,
         np.minimum(np.hypot(*(seed[:, :2] - stars.centroids).T) / radius, 1.5),
-        own * seed[:, 4] * 2,
-        own * np.log(seed[:, 2] / (2 * radius)) * 2,
-        own * np.abs(seed[:, 3]) / height[:, 0],
+        is_seeded * seed[:, 4] * 2,
+        is_seeded * np.log(seed[:, 2] / (2 * radius)) * 2,
+        is_seeded * np.abs(seed[:, 3]) / height[:, 0],
     ]
     soften(traits := np.column_stack(columns).astype(np.float32))
     return traits
@@ -130,20 +130,20 @@ def _differences(
 ) -> np.ndarray:
     """Weighted means over those `others` that it does not overlap. They are in the order of their rows."""
     traits, rows, columns = np.zeros((len(radii), 4), np.float32), places[others, 0], places[others, 1]
-    for own in range(len(radii)):
-        y, x, total = places[own, 0], places[own, 1], 0.0
+    for star in range(len(radii)):
+        y, x, total = places[star, 0], places[star, 1], 0.0
         for index in range(np.searchsorted(rows, y - reach), np.searchsorted(rows, y + reach)):
             if abs(columns[np.uint64(index)] - x) >= reach:
                 continue
             other = others[index]
             apart = (places[other, 0] - y) ** 2 + (places[other, 1] - x) ** 2
-            if (0.8 * (radii[own] + radii[other])) ** 2 < apart < reach**2:
+            if (0.8 * (radii[star] + radii[other])) ** 2 < apart < reach**2:
                 total += weights[other]
                 for at in range(3):
-                    traits[own, at] += weights[other] * (values[own, at] - values[other, at])
+                    traits[star, at] += weights[other] * (values[star, at] - values[other, at])
         for at in range(3):
-            traits[own, at] *= 2 / (total + 0.5)
-        traits[own, 3] = np.log1p(total) / 2
+            traits[star, at] *= 2 / (total + 0.5)
+        traits[star, 3] = np.log1p(total) / 2
     return traits
 
 
@@ -153,24 +153,26 @@ def _rivals(
 ) -> np.ndarray:
     traits, moments = np.zeros((len(areas), 2 * _GROUPS + 3), np.float32), np.zeros((len(areas), 4))
     for index in range(len(pairs)):
-        for own, other in ((pairs[index, 0], pairs[index, 1]), (pairs[index, 1], pairs[index, 0])):
-            shared, score = shares[index] * min(areas[own], areas[other]), scores[other]
-            likeness, ratio = shared / (areas[own] + areas[other] - shared), areas[other] / areas[own]
+        for star, other in ((pairs[index, 0], pairs[index, 1]), (pairs[index, 1], pairs[index, 0])):
+            shared, score = shares[index] * min(areas[star], areas[other]), scores[other]
+            likeness, ratio = shared / (areas[star] + areas[other] - shared), areas[other] / areas[star]
             if shares[index] < 0.1:
                 continue
             group = (
                 0 if likeness > 0.75 else 1 if likeness > 0.55 else 4 if shares[index] < 0.65 else 2 + (ratio > 1)
             )
-            traits[own, 2 * group] = max(traits[own, 2 * group], 2 * score)
-            traits[own, 2 * group + 1] += score * score
+            traits[star, 2 * group] = max(traits[star, 2 * group], 2 * score)
+            traits[star, 2 * group + 1] += score * score
             if group == 2:
-                down, right = centroids[other, 0] - centroids[own, 0], centroids[other, 1] - centroids[own, 1]
+                down, right = centroids[other, 0] - centroids[star, 0], centroids[other, 1] - centroids[star, 1]
                 for at, factor in enumerate((1.0, down, right, down * down + right * right)):
-                    moments[own, at] += score * score * factor
-    for own in range(len(areas)):
-        weight = moments[own, 0] + 0.02
-        variance = moments[own, 3] / weight - (moments[own, 1] ** 2 + moments[own, 2] ** 2) / weight**2
-        traits[own, -3] = 4 * np.sqrt(max(variance, 0) * np.pi / areas[own])  # how far apart its parts lie
-        traits[own, -2] = 2 * scores[own]
-        traits[own, -1] = 4 * scores[own] - 2 * max(traits[own, 0], traits[own, 2], traits[own, 4], traits[own, 6])
+                    moments[star, at] += score * score * factor
+    for star in range(len(areas)):
+        weight = moments[star, 0] + 0.02
+        variance = moments[star, 3] / weight - (moments[star, 1] ** 2 + moments[star, 2] ** 2) / weight**2
+        traits[star, -3] = 4 * np.sqrt(max(variance, 0) * np.pi / areas[star])  # how far apart its parts lie
+        traits[star, -2] = 2 * scores[star]
+        traits[star, -1] = 4 * scores[star] - 2 * max(
+            traits[star, 0], traits[star, 2], traits[star, 4], traits[star, 6]
+        )
     return traits
