@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import symfd_dask as sfd
-from symfd_dask.evaluation.decoys import among_decoys
+from benchmarks.decoys import among_decoys
 
 FOLDER = Path(__file__).parent / "pictures"
 SCENE = sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image[:420, 200:700]

@@ -15,7 +15,7 @@ from PIL import Image
 from qtpy.QtTest import QTest
 
 import symfd_dask as sfd
-from symfd_dask.evaluation.decoys import among_decoys
+from benchmarks.decoys import among_decoys
 from symfd_dask.viewer import marks
 from symfd_dask.viewer.plugin import panel_of
 

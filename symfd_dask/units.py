@@ -94,7 +94,7 @@ def parse_bytes(size: int | str, field: str = "memory") -> int:
 
 def format_count(count: int, feature: str) -> str:
     """So many of a feature's objects."""
-    return f"{count:,} {'blob' if feature == 'blobs' else 'curve'}{'s' * (count != 1)}"
+    return counted(count, "blob" if feature == "blobs" else "curve")
 
 
 def format_bytes(count: float) -> str:

@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 import symfd_dask as sfd
 from benchmarks.report import table
-from symfd_dask.evaluation.fibres import make_fibres, whole_share
+from benchmarks.scores import whole_share
+from symfd_dask.evaluation.specimens import make_fibres
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
 import symfd_dask as sfd
-from symfd_dask.evaluation.overlap import centre_f1, outline_f1
+from benchmarks.scores import centre_f1, outline_f1
 
 _TOLERANCE, _SHORTEST = 3, 10  # pixels
 

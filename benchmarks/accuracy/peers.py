@@ -9,8 +9,8 @@ from scipy import ndimage
 from skimage import draw, feature, filters, segmentation
 
 from benchmarks.accuracy.labelled import Case
-from symfd_dask.evaluation.overlap import centre_f1
-from symfd_dask.fitting.climbing import climb
+from benchmarks.scores import centre_f1
+from symfd_dask.fitting.scoring import climb
 
 
 class Peer(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.accuracy.methods import Method
 from symfd_dask.evaluation import Features, Scene, Score, score
-from symfd_dask.fitting.climbing import climb_along
+from symfd_dask.fitting.scoring import climb_along
 
 _FALSE_BLOB_COST = 5  # in true ones: the paper keeps false positives close to zero
 

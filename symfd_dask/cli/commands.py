@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import symfd_dask as sfd
-from symfd_dask.cli import messages, pictures
+from symfd_dask.cli import load, messages, pictures
 from symfd_dask.cli.arguments import field_names
-from symfd_dask.cli.loading import load
 from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.measures.config import build_detector, check_config_name, config_text
 from symfd_dask.measures.detectors import FEATURES, Detector
@@ -60,7 +59,8 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
     plans: list[dict[str, Any]] = []
     lines = []
     for source in find_inputs(options.inputs, options.mask).images if batch else [normalise(options.inputs[0])]:
-        lines += [messages.place(source)] * batch
+        if batch:
+            lines.append(messages.place(source))
         try:
             plan = sfd.plan(source, detector, **planned)
         except InputError as error:
@@ -96,7 +96,8 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
             sfd.plotting.preview(result, picture, source=source, overwrite=True)
     failed = table[table["status"] == "failed"]
     for source, error in zip(failed["input"], failed["error"], strict=True):
-        print(terminal_safe(f"symfd: error: {f'{source}: ' * (source not in error)}{error}"), file=sys.stderr)
+        named = error if source in error else f"{source}: {error}"
+        print(terminal_safe(f"symfd: error: {named}"), file=sys.stderr)
     output = redact(normalise(options.output))
     if options.json:
         totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}

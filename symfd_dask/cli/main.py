@@ -10,8 +10,8 @@ import warnings
 from types import FrameType
 from typing import Any
 
+from symfd_dask.cli import load
 from symfd_dask.cli.arguments import parse
-from symfd_dask.cli.loading import load
 from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.detectors import FEATURES
 
@@ -42,9 +42,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 def console() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Arrow's own takes 1 GB of `ulimit -v`
-    os.environ.setdefault(
-        "PYTHONWARNINGS", "ignore:resource_tracker"
-    )  # its notice, when a local cluster is stopped
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")  # its notice when a local cluster stops
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a file's name need not fit the terminal's encoding

@@ -6,7 +6,7 @@ from typing import Any
 from symfd_dask.measures.config import as_toml
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.text import terminal_safe
-from symfd_dask.units import format_count, symbol
+from symfd_dask.units import counted, format_count, symbol
 
 _SHOWN_ROWS = 20
 
@@ -41,19 +41,19 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
                 size = figures[key] * math.sqrt(math.prod(pixel_size))
                 words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
     if fibres := figures.get("fibres"):
-        words.append(f"in {fibres:,} fibre{'s' * (fibres != 1)}")
+        words.append(f"in {counted(fibres, 'fibre')}")
     return ", ".join(words) + "."
 
 
 def headline_figures(table: Any) -> str:
     """A summary's main columns, in physical units where it has them, for its first rows."""
-    from symfd_dask.results.summaries.headline import headline_columns, in_brief
+    from symfd_dask.results.summaries.summary import headline_columns, in_brief
 
     shown = headline_columns(table).head(_SHOWN_ROWS)
     safe = shown.rename(columns=terminal_safe).map(
         lambda value: terminal_safe(value) if isinstance(value, str) else value
     )
-    more = f"\n... and {len(table) - len(shown):,} more rows" * (len(table) > len(shown))
+    more = f"\n... and {len(table) - len(shown):,} more rows" if len(table) > len(shown) else ""
     return safe.to_string(index=False, float_format=in_brief) + more
 
 
@@ -67,7 +67,7 @@ def verdict(report: dict[str, Any]) -> str:
     name, damaged = terminal_safe(report["path"]), report["damaged"]
     if damaged:
         lines = [terminal_safe(f"  {file} {problem}") for file, problem in damaged.items()]
-        return "\n".join([f"{name} has {len(damaged):,} damaged file{'s' * (len(damaged) > 1)}:", *lines])
+        return "\n".join([f"{name} has {counted(len(damaged), 'damaged file')}:", *lines])
     if not report["complete"]:
         return f"{name} is unfinished. No damage was found in the maps that are done."
     if not report["checksums"]:
@@ -82,12 +82,17 @@ def _size(sizes: Any) -> str:
 def _pixel_size(described: dict[str, Any]) -> str:
     if not described["pixel_size"]:
         return "unknown"
-    source = described["pixel_size_source"]
-    return f"{_size(described['pixel_size'])} {described['unit']}" + f", from {source}" * bool(source)
+    size, source = f"{_size(described['pixel_size'])} {described['unit']}", described["pixel_size_source"]
+    return f"{size}, from {source}" if source else size
 
 
-def _steps(steps: dict[str, Any]) -> list[str]:
-    return [f"  {f'{axis} step':<12}{step:.7g} {unit or ''}".rstrip() for axis, (step, unit) in steps.items()]
+def _place_lines(described: dict[str, Any]) -> list[str]:
+    lines = [f"  pixel size  {_pixel_size(described)}"]
+    for axis, (step, unit) in described["steps"].items():
+        lines.append(f"  {f'{axis} step':<12}{step:.7g} {unit or ''}".rstrip())
+    if described["crs"]:
+        lines.append(f"  system      {described['crs']}")
+    return lines
 
 
 def _image_lines(described: dict[str, Any]) -> list[str]:
@@ -95,28 +100,27 @@ def _image_lines(described: dict[str, Any]) -> list[str]:
     for number, series in enumerate(described["series"]):
         channels = ", ".join(f"{index} {name}".strip() for index, name in enumerate(series["channels"]))
         channels = channels if len(series["channels"]) > 1 else "one"
+        if series["colour"]:
+            channels += "; also luminance, hematoxylin, eosin, dab"
+        title = " ".join(dict.fromkeys(filter(None, [str(number), series["path"], series["name"]])))
+        if len(described["series"]) > 1 and number == described["default_series"]:
+            title += " (the default)"
         lines += [
-            "Series "
-            + " ".join(dict.fromkeys(filter(None, [str(number), series["path"], series["name"]])))
-            + " (the default)" * (len(described["series"]) > 1 and number == described["default_series"]),
+            f"Series {title}",
             f"  axes        {', '.join(series['axes'])}; {series['dtype']}",
-            f"  channels    {channels}{'; also luminance, hematoxylin, eosin, dab' * series['colour']}",
-            f"  pixel size  {_pixel_size(series)}",
-            *_steps(series["steps"]),
-            *[f"  system      {series['crs']}"] * bool(series["crs"]),
+            f"  channels    {channels}",
+            *_place_lines(series),
             *(f"  read as     {note}" for note in series["reading"]),
             *(f"  warning     {doubt}" for doubt in series["warnings"]),
         ]
         for index, level in enumerate(series["levels"]):
-            lines.append(
-                f"  level {index:<6}{_size(level['shape'])}"
-                + f", downsampled {level['downsample']:.4g}×" * bool(index)
-            )
+            reduced = f", downsampled {level['downsample']:.4g}×" if index else ""
+            lines.append(f"  level {index:<6}{_size(level['shape'])}{reduced}")
     return lines
 
 
 def _result_lines(described: dict[str, Any]) -> list[str]:
-    source = described["source"]
+    source, options = described["source"], described["options"]
     progress = f"incomplete: {described['tiles_done']:,} of {described['tiles_total']:,} tiles are measured"
     lines = [
         f"Result of {described['feature']}, {'complete' if described['complete'] else progress}",
@@ -126,11 +130,8 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
         f"region {','.join(f'{start}:{stop}' for start, stop in source['region'])}",
         f"  mask        {described['mask'] or 'none'}",
         f"  shape       {_size(source['shape'])}",
-        f"  pixel size  {_pixel_size(described)}",
-        *_steps(described["steps"]),
-        *[f"  system      {described['crs']}"] * bool(described["crs"]),
-        f"  maps        {', '.join(described['options']['maps']) or 'none'}"
-        + "; compact" * described["options"]["compact"],
+        *_place_lines(described),
+        f"  maps        {', '.join(options['maps']) or 'none'}{'; compact' if options['compact'] else ''}",
     ]
     if figures := described["objects"]:
         found = _found(figures, described["feature"], described["pixel_size"], described["unit"])

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def check_run_preview(options: Namespace, picture: str, source: str, result: str) -> None:
     """Like its objects, a result's preview follows the run; --overwrite would discard the maps too."""
-    from symfd_dask.plotting.files import check_picture_path, is_preview_of
+    from symfd_dask.plotting.preview import check_picture_path, is_preview_of
 
     inputs: list[str | None] = [normalise(item) for item in (source, result, options.mask) if item]
     check_picture_path(picture, options.overwrite or is_preview_of(picture, result), inputs)
@@ -26,7 +26,7 @@ def check_run_preview(options: Namespace, picture: str, source: str, result: str
 def planned_previews(options: Namespace) -> list[tuple[str, str, str]]:
     """The (source, result, picture) of each image of a batch."""
     from symfd_dask.pipeline.batch import find_inputs
-    from symfd_dask.plotting.files import picture_paths
+    from symfd_dask.plotting.preview import picture_paths
     from symfd_dask.results.companions import result_names
 
     with warnings.catch_warnings(action="ignore"):  # the run gives them
@@ -45,7 +45,7 @@ def planned_previews(options: Namespace) -> list[tuple[str, str, str]]:
 
 
 def _checked_paths(path: str, results: dict[str, Any], many: bool, options: Namespace) -> dict[str, str]:
-    from symfd_dask.plotting.files import check_picture_path, picture_paths
+    from symfd_dask.plotting.preview import check_picture_path, picture_paths
 
     if many and options.source:
         raise InputError("--source is for a single result.")
@@ -59,7 +59,7 @@ def _checked_paths(path: str, results: dict[str, Any], many: bool, options: Name
 
 
 def preview(options: Namespace) -> int:
-    from symfd_dask.plotting.files import save_figure
+    from symfd_dask.plotting.preview import save_figure
     from symfd_dask.results.listing import is_one_result, open_results
 
     many = not is_one_result(options.result)
@@ -81,7 +81,7 @@ def preview(options: Namespace) -> int:
 
 def summary_previews(options: Namespace, question: "Question") -> tuple[list[str], Callable[..., None]]:
     """Their paths, and what draws each."""
-    from symfd_dask.plotting.files import save_figure
+    from symfd_dask.plotting.preview import save_figure
     from symfd_dask.plotting.summaries import draw_summary
 
     paths = _checked_paths(options.preview, question.results, len(question.results) > 1, options)

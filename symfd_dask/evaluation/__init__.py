@@ -1,11 +1,15 @@
 """The paper's metrics and synthetic scenes (section 4), and its protocol for vessels (section 5.1)."""
 
-from symfd_dask.evaluation.fibres import make_fibres, make_slide
-from symfd_dask.evaluation.metrics import Features, Score, figure_of_merit, pratt_figure_of_merit, score
-from symfd_dask.evaluation.noise import NOISE_LEVELS
-from symfd_dask.evaluation.profiles import score_profiles
-from symfd_dask.evaluation.scenes import SCENES, Scene, make_scene
-from symfd_dask.evaluation.specimens import make_plate, make_vessels
+from symfd_dask.evaluation.metrics import (
+    Features,
+    Score,
+    figure_of_merit,
+    pratt_figure_of_merit,
+    score,
+    score_profiles,
+)
+from symfd_dask.evaluation.scenes import NOISE_LEVELS, SCENES, Scene, make_scene
+from symfd_dask.evaluation.specimens import make_fibres, make_plate, make_slide, make_vessels
 
 __all__ = [
     "NOISE_LEVELS",

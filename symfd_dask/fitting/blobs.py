@@ -8,9 +8,8 @@ from scipy.special import expit
 
 from symfd_dask.compiled import kernel
 from symfd_dask.errors import InputError
-from symfd_dask.fitting.climbing import Values, climb
 from symfd_dask.fitting.examples import Example, in_parallel
-from symfd_dask.fitting.scoring import Counts, count_blobs, merit
+from symfd_dask.fitting.scoring import Counts, Values, climb, count_blobs, merit
 from symfd_dask.fitting.training import drawn_samples, presumed_unwanted, train
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.model import Model, Network

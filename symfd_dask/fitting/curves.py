@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.fitting.climbing import Values, climb
 from symfd_dask.fitting.examples import Example, in_parallel, some_of
-from symfd_dask.fitting.scoring import count_curves, merit
+from symfd_dask.fitting.scoring import Values, climb, count_curves, merit
 from symfd_dask.fitting.training import drawn_samples, presumed_unwanted, train
 from symfd_dask.measures.contrast import contrast_in_memory
 from symfd_dask.measures.detectors import SingleDetector

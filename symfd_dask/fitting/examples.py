@@ -139,7 +139,8 @@ def read_examples(
             windows = [Tiling.regular(source.image.shape, 1).grown(site.tile, margin) for site in group]
             sheets = [source.marks.read(site.tile.plane, at) for site, at in zip(group, windows, strict=True)]
             reading = interpret(sheets, feature, source.marks.name, isinstance(source.marks, PaintedMarks))
-            readings += [reading] * any(site.marked for site in group)
+            if any(site.marked for site in group):
+                readings.append(reading)
             examples += map(partial(_example, source, strokes), group, windows, sheets, reading.truths)
     settle_doubts(readings)
     if not any(len(example.marks) for example in examples):

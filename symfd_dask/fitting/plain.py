@@ -7,10 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.fitting.climbing import LEAST_GAIN, Choices, Values, climb
 from symfd_dask.fitting.examples import Example, in_parallel, some_of
 from symfd_dask.fitting.guess import Guess
-from symfd_dask.fitting.scoring import count_matches, merit
+from symfd_dask.fitting.scoring import LEAST_GAIN, Choices, Values, climb, count_matches, merit
 from symfd_dask.measures.contrast import contrast_in_memory
 from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import FEATURES, SingleDetector

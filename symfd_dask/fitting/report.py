@@ -7,6 +7,7 @@ from typing import Any
 from symfd_dask.fitting.scoring import Score
 from symfd_dask.measures.detectors import SingleDetector, to_parameters
 from symfd_dask.storage.text import terminal_safe
+from symfd_dask.units import counted
 
 _ENOUGH = {"blobs": 50, "curves": 1500}  # blobs, or pixels of centreline
 _POOR = 0.5
@@ -54,16 +55,15 @@ class FitReport:
 
     def __str__(self) -> str:
         detector = self.detector
-        found = [f"channel {detector.channel}"] * (detector.channel is not None)
+        found = [] if detector.channel is None else [f"channel {detector.channel}"]
         found += [f"polarity {detector.polarity}"] if hasattr(detector, "polarity") else []
-        found += [
-            f"widths {detector.min_width:g} to {detector.max_width:g} px",
-            f"min_contrast {detector.min_contrast}",
-        ]
+        found.append(f"widths {detector.min_width:g} to {detector.max_width:g} px")
+        found.append(f"min_contrast {detector.min_contrast}")
+        where = ", near the marks only" if self.partial else ""
         lines = [
-            f"Fitted {detector.feature} to {self._marks} on {self.images} image{'s' * (self.images > 1)}, "
+            f"Fitted {detector.feature} to {self._marks} on {counted(self.images, 'image')}, "
             f"{'with' if detector.model else 'without'} a model: {', '.join(found)}.",
-            f"Held out, {self.held_out}{', near the marks only' * self.partial}:" if self.scores else "No score.",
+            f"Held out, {self.held_out}{where}:" if self.scores else "No score.",
             *(
                 f"  {kind:<12}F1 {score.f1:.3f}, precision {score.precision:.3f}, recall {score.recall:.3f}"
                 for kind, score in self.scores.items()

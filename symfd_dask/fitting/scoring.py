@@ -1,12 +1,11 @@
-"""How well what was found agrees with the marks, where those count."""
+"""How well what was found agrees with the marks, and the search for the values that agree best."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from symfd_dask.evaluation.overlap import first_hits, matching_labels
 from symfd_dask.fitting.examples import Example
 from symfd_dask.fitting.truth import centrelines
 from symfd_dask.measures.detectors import Blobs, SingleDetector
@@ -16,6 +15,10 @@ from symfd_dask.pipeline.objects import extract
 
 # For each kind of match: how many were found and how many of them are right; how many are marked, and were hit.
 Counts = dict[str, np.ndarray]
+Values = dict[str, Any]
+Choices = dict[str, Sequence[Any]]
+_ROUNDS = 3
+LEAST_GAIN = 0.001  # what is no better than this leaves the first guess standing
 
 
 class Score(NamedTuple):
@@ -75,3 +78,59 @@ def scores(examples: list[Example], counts: Iterable[Counts]) -> dict[str, Score
 
 def merit(examples: list[Example], counts: Iterable[Counts]) -> float:
     return float(np.mean([score.f1 for score in scores(examples, counts).values()]))
+
+
+def first_hits(ys: np.ndarray, xs: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """For each centre, the label that it is the first to lie in, or 0."""
+    rows, columns = (
+        np.rint(at).astype(int).clip(0, size - 1) for at, size in zip((ys, xs), truth.shape, strict=True)
+    )
+    hits, (labels, firsts) = np.zeros(len(rows), truth.dtype), np.unique(truth[rows, columns], return_index=True)
+    hits[firsts] = labels
+    return hits
+
+
+def matching_labels(labels: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs that share more than half of their union, which only one partner can."""
+    (found, own_areas), (true, true_areas) = (
+        np.unique(image[image != 0], return_counts=True) for image in (labels, truth)
+    )
+    both = (labels != 0) & (truth != 0)
+    pairs = np.searchsorted(found, labels[both]) * len(true) + np.searchsorted(true, truth[both])
+    pairs, shared = np.unique(pairs, return_counts=True)
+    first, second = np.divmod(pairs, max(len(true), 1))
+    match = 3 * shared > own_areas[first] + true_areas[second]
+    return found[first[match]], true[second[match]]
+
+
+def climb(
+    start: Values, choices: Choices, merit: Callable[[Values], float], least_gain: float = LEAST_GAIN
+) -> Values:
+    """Each of `choices` is in order, and holds its start."""
+    known: dict[tuple[Any, ...], float] = {}
+
+    def remembered(values: Values) -> float:
+        if (key := tuple(values.values())) not in known:
+            known[key] = merit(values)
+        return known[key]
+
+    best = start
+    for _ in range(_ROUNDS):
+        for name, options in choices.items():
+            best = climb_along(best, name, options, remembered, least_gain)
+    return best
+
+
+def climb_along(
+    best: Values, name: str, options: Sequence[Any], merit: Callable[[Values], float], least_gain: float = 0
+) -> Values:
+    start = options.index(best[name])
+    for direction in (1, -1):
+        at = start
+        while 0 <= at + direction < len(options) and merit(best) + least_gain < merit(
+            trial := best | {name: options[at + direction]}
+        ):
+            best, at = trial, at + direction
+        if at != start:
+            break
+    return best

@@ -44,9 +44,11 @@ def choose_sites(marked: list[Marked]) -> list[Site]:
 
 
 def nothing_marked(marked: list[Marked]) -> str:
-    names = marked[0].marks.name + " and the others" * (len(marked) > 1)
+    names = marked[0].marks.name + (" and the others" if len(marked) > 1 else "")
     limited = any(annotated.regions or annotated.marks.has_regions for annotated in marked)
-    return f"{names}: no feature is marked{' inside the regions' * limited}, so there is nothing to fit to."
+    return (
+        f"{names}: no feature is marked{' inside the regions' if limited else ''}, so there is nothing to fit to."
+    )
 
 
 def evenly(items: list, count: int) -> list:

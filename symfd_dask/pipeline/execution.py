@@ -25,8 +25,7 @@ from symfd_dask.pipeline.parts import Part, take_shares
 from symfd_dask.pipeline.plan import Plan, make_plan, room_for_objects
 from symfd_dask.pipeline.resume import earlier_contrast, open_store, reopen_objects
 from symfd_dask.pipeline.surveys import estimate_contrast, sample_peak, stored_tissue, tissue_of
-from symfd_dask.pipeline.verify import Redo, tasks_to_redo
-from symfd_dask.results.checks import OBJECTS, checks_of_maps, checks_of_objects
+from symfd_dask.pipeline.verify import OBJECTS, Redo, checks_of_maps, checks_of_objects, tasks_to_redo
 from symfd_dask.results.claim import claim
 from symfd_dask.results.result import Result
 from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE, Store

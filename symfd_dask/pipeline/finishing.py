@@ -7,8 +7,7 @@ import numpy as np
 
 from symfd_dask.objects.steps import Step
 from symfd_dask.pipeline.job import Job
-from symfd_dask.results.multiscale import Multiscale
-from symfd_dask.results.pyramid import reduce_tile
+from symfd_dask.results.multiscale import Multiscale, reduce_tile
 from symfd_dask.results.store import AREA_STAGE, Store, level_stage
 
 _QUICK_LEVEL, _QUICK_TILES = 3, 4  # from this level on, so few tiles are not worth tasks of their own

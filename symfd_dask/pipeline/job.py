@@ -18,7 +18,7 @@ from symfd_dask.objects.tables import Columns
 from symfd_dask.pipeline.executors import resources
 from symfd_dask.pipeline.executors.schedulers import attempt
 from symfd_dask.results.manifest import read_manifest
-from symfd_dask.results.pyramid import write_tile
+from symfd_dask.results.multiscale import write_tile
 from symfd_dask.results.store import PROGRESS, Store
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask

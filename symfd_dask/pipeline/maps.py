@@ -23,8 +23,7 @@ from symfd_dask.measures.tile import chunk_side, measure_tile, method_of
 from symfd_dask.objects.steps import IMAGE, Step
 from symfd_dask.pipeline.halos import map_with_halo, padded_chunks, read_padded
 from symfd_dask.pipeline.job import Job
-from symfd_dask.results.pyramid import write_tile
-from symfd_dask.results.rounding import rounded
+from symfd_dask.results.multiscale import write_tile
 from symfd_dask.results.store import MAPS_STAGE
 from symfd_dask.sources.image import Image
 from symfd_dask.tiling import (
@@ -43,6 +42,8 @@ from symfd_dask.tiling import (
 COMPUTED, SKIPPED = "computed", "skipped"
 _GRAPH_CHUNKS = 256  # in one call of map_overlap; a graph of the whole image would grow with it
 _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
+_MEASURE_STEP, _ANGLE_STEP = np.float32(2**-9), np.float32(2**-8)
+_DROPPED_BITS = 16  # of a float32's 23, which leaves a relative error of up to 2⁻⁸
 
 
 def maps_step(name: str, image: Image, detector: Detector, engine: str, tile: int, piece: int) -> Step:
@@ -170,3 +171,25 @@ def measure_and_store(for_objects: bool, side: int, chunks: Tiling, job: Job, in
                 store.maps, piece, rounded(stack, store.map_names) if store.manifest.options.compact else stack
             )
     return outcome
+
+
+def rounded(stack: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """The measure stays positive wherever it was, and the other maps stay NaN."""
+    return np.stack([_ROUNDERS[name](values) for name, values in zip(names, stack, strict=False)])
+
+
+def _measure(values: np.ndarray) -> np.ndarray:
+    return np.ceil(values / _MEASURE_STEP) * _MEASURE_STEP
+
+
+def _angle(values: np.ndarray) -> np.ndarray:
+    return np.rint(values / _ANGLE_STEP) * _ANGLE_STEP  # π/2 is 402.1 steps, so the range holds
+
+
+def _relative(values: np.ndarray) -> np.ndarray:
+    bits = values.view(np.uint32) + np.uint32(1 << _DROPPED_BITS - 1)
+    short = (bits >> _DROPPED_BITS << _DROPPED_BITS).view(np.float32)
+    return np.where(np.isfinite(short) & (np.abs(values) >= np.finfo(np.float32).tiny), short, values)
+
+
+_ROUNDERS = {"measure": _measure, "orientation": _angle, "width": _relative, "height": _relative}

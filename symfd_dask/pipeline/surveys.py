@@ -16,8 +16,7 @@ from symfd_dask.pipeline.executors.schedulers import Scheduler
 from symfd_dask.pipeline.job import Job
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
-from symfd_dask.sources.masks.tissue import find_tissue
-from symfd_dask.sources.overview import Patch, patch_means
+from symfd_dask.sources.overview import Patch, find_tissue, patch_means
 from symfd_dask.storage.checksums import read_sealed, write_sealed
 from symfd_dask.tiling import Plane, Tiling, whole
 

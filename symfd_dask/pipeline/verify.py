@@ -1,18 +1,86 @@
 """Looking for damage in every file of a result, as a stream of Dask tasks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from symfd_dask.errors import DamagedResultError
 from symfd_dask.pipeline.executors.cluster import ClientLike
 from symfd_dask.pipeline.executors.schedulers import Scheduler, scheduling
-from symfd_dask.results.checks import Check, check_files, checks_of_maps, checks_of_objects
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.result import Result, open_result
-from symfd_dask.results.store import Store
+from symfd_dask.results.store import AREA_STAGE, MAPS_STAGE, ROUNDED_STAGE, Store, level_stage
 from symfd_dask.storage.locations import PathLike
 
+OBJECTS = "objects"  # stands for all the stages that make the tables and the labels' first level
+_EXACT, _EXCLUDED = "exact", "excluded"
 Redo = dict[str, set[int]]  # the tasks of each stage whose files are damaged
+
+
+class Check(NamedTuple):
+    stage: str
+    task: int
+    subject: str  # "maps", the name of some labels or a table, or one of the two above
+    level: int | None  # None for a table
+    number: int  # of the tile, or the table's partition
+
+
+def checks_of_maps(store: Store, tiles: Sequence[int]) -> Iterator[Check]:
+    """Of what is finished: among these tiles, and of the pyramid."""
+    manifest, maps, exact = store.manifest, store.maps, store.checkpoints(MAPS_STAGE)
+    done = exact | store.checkpoints(ROUNDED_STAGE)
+    for index in tiles:
+        if store.map_names and (manifest.maps_complete or index in done):
+            yield from (
+                Check(MAPS_STAGE, index, "maps", level, index) for level in range(1 + maps.tiles_write_level_1)
+            )
+        if index in exact and not manifest.stores_exact_maps:
+            yield Check(MAPS_STAGE, index, _EXACT, 0, index)
+    for level in range(1 + maps.tiles_write_level_1, maps.levels if store.map_names else 0):
+        stage = level_stage("maps", level)
+        blocks = range(len(maps.tiling(level))) if manifest.maps_complete else sorted(store.checkpoints(stage))
+        yield from (Check(stage, index, "maps", level, index) for index in blocks)
+
+
+def checks_of_objects(store: Store) -> Iterator[Check]:
+    """Of finished objects. A table's partition -1 stands for its list of partitions."""
+    for table in store.manifest.tables:
+        try:
+            partitions = store.table(table).partitions()
+        except DamagedResultError:
+            partitions = [-1, *store.table(table).listed()]
+        yield from (Check(OBJECTS, 0, table, None, partition) for partition in partitions)
+    for name, labels in store.labels.items():
+        for level in range(labels.levels):
+            stage = level_stage("labels", level) if level else OBJECTS
+            for index in range(len(labels.tiling(level))):
+                yield Check(stage, index, name, level, index)
+    if store.excluded:
+        yield from (
+            Check(AREA_STAGE, index, _EXCLUDED, 0, index) for index in range(len(store.excluded.tiling(0)))
+        )
+
+
+def check_files(store: Store, check: Check) -> list[DamagedResultError]:
+    if check.level is not None:
+        return _pyramid(store, check.subject).damage_in(check.level, check.number)
+    try:
+        if check.number < 0:
+            store.table(check.subject).partitions()
+        else:
+            store.table(check.subject).check(check.number)
+    except DamagedResultError as error:
+        return [error]
+    return []
+
+
+def _pyramid(store: Store, subject: str) -> Multiscale:
+    if subject == "maps":
+        return store.maps
+    if subject == _EXACT:
+        return store.exact
+    return store.excluded if subject == _EXCLUDED and store.excluded else store.labels[subject]
 
 
 def verify(

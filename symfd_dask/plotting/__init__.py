@@ -3,8 +3,7 @@
 The figures need no display and no pyplot; call `savefig` on them, or show them in a notebook.
 """
 
-from symfd_dask.plotting.coefficients import plot_coefficients
-from symfd_dask.plotting.molecules import plot_molecules
+from symfd_dask.plotting.molecules import plot_coefficients, plot_molecules
 from symfd_dask.plotting.overlays import plot_maps
 from symfd_dask.plotting.preview import preview
 from symfd_dask.plotting.summaries import plot_summary

@@ -1,18 +1,19 @@
 """A picture of a stored result, from the pyramid level that suits its size."""
 
+import hashlib
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
-from symfd_dask.plotting.files import check_picture_path, save_figure, signature
 from symfd_dask.plotting.overlays import (
     DPI,
     PANEL_INCHES,
@@ -28,11 +29,13 @@ from symfd_dask.results.store import Store
 from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_plane, parse_region
-from symfd_dask.storage.locations import PathLike, normalise
+from symfd_dask.storage.locations import PathLike, normalise, redact
+from symfd_dask.storage.output_file import Inputs, check_output_file, output_file
 from symfd_dask.tiling import Plane, Window, corner_of, shape_of
 from symfd_dask.units import format_count
 
 _MAX_CIRCLES = 30_000  # more would only cover each other
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 def preview(
@@ -107,9 +110,13 @@ def preview(
 
 
 def available_panels(store: Store) -> list[str]:
-    names = store.manifest.measured_maps
+    names = list(store.manifest.measured_maps)
     tables = store.manifest.tables if store.manifest.feature != "blobs" else ()
-    return [*names, *["curvature"] * bool(tables and "orientation" in names), *["fibre"] * ("fibres" in tables)]
+    if tables and "orientation" in names:
+        names.append("curvature")
+    if "fibres" in tables:
+        names.append("fibre")
+    return names
 
 
 def _window(store: Store, region: Region | None) -> Window:
@@ -150,9 +157,8 @@ def _outlines(store: Store, level: int, plane: Plane, window: Window) -> Layer |
 def table_layer(result: Result, column: str, plane: Plane, window: Window, step: int) -> Layer:
     corner, shape = corner_of(window), shape_of(window)
     by_fibre = column == "fibre"
-    partitions = points_near(
-        result.store, plane, window, ["curve" if by_fibre else column], curves=("curve", "fibre") * by_fibre
-    )
+    of_points, of_curves = ("curve", ("curve", "fibre")) if by_fibre else (column, ())
+    partitions = points_near(result.store, plane, window, [of_points], curves=of_curves)
     others = (with_fibre_hues(*partition) if by_fibre else partition[0] for partition in partitions)
     layer = points_layer(next(others), column, corner, shape, step)
     for points in (points for points in others if len(points)):
@@ -188,3 +194,40 @@ def source_may_be_gone(given: Any) -> Iterator[None]:
         if given is not None:
             raise
         warnings.warn(f"Drawing without the source; give it with --source or source=. {error}", stacklevel=5)
+
+
+def picture_paths(path: PathLike, names: Iterable[str]) -> dict[str, str]:
+    """One for each of many images: FOLDER gives FOLDER/NAME.png, and FILE.png gives FILE-NAME.png."""
+    location = normalise(path)
+    stem, suffix = os.path.splitext(location)
+    if suffix.lower() in PICTURE_SUFFIXES:
+        return {name: f"{stem}-{name}{suffix}" for name in names}
+    return {name: f"{location}/{name}.png" for name in names}
+
+
+def check_picture_path(path: PathLike, overwrite: bool, inputs: Inputs) -> str:
+    if not os.fspath(path).lower().endswith(PICTURE_SUFFIXES):
+        raise InputError(f"A picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}.")
+    return check_output_file(path, overwrite, inputs)
+
+
+def is_preview_of(path: PathLike, result: PathLike) -> bool:
+    """Whether a file is an earlier preview of this result, which the result's own run may redraw."""
+    try:
+        with PngImageFile(path) as picture:
+            return picture.info.get("Comment") == signature(redact(normalise(result)))
+    except (OSError, SyntaxError):
+        return False
+
+
+def signature(result_path: str) -> str:
+    return f"symfd-dask preview {hashlib.sha256(os.fsencode(result_path)).hexdigest()[:16]}"
+
+
+def save_figure(figure: Figure, location: str, comment: str | None = None) -> None:
+    kind = location.rpartition(".")[2].lower()
+    options: dict[str, Any] = {"bbox_inches": "tight"} if figure.get_layout_engine() else {}
+    if kind == "png":  # stronger compression would take longer than the drawing
+        options |= {"metadata": {"Comment": comment}, "pil_kwargs": {"compress_level": 1}}
+    with output_file(location) as partial:
+        figure.savefig(partial, format=kind, **options)

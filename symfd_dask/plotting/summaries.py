@@ -124,7 +124,7 @@ def _title(column: str) -> str:
         "length_density": "pixel",
         "count_density": "pixel²",
     }.get(name, "")
-    return name.replace("_", " ") + f" (1/{unit})" * bool(unit)
+    return name.replace("_", " ") + (f" (1/{unit})" if unit else "")
 
 
 def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:

@@ -15,12 +15,15 @@ import numpy as np
 
 from symfd_dask.errors import DamagedResultError
 from symfd_dask.objects.tables import TABLES
-from symfd_dask.results.blanks import labels_may_be_blank, map_may_be_blank
 from symfd_dask.results.manifest import SPARE, WORK, Manifest, read_spare
 from symfd_dask.results.metadata import ZGROUP, Json, read_attributes, write_group
-from symfd_dask.results.migrations import FORMAT_VERSION, are_labels_of_format_2
-from symfd_dask.results.multiscale import Multiscale
-from symfd_dask.results.pyramid import METHOD
+from symfd_dask.results.migrations import (
+    FORMAT_VERSION,
+    are_labels_of_format_2,
+    labels_may_be_blank,
+    map_may_be_blank,
+)
+from symfd_dask.results.multiscale import METHOD, Multiscale
 from symfd_dask.results.tables import Table
 from symfd_dask.storage.checksums import read_json
 from symfd_dask.storage.files import Folder

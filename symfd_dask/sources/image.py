@@ -15,17 +15,26 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.arrays import check_pixels
 from symfd_dask.errors import InputError
-from symfd_dask.sources.channels import ANY, STACKED, STAINS, Channel, choose_channel, recorded_as
+from symfd_dask.sources.channels import (
+    ANY,
+    STACKED,
+    STAINS,
+    Channel,
+    choose_channel,
+    find_white,
+    recorded_as,
+    stored_white,
+)
 from symfd_dask.sources.formats.arrays import GivenArray
 from symfd_dask.sources.formats.container import RGB, Container, Series, check_size, data_bar_warning
 from symfd_dask.sources.formats.opening import open_container, shared_container
 from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size
 from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.sources.region import Region, parse_region
-from symfd_dask.sources.white import find_white, stored_white
 from symfd_dask.sources.windows import lazy_windows
 from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.tiling import Plane, Tiling, Window, shape_of, shifted
+from symfd_dask.units import counted
 
 _CHUNK = 2048
 _SQUARE_TOLERANCE = 0.01
@@ -413,7 +422,7 @@ def _opened(
 
 def choose_level(layout: Series, level: Any, name: str) -> int:
     count = len(layout.levels)
-    has = f" ({name} has {count} level{'s' * (count > 1)})"
+    has = f" ({name} has {counted(count, 'level')})"
     return check.integer("level", level, -count, count - 1, also=has) % count
 
 

@@ -66,7 +66,7 @@ def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], boo
             continue
         found = _sorted_out([match for match in matches(location) if not is_passed_over(match)])
         if not found.images:
-            rest = f" {found.describe_left_out()}" * bool(found.left_out)
+            rest = f" {found.describe_left_out()}" if found.left_out else ""
             raise InputError(f"No images were found in {redact(location)}.{rest}")
         listing.images += found.images
         listing.left_out |= found.left_out
@@ -91,7 +91,8 @@ def short_names(inputs: list[str]) -> list[str]:
     seen = Counter[str]()
     for index, name in enumerate(names):  # links may differ only in their queries
         seen[name.lower()] += 1
-        names[index] += f"_{seen[name.lower()]}" * (seen[name.lower()] > 1)
+        if seen[name.lower()] > 1:
+            names[index] += f"_{seen[name.lower()]}"
     return names
 
 

@@ -12,18 +12,19 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import google_crc32c
 import numcodecs
 import numpy as np
 
 from symfd_dask.errors import DamagedResultError
 from symfd_dask.storage.checksums import CHANGED, LOST, checksum, damage, read_json
 from symfd_dask.storage.files import Folder
-from symfd_dask.storage.shards import pack_shard, read_shard
 from symfd_dask.tiling import Plane, Window, box_at, overlap, positions_on, shape_of, whole, within
 
 ATTRIBUTE = "symfd_checksums"  # an array that has checksums keeps its `Layout` there
 _Position = tuple[int, ...]  # of a chunk, shard or block among its like
 _Checksums = dict[str, int | None]
+_ABSENT = 2**64 - 1
 
 
 class Layout(NamedTuple):
@@ -212,3 +213,25 @@ def _name(channel: int, position: _Position) -> str:
 def _checksums_key(plane: Plane, block: _Position) -> str:
     """Few folders for a stack of small planes, and a folder for each row of a large one."""
     return f".checksums/{block[0]}/{'-'.join(map(str, (*plane, *block[1:])))}.json"
+
+
+def pack_shard(chunks: list[bytes | None]) -> bytes:
+    """`chunks` has all of the shard's, in reading order."""
+    index, offset = np.full((len(chunks), 2), _ABSENT, "<u8"), 0
+    for number, chunk in enumerate(chunks):
+        if chunk is not None:
+            index[number] = offset, len(chunk)
+            offset += len(chunk)
+    seal = google_crc32c.value(index.tobytes()).to_bytes(4, "little")
+    return b"".join([*filter(None, chunks), index.tobytes(), seal])
+
+
+def read_shard(folder: Folder, name: str, count: int, wanted: list[int]) -> list[bytes | None] | None:
+    """Some of a shard's `count` chunks, without reading the others. None if it does not exist."""
+    tail = folder.read(name, -16 * count - 4)
+    if tail is None:
+        return None
+    if len(tail) != 16 * count + 4 or google_crc32c.value(tail[:-4]) != int.from_bytes(tail[-4:], "little"):
+        raise damage(folder, name, CHANGED)
+    spans = np.frombuffer(tail[:-4], "<u8").reshape(count, 2)[wanted].tolist()
+    return [None if start == _ABSENT else folder.read(name, start, start + size) for start, size in spans]

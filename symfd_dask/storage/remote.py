@@ -67,8 +67,10 @@ def explained(location: str, error: Exception) -> RemoteError:
     if (status := getattr(error, "status", status)) in [*HTTPStatus]:
         reason = f"the server answered {status} {HTTPStatus(status).phrase}"
         reason += f" ({code})" if response and not (code := response["Error"].get("Code", "0")).isdigit() else ""
-        reason += ". Check the credentials, or whether the link has expired" * (status in (401, 403))
-        reason += ", again and again. Try later" * (status in _PASSING_STATUSES)
+        if status in (401, 403):
+            reason += ". Check the credentials, or whether the link has expired"
+        if status in _PASSING_STATUSES:
+            reason += ", again and again. Try later"
         wait = str((getattr(error, "headers", None) or {}).get("Retry-After", ""))
         return RemoteError(location, reason, status in _PASSING_STATUSES, int(wait) if wait.isdecimal() else 0)
     text = str(getattr(error, "strerror", None) or error).rstrip(".") or type(error).__name__

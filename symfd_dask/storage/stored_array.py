@@ -27,10 +27,6 @@ class StoredArray:
         self.array, self.location = array, location
         self.shape, self.dtype, self.ndim, self.chunks = array.shape, array.dtype, array.ndim, array.chunks
 
-    @property
-    def meta(self) -> np.ndarray:
-        return np.empty((0,) * self.ndim, self.dtype)
-
     def __getitem__(self, index: Any) -> np.ndarray:
         if layout := self.array.attrs.get(ATTRIBUTE):
             self._check(Layout(**layout), index)

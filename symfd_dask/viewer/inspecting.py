@@ -16,8 +16,8 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.coefficients import Coefficients
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.coefficients import coefficients
-from symfd_dask.plotting.coefficients import plot_coefficients
 from symfd_dask.plotting.colours import shown_unit
+from symfd_dask.plotting.molecules import plot_coefficients
 from symfd_dask.results.result import Result
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.placement import Placement
@@ -184,7 +184,7 @@ def _readout(probe: _Probe) -> str:
             words.append(f"angle {math.degrees(value):.1f}°")
         elif name == "width":
             factor, unit, _ = shown_unit(name, place.pixel_size, place.unit)
-            words.append(f"width {value:.3g} px" + f" ({value * factor:.3g} {unit})" * bool(place.pixel_size))
+            words.append(f"width {value:.3g} px" + (f" ({value * factor:.3g} {unit})" if place.pixel_size else ""))
         else:
             words.append(f"{name} {_figure(value)}")
     shown = ", ".join(word for word in words if " nan" not in word)

@@ -199,6 +199,6 @@ def _rings(path: list[list[float]]) -> list[list[list[float]]]:
     rings = []
     while len(path) > 2:
         end = path.index(path[0], 3) + 1 if path[0] in path[3:] else len(path)
-        rings.append(path[:end] + [path[0]] * (path[end - 1] != path[0]))
+        rings.append(path[:end] if path[end - 1] == path[0] else [*path[:end], path[0]])
         path = path[end:]
     return rings

@@ -88,7 +88,7 @@ class Running(QWidget):
     def _copy(self) -> None:
         subject, detector = self._session.require_subject(), self._session.require_detector()
         words = command_words(subject, detector, self.output.text(), self._configs.get(detector))
-        text = quoted(words + ["--overwrite"] * self.overwrite.isChecked())
+        text = quoted([*words, "--overwrite"] if self.overwrite.isChecked() else words)
         QApplication.clipboard().setText(text)
         self._session.say(f"Copied: {text}")
         if any(redact(text) != text for text in (str(subject.location), self.output.text())):

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QAbstractItemView, QLineEdit, QTableWidget, QTableWid
 from symfd_dask.errors import InputError
 from symfd_dask.pipeline.summarize import summarize
 from symfd_dask.results.result import Result
-from symfd_dask.results.summaries.headline import headline_columns, in_brief
+from symfd_dask.results.summaries.summary import headline_columns, in_brief
 from symfd_dask.viewer import widgets
 from symfd_dask.viewer.marking import DRAWINGS, GEOJSON, Marking, draw
 from symfd_dask.viewer.marks import REGIONS

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 import symfd_dask as sfd
+from benchmarks.scores import centre_f1, outline_f1, whole_share
 from symfd_dask import evaluation as ev
-from symfd_dask.evaluation.fibres import make_fibres, whole_share
-from symfd_dask.evaluation.noise import add_noise
-from symfd_dask.evaluation.overlap import centre_f1, outline_f1
+from symfd_dask.evaluation.scenes import add_noise
+from symfd_dask.evaluation.specimens import make_fibres
 
 
 def test_the_figures_of_merit_by_hand():

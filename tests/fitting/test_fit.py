@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 from support import collection, drawn
 
 import symfd_dask as sfd
+from benchmarks.decoys import among_decoys
+from benchmarks.scores import outline_f1
 from symfd_dask.cli.main import main
-from symfd_dask.evaluation.decoys import among_decoys
-from symfd_dask.evaluation.overlap import outline_f1
 from symfd_dask.sources.image import Image
 
 pytestmark = [

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from support import NORTH_UP, collection, drawn, write_geotiff
 
 import symfd_dask as sfd
-from symfd_dask.evaluation.decoys import among_decoys
+from benchmarks.decoys import among_decoys
 from symfd_dask.fitting.examples import read_examples
 from symfd_dask.fitting.inputs import open_marked
 from symfd_dask.fitting.windows import choose_sites

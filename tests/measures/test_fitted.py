@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from support import assert_same_maps, assert_same_objects, assert_same_result, fitted
 
 import symfd_dask as sfd
-from symfd_dask.evaluation.decoys import among_decoys
+from benchmarks.decoys import among_decoys
 from symfd_dask.measures.config import config_text
 from symfd_dask.objects.steps import Extractor
 

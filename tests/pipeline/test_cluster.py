@@ -34,8 +34,8 @@ from support import (
 )
 
 import symfd_dask as sfd
+from benchmarks.decoys import among_decoys
 from symfd_dask.cli.main import main
-from symfd_dask.evaluation.decoys import among_decoys
 from symfd_dask.pipeline.executors.cluster import connected, taking_turns
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.sources.image import Image

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import BLOBS, EDGES, RIDGES, across, fitted, step, strokes, texture, turn
 
 import symfd_dask as sfd
-from symfd_dask.evaluation.decoys import among_decoys
+from benchmarks.decoys import among_decoys
 from symfd_dask.pipeline import trial as trials
 
 IMAGE = texture((600, 560)) * np.linspace(0.2, 1, 560)

@@ -10,7 +10,7 @@ from support import BLOBS, RIDGES, assert_same_objects, texture
 
 import symfd_dask as sfd
 from symfd_dask.cli.main import main
-from symfd_dask.results.rounding import rounded
+from symfd_dask.pipeline.maps import rounded
 
 
 def size(path, pattern="**/*"):

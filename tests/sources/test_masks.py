@@ -15,7 +15,7 @@ from rasterio import Affine
 from support import NORTH_UP, RIDGES, texture, write_geotiff, write_ngff
 
 import symfd_dask as sfd
-from symfd_dask.sources import sampling
+from symfd_dask.sources import windows
 from symfd_dask.sources.masks.opening import open_mask
 
 SHAPE = (80, 100)
@@ -209,7 +209,7 @@ def test_polygons_that_hold_no_pixel_and_files_that_are_no_mask(tmp_path, drawn,
 
 @given(st.integers(0, 10**6), st.booleans())
 def test_sampling_in_small_windows_finds_the_same_pixels(monkeypatch, seed, grid):
-    monkeypatch.setattr(sampling, "_WINDOW_PIXELS", 200)
+    monkeypatch.setattr(windows, "_WINDOW_PIXELS", 200)
     random = np.random.default_rng(seed)
     rows, columns = random.integers(0, 80, (7, 1 if grid else 5)), random.integers(0, 100, (1 if grid else 7, 5))
 
@@ -217,4 +217,4 @@ def test_sampling_in_small_windows_finds_the_same_pixels(monkeypatch, seed, grid
         assert GREY[window].size <= 200
         return GREY[window]
 
-    np.testing.assert_array_equal(sampling.sample(read, rows, columns), GREY[rows, columns])
+    np.testing.assert_array_equal(windows.sample(read, rows, columns), GREY[rows, columns])

@@ -15,8 +15,8 @@ from scipy import ndimage
 from support import BLOBS, RIDGES, assert_same_result, collection, discs, drawn, texture, write_geotiff, write_ngff
 
 import symfd_dask as sfd
+from benchmarks.decoys import among_decoys
 from symfd_dask.cli.main import main
-from symfd_dask.evaluation.decoys import among_decoys
 
 if not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
     pytest.skip("There is no display.", allow_module_level=True)

@@ -1,17 +1,21 @@
-"""Where the patches lie, and a stack of them."""
+"""Where the patches lie, a stack of them, and the saturated areas that they leave out."""
 
 import itertools
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from symfd_dask.arrays import without_mask
-from symfd_dask.measures.contrast.passband import passband
-from symfd_dask.measures.detectors import Detector
+from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.holes import fill_holes
+from symfd_dask.molecules.bank import Bank
+from symfd_dask.tiling import shape_of
 
+_HESSIAN_FREQUENCY = 1.6  # the geometric mean of those that a Hessian of Gaussian passes, in radians per σ
 _SIDES = 64, 512
 _SIGMAS_PER_SIDE = 16
 _COUNTS = 36, 144
@@ -20,6 +24,25 @@ _MAX_PLANES = 16
 _MAX_PROBES = 2**22  # of a mask
 
 Index = tuple[Any, ...]  # a plane's numbers, and two slices
+_LONG = 1.5  # in widest widths
+_RIM = 2  # pixels
+_LEAST_LEVELS = 8  # of the rest; with fewer, the image is a drawing
+
+
+class Passband(NamedTuple):
+    gain: float  # the height that white noise of σ = 1 typically feigns, in the mean over the scales
+    sigma: float  # of the Gaussian whose second derivatives pass about the same frequencies
+
+
+@lru_cache(maxsize=64)
+def passband(bank: Bank) -> Passband:
+    family = bank.primary
+    columns = (np.arange(-128, 128) + 0.5) / 128 * family.bandwidth
+    rows = columns[:, None]
+    power = (sum(family.molecules(scale)[0].transfer(rows, columns) for scale in range(bank.scales))) ** 2
+    gain = math.sqrt(np.mean(power)) * family.bandwidth / math.pi / bank.scales / bank.least_mean_response
+    frequency = math.exp(np.average(np.log(np.hypot(rows, columns)), weights=power))
+    return Passband(gain, _HESSIAN_FREQUENCY / frequency)
 
 
 def patch_side(detector: Detector) -> int:
@@ -125,3 +148,26 @@ class Patches(NamedTuple):
     def known_within(self, figures: np.ndarray) -> np.ndarray:
         (height, width), (top, left) = figures.shape[1:], np.subtract(self.known.shape, figures.shape)[1:] // 2
         return self.known[:, top : top + height, left : left + width]
+
+
+def without_saturated(patches: list[np.ndarray], detector: SingleDetector) -> list[np.ndarray]:
+    """With NaN there, on the side of the blobs' polarity. The other extreme may be their clipped background."""
+    if detector.feature != "blobs":
+        return patches
+    values, polarity = np.stack([without_mask(patch) for patch in patches]), getattr(detector, "polarity", "both")
+    known = values[np.isfinite(values)]
+    unwanted, longest = np.zeros(values.shape, bool), _LONG * float(detector.max_width)
+    for side, extreme in (("bright", np.max), ("dark", np.min)) if known.size else ():
+        saturated = values == (level := extreme(known))
+        if polarity not in (side, "both") or np.count_nonzero(saturated) < longest:
+            continue
+        rest = known[known != level][::7].astype(float)
+        if len(np.unique(rest)) < _LEAST_LEVELS:
+            continue
+        low, middle, high = np.quantile(rest, [0.05, 0.5, 0.95])
+        if polarity == side or abs(float(level) - middle) > high - low:
+            for index in np.flatnonzero(saturated.any((1, 2))):
+                areas = ndimage.label(saturated[index])[0]
+                long = [max(shape_of(box)) > longest for box in ndimage.find_objects(areas)]
+                unwanted[index] |= ndimage.maximum_filter(np.append(False, long)[areas], 2 * _RIM + 1)
+    return list(np.where(unwanted, np.nan, values)) if unwanted.any() and not unwanted.all() else patches

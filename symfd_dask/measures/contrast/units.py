@@ -26,10 +26,9 @@ def fitted_peak(detector: Detector) -> float:
 def warn_of_other_units(detector: Detector, peak: float) -> None:
     if peak and not _ALIKE[0] < peak / fitted_peak(detector) < _ALIKE[1]:
         channel = detector.channel
-        where = "" if channel is None else f" in the channel {channel!r}"
+        where, remedy = ("", "") if channel is None else (f" in the channel {channel!r}", "Use that channel. ")
         warnings.warn(
             f"The detector was fitted to values up to about {fitted_peak(detector):.3g}{where}, but the image's "
-            f"reach {peak:.3g}. {'Use that channel. ' * bool(where)}For another bit depth, scale min_contrast, or "
-            "set it to auto.",
+            f"reach {peak:.3g}. {remedy}For another bit depth, scale min_contrast, or set it to auto.",
             stacklevel=3,
         )

@@ -2,8 +2,14 @@
 
 from symfd_dask.measures.detectors.base import MAX_GAP, MAX_HALO, SingleDetector
 from symfd_dask.measures.detectors.features import FEATURES, Blobs, Edges, Ridges
-from symfd_dask.measures.detectors.parameters import from_parameters, to_parameters
-from symfd_dask.measures.detectors.strongest import Detector, Strongest, combine, require_detector
+from symfd_dask.measures.detectors.strongest import (
+    Detector,
+    Strongest,
+    combine,
+    from_parameters,
+    require_detector,
+    to_parameters,
+)
 
 __all__ = [
     "FEATURES",

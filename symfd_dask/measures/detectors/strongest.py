@@ -1,10 +1,12 @@
-"""Several detectors as one."""
+"""Several detectors as one; and any detector as JSON values, a list with an entry for each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors.base import SingleDetector
+from symfd_dask.measures.detectors.features import FEATURES
+from symfd_dask.measures.learned.model import Model
 
 
 @dataclass(frozen=True, init=False)
@@ -85,3 +87,18 @@ def require_detector(detector: Any) -> Detector:
 
 def combine(parts: list[SingleDetector]) -> Detector:
     return parts[0] if len(parts) == 1 else Strongest(*parts)
+
+
+def to_parameters(detector: Detector) -> list[dict[str, Any]]:
+    """Every field of each of a detector's parts, as JSON values."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Model):
+            return value.to_data()
+        return list(value) if isinstance(value, tuple) else value
+
+    return [{item.name: plain(getattr(part, item.name)) for item in fields(part)} for part in detector.parts]
+
+
+def from_parameters(feature: str, parameters: list[dict[str, Any]]) -> Detector:
+    return combine([FEATURES[feature]().replace(**values) for values in parameters])

@@ -26,7 +26,7 @@ def shape_columns(labels: np.ndarray, centres: np.ndarray, settings: Settings) -
     table |= direction_columns(_axial(spreads, (1, 1)), _axial(spreads, size), settings.compass, size)
     if settings.pixel_size and settings.unit:
         unit = symbol(settings.unit)
-        table |= {f"{name}_{unit}{'2' * (name == 'area')}": values for name, values in physical.items()}
+        table |= {f"{name}_{unit}{'2' if name == 'area' else ''}": values for name, values in physical.items()}
     if is_oblong(size):
         table |= {f"{name}_physical": values for name, values in _ratios(physical).items()}
     return table

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.objects.pixels import KIND_COLUMNS
-from symfd_dask.results.exports.frames import system_name
+from symfd_dask.results.exports.tables import system_name
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
 from symfd_dask.sources.drawings.shapes import parts_of
@@ -34,7 +34,7 @@ def write_features(features: Iterable[Json], placement: Placement, path: str) ->
     with open(path, "w", encoding="utf-8") as file:
         file.write(json.dumps(header)[:-1] + ', "features": [')
         for number, feature in enumerate(features):
-            file.write("," * bool(number) + "\n" + json.dumps(feature, allow_nan=False))
+            file.write((",\n" if number else "\n") + json.dumps(feature, allow_nan=False))
         file.write("\n]}\n")
 
 

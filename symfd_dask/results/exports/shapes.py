@@ -8,8 +8,8 @@ import numpy as np
 
 from symfd_dask.objects.curves.lines import Lines
 from symfd_dask.objects.tables import from_frame
-from symfd_dask.results.exports.frames import at_full_resolution, frames
 from symfd_dask.results.exports.geojson import area, feature, line, polygons
+from symfd_dask.results.exports.tables import at_full_resolution, frames
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
@@ -99,5 +99,5 @@ def _joined(curves: dict[int, tuple[Json, np.ndarray]]) -> np.ndarray:
         row, vertices = curves[abs(following)]
         pieces.append(vertices if following > 0 else vertices[::-1])
         following = row["end_next" if following > 0 else "start_next"]
-    path = np.vstack(pieces + [pieces[0][:1]] * bool(following))
+    path = np.vstack([*pieces, pieces[0][:1]] if following else pieces)
     return path[np.append(True, np.diff(path, axis=0).any(1))]

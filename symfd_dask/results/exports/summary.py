@@ -8,23 +8,26 @@ import pandas as pd
 import shapely
 
 from symfd_dask.errors import InputError
-from symfd_dask.results.exports.export import FILM, FORMATS, format_of
+from symfd_dask.exporting import FILM, FORMATS, format_of
 from symfd_dask.results.exports.geojson import area, feature, write_features
-from symfd_dask.results.exports.heat_map import HeatMap, is_heat_map
 from symfd_dask.results.exports.tables import write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
-from symfd_dask.results.metadata import Json
+from symfd_dask.results.metadata import Json, read_attributes, write_group
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
 from symfd_dask.storage.output_file import check_not_an_input, check_output_file, output_file
+from symfd_dask.tiling import Plane, Tiling, Window
 
 _FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | {
     suffixes: kind for suffixes, kind in FORMATS.items() if kind != FILM
 }
 Polygons = Iterable[tuple[np.ndarray, np.ndarray]]  # for each tile, some rows and their areas there
+_MARK, _VERSION, _TILE = "symfd_heat_map", 1, 512
+_PLACES = ("image", "region", "row", "column", "y", "x", "y_um", "x_um", "y_m", "x_m", "map_x", "map_y")
 
 
 def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None], results: int, grid: bool) -> str:
@@ -78,3 +81,46 @@ def _features(table: pd.DataFrame, summary: Summary, polygons: Polygons) -> Iter
             whole = found[0] if len(found) == 1 else shapely.union_all(found).simplify(0)
             geometry = area(summary.store.placement, whole)
             yield feature(summary.store, row, geometry, {"objectType": kind, "name": row["region"]})
+
+
+class HeatMap:
+    levels = 1
+
+    def __init__(self, table: pd.DataFrame, grid: Grid) -> None:
+        place, self.shape = grid.placement, (*grid.shape[:-2], grid.down, grid.across)
+        figures = table.drop(columns=[*_PLACES, *place.plane_axes], errors="ignore").dropna(axis=1, how="all")
+        first = "length_density" if "length_density" in figures else "count_density"
+        self.names = sorted(figures, key=lambda name: name != first)
+        self._values = figures[self.names].to_numpy(np.float32).T.reshape(-1, *self.shape)
+        self.placement = place.coarser(grid.sides)
+
+    def tiling(self, level: int) -> Tiling:
+        return Tiling.regular(self.shape, _TILE)
+
+    def read(self, level: int, plane: Plane, window: Window, channel: int) -> np.ndarray:
+        return self._values[channel, *plane, *window]
+
+    def write_zarr(self, location: str) -> None:
+        """The mark comes first and the description last, so that half of one is replaced, and never opened."""
+        folder = Folder(location)
+        folder.write(".zattrs", f'{{"{_MARK}": {_VERSION}}}'.encode())
+        folder.remove("0")
+        pyramid = Multiscale(location, "", self.shape, self.placement, len(self.names), _TILE, 2, reduced=False)
+        pyramid.create("float32")
+        for tile in self.tiling(0):
+            pyramid.write(0, tile, self._values[:, *tile.place])
+        ranges = ((float(np.nanmin(values)), float(np.nanmax(values))) for values in self._values)
+        channels = [
+            {
+                "label": name,
+                "color": "FFFFFF",
+                "active": not index,
+                "window": dict(zip(("start", "end", "min", "max"), limits * 2, strict=True)),
+            }
+            for index, (name, limits) in enumerate(zip(self.names, ranges, strict=True))
+        ]
+        write_group(folder, 2, pyramid.metadata("summary", "none") | {"omero": {"channels": channels}})
+
+
+def is_heat_map(folder: Folder) -> bool:
+    return _MARK in read_attributes(folder, 2)

@@ -1,5 +1,6 @@
 """The sums of one result by zone, and the table that follows from them."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -127,3 +128,22 @@ class Summary:
                 short = (below[rows, at] - wanted) / histogram[rows, at]
                 quantiles[first : first + len(rows)] = edges[at + 1] - short * (edges[at + 1] - edges[at])
         return {column.format(label): values * factor for label, values in zip(_QUANTILES, found, strict=True)}
+
+
+def headline_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """The main ones, in physical units where it has them."""
+    shown = table.iloc[:, : list(table).index("area")].filter(regex=r"^(?!(row|column|[yx])$)")
+    shown = shown.drop(columns="image") if table["image"].nunique() == 1 else shown
+    density = "count_density" if table["total_length"].isna().all() else "length_density"
+    for name in ("area", "count", "fibres", density, "width_median", "alignment"):
+        twins = [
+            column
+            for column in table
+            if re.fullmatch(rf"{name}(_per)?(_u?m2?)?", column) and table[column].notna().any()
+        ]
+        shown = shown.assign(**{column: table[column] for column in twins[-1:]})
+    return shown
+
+
+def in_brief(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"

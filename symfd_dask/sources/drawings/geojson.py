@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.sources.drawings.attributes import read_attributes
-from symfd_dask.sources.drawings.shapes import QUPATH, Drawing, Shape
+from symfd_dask.sources.drawings.shapes import QUPATH, Drawing, Shape, read_attributes
 from symfd_dask.storage.text import decode_text
 
 # In these a character's second byte may be a backslash, which breaks a string if it is read alone.

@@ -9,8 +9,7 @@ import numpy as np
 import shapely
 
 from symfd_dask.errors import InputError, install_hint
-from symfd_dask.sources.drawings.attributes import read_attributes
-from symfd_dask.sources.drawings.shapes import QUPATH, Drawing, Shape, parts_of
+from symfd_dask.sources.drawings.shapes import QUPATH, Drawing, Shape, parts_of, read_attributes
 from symfd_dask.sources.formats.container import parsing
 
 SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")

@@ -141,9 +141,8 @@ def _in_pixels(drawing: Drawing, placement: Placement, noun: str) -> list[Shape]
                 f"{name} is in the coordinate system {system[:80]!r}, but the image has no georeference."
             )
         if not on_image(drawing.shapes):
-            sign = ", with y counting down; QGIS counts it up on an image that is no map" * bool(
-                points[:, 1].max() <= 0
-            )
+            upwards = points[:, 1].max() <= 0
+            sign = ", with y counting down; QGIS counts it up on an image that is no map" if upwards else ""
             (left, top), (right, bottom) = points.min(0), points.max(0)
             raise InputError(
                 f"{missed} They span x {left:.6g} to {right:.6g} and y {top:.6g} to {bottom:.6g}, and it is "

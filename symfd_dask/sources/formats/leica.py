@@ -8,8 +8,8 @@ import liffile
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.memory_cache import DecodedCache
 from symfd_dask.sources.formats.arrays import ArrayContainer
-from symfd_dask.sources.formats.cache import DecodedCache
 from symfd_dask.sources.formats.container import RENUMBERED, RGB, Level, Series, damaged, parsing
 from symfd_dask.sources.formats.raw import RawArray, RawFile
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps

@@ -8,7 +8,7 @@ from typing import Any
 import nd2
 import numpy as np
 
-from symfd_dask.sources.formats.cache import DecodedCache
+from symfd_dask.memory_cache import DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, parsing
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, usual_step
 from symfd_dask.tiling import Plane, Window, shape_of
@@ -46,10 +46,8 @@ class Nd2Container(Container):
         size = in_micrometres(volume.axesCalibration[1::-1], ["um"] * 2) if volume and measured else None
         plane = (attributes.heightPx, attributes.widthPx or 1)
         self._packed = self._file.is_legacy or attributes.compressionType is not None
-        absent = sum(frame not in self._written for frame in range(min(self._frames, 10**6)))
-        doubts += [f"{absent} of its {self._frames} frames were never written, and count as missing."] * bool(
-            absent
-        )
+        if absent := sum(frame not in self._written for frame in range(min(self._frames, 10**6))):
+            doubts.append(f"{absent} of its {self._frames} frames were never written, and count as missing.")
         interval, uneven = self._interval()
         return Series(
             "",

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,11 @@ import numpy as np
 import zarr
 
 from symfd_dask.errors import InputError
-from symfd_dask.sources.formats.arrays import ArrayContainer
+from symfd_dask.sources.formats.arrays import ArrayContainer, array_series
 from symfd_dask.sources.formats.container import Series, damaged
 from symfd_dask.sources.formats.identity import store_identity
-from symfd_dask.sources.formats.ngff import describe_multiscale
-from symfd_dask.sources.formats.plain_zarr import plain_series
+from symfd_dask.sources.formats.ngff import axis_names, describe_multiscale
+from symfd_dask.sources.georeference import Georeference
 from symfd_dask.storage.files import Folder, accessing, beside, zarr_store
 from symfd_dask.storage.locations import is_web, redact
 from symfd_dask.storage.stored_array import StoredArray
@@ -37,9 +38,8 @@ class ZarrContainer(ArrayContainer):
             raise damaged(location, f"{type(error).__name__}: {error}") from None
         if not found:
             raise InputError(f"{redact(location)} is a zarr group that holds no image.")
-        doubts = (f"These are listed but were never written: {', '.join(self._unwritten)}.",) * bool(
-            self._unwritten
-        )
+        unwritten = ", ".join(self._unwritten)
+        doubts = (f"These are listed but were never written: {unwritten}.",) if unwritten else ()
         all_series = [replace(series, warnings=series.warnings + doubts) for series, _ in found]
         super().__init__(all_series, [arrays for _, arrays in found])
 
@@ -85,8 +85,10 @@ class ZarrContainer(ArrayContainer):
         else:
             for key in self._children(node, attributes):
                 child, inner = self._member(node, key), f"{path}/{key}".lstrip("/")
-                self._unwritten += [inner] * (child is None)
-                yield from () if child is None else self._find_series(child, inner, node)
+                if child is None:
+                    self._unwritten.append(inner)
+                else:
+                    yield from self._find_series(child, inner, node)
 
     def _children(self, group: zarr.Group, attributes: dict[str, Any]) -> list[str]:
         if listed := attributes.get("plate", {}).get("wells") or attributes.get("well", {}).get("images"):
@@ -134,3 +136,50 @@ def _noting_nesting(series: Series, opened: zarr.Array, stored: StoredArray) -> 
     return (
         series if stored.array is opened else replace(series, reading=(*series.reading, "chunks lie in folders"))
     )
+
+
+def plain_series(stored: StoredArray, name: str, group: zarr.Group | None) -> Series:
+    """`group` holds the array and its coordinates, unless the array itself was named."""
+    array = stored.array
+    attributes: dict[str, Any] = dict(array.attrs)
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS") or ()
+    axes = axis_names([{"name": str(name)} for name in names])
+    series = array_series(stored, axes if len(axes) == array.ndim and {"y", "x"} <= set(axes) else None, name)
+    on_a_map = "_CRS" in attributes or "grid_mapping" in attributes
+    place = None
+    if on_a_map and group is not None and len(names) == array.ndim:
+        along = [names[series.axes.index(axis)] for axis in "yx"]
+        place = accessing(stored.location, _georeference, group, along, attributes)
+
+    # In zarr 2 both keep nodata as the fill value. Other writers leave that at 0, and mean nothing by it.
+    fill = array.fill_value if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 else None
+    marks = {key: attributes.get(key) for key in ("_FillValue", "missing_value", "nodata")}
+    marks["the fill value"] = fill if fill or on_a_map else None
+    key = next((key for key, value in marks.items() if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", str(value))), None)
+    scaled = attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0
+    doubts = {
+        "The fill value 0 counts as data, though xarray takes it for missing.": fill == 0 and not key,
+        "Values are as stored, without scale_factor and add_offset.": scaled,
+        "Its place on the map is not read: that needs its group, with even coordinates.": on_a_map and not place,
+    }
+    series = replace(series, georeference=place, warnings=tuple(text for text, holds in doubts.items() if holds))
+    return (
+        replace(series, nodata=float(str(marks[key])), reading=(f"{key} {marks[key]} is missing",))
+        if key
+        else series
+    )
+
+
+def _georeference(group: zarr.Group, names: list[str], attributes: dict[str, Any]) -> Georeference | None:
+    """From the coordinates of the pixels' centres along y and x."""
+    starts, steps = [], []
+    for name in names:
+        centres = np.ravel(group[name][...]).astype(float) if name in group else np.empty(0)
+        step = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else 0
+        if not step or not np.allclose(np.diff(centres), step, rtol=0.01, atol=0):
+            return None
+        starts.append(float(centres[0] - step / 2))
+        steps.append(float(step))
+    mapping = getattr(group.get(str(attributes.get("grid_mapping"))), "attrs", {})
+    system = attributes.get("_CRS", {}).get("wkt") or mapping.get("crs_wkt") or mapping.get("spatial_ref") or ""
+    return Georeference((steps[1], 0.0, starts[1], 0.0, steps[0], starts[0]), wkt=system)

@@ -67,7 +67,9 @@ class PictureContainer(ArrayContainer):
         colour = bool(kind & 2) if self._deep else picture.mode not in ("1", "L", "LA")
         alpha, indexed = picture.has_transparency_data, picture.mode == "P"
         self._keyed = kind == 0 and depth < 8 and alpha  # Pillow stretches the pixels, but not the clear value
-        self._mode = "1" if picture.mode == "1" and not alpha else ("RGB" if colour else "L") + "A" * alpha
+        self._mode = (
+            "1" if picture.mode == "1" and not alpha else ("RGB" if colour else "L") + ("A" if alpha else "")
+        )
         if indexed:
             self._mode, (layout, entries) = "P", picture.palette.getdata()
             table = np.frombuffer(entries, np.uint8).reshape(-1, len(layout.partition(";")[0])).T
@@ -77,7 +79,9 @@ class PictureContainer(ArrayContainer):
         exif = Image.Image.getexif(picture)
         photograph = ExifTags.Base.FocalLength in exif.get_ifd(ExifTags.IFD.Exif)
         pixel_size = None if photograph else from_dots_per_inch(picture.info.get("dpi", (0, 0))[::-1])
-        frames = getattr(picture, "n_frames", 1)
+        doubts = orientation_warnings(exif.get(ExifTags.Base.Orientation))
+        if (frames := getattr(picture, "n_frames", 1)) > 1:
+            doubts += (f"Only the first of the picture's {frames} frames is read.",)
         return Series(
             "",
             ("y", "x", "c"),
@@ -86,12 +90,11 @@ class PictureContainer(ArrayContainer):
             channels,
             colour,
             alpha=len(channels) if alpha else None,
-            reading=("one grey is transparent",) * self._keyed,
+            reading=("one grey is transparent",) if self._keyed else (),
             display="palette" if indexed else "plain",
             pixel_size=pixel_size,
             size_source=pixel_size and DPI_TAG,
-            warnings=orientation_warnings(exif.get(ExifTags.Base.Orientation))
-            + (f"Only the first of the picture's {frames} frames is read.",) * (frames > 1),
+            warnings=doubts,
         )
 
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:

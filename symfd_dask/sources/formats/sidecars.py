@@ -11,7 +11,7 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import Container, Series, parsing
 from symfd_dask.sources.georeference import Georeference
-from symfd_dask.sources.sampling import resample
+from symfd_dask.sources.windows import resample
 from symfd_dask.storage.files import beside
 from symfd_dask.storage.locations import is_single_link, redact
 from symfd_dask.storage.text import decode_text, read_small_file

@@ -14,9 +14,8 @@ from tifffile import TiffPage, TiffPageSeries
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats import tiff_colour as colour
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, damaged, downsample, parsing
-from symfd_dask.sources.formats.data_bars import data_bar
 from symfd_dask.sources.formats.ndtiff import first_stack
-from symfd_dask.sources.formats.tiff_metadata import read_metadata, with_band_colours
+from symfd_dask.sources.formats.tiff_metadata import data_bar, read_metadata, with_band_colours
 from symfd_dask.sources.formats.tiff_segments import (
     SegmentReader,
     has_absent_segments,
@@ -27,7 +26,7 @@ from symfd_dask.sources.formats.tiff_segments import (
     segment_shape,
 )
 from symfd_dask.sources.formats.tiff_series import TiffSeries, reporting_damage
-from symfd_dask.sources.sampling import resample
+from symfd_dask.sources.windows import resample
 from symfd_dask.storage.files import open_file
 from symfd_dask.storage.locations import is_url, redact
 from symfd_dask.tiling import Plane, Window, shape_of

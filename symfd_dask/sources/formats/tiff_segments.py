@@ -11,7 +11,7 @@ import tifffile
 from tifffile import TiffFrame, TiffPage
 
 from symfd_dask.errors import InputError
-from symfd_dask.sources.formats.cache import DecodedCache
+from symfd_dask.memory_cache import DecodedCache
 from symfd_dask.sources.formats.container import damaged
 from symfd_dask.sources.formats.tiff_colour import JPEG_2000
 from symfd_dask.storage.locations import redact

@@ -12,7 +12,7 @@ import av
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.sources.formats.cache import MIN_CACHE_BYTES, DecodedCache
+from symfd_dask.memory_cache import MIN_CACHE_BYTES, DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, damaged, parsing
 from symfd_dask.sources.formats.resolution import UNEVEN, UNEVEN_TIMES, plane_steps
 from symfd_dask.storage.files import open_file

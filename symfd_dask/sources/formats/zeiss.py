@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.sources.formats.cache import DecodedCache
+from symfd_dask.memory_cache import DecodedCache
 from symfd_dask.sources.formats.container import RGB, Container, Level, Series, damaged, parsing
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps, usual_step
 from symfd_dask.sources.formats.zeiss_scenes import Block, Scene

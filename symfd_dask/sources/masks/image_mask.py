@@ -12,7 +12,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.sources import projections
 from symfd_dask.sources.image import open_mask_image
 from symfd_dask.sources.placement import Placement
-from symfd_dask.sources.sampling import sample
+from symfd_dask.sources.windows import sample
 from symfd_dask.storage.locations import redact
 from symfd_dask.tiling import Plane, Tiling, Window, shifted
 from symfd_dask.units import micrometres_per
@@ -136,7 +136,8 @@ class ImageMask:
     def record(self) -> dict[str, Any]:
         record: dict[str, Any] = asdict(self._image.record()) | {"kind": "image"}
         del record["path"], record["series_identity"]
-        record["reading"] += ["stored values"] * (self._image.as_opened.display != "plain")
+        if self._image.as_opened.display != "plain":
+            record["reading"] += ["stored values"]
         if self._by_coordinates:
             corners = np.broadcast_arrays(*self._placed(np.array([[0], [1000]]), np.array([[0, 1000]])))
             record["reading"] += [f"placed at {np.round(corners, 2).ravel().tolist()}"]

@@ -14,8 +14,8 @@ from symfd_dask.measures.planar.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR,
 from symfd_dask.measures.planar.fast.coefficients import Mixer, mixer, table_for
 from symfd_dask.measures.planar.fast.filtering import Spectra, respond, spectra
 from symfd_dask.measures.planar.fast.grids import Pyramid
+from symfd_dask.measures.planar.fast.opposing import refine_widths
 from symfd_dask.measures.planar.fast.responses import Responses
-from symfd_dask.measures.planar.fast.rim import refine_widths
 from symfd_dask.measures.planar.fast.scratch import scratch
 from symfd_dask.measures.planar.fast.simd import BLOCK, LANES
 from symfd_dask.measures.planar.matches import DISC_PENALTIES, POLARITY_SIGNS, Matches

@@ -7,7 +7,16 @@ import numpy as np
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.planar.fast.basis import Basis
 from symfd_dask.measures.planar.fast.coefficients import Mixer, move_to
-from symfd_dask.measures.planar.fast.primary import DIRECTION, EVIDENCE, EXPECTED, FAINTEST, POSITION
+from symfd_dask.measures.planar.fast.primary import (
+    DIRECTION,
+    EVIDENCE,
+    EXPECTED,
+    FAINTEST,
+    HEIGHT,
+    POSITION,
+    SCALE,
+    parabola_peak,
+)
 from symfd_dask.measures.planar.fast.responses import Responses
 from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
@@ -22,7 +31,7 @@ from symfd_dask.measures.planar.fast.simd import (
     store,
     total,
 )
-from symfd_dask.measures.planar.matches import DISC_FORGIVEN
+from symfd_dask.measures.planar.matches import DISC_FORGIVEN, RIM_REACH
 
 _SUMS = 4  # so that one product need not wait for the last
 
@@ -141,3 +150,28 @@ def keep_positive(candidates: np.ndarray, count: int) -> int:
         store(candidates, kept * LANES, load(candidates, index * LANES))  # always: a branch would mispredict
         kept += survives
     return kept
+
+
+@lean_kernel
+def refine_widths(
+    responses: Responses,
+    mix: Mixer,
+    steps_per_scale: float,
+    fetched: np.ndarray,
+    table: np.ndarray,
+    candidates: np.ndarray,
+    count: int,
+) -> None:
+    current = -1
+    for index in range(count):
+        block, lane = divmod(int(candidates[index, POSITION]), BLOCK)
+        if block != current:
+            move_to(responses, block, current, mix, fetched, table)
+            current = block
+        sign, estimate = 1 if candidates[index, HEIGHT] > 0 else -1, 1 + candidates[index, SCALE] * steps_per_scale
+        best, peak = 1, -np.inf
+        for step in range(1, mix.scales - 1):
+            if abs(step - estimate) <= RIM_REACH and sign * table[step, lane] > peak:
+                best, peak = step, sign * table[step, lane]
+        shift = parabola_peak(sign * table[best - 1, lane], peak, sign * table[best + 1, lane])
+        candidates[index, SCALE] = max(best - 1 + shift, 0) / steps_per_scale
