@@ -1,10 +1,11 @@
-"""What limits a run on a cluster: the work that one worker does alone, and the scheduler's cost for each task."""
+"""What limits a run on a large cluster: the scheduler's cost for each task, and stages of few tasks."""
 
+import math
 import time
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
+from unittest import mock
 
-import numpy as np
 from dask.utils import key_split
 from distributed import Client, LocalCluster, get_task_stream
 
@@ -13,50 +14,73 @@ from benchmarks.report import table
 from symfd_dask.pipeline.executors.schedulers import ClusterScheduler
 
 _LOCAL = {"n_workers": 2, "host": "127.0.0.1", "dashboard_address": None}
+_CORES = 200
+_LEAST_SHARE = 0.002  # of the work, for a row
 
 
-def serial_share(source: Path, output: Path) -> None:
-    """Serial is every moment of the call in which fewer than two tasks run, the client's own work included."""
-    with LocalCluster(threads_per_worker=1, **_LOCAL) as cluster, Client(cluster) as client:
-        sfd.run(source, output, sfd.Ridges(), client=client, region=":3000,:3000")  # loads kernels and the bank
-        with get_task_stream(client) as stream:
-            started = time.time()
-            sfd.run(source, output.with_suffix(".timed"), sfd.Ridges(), client=client)
-            elapsed = time.time() - started
-    seconds, counts, changes = Counter[str](), Counter[str](), []
-    for task in stream.data:
-        for span in (span for span in task["startstops"] if span["action"] == "compute"):
-            seconds[key_split(task["key"])] += span["stop"] - span["start"]
-            counts[key_split(task["key"])] += 1
-            changes += [(span["start"], 1), (span["stop"], -1)]
-    times, steps = np.transpose(sorted(changes))
-    running, spans = np.cumsum(steps)[:-1], np.diff(times)
-    work, both = seconds.total(), spans[running >= 2].sum()
-    rows = [[name, counts[name], f"{spent:.2f}", f"{spent / work:.1%}"] for name, spent in seconds.most_common()]
-    table("The task stream of a whole run on two workers", ["Task", "Count", "Seconds", "Share"], rows)
-    alone = sum(spent for name, spent in seconds.items() if counts[name] == 1)
-    shares = {
-        "Tasks that are the only one of their stage": alone,
-        "One task runs": spans[running == 1].sum(),
-        "Fewer than two run": elapsed - both,
-    }
-    rows = [[what, f"{spent:.2f}", f"{spent / work:.1%}"] for what, spent in shares.items()]
-    table(f"Of {work:.1f} s of work, done in {elapsed:.1f} s", ["When", "Seconds", "Share of the work"], rows)
-
-
-def _nothing(job: object, index: int) -> None:
+def _nothing(*_: object) -> None:
     """A task that costs only its scheduling."""
 
 
-def scheduler_cost(tasks: int = 3000) -> None:
-    with LocalCluster(threads_per_worker=4, **_LOCAL) as cluster, Client(cluster) as client:
-        scheduler = ClusterScheduler(client, 4)
+def scheduler_cost(tasks: int = 3000) -> float:
+    """Seconds of CPU for each task, of the client and the scheduler together; the least of three turns."""
+    with LocalCluster(threads_per_worker=1, **_LOCAL) as cluster, Client(cluster) as client:
+        scheduler = ClusterScheduler(client, 1)
         job = scheduler.share(sfd.Ridges())
-        list(scheduler.map(_nothing, range(100), str, job))
-        started, busy = time.perf_counter(), time.process_time()
-        list(scheduler.map(_nothing, range(tasks), str, job))
-        row = [
-            f"{(clock() - since) / tasks * 1e3:.1f}"
-            for clock, since in ((time.perf_counter, started), (time.process_time, busy))
-        ]
-    table("Cost of one task on a cluster", ["Elapsed, ms", "CPU of client and scheduler together, ms"], [row])
+        contenders = {
+            "symfd-dask": lambda: list(scheduler.map(_nothing, range(tasks), str, job)),
+            "`Client.map`": lambda: client.gather(client.map(_nothing, range(tasks), pure=False)),
+        }
+        costs = defaultdict(list)
+        with mock.patch.object(ClusterScheduler, "threads", return_value=_CORES):
+            for name, work in list(contenders.items()) * 3:
+                started = time.process_time()
+                work()
+                costs[name].append((time.process_time() - started) / tasks)
+    table("CPU for one empty task", ["Through", "ms"], [[name, f"{1e3 * min(costs[name]):.1f}"] for name in costs])
+    return min(costs["symfd-dask"])
+
+
+def _task_seconds(source: Path, output: Path, tile: int | None, cores: int) -> dict[str, list[float]]:
+    """Of a run on two workers, whose tasks are cut for so many cores."""
+    with LocalCluster(threads_per_worker=1, **_LOCAL) as cluster, Client(cluster) as client:
+        sfd.run(source, output, sfd.Ridges(), client=client, region=":3000,:3000", overwrite=True)  # warms up
+        with mock.patch.object(ClusterScheduler, "threads", return_value=cores), get_task_stream(client) as stream:
+            sfd.run(source, output, sfd.Ridges(), client=client, tile=tile, overwrite=True)
+    seconds = defaultdict(list)
+    for task in stream.data:
+        spans = (span for span in task["startstops"] if span["action"] == "compute")
+        seconds[key_split(task["key"])].append(sum(span["stop"] - span["start"] for span in spans))
+    return seconds
+
+
+def _stages(title: str, seconds: dict[str, list[float]], cost: float) -> None:
+    """A scheduler feeds as many cores as the tasks are longer than their scheduling."""
+    work, rows = sum(map(sum, seconds.values())), []
+    for name, times in sorted(seconds.items(), key=lambda item: -sum(item[1])):
+        each, share = sum(times) / len(times), sum(times) / work
+        if share >= _LEAST_SHARE:
+            rows.append([f"`{name}`", len(times), f"{share:.1%}", f"{each:.2f}", f"{each / cost:,.0f}"])
+    table(title, ["Tasks", "How many", "Share of the work", "Seconds each", "Cores that can be fed"], rows)
+
+
+def cluster_sizes(source: Path, output: Path) -> None:
+    cost, seconds = scheduler_cost(), _task_seconds(source, output, None, _CORES)
+    _stages(f"The tasks of a run for {_CORES} cores", seconds, cost)
+
+    def duration(cores: int) -> float:
+        """Each stage takes its share of the work, its scheduling or its longest task, whichever is most."""
+        return sum(max(sum(times) / cores, len(times) * cost, max(times)) for times in seconds.values())
+
+    rows = [
+        [cores, f"{duration(cores):.0f}", f"{duration(1) / duration(cores):.0f}×"] for cores in (10, 50, _CORES)
+    ]
+    table("That run, by extrapolation", ["Cores", "Seconds", "Speed over one core"], rows)
+
+
+def large_tiles(source: Path, output: Path) -> None:
+    cost, seconds = scheduler_cost(), _task_seconds(source, output, 4096, 2)
+    _stages("The tasks of a run with --tile 4096 for two cores", seconds, cost)
+    megapixels, tasks = math.prod(sfd.open_image(source).shape) / 1e6, sum(map(len, seconds.values()))
+    row = [f"{megapixels:.0f}", tasks, f"{tasks / megapixels:.2f}"]
+    table("All tasks with --tile 4096", ["Megapixels", "Tasks", "For each megapixel"], [row])

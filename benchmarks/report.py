@@ -1,12 +1,16 @@
-"""Markdown for the benchmarks' results."""
+"""The benchmarks' results as Markdown. As a command, it copies those that are piped to it into the manual."""
 
 import platform
+import re
+import sys
 from collections.abc import Iterable, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
 from symfd_dask.pipeline.executors.resources import available_cores
+
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -27,5 +31,21 @@ def machine(*packages: str) -> None:
         except PackageNotFoundError:
             return f"no {name}"
 
-    versions = ", ".join(map(installed, ("symfd-dask", "numpy", "numba", *packages)))
+    versions = ", ".join(map(installed, ("numba", *packages)))
     print(f"{processor}, {available_cores()} cores; Python {platform.python_version()}, {versions}", flush=True)
+
+
+def with_tables(page: str, printed: str) -> str:
+    """A page in which each table under a comment `<!-- TITLE -->` is the printed one of that title, if any."""
+    measured_on = printed.partition("\n")[0]
+    for title, rows in re.findall(r"^### (.*)\n\n((?:\|.*\n)+)", printed, re.MULTILINE):
+        old = re.search(rf"<!-- {re.escape(title)} -->\n\n((?:\|.*\n)+\n\*.*\*\n)", page)
+        if old:
+            page = f"{page[: old.start(1)]}{rows}\n*{measured_on}*\n{page[old.end(1) :]}"
+    return page
+
+
+if __name__ == "__main__":
+    sys.stdout.write(printed := sys.stdin.read())
+    for path in DOCS.glob("*.md"):
+        path.write_text(with_tables(path.read_text("utf-8"), printed), "utf-8")

@@ -19,12 +19,12 @@ import tifffile
 import zarr
 
 from benchmarks.checks import cost_of_checks
-from benchmarks.cluster import scheduler_cost, serial_share
+from benchmarks.cluster import cluster_sizes, large_tiles
 from benchmarks.images import SLIDE, samples, write_tiled_tiff
 from benchmarks.measuring import PeakMemory
 from benchmarks.report import machine, table
 
-_PARTS = ("gigapixels", "objects", "checks", "regions", "mesh", "batch", "sizes", "planning", "cluster")
+_PARTS = ("gigapixels", "objects", "checks", "regions", "mesh", "batch", "sizes", "planning", "tasks", "cluster")
 _SMALL_SIDE, _MEDIUM_SIDE, _VIRTUAL_SIDE = 5120, 16384, 200_000
 _CELL = 64
 _BATCH_IMAGES, _BATCH_SIDE = 200, 512
@@ -237,6 +237,11 @@ def first_tile(folder: Path, sample: np.ndarray) -> None:
     )
 
 
+def cluster(folder: Path, sample: np.ndarray, side: int) -> None:
+    write_tiled_tiff(source := folder / f"{side}.tif", sample, side)
+    cluster_sizes(source, folder / "cluster.zarr")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
@@ -261,7 +266,8 @@ def main() -> None:
             "batch": partial(batch, folder, sample),
             "sizes": partial(sizes, folder, (options.data / SLIDE).resolve() if options.data else medium),
             "planning": partial(first_tile, folder, sample),
-            "cluster": lambda: (serial_share(medium, folder / "cluster.zarr"), scheduler_cost()),
+            "tasks": partial(large_tiles, medium, folder / "cluster.zarr"),
+            "cluster": partial(cluster, folder, sample, options.side),
         }
         for part in options.only:
             parts[part]()

@@ -81,10 +81,10 @@ def _phase_congruency(image: np.ndarray) -> None:
 def _fitted_races(data: Path, rounds: int) -> None:
     """An image of each set, repeated, goes through a detector that was fitted to others."""
     rows = []
-    for own in SETS:
-        cases = own.cases(data)
+    for labelled in SETS:
+        cases = labelled.cases(data)
         fitted = sfd.fit(
-            *zip(*((case.image, case.truth) for case in cases[::2]), strict=True), own.feature, report=None
+            *zip(*((case.image, case.truth) for case in cases[::2]), strict=True), labelled.feature, report=None
         )
         image = tiled(sfd.open_image(cases[1].image).preferring(fitted.channel).data.compute(), SIDE)
         shared = {name: getattr(fitted, name) for name in ("min_width", "max_width", "polarity", "min_contrast")}
@@ -95,7 +95,11 @@ def _fitted_races(data: Path, rounds: int) -> None:
         results = compare({name: (1, _find, (image, one)) for name, one in ({"": fitted} | plain).items()}, rounds)
         seconds = results.pop("").seconds
         rows.append(
-            [f"`{own.name}`", f"{seconds:.2f}", *(f"{seconds / run.seconds:.1f}×" for run in results.values())]
+            [
+                f"`{labelled.name}`",
+                f"{seconds:.2f}",
+                *(f"{seconds / run.seconds:.1f}×" for run in results.values()),
+            ]
         )
     header = ["Set", "Fitted, s", "Over the defaults with its widths", "Over itself without the model"]
     table(f"Fitted detectors: `detect` and `extract` on {SIDE}² pixels, one core", header, rows)

@@ -1,6 +1,7 @@
 """Redraw the manual's pictures with the package itself."""
 
-import json
+import contextlib
+import re
 import tempfile
 from pathlib import Path
 
@@ -10,23 +11,39 @@ from PIL import Image
 
 import symfd_dask as sfd
 from benchmarks.decoys import among_decoys
+from symfd_dask.cli.main import main
 
-FOLDER = Path(__file__).parent / "pictures"
+FOLDER = Path(__file__).resolve().parent / "pictures"
 SCENE = sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image[:420, 200:700]
 
 
 def save(figure: Figure, name: str, dpi: int) -> None:
     figure.savefig(FOLDER / name, dpi=dpi, bbox_inches="tight")
-    Image.open(FOLDER / name).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(
-        FOLDER / name, optimize=True
-    )
+    compress(FOLDER / name, name)
 
 
-def compare(name: str, settings: list[dict[str, object]]) -> None:
+def compress(path: Path, name: str) -> None:
+    picture = Image.open(path).convert("RGB")
+    picture.thumbnail((1300, 1300))
+    picture.quantize(256, Image.Quantize.FASTOCTREE).save(FOLDER / name, optimize=True)
+
+
+def tutorial() -> None:
+    """Its own commands draw its pictures."""
+    blocks = re.findall(r"```console\n(.*?)```", (FOLDER.parent / "tutorial.md").read_text("utf-8"), re.DOTALL)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for line in "".join(blocks).splitlines():
+            main(line.split()[1:])
+        for name in ("first", "close", "fibres"):
+            compress(Path(f"{name}.png"), f"tutorial-{name}.png")
+        compress(Path("regions.png"), "regions.png")
+
+
+def compare(name: str, settings: list[dict[str, object]], image: np.ndarray = SCENE, **shared: object) -> None:
     figure = Figure((12, 3.7), layout="constrained")
     for axes, values in zip(figure.subplots(1, len(settings)), settings, strict=True):
-        filled = sfd.extract(sfd.detect(SCENE, sfd.Ridges(polarity="bright").replace(**values))).filled
-        axes.imshow(SCENE, cmap="gray")
+        filled = sfd.extract(sfd.detect(image, sfd.Ridges(polarity="bright").replace(**shared | values))).filled
+        axes.imshow(image, cmap="gray")
         axes.imshow(
             np.where(filled, 1, np.nan), cmap="autumn_r", vmin=0, vmax=2, alpha=0.8, interpolation="nearest"
         )
@@ -61,19 +78,17 @@ def fitting() -> None:
     save(figure, "fitting.png", 75)
 
 
+tutorial()
 fitting()
 maps = sfd.detect(sfd.open_image(SCENE, pixel_size=0.5), sfd.Ridges())
 save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overview.png", 80)
 save(sfd.plotting.plot_molecules(sfd.Ridges()), "molecules.png", 70)
 compare("widths.png", [{"min_width": low, "max_width": high} for low, high in ((1.5, 3), (3, 10), (14, 28))])
 compare("contrast.png", [{"min_contrast": value} for value in (2, "auto", 80)])
-
-slide, regions = sfd.evaluation.make_slide()
-with tempfile.TemporaryDirectory() as folder:
-    (drawn := Path(folder, "regions.geojson")).write_text(json.dumps(regions))
-    detector = sfd.preset("fibres")
-    result = sfd.run(slide, f"{folder}/slide.ome.zarr", detector, channel="eosin", pixel_size=0.5)
-    save(sfd.plotting.plot_summary(result, drawn, source=slide), "regions.png", 80)
+noisy = sfd.evaluation.make_scene("simple-ridges", noise="severe", seed=1).image[:420, 200:700]
+compare("length.png", [{"length": value} for value in (8, 20, 70)], noisy, min_contrast=30)
+clean = sfd.evaluation.make_scene("complex-ridges", seed=1).image[:420, 200:700]
+compare("offset.png", [{"scale_offset": value} for value in (-1, 1, 3)], clean, min_contrast=5)
 
 tangle = sfd.evaluation.make_fibres(seed=3, wavy=True)[0]
 save(sfd.plotting.plot_maps(tangle, sfd.detect(tangle, sfd.preset("fibres")), show="fibre"), "fibres.png", 55)

@@ -24,6 +24,7 @@ class DamagedResultError(InputError):
     file : str
         Its path or URL.
     problem : str
+        What is wrong with it.
     """
 
     def __init__(self, file: str, problem: str) -> None:

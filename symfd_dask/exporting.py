@@ -71,14 +71,15 @@ def export(
         raise InputError("Several results merge only into CSV or Parquet. Export them one by one.")
     if table and (kind == FILM or kind.endswith("tiff")):
         raise InputError("--table is for CSV and Parquet files, and GeoJSON.")
-    if kind != FILM:
-        if any(option is not None for option in (show, fps, source)):
-            raise InputError("--show, --fps and --source are for films, whose names end in .mp4.")
-        return export_data(results, merged, location, kind, table, outlines)
-    from symfd_dask.plotting.film import write_film
+    if kind == FILM:
+        from symfd_dask.plotting.film import write_film
 
-    with output_file(location) as partial:
-        write_film(next(iter(results.values())), partial, show, fps, source)
+        with output_file(location) as partial:
+            write_film(next(iter(results.values())), partial, show, fps, source)
+    elif any(option is not None for option in (show, fps, source)):
+        raise InputError("--show, --fps and --source are for films, whose names end in .mp4.")
+    else:
+        export_data(results, merged, location, kind, table, outlines)
 
 
 def format_of(location: str, formats: dict[tuple[str, ...], str]) -> str:

@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import tifffile
 from support import texture
 
 import symfd_dask as sfd
+from benchmarks.report import table, with_tables
 from symfd_dask.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +34,11 @@ def snippets(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
+def run_commands(page):
+    return [main(shlex.split(line)[1:]) for line in "".join(snippets(page, "console")).splitlines()]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_examples_run_alone_and_on_a_file(path, tmp_path, monkeypatch, capsys):
     alone = subprocess.run([sys.executable, path], cwd=tmp_path, capture_output=True, text=True)
@@ -49,16 +56,24 @@ def test_the_readme_and_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     assert (tmp_path / "symfd-demo" / "ridges.png").exists()
-    commands, [code] = "".join(snippets("README.md", "console")), snippets("README.md", "python")
-    assert [main(shlex.split(line)[1:]) for line in commands.splitlines()] == [0] * 5
-    assert pd.read_csv("regions.csv").sort_values("alignment")["region"].tolist() == [
-        "Tumour",
-        "Stroma",
-        "Capsule",
-    ]
+    assert run_commands("README.md") == [0] * 3
     names = {}
-    exec(code, names)
+    exec(snippets("README.md", "python")[0], names)
     assert len(names["curves"]) == names["result"].summary["objects"] > 10
+
+
+def test_the_tutorial(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run_commands("docs/tutorial.md") == [0] * 10
+    printed, (described, *counts) = capsys.readouterr().out, snippets("docs/tutorial.md", "text")
+    assert described in printed
+    found = r"Found (\d+) blobs, median width ([\d.]+)"
+    shown, measured = (np.array(re.findall(found, text), float) for text in ("".join(counts), printed))
+    np.testing.assert_allclose(measured, shown, 0.02)
+    assert len(pd.read_csv("nuclei.csv")[["x_um", "y_um", "area_um2", "circularity"]]) == measured[1, 0]
+    assert {"length_um", "width_um", "straightness", "orientation"} <= set(pd.read_csv("fibres.csv"))
+    alignment = pd.read_csv("regions.csv").set_index("region")["alignment"]
+    assert alignment["Tumour"] < 0.3 < alignment["Stroma"] < 0.8 < alignment["Capsule"]
 
 
 def test_the_config_example(tmp_path):
@@ -84,10 +99,21 @@ def test_the_reference_has_every_public_name():
             assert re.search(rf"[`.]{name}\b", text), name
 
 
+def test_a_benchmark_replaces_its_own_table_only(capsys):
+    page = "<!-- A (b) -->\n\n| old |\n\n*then*\n\nText\n\n<!-- C -->\n\n| other |\n\n*then*\n"
+    print("now")
+    table("A (b)", ["x"], [[r"\1"]])
+    table("In no page", ["y"], [[2]])
+    expected = page.replace("| old |\n\n*then*", "| x |\n| --- |\n| \\1 |\n\n*now*")
+    assert with_tables(page, capsys.readouterr().out) == expected
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            assert re.search(rf"^#+ {anchor.replace('-', '[ -]')}$", path.read_text("utf-8"), re.M | re.I), anchor
+            assert re.search(rf"^#+ {anchor.replace('-', ',?[ -]')}$", path.read_text("utf-8"), re.M | re.I), (
+                anchor
+            )

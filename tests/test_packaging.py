@@ -15,7 +15,7 @@ def test_every_imported_package_is_a_dependency_or_in_a_users_extra():
     extras = (
         items
         for name, items in project["optional-dependencies"].items()
-        if name not in ("test", "lint", "benchmark")
+        if name not in ("test", "lint", "docs", "benchmark")
     )
     declared = {re.match(r"[\w-]+", item)[0] for items in (project["dependencies"], *extras) for item in items}
     imported = set()

@@ -15,6 +15,7 @@ import symfd_dask as sfd
 from benchmarks.accuracy.labelled import SETS, Case
 from benchmarks.accuracy.peers import PEERS
 from benchmarks.report import machine, table
+from symfd_dask.units import counted
 
 Scorer = Callable[[Case], tuple[float, ...]]
 
@@ -43,17 +44,14 @@ def _shown(scores: list[tuple[float, ...]]) -> str:
 
 
 def methods(cases: list[Case]) -> dict[str, str]:
-    own = cases[0].set
+    labelled = cases[0].set
     return {
-        "Only widths and polarity given": _shown([case.score(own.given) for case in cases]),
-        "The preset": _shown([case.score(sfd.preset(own.preset)) for case in cases]),
+        "Only widths and polarity given": _shown([case.score(labelled.given) for case in cases]),
+        "The preset": _shown([case.score(sfd.preset(labelled.preset)) for case in cases]),
         "`fit`, `learn=False`": cross_validated(cases, partial(fitted, learn=False)),
         "`fit`": cross_validated(cases, fitted),
+        **{name: cross_validated(cases, peer.tuned) for name, peer in PEERS[labelled.feature].items()},
     }
-
-
-def peers(cases: list[Case]) -> dict[str, str]:
-    return {name: cross_validated(cases, peer.tuned) for name, peer in PEERS[cases[0].set.feature].items()}
 
 
 def _as_points(case: Case) -> dict[str, Any]:
@@ -80,9 +78,7 @@ def amounts(cases: list[Case]) -> dict[str, str]:
     return {
         "A quarter of an image": cross_validated(cases, quarter),
         **{
-            f"{count} image{'s' * (count > 1)}": cross_validated(
-                cases, lambda half, count=count: fitted(spread(half, count))
-            )
+            counted(count, "image"): cross_validated(cases, lambda half, count=count: fitted(spread(half, count)))
             for count in (1, 2, 4)
         },
         "Half of the set, as strokes or points": cross_validated(cases, partial(fitted, marks=sparing)),
@@ -100,7 +96,6 @@ def seconds(cases: list[Case]) -> dict[str, str]:
 
 TABLES = {
     "methods": ("F1 of centrelines, or of centres / outlines", methods),
-    "peers": ("The same for peers", peers),
     "amounts": ("F1 by the amount of marks", amounts),
     "seconds": ("Seconds to fit to a whole set", seconds),
 }
@@ -110,16 +105,20 @@ if __name__ == "__main__":
     parser.add_argument(
         "--data", type=Path, required=True, help="a folder with labelled/; docs/accuracy.md describes it"
     )
-    parser.add_argument("--sets", nargs="+", choices=[own.name for own in SETS], help="only these")
+    parser.add_argument("--sets", nargs="+", choices=[labelled.name for labelled in SETS], help="only these")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES, help="only these")
     options = parser.parse_args()
     machine("scikit-image", "scikit-learn")
-    sets = {own.name: own.cases(options.data) for own in SETS if own.name in (options.sets or [own.name])}
+    sets = {
+        labelled.name: labelled.cases(options.data)
+        for labelled in SETS
+        if labelled.name in (options.sets or [labelled.name])
+    }
     for title, measure in map(TABLES.get, options.tables):
         columns = [measure(cases) for cases in sets.values()]
         names = dict.fromkeys(name for column in columns for name in column)
         table(
             title,
             ["", *(f"`{name}`" for name in sets)],
-            ([name, *(own.get(name, "") for own in columns)] for name in names),
+            ([name, *(column.get(name, "") for column in columns)] for name in names),
         )

@@ -19,6 +19,8 @@ _REGION = "Y0:Y1,X0:X1"
 
 
 class _Parser(argparse.ArgumentParser):
+    commands: dict[str, "_Parser"]
+
     def __init__(self, **options: Any) -> None:
         # Abbreviations would break whenever a flag is added.
         super().__init__(allow_abbrev=False, **options)
@@ -27,16 +29,22 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
-def parse(arguments: list[str] | None) -> argparse.Namespace:
+def build_parser() -> _Parser:
     parser = _Parser(prog="symfd", description="Find edges, ridges and blobs in images of any size.")
     parser.add_argument("--version", action="version", version=f"symfd-dask {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for feature, purpose in _PURPOSES.items():
         _add_detection(commands.add_parser(feature, help=purpose, description=purpose.capitalize() + "."), feature)
     _add_others(commands)
+    parser.commands = commands.choices
+    return parser
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = build_parser()
     options, unknown = parser.parse_known_args(_in_lower_case(sys.argv[1:] if arguments is None else arguments))
     if unknown:
-        command = commands.choices[options.command]
+        command = parser.commands[options.command]
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
         if flag is None:
             command.error(f"unexpected arguments: {' '.join(unknown)}")
@@ -118,7 +126,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         metavar="ADDRESS|FILE|local",
         help="run on the Dask cluster with this scheduler, or start one on this machine",
     )
-    add("--part", metavar="I/N", help="compute one of N shares; a last run without it finishes the result")
+    add("--part", metavar="I/N", help="do one of N shares of the work; a last run without it finishes the result")
     add("--engine", default="fast", help="fast (default), or numpy, the slow reference")
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
 

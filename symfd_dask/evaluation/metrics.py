@@ -32,7 +32,18 @@ class Features:
 
     @classmethod
     def of(cls, found: Any) -> "Features":
-        """From `Objects`, a table with columns y and x, a boolean mask, or (y, x) rows."""
+        """Take the points of anything that has some.
+
+        Parameters
+        ----------
+        found : Objects, table, boolean mask or (N, 2) array
+            A table has the columns y and x, and an array rows of (y, x).
+
+        Returns
+        -------
+        Features
+            With orientations and widths if a table has them.
+        """
         if isinstance(found, Features):
             return found
         table = found.compute().points if isinstance(found, Objects) else found
@@ -51,7 +62,7 @@ class Features:
 
 @dataclass(frozen=True)
 class Score:
-    """Errors are over the true positives, and NaN where there are none or a value is not known.
+    """What `score` gives. Errors are over the true positives, and NaN where there are none or none is known.
 
     Attributes
     ----------
@@ -87,11 +98,17 @@ def score(found: Any, truth: Any, *, radius: float = 3, gamma: float = GAMMA) ->
 
     Parameters
     ----------
-    found, truth : Features, or anything that `Features.of` takes
+    found, truth : Features, Objects, table, mask or (N, 2) array
+        As for `Features.of`.
     radius : float
         How far apart a match may be. The paper uses 3 pixels for curves, and 6 for blobs.
     gamma : float
         The figures of merit weigh a distance d as 1 / (1 + gamma d²).
+
+    Returns
+    -------
+    Score
+        The figures of merit, the counts and the errors.
 
     Examples
     --------
@@ -126,12 +143,34 @@ def score(found: Any, truth: Any, *, radius: float = 3, gamma: float = GAMMA) ->
 
 
 def figure_of_merit(found: Any, truth: Any, *, gamma: float = GAMMA) -> float:
-    """The paper's figure of merit, from 0 to 1. It counts misses as well as false detections."""
+    """The paper's figure of merit. It counts misses as well as false detections.
+
+    Parameters
+    ----------
+    found, truth, gamma : any
+        As for `score`.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
+    """
     return score(found, truth, gamma=gamma).fom
 
 
 def pratt_figure_of_merit(found: Any, truth: Any, *, gamma: float = GAMMA) -> float:
-    """Pratt's figure of merit, from 0 to 1."""
+    """Pratt's figure of merit.
+
+    Parameters
+    ----------
+    found, truth, gamma : any
+        As for `score`.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
+    """
     return score(found, truth, gamma=gamma).pratt_fom
 
 

@@ -29,7 +29,17 @@ def add_noise(clean: np.ndarray, feature: str, level: str, rng: np.random.Genera
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """An 8-bit image and its truth: every pixel that a curve crosses, or each blob's centre."""
+    """A synthetic image and its truth.
+
+    Attributes
+    ----------
+    image : uint8 array
+        Grey, or colour from `make_plate`.
+    truth : Features
+        Every pixel that a curve crosses, or each blob's centre.
+    feature : {"edges", "ridges", "blobs"}
+        What the truth is of.
+    """
 
     image: np.ndarray
     truth: Features
@@ -46,9 +56,16 @@ def make_scene(kind: str, *, noise: str = "none", seed: int = 0, size: int = _PA
         complex scene. Ridges are bright, 3 to 10 pixels wide, and lie among filled shapes; they
         cross in the complex scene. Blobs are bright discs 30 to 50, or 7 to 13, pixels wide.
     noise : {"none", "medium", "severe"}
+        The paper's levels, as in `NOISE_LEVELS`.
     seed : int
+        Of the random numbers.
     size : int
         The image's side, from 256 to 4096.
+
+    Returns
+    -------
+    Scene
+        The image and its truth.
 
     Examples
     --------

@@ -44,6 +44,7 @@ def make_vessels(
     Parameters
     ----------
     seed, size : int
+        The random numbers' seed, and the image's side from 256 to 4096.
     widths : (float, float)
         The range of the vessels' widths, in pixels.
     light_reflex : bool
@@ -52,6 +53,7 @@ def make_vessels(
     Returns
     -------
     image : (size, size, 3) uint8 array
+        In colour.
     profiles : (N, 2, 2) array
         Pairs of opposite edge points (y, x), for `score_profiles`.
     """
@@ -77,7 +79,20 @@ def make_vessels(
 
 
 def make_plate(*, seed: int = 0, size: int = 1024, colonies: int = 200) -> Scene:
-    """Draw a colour photograph of a dish with dark colonies 10 to 18 pixels wide, some touching."""
+    """Draw a colour photograph of a dish with dark colonies 10 to 18 pixels wide, some touching.
+
+    Parameters
+    ----------
+    seed, size : int
+        The random numbers' seed, and the image's side from 256 to 4096.
+    colonies : int
+        How many, at most.
+
+    Returns
+    -------
+    Scene
+        The image, and the colonies' centres and widths.
+    """
     size = check.integer("size", size, 256, 4096)
     rng = np.random.default_rng(check.integer("seed", seed, 0))
     centres = geometry.scatter(rng, size, 2 * check.integer("colonies", colonies, 1, 5000), 14, 0)
@@ -108,7 +123,24 @@ def _draw(image: np.ndarray, path: np.ndarray, width: float, height: float) -> N
 def make_fibres(
     *, seed: int = 0, size: int = 512, count: int = 25, wavy: bool = False
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """A noisy image of bright fibres, 3 to 6 pixels wide, that cross each other; and each one's (y, x) path."""
+    """Draw bright fibres, 3 to 6 pixels wide, that cross each other.
+
+    Parameters
+    ----------
+    seed, size : int
+        The random numbers' seed, and the image's side from 256 to 4096.
+    count : int
+        How many fibres.
+    wavy : bool
+        Whether they wind, or else are arcs.
+
+    Returns
+    -------
+    image : float32 array
+        With noise.
+    paths : list of (N, 2) arrays
+        Each fibre's (y, x) points.
+    """
     rng, size = np.random.default_rng(check.integer("seed", seed, 0)), check.integer("size", size, 256, 4096)
     image, paths = np.zeros((size, size)), list[np.ndarray]()
     while len(paths) < check.integer("count", count, 1, 5000):
@@ -120,7 +152,20 @@ def make_fibres(
 
 
 def make_slide(*, seed: int = 0) -> tuple[np.ndarray, dict[str, Any]]:
-    """An H&E-like RGB image of collagen and nuclei, and three regions of it as QuPath's GeoJSON."""
+    """Draw the demo's slide of collagen and nuclei.
+
+    Parameters
+    ----------
+    seed : int
+        Of the random numbers.
+
+    Returns
+    -------
+    image : (640, 960, 3) uint8 array
+        Stained as with H&E.
+    regions : dict
+        Three of them, as QuPath's GeoJSON.
+    """
     rng, (height, width) = np.random.default_rng(check.integer("seed", seed, 0)), (640, 960)
     collagen, nuclei, features = np.zeros((height, width)), np.zeros((height, width)), []
     for name, (left, right, density, direction, spread) in _REGIONS.items():

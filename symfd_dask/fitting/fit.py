@@ -45,20 +45,22 @@ def fit(
     report: Callable[[FitReport], Any] | None = print,
     progress: bool = False,
 ) -> SingleDetector:
-    """Find the detector that reproduces some marks. docs/fitting.md describes how to mark.
+    """Find the detector that reproduces some marks. The manual's page on fitting describes how to mark.
 
     Parameters
     ----------
     images : list of what `open_image` takes or returns, or a folder
+        The images that are marked.
     marks : list with an item for each image, or a folder of files that are named after the images
         GeoJSON lines, points or outlines, or a mask or label image; as a path, a dict or an array.
     feature : {"edges", "ridges", "blobs"}
+        What is marked.
     regions : list or folder, optional
         Where each image's marks are complete: polygons, a mask, or "Y0:Y1,X0:X1". The default is everywhere,
         unless there are "not this" marks.
     learn : bool
         Whether to train a model too, which tells wanted features from the rest.
-    series, level, channel, pixel_size
+    series, level, channel, pixel_size : optional
         As for `open_image`. Without a channel, the best one is found.
     not_this : list of names or mask values, optional
         The classes that mark what is not wanted, instead of "not this" and the like.

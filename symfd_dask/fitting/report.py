@@ -20,6 +20,7 @@ class FitReport:
     Attributes
     ----------
     detector : Edges, Ridges or Blobs
+        What `fit` returns.
     images, marks : int
         How many images there were, and how many blobs or pixels of centreline counted on them.
     held_out : str
@@ -43,7 +44,13 @@ class FitReport:
         return f"{self.marks:,} {'blobs' if self.detector.feature == 'blobs' else 'pixels of centreline'}"
 
     def as_dict(self) -> dict[str, Any]:
-        """As JSON values. The detector's fields are under "parameters", without its model."""
+        """The report as JSON values.
+
+        Returns
+        -------
+        dict
+            The detector's fields are under "parameters", without its model.
+        """
         [parameters] = to_parameters(self.detector)
         return {
             "feature": self.detector.feature,

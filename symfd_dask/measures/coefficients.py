@@ -23,7 +23,7 @@ class Coefficients:
         Scale 0 is the coarsest. Even ones are positive on a bright line or spot, and odd ones where intensity
         rises along (Δcolumn, Δrow) = (-sin θ, cos θ). The opposing ones (even for edges, else odd) are of
         molecules that are `scale_offset` octaves larger. Missing pixels are NaN.
-    detector
+    detector : Edges, Ridges or Blobs
         With lengths in pixels.
     """
 
@@ -42,7 +42,18 @@ class Coefficients:
         return tangent_angles(self.detector.bank)
 
     def at(self, *index: int) -> "Coefficients":
-        """Those of one pixel, (..., y, x), as (scale, orientation) NumPy arrays."""
+        """Those of one pixel.
+
+        Parameters
+        ----------
+        *index : int
+            The pixel, as (..., y, x).
+
+        Returns
+        -------
+        Coefficients
+            Of (scale, orientation) NumPy arrays.
+        """
         if len(index) != len(shape := self.even.shape[2:]):
             raise InputError(f"A pixel needs an index for each axis of the shape {shape}, not {index}.")
         index = tuple(
@@ -51,7 +62,18 @@ class Coefficients:
         return replace(self, even=self.even[:, :, *index], odd=self.odd[:, :, *index]).compute()
 
     def compute(self, **options: Any) -> "Coefficients":
-        """As NumPy arrays, computed in one pass; `options` go to `dask.compute`."""
+        """Compute both in one pass.
+
+        Parameters
+        ----------
+        **options
+            For `dask.compute`.
+
+        Returns
+        -------
+        Coefficients
+            Of NumPy arrays.
+        """
         import dask
 
         even, odd = dask.compute(self.even, self.odd, **options)

@@ -33,16 +33,29 @@ def load_config(path: PathLike, feature: str | None = None) -> Detector:
     Parameters
     ----------
     path : path or URL
+        The file.
     feature : {"edges", "ridges", "blobs"}, optional
         Needed if the file names neither a feature nor a preset.
+
+    Returns
+    -------
+    Edges, Ridges, Blobs or Strongest
+        With its model, if it was fitted.
     """
     return build_detector(feature, path, {})
 
 
 def save_config(detector: Detector, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a detector, fitted or not, as a TOML file for `load_config` and `--config`.
+    """Write a detector as a TOML file, for `load_config` and `--config`.
 
-    An earlier config at `path` is replaced, and any other file only with `overwrite`.
+    Parameters
+    ----------
+    detector : Edges, Ridges, Blobs or Strongest
+        Fitted or not.
+    path : path or URL
+        An earlier config there is replaced.
+    overwrite : bool
+        Replace any other file too.
     """
     text = config_text(require_detector(detector))
     with output_file(check_output_file(path, overwrite or _is_saved_config(path), [])) as partial:
@@ -73,7 +86,8 @@ def as_toml(feature: str, parameters: list[dict[str, Any]], weights: bool = True
         entries = [
             (key, item) for key, item in part.items() if key != "model" and (item, defaults[key]) != (None, None)
         ]
-        lines += ["", "[[detectors]]"] * (len(parameters) > 1)
+        if len(parameters) > 1:
+            lines += ["", "[[detectors]]"]
         lines += [
             f"{key} = {json.dumps('none' if item is None else item, ensure_ascii=False)}"
             for key, item in (*model[:1], *entries, *model[1:])

@@ -1,6 +1,6 @@
 """The maps that a detector gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,29 +25,23 @@ class Maps:
 
     Attributes
     ----------
-    measure
+    measure : array
         From 0 to 1; an ideal feature of height h scores 1 - min_contrast / h.
-    orientation
+    orientation : array or None
         The tangent's atan2(Δrow, Δcolumn) in [-π/2, π/2): 0 is horizontal, and positive turns
         clockwise on screen.
-    width
+    width : array or None
         In pixels.
-    height
+    height : array or None
         The signed contrast, in the image's units. An edge's is positive where intensity rises
         along (Δcolumn, Δrow) = (-sin θ, cos θ).
-    detector
+    detector : Edges, Ridges, Blobs, Strongest or None
         The detector, with lengths in pixels. `min_contrast` is a number, except in the lazy maps
         of `detect`, where "auto" is resolved only when they are computed.
-    pixel_size, unit
-        The (y, x) size of a pixel and its unit, if known.
-    plane_axes
+    pixel_size : (y, x) pair or None
+        In `unit`, if known.
+    plane_axes : tuple of str or None
         The names of the leading axes, if known.
-    coordinates
-        What `to_xarray` labels the axes with, if known.
-    pending_detector
-        In lazy maps that are to be outlined, the delayed detector whose `min_contrast` is a number.
-    compass, intensities
-        What `extract` needs for azimuths, and for outlines: the image, and then its channels, by name.
     """
 
     measure: Any
@@ -58,20 +52,33 @@ class Maps:
     pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
     plane_axes: tuple[str, ...] | None = field(default=None, kw_only=True)
+    # For `to_xarray`.
     coordinates: "Coordinates | None" = field(default=None, kw_only=True, repr=False)
+    # For `extract`: north; the delayed detector whose contrast is a number; the image, and then its channels.
     compass: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
     pending_detector: Any = field(default=None, kw_only=True, repr=False)
     intensities: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """The maps that are present, by name."""
+        """The maps that are present.
+
+        Returns
+        -------
+        dict
+            Each array, by its name.
+        """
         return {name: getattr(self, name) for name in MAP_NAMES if getattr(self, name) is not None}
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The maps as an xarray Dataset, lazy if they are, with coordinates in physical units if those are known.
+        """Label the maps with their coordinates, in physical units if those are known. Needs the xarray extra.
 
         The maps keep their own units: radians and pixels. An axis that is named like a map, such as
-        `height`, becomes `height_coordinate`.
+        `height`, becomes `height_coordinate`. A georeferenced image that is not turned adds `map_x` and `map_y`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy if the maps are.
         """
         try:
             import xarray
@@ -95,9 +102,18 @@ class Maps:
         )
 
     def compute(self, **options: Any) -> "Maps":
-        """These maps as NumPy arrays, computed in one pass; `options` go to `dask.compute`."""
-        from dataclasses import replace
+        """Compute all maps in one pass.
 
+        Parameters
+        ----------
+        **options
+            For `dask.compute`.
+
+        Returns
+        -------
+        Maps
+            Of NumPy arrays.
+        """
         import dask
 
         maps, intensities = dask.compute(self.as_dict(), self.intensities, **options)

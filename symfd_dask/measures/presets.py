@@ -95,7 +95,17 @@ _PRESETS: dict[str, tuple[str, Callable[[], Detector]]] = {
 
 
 def preset(name: str) -> Detector:
-    """A ready-made detector. `presets()` lists them, and `.replace(...)` changes a field.
+    """A ready-made detector.
+
+    Parameters
+    ----------
+    name : str
+        One of `presets()`.
+
+    Returns
+    -------
+    Edges, Ridges, Blobs or Strongest
+        Its `replace` changes a field.
 
     Examples
     --------
@@ -109,5 +119,11 @@ def preset(name: str) -> Detector:
 
 
 def presets() -> dict[str, str]:
-    """The presets' names, each with what it is for."""
+    """List the ready-made detectors.
+
+    Returns
+    -------
+    dict
+        What each one is for, by its name.
+    """
     return {name: purpose for name, (purpose, _) in _PRESETS.items()}

@@ -27,7 +27,7 @@ def edge_measure_1d(
     ----------
     signal : (N,) array_like
         Finite real samples. They are mirrored at both ends.
-    min_width, max_width, wavelet, scales_per_octave, scale_offset, min_contrast
+    min_width, max_width, wavelet, scales_per_octave, scale_offset, min_contrast : float or str
         As for `Edges`, in samples; `min_contrast` must be a number.
 
     Returns

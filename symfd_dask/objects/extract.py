@@ -51,7 +51,18 @@ class Objects:
         return cls(labels["centres"] > 0, filled, **tables, outlines=labels.get("outlines"))
 
     def compute(self, **options: Any) -> "Objects":
-        """These objects in memory, computed in one pass; `options` go to `dask.compute`."""
+        """Compute all masks and tables in one pass.
+
+        Parameters
+        ----------
+        **options
+            For `dask.compute`.
+
+        Returns
+        -------
+        Objects
+            Of NumPy arrays and pandas tables.
+        """
         lazy = {name: item for name, item in vars(self).items() if dask.is_dask_collection(item)}
         # As delayed values, arrays and tables share their common tasks.
         delayed = {

@@ -84,9 +84,11 @@ def run_batch(
     Parameters
     ----------
     inputs : folder, glob pattern, or several paths
+        The images.
     output : folder
         It gets NAME.ome.zarr for each input and, unless `part` is given, summary.csv.
     detector : Edges, Ridges, Blobs or Strongest
+        What to find.
     **options
         As for `run`. With more images than parts, `part` shares out whole images. `mask` may be a folder
         with a file or a result for each image.

@@ -24,9 +24,12 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
 
     Parameters
     ----------
-    image, boundary
+    image : array or Image
         As for `detect`.
     detector : Edges, Ridges or Blobs
+        Whose molecules are taken.
+    boundary : str
+        As for `detect`.
 
     Returns
     -------

@@ -47,8 +47,9 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
         stand, and coordinates whose `units` are lengths give the pixel size. If the detector has a
         `channel`, a last axis of 3 or 4 is colour.
     detector : Edges, Ridges, Blobs or Strongest
+        What to find.
     boundary : {"symmetric", "reflect", "wrap", "edge", "constant"}
-        What lies beyond the border, as in `numpy.pad`.
+        What lies beyond the border, as in `numpy.pad`. Its other modes need whole rows, which no tile has.
     engine : {"fast", "numpy"}
         The NumPy engine is the slow float64 reference. `support=None` always uses it.
 
@@ -56,7 +57,7 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     -------
     Maps
         NumPy arrays for NumPy input; otherwise lazy Dask arrays that share one pass. They do not
-        depend on the input's chunks.
+        depend on the input's chunks. A lazy graph grows with the image, so use `run` for a very large one.
 
     Examples
     --------

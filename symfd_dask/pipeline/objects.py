@@ -52,7 +52,8 @@ def extract(
     Returns
     -------
     Objects
-        Lazy if the maps are. Masks, tables and ids do not depend on the maps' chunks.
+        Lazy if the maps are. Masks, tables and ids do not depend on the maps' chunks. Any piece of a lazy table
+        may need much of the image.
 
     Examples
     --------

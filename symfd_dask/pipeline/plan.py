@@ -40,6 +40,7 @@ class Plan:
     Attributes
     ----------
     shape : tuple of int
+        Of the image.
     tile, tiles_total, halo : int
         The tiles' side, their number, and the margin that each is read with.
     overlap_overhead : float

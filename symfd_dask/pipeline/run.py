@@ -40,6 +40,18 @@ def plan(
 ) -> Plan:
     """What `run` would do with the same arguments. It reads no pixels, and refuses what cannot fit.
 
+    Parameters
+    ----------
+    source, detector, client, series, level, channel, region, pixel_size, mask : any
+        As for `run`.
+    maps, compact, tile, workers, memory, boundary, engine : any
+        As for `run`.
+
+    Returns
+    -------
+    Plan
+        The tiles, the memory and the size of the output.
+
     Examples
     --------
     >>> import dask.array as da, symfd_dask as sfd
@@ -85,12 +97,15 @@ def run(
     Parameters
     ----------
     source : path, URL, array or Image
+        The image.
     output : path or URL
+        A new or empty folder, or an earlier result.
     detector : Edges, Ridges, Blobs or Strongest
+        What to find.
     client : distributed.Client, a cluster, a scheduler's address or file, or "local", optional
         Run on this cluster, whose workers must reach both source and output. "local" starts one on
         this machine, within `workers` and `memory`. The default is Dask's threads in this process.
-    series, level, channel, region, pixel_size
+    series, level, channel, region, pixel_size : optional
         As for `open_image`.
     mask : path, array, Result or "tissue", optional
         Measure only where an image of any resolution is not zero; inside the polygons of GeoJSON, ImageJ
@@ -105,19 +120,24 @@ def run(
     memory : int or str, optional
         The budget of this process, such as "2GB". The default is 80 % of what the machine allows. On a
         cluster it stands for the limit of a worker that has none, or has not started.
-    boundary, engine
+    boundary, engine : str
         As for `detect`.
     objects : bool
         Whether to extract and store masks and tables.
     zarr_format : {2, 3}
         2 writes OME-Zarr 0.4, and 3 writes 0.5 with shards.
     part : "I/N" or (I, N), optional
-        Compute only one of N shares of the tiles. A last call without it finishes the result.
+        Do only one of N shares of the work. A last call without it finishes the result.
     overwrite : bool
         Discard an earlier result at `output`. Nothing but a result is ever overwritten.
     progress : bool or callable
         Show progress bars on stderr; or call `progress(stage, done, total)` after each task. An exception
         that this raises cancels the run, which can then be resumed.
+
+    Returns
+    -------
+    Result
+        Unfinished if `part` was given.
 
     Raises
     ------

@@ -1,4 +1,4 @@
-"""Tables by region: a stream of Dask tasks over the tiles and the tables' parts of stored results."""
+"""Tables by region: a stream of Dask tasks over the tiles and the tables' partitions of stored results."""
 
 import math
 import os
@@ -159,7 +159,7 @@ def _check_regions(summary: Summary) -> None:
     if len(empty) == len(names):
         raise InputError(f"No region lies on the part of {summary.name} that was analysed.")
     if empty:
-        listed = ", ".join(empty[:10]) + f" and {len(empty) - 10} more" * (len(empty) > 10)
+        listed = ", ".join(empty[:10]) + (f" and {len(empty) - 10} more" if len(empty) > 10 else "")
         warnings.warn(f"No pixel of {summary.name} was analysed in: {listed}.", stacklevel=4)
 
 
@@ -167,7 +167,7 @@ def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> S
     summary, store = Summary(name, survey), survey.store
     tables = ["points"] if store.manifest.feature == "blobs" else set(store.manifest.tables) - {"curves"}
     items: list[Any] = [*range(len(survey.tiling))]
-    items += [(table, part) for table in sorted(tables) for part in store.table(table).partitions()]
+    items += [(table, first) for table in sorted(tables) for first in store.table(table).partitions()]
     stream = scheduler.map(_tally, items, lambda item: f"{item} of {name}", scheduler.share(survey))
     for _, tallies in tqdm(stream, "summary", len(items), leave=False, disable=not progress or len(items) < 100):
         summary.add(tallies)
@@ -196,11 +196,12 @@ def summarize(
     overwrite: bool = False,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Sum up stored results: a row for each image, zone and plane. docs/summaries.md lists the columns.
+    """Count and measure the objects of stored results, by image, region or grid cell.
 
     Parameters
     ----------
     results : Result or path, several of them, or the folder of a batch
+        What to sum up.
     regions : path, label image or Result, optional
         The zones are the named polygons of GeoJSON, ImageJ ROIs, a shapefile or a GeoPackage, which may
         overlap; an image's labels; or a result's outlines. For many results, also a list with one for
@@ -211,8 +212,13 @@ def summarize(
         Also write the table as .csv, .parquet or .geojson; or a grid as a heat map, .ome.zarr or .tif.
     min_fibre_length : float or str
         Shorter fibres are left out of the fibres' count and means.
-    client, workers, overwrite, progress
+    client, workers, overwrite, progress : optional
         As for `run`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each image, zone and plane. The manual's page on summaries lists its columns.
 
     Examples
     --------

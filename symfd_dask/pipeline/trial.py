@@ -54,6 +54,7 @@ class Look:
     Attributes
     ----------
     region : two slices
+        Where it lies in the image.
     maps : Maps
         The same as a run's, to the last bit.
     kept : bool array
@@ -78,7 +79,18 @@ class Look:
         return Objects.of({name: values[within(self.region, around)] for name, values in labels.items()}, moved)
 
     def objects_in(self, region: Region) -> pd.DataFrame:
-        """As `Result.objects_in`."""
+        """The blobs or curves in a smaller region.
+
+        Parameters
+        ----------
+        region : "Y0:Y1,X0:X1" or two slices
+            In the whole image's pixels.
+
+        Returns
+        -------
+        DataFrame
+            As from `Result.objects_in`.
+        """
         window = parse_region(region, tuple(span.stop for span in self.region))
         return one_row_each(inside(self.objects.points, window), self.objects.curves)
 
@@ -101,6 +113,7 @@ class Trial:
     Parameters
     ----------
     source : path, URL, array or Image
+        The image.
 
     Examples
     --------
@@ -128,7 +141,22 @@ class Trial:
         plane: int | Sequence[int] | None = None,
         progress: Callable[[], Any] | None = None,
     ) -> Look:
-        """`region` and `plane` are as for `preview`. `progress` is called between pieces of work; it may raise."""
+        """Find what a run on the whole image would give in one region.
+
+        Parameters
+        ----------
+        detector : Edges, Ridges, Blobs or Strongest
+            What to find.
+        region, plane : optional
+            As for `plotting.preview`.
+        progress : callable, optional
+            Called between pieces of work. It cancels by raising.
+
+        Returns
+        -------
+        Look
+            The maps and objects there.
+        """
         image = self._image(require_detector(detector).channel)
         region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
         detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))

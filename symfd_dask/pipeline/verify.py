@@ -91,7 +91,8 @@ def verify(
     Parameters
     ----------
     result : Result or path
-    client, workers, progress
+        It is not changed.
+    client, workers, progress : optional
         As for `run`.
 
     Returns

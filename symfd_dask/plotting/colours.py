@@ -43,7 +43,7 @@ def colour_range(name: str, values: np.ndarray) -> tuple[float, float]:
         return 0, 1
     low, high = np.quantile(np.abs(values), [0.01, 0.98]).tolist()
     if name == "height":
-        return -high * bool(values.min() < 0), high * bool(values.max() > 0)
+        return -high if values.min() < 0 else 0, high if values.max() > 0 else 0
     if name == "width" and high:  # near-equal widths get near-equal colours
         return min(low, 0.45 * (low + high)), max(high, 0.55 * (low + high))
     return 0, high or 1

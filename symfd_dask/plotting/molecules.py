@@ -26,7 +26,15 @@ def show_molecule(axes: Any, family: Family, scale: int, direction: int, reach: 
 def plot_molecules(detector: Detector) -> Figure:
     """Draw the primary and opposing molecules, a row for each family, from coarse to fine.
 
-    Each column turns one direction further. Red is positive, and all are drawn at the same scale.
+    Parameters
+    ----------
+    detector : Edges, Ridges, Blobs or Strongest
+        With lengths in pixels.
+
+    Returns
+    -------
+    Figure
+        Each column turns one direction further. Red is positive, and all are at the same scale.
 
     Examples
     --------
@@ -56,6 +64,16 @@ def plot_molecules(detector: Detector) -> Figure:
 
 def plot_coefficients(coefficients: Coefficients) -> Figure:
     """Draw one pixel's even and odd coefficients over scale and direction, and its strongest primary molecule.
+
+    Parameters
+    ----------
+    coefficients : Coefficients
+        Of one pixel, from `Coefficients.at`.
+
+    Returns
+    -------
+    Figure
+        With a panel for each of the three.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 from matplotlib.collections import EllipseCollection
@@ -73,6 +74,7 @@ def plot_maps(
     Parameters
     ----------
     image : (M, N) array, or (M, N, 3) for colour
+        The background.
     maps : Maps
         Of one plane that fits in memory. For a stored result, use `preview`.
     objects : Objects, optional
@@ -81,15 +83,19 @@ def plot_maps(
         Some of "measure", "orientation", "width", "height", "curvature" and "fibre". The default
         is all that the feature has, except the last.
 
+    Returns
+    -------
+    Figure
+        With a panel for each map.
+
     Examples
     --------
     >>> import symfd_dask as sfd
     >>> image = sfd.evaluation.make_scene("small-blobs", size=256).image
     >>> figure = plot_maps(image, sfd.detect(image, sfd.Blobs(max_width=14)), show=["width"])
     """
-    if len(maps.measure.shape) != 2 or np.shape(image) not in [
-        (*maps.measure.shape, *bands) for bands in ([], [3], [4])
-    ]:
+    shape = image.shape if hasattr(image, "shape") else np.shape(image)
+    if len(maps.measure.shape) != 2 or shape not in [(*maps.measure.shape, *bands) for bands in ([], [3], [4])]:
         raise InputError(f"plot_maps needs one plane, with maps of its shape; these are {maps.measure.shape}.")
     maps = maps.compute()
     objects = (objects or extract(maps)).compute()
@@ -105,7 +111,7 @@ def plot_maps(
         layers["fibre"] = points_layer(
             with_fibre_hues(points, objects.curves), "fibre", (0, 0), maps.measure.shape, 1
         )
-    pixels = np.asarray(image, float)
+    pixels = np.asarray(dask.compute(image)[0], float)
     view = View(
         extent,
         Layer(pixels if pixels.ndim == 2 else pixels[..., :3], extent),

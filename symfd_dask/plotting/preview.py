@@ -53,6 +53,7 @@ def preview(
     Parameters
     ----------
     result : Result or path
+        A finished one.
     path : path, optional
         Where to save the picture.
     region : "Y0:Y1,X0:X1" or two slices, optional
@@ -65,6 +66,11 @@ def preview(
         The source, if it has moved or was an array.
     overwrite : bool
         Replace an existing file.
+
+    Returns
+    -------
+    Figure
+        With a panel for each map.
     """
     result = open_result(result)
     store = result.store

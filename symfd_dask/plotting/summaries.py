@@ -42,10 +42,16 @@ def plot_summary(
     Parameters
     ----------
     result : Result or path
-    regions, grid
+        A finished one.
+    regions, grid : optional
         As for `summarize`. Up to eight regions get their own rose and histogram.
-    plane, source
+    plane, source : optional
         As for `preview`.
+
+    Returns
+    -------
+    Figure
+        Density, alignment, a rose diagram and a histogram of widths.
     """
     question, figures = Question.of(result, regions, grid, 0), []
     if len(question.results) > 1:

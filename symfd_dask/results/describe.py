@@ -28,7 +28,18 @@ def is_result(location: str) -> bool:
 
 
 def describe(path: PathLike) -> dict[str, Any]:
-    """Describe an image or a result, finished or not, in JSON values. `symfd info` prints this."""
+    """Describe an image or a result, as `symfd info` does.
+
+    Parameters
+    ----------
+    path : path or URL
+        An image or a result, finished or not.
+
+    Returns
+    -------
+    dict
+        Of JSON values. Its "kind" is "image" or "result".
+    """
     location = normalise(path)
     if is_result(location) and (manifest := read_manifest(location)):
         return _describe_result(Store(location, manifest))

@@ -73,7 +73,18 @@ class Result:
         return self.maps_at(0)
 
     def maps_at(self, level: int) -> Maps:
-        """The maps at a level of the pyramid, 2**level times smaller. Widths stay in level-0 pixels."""
+        """The maps at a level of the pyramid.
+
+        Parameters
+        ----------
+        level : int
+            From 0 to `levels` - 1. Each halves the sides.
+
+        Returns
+        -------
+        Maps
+            Lazy. Widths stay in the pixels of level 0.
+        """
         self.require_complete()
         self.require_maps()
         level = check.integer("level", level, -self.levels, self.levels - 1) % self.levels
@@ -104,9 +115,19 @@ class Result:
         return Objects.of(labels, {table: self.store.table(table).lazy() for table in self.store.manifest.tables})
 
     def objects_in(self, region: Region, plane: int | Sequence[int] | None = None) -> pd.DataFrame:
-        """A row for each blob or curve in a part of the maps, read without the rest of the tables.
+        """The blobs or curves in a region, read without the rest of the tables.
 
-        A curve's `y` and `x` are the middle of what lies there. The default plane is the middle one.
+        Parameters
+        ----------
+        region : "Y0:Y1,X0:X1" or two slices
+            In the maps' pixels.
+        plane : int or sequence of int, optional
+            Of a stack. The default is the middle one.
+
+        Returns
+        -------
+        DataFrame
+            A row for each. A curve's `y` and `x` are the middle of what lies there.
         """
         store = self.store
         self.require_complete()
@@ -201,8 +222,14 @@ def open_result(path: PathLike | Result, *, allow_incomplete: bool = False) -> R
     Parameters
     ----------
     path : path or URL
+        The output of a run.
     allow_incomplete : bool
         Open an unfinished result, to look at its parameters. Its maps and objects stay closed.
+
+    Returns
+    -------
+    Result
+        With lazy maps and objects.
 
     Raises
     ------

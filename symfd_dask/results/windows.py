@@ -45,7 +45,7 @@ def points_near(
     only: list[str] | None = None,
     curves: Sequence[str] | None = (),
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Each part's points in the window, and that part's curves. There is at least one.
+    """Each partition's points in the window, and its curves. There is at least one.
 
     `only` and `curves` name the columns to read of each, or None all.
     """

@@ -1,4 +1,4 @@
-"""Where an image's pixels lie on the map."""
+"""Where an image's pixels lie on the ground."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,7 @@ _METRES = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937, 9036: 1000.0}
 
 @dataclass(frozen=True)
 class Georeference:
-    """The affine map from pixel corners to the map, and its system: as GeoTIFF keys, or as text."""
+    """The transform from pixel corners to coordinates, and their system: as GeoTIFF keys, or as text."""
 
     transform: tuple[float, ...]  # (a, b, c, d, e, f): X = a x + b y + c, Y = d x + e y + f
     keys: tuple[int, ...] = ()
@@ -88,7 +88,7 @@ class Georeference:
 
     @property
     def steps(self) -> tuple[float, float]:
-        """A pixel's (y, x) size in the map's own unit."""
+        """A pixel's (y, x) size in the coordinate system's unit."""
         a, b, _, d, e, _ = self.transform
         return float(np.hypot(b, e)), float(np.hypot(a, d))
 

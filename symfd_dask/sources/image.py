@@ -97,6 +97,7 @@ class Image:
     shape : tuple of int
         (..., y, x), without a channel axis.
     series, level : int
+        Which image of the file, and which level of its pyramid.
     """
 
     shape: tuple[int, ...]
@@ -153,7 +154,7 @@ class Image:
 
     @property
     def unit(self) -> str | None:
-        """The unit of `pixel_size`: "micrometer", or "meter" for a map."""
+        """The unit of `pixel_size`: "micrometer", or "meter" if it is georeferenced."""
         return self.placement.unit
 
     @property
@@ -340,7 +341,12 @@ def open_image(
         A crop, in the chosen level's pixels.
     pixel_size : float, str or (y, x) pair, optional
         The size of a level-0 pixel, in place of the file's: text such as "250nm", or a number of
-        micrometres (of metres, for a map).
+        micrometres (of metres, if it is georeferenced).
+
+    Returns
+    -------
+    Image
+        For `detect` or `run`.
 
     Examples
     --------

@@ -27,7 +27,7 @@ class PixelSize(NamedTuple):
 
 
 def file_size(series: Series, rows: tuple[float, float], columns: tuple[float, float]) -> PixelSize:
-    """On a map it depends on which rows and columns of the first level are meant."""
+    """With a georeference it depends on which rows and columns of the first level are meant."""
     if series.georeference:
         sides, source, warning = ground_size(series.georeference, rows, columns)
         return PixelSize(sides, sides and METRE, source, warning)

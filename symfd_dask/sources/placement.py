@@ -87,7 +87,7 @@ class Placement:
         return Axis(full.step * self.downsample[index] * factor, full.start + centre * full.step, full.unit)
 
     def labels(self, shape: tuple[int, ...], factor: int = 1) -> Coordinates:
-        """The coordinates of every plane, row and column; and on a map that is not turned, the map's too."""
+        """The coordinates of every plane, row and column; and a georeference's too, unless it turns."""
         dims, labels = (*self.plane_axes, "y", "x"), Coordinates((), {})
         for name, size in zip(dims, shape, strict=True):
             step, start, unit = self.axis(name, factor if name in ("y", "x") else 1)
@@ -123,7 +123,7 @@ class Placement:
 
     @property
     def compass(self) -> tuple[float, ...] | None:
-        """On a map: how far east a step along x and one along y go, and then how far north."""
+        """If georeferenced: how far east a step along x and one along y go, and then how far north."""
         if not (place := self.own_georeference):
             return None
         a, b, _, d, e, _ = place.transform

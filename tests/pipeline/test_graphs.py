@@ -118,9 +118,7 @@ def test_a_tile_that_is_thinner_than_the_halo(out):
 def test_seams_joined_in_a_tree_give_the_ids_of_joining_row_by_row(out, monkeypatch, detector, shape):
     monkeypatch.setattr(Extractor, "tile", 32)
     monkeypatch.setattr(seams, "BATCH_PIXELS", 50)
-    monkeypatch.setattr(
-        "symfd_dask.tiling.FAN_IN", 4 if shape[-1] < 64 else 2
-    )  # the first has bands that span two planes
+    monkeypatch.setattr("symfd_dask.tiling.FAN_IN", 4 if shape[-1] < 64 else 2)  # 4 gives bands across planes
     image = texture(shape)
     image[..., 28:34] = 255  # an object that every band shares
     result, expected = sfd.run(image, out, detector), sfd.extract(sfd.detect(image, detector))
@@ -145,6 +143,7 @@ found = [
     sfd.run(lazy, out + ".2", blobs).objects.compute(),
     sfd.coefficients(lazy, ridges).even[1, 2].compute(),
 ]
+sfd.plotting.plot_maps(lazy, sfd.detect(lazy, ridges), show="width")
 print(pickle.dumps(found).hex())
 """
     blobs = BLOBS.replace(min_contrast="auto", outlines=True)

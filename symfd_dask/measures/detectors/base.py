@@ -37,36 +37,35 @@ def option(default: Any, description: str) -> Any:
 class SingleDetector:
     """What `Edges`, `Ridges` and `Blobs` share."""
 
-    feature: ClassVar[str]
-    map_names: ClassVar[tuple[str, ...]]
+    feature: ClassVar[str]  #: "edges", "ridges" or "blobs".
+    map_names: ClassVar[tuple[str, ...]]  #: The maps that it gives.
     _lengths_per_width: ClassVar[float]
 
-    min_width: Length = option(3.0, "width of the narrowest feature, in pixels or units (5um)")
-    max_width: Length = option(10.0, "width of the widest feature, in pixels or units")
-    length: Length = option("auto", "length of the largest molecule; 'auto' follows max-width")
-    wavelet: str = option("gauss2", f"gauss1 to gauss{MAX_ORDER}, or morlet")
-    orientations: int = option(16, "number of directions")
-    scales_per_octave: float = option(5.0, "scales for each doubling of the width")
-    scale_offset: float = option(1.0, "octaves by which the opposing molecules are larger")
+    min_width: Length = option(3.0, "the narrowest feature to find, in pixels or units (5um)")
+    max_width: Length = option(10.0, "the widest feature to find, in pixels or units")
+    length: Length = option("auto", "how far along a line is averaged: more joins noisy lines, less follows bends")
+    wavelet: str = option("gauss2", f"gauss1 resists noise; up to gauss{MAX_ORDER}, or morlet, find fewer kinds")
+    orientations: int = option(16, "directions that are tried: more find thin lines at any angle, and take longer")
+    scales_per_octave: float = option(5.0, "widths that are tried for each doubling: more give finer widths")
+    scale_offset: float = option(1.0, "raise it to lose false lines beside steps; lower it to keep close features")
     min_contrast: float | Literal["auto"] = option(
-        "auto", "height of the faintest feature, in the image's units; 'auto' follows the noise"
+        "auto", "how much the faintest feature stands out, in the image's values; auto follows the noise"
     )
     search_scales: str | tuple[int, ...] = option(
-        "all", "scales searched for the best fit: all, finest, coarsest, or indices (0 is coarsest)"
+        "all", "which of the tried widths a feature may have: all, finest, coarsest, or indices (0 is coarsest)"
     )
     support: float | Literal["auto"] | None = option(
-        "auto", "radius at which a molecule's tail is cut, in standard deviations"
+        "auto", "where the molecules are cut off, in standard deviations: less is quicker, and less exact"
     )
-    threshold: float = option(0.1, "measure above which a pixel belongs to an object")
+    threshold: float = option(0.1, "the measure above which a pixel counts: raise it to lose specks")
     seed_threshold: float | None = option(None, "keep only objects whose measure somewhere exceeds this")
-    channel: str | int | None = option(None, "channel to use if the input has several")
+    channel: str | int | None = option(None, "the channel to use if the image has several")
     model: Model | None = option(None, "what fit has learned")
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
-            if (
-                isinstance(value, str) and name != "channel" and value.strip()[:1].isalpha()
-            ):  # a word, not a length
+            is_word = isinstance(value, str) and value.strip()[:1].isalpha()
+            if is_word and name != "channel":
                 object.__setattr__(self, name, value.strip().lower())
         for name, value in self._checked().items():
             object.__setattr__(self, name, value)
@@ -76,7 +75,7 @@ class SingleDetector:
 
     @property
     def halo(self) -> int:
-        """How far a pixel's result reaches: the largest molecule's support, and a model's context."""
+        """How many pixels around a pixel decide its result."""
         if self.support is None:
             raise InputError("support=None has no finite halo; it is for in-memory images only.")
         return self.bank.halo + (2 * self.context.reach if self.rescores else 0)
@@ -106,7 +105,20 @@ class SingleDetector:
         return float(self.min_contrast) * (CONTRAST_SHARE if self.model else 1)
 
     def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
-        """This detector with physical lengths in pixels; non-square pixels count by their area."""
+        """Convert lengths such as "5um" to pixels.
+
+        Parameters
+        ----------
+        pixel_size : float, (y, x) pair or None
+            A pixel that is not square counts as a square of its area.
+        unit : str
+            Of `pixel_size`.
+
+        Returns
+        -------
+        Edges, Ridges or Blobs
+            With a number of pixels for each length.
+        """
         physical, micrometres = self._physical_fields(), micrometres_per(unit)
         size = 0.0
         if pixel_size is not None and micrometres is not None:
@@ -139,7 +151,18 @@ class SingleDetector:
             )
 
     def replace(self, /, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            New values, by field.
+
+        Returns
+        -------
+        Edges, Ridges or Blobs
+            The copy.
+        """
         known = [item.name for item in fields(self)]
         for name in changes:
             if name not in known:

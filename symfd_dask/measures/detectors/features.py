@@ -1,8 +1,10 @@
 """The detectors of edges, ridges and blobs."""
 
+import inspect
 import math
-from dataclasses import dataclass
-from typing import Any, Literal
+import re
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeVar
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
@@ -10,18 +12,32 @@ from symfd_dask.measures.detectors.base import MAX_GAP, MAX_MIN_LENGTH, Length, 
 from symfd_dask.molecules.bank import Kind
 from symfd_dask.molecules.steering import Rotation, Shear, Steering
 
+Documented = TypeVar("Documented", bound=SingleDetector)
+
 
 def _default(name: str, value: Any) -> Any:
     """A shared field with a default of the feature's own."""
     return option(value, _CurveDetector.__dataclass_fields__[name].metadata["help"])
 
 
+def _with_parameters(cls: type[Documented]) -> type[Documented]:
+    """List a detector's fields in its docstring."""
+    lines = ["Parameters", "----------"]
+    for field in fields(cls):
+        kind, effect = re.sub(r"\w+\.", "", inspect.formatannotation(field.type)), field.metadata["help"]
+        lines += [f"{field.name} : {kind}, default {field.default!r}", f"    {effect[0].upper()}{effect[1:]}."]
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("Examples", "\n".join([*lines, "", "Examples"]))
+    return cls
+
+
 @dataclass(frozen=True, kw_only=True)
 class _CurveDetector(SingleDetector):
-    alpha: float = option(0.2, "0 keeps the molecules' length at all scales; 1 keeps their shape")
-    steering: Literal["rotate", "shear"] = option("rotate", "how molecules turn: rotate or shear")
+    alpha: float = option(0.2, "0 averages as far along narrow lines as along wide ones; 1 follows their bends")
+    steering: Literal["rotate", "shear"] = option(
+        "rotate", "rotate, or shear as the paper also does to turn its molecules"
+    )
     min_length: Length = option(15.0, "drop connected curves with fewer pixels than this")
-    max_gap: Length = option("auto", "longest gap that a fibre is followed across; 'auto' follows the widths")
+    max_gap: Length = option("auto", "longest gap that a fibre is followed across; auto follows the widths")
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {
@@ -42,8 +58,8 @@ class _CurveDetector(SingleDetector):
 
 @dataclass(frozen=True, kw_only=True)
 class _SizedDetector(SingleDetector):
-    polarity: Literal["both", "bright", "dark"] = option("both", "both, bright or dark")
-    drop_end_scales: bool = option(False, "discard features that fit the first or last scale best")
+    polarity: Literal["both", "bright", "dark"] = option("both", "find features that are bright, dark or both")
+    drop_end_scales: bool = option(False, "lose features at or beyond the ends of the range of widths")
 
     def _checked(self) -> dict[str, Any]:
         return super()._checked() | {
@@ -52,6 +68,7 @@ class _SizedDetector(SingleDetector):
         }
 
 
+@_with_parameters
 @dataclass(frozen=True, kw_only=True)
 class Edges(_CurveDetector):
     """Steps in intensity, with their orientation and height (the paper's section 3.2).
@@ -78,6 +95,7 @@ class Edges(_CurveDetector):
     min_length: Length = _default("min_length", 10.0)
 
 
+@_with_parameters
 @dataclass(frozen=True, kw_only=True)
 class Ridges(_CurveDetector, _SizedDetector):
     """Bright or dark lines, with their orientation, width and height (section 3.3).
@@ -93,6 +111,7 @@ class Ridges(_CurveDetector, _SizedDetector):
     _lengths_per_width = 2.0
 
 
+@_with_parameters
 @dataclass(frozen=True, kw_only=True)
 class Blobs(_SizedDetector):
     """Bright or dark spots, with their width and height (section 3.4).
@@ -112,13 +131,13 @@ class Blobs(_SizedDetector):
     wavelet: str = _default("wavelet", "gauss1")
     scales_per_octave: float = _default("scales_per_octave", 3.0)
     scale_offset: float = _default("scale_offset", 0.0)
-    generator: Literal["tensor", "disc"] = option("disc", "disc (radial) or tensor (the paper's)")
+    generator: Literal["tensor", "disc"] = option(
+        "disc", "disc for round blobs, or tensor for the paper's square molecules"
+    )
     symmetry: Literal["circle"] | int = option(
         "circle", "circle, or n for n-fold shapes such as squares (4); n needs the tensor generator"
     )
-    separate: bool | Literal["auto"] = option(
-        "auto", "split touching blobs at the peaks of the measure; 'auto' does so for discs"
-    )
+    separate: bool | Literal["auto"] = option("auto", "count touching blobs one by one; auto does so for discs")
     outlines: bool = option(False, "give each blob its outline in the image, with its shape and intensities")
 
     def _checked(self) -> dict[str, Any]:

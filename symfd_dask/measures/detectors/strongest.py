@@ -11,9 +11,14 @@ from symfd_dask.measures.learned.model import Model
 
 @dataclass(frozen=True, init=False)
 class Strongest:
-    """Several detectors of one feature: at each pixel, the one with the largest measure wins.
+    """Several detectors as one: at each pixel, the one with the largest measure wins.
 
-    Objects are extracted with the first detector's settings, such as `threshold`.
+    It has the methods and properties of one. Objects follow the first one's settings, such as `threshold`.
+
+    Parameters
+    ----------
+    *detectors : Edges, Ridges or Blobs
+        All of one kind.
 
     Examples
     --------

@@ -23,10 +23,7 @@ Progress = bool | Callable[[str, int, int], Any]  # bars on stderr; or called wi
 _Calls = list[tuple[int, int]]  # each is the number of a step in its stage, and an index
 
 _MOST_INDICES, _MOST_PIXELS = 16, 2**24  # in a block, which is lost with its worker
-_TASKS_PER_THREAD, _ENOUGH_TASKS = (
-    4,
-    128,
-)  # on a cluster, more would not even out the load but occupy its scheduler
+_TASKS_PER_THREAD, _ENOUGH_TASKS = 4, 128  # on a cluster, more would only occupy its scheduler
 
 
 class Executor:
@@ -70,7 +67,7 @@ class Executor:
         )
         stream = self.scheduler.map(
             partial(perform, stage),
-            self._blocks(stage, indices),
+            self._blocks(stage, indices, bool(tiles)),
             lambda calls: stage[calls[0][0]].describe(calls[0][1]),
             workspace,
             name=funcname(first.function),
@@ -85,24 +82,27 @@ class Executor:
                     if callable(self._progress):
                         self._progress(stage[number].name, done[number], totals[number])
 
-    def _blocks(self, stage: list[Step], indices: list[Sequence[int]]) -> Iterator[_Calls]:
+    def _blocks(self, stage: list[Step], indices: list[Sequence[int]], of_maps: bool) -> Iterator[_Calls]:
         if _is_serial(stage):
             yield [(number, index) for number, todo in enumerate(indices) for index in todo]
             return
         waiting, wanted = list(dict.fromkeys(chain(*indices))), [set(todo) for todo in indices]
         remaining = iter(waiting)
-        while block := list(islice(remaining, self._block_size(len(waiting), stage[0].count))):
+        while block := list(islice(remaining, self._block_size(stage[0], len(waiting), of_maps))):
             yield [(number, index) for index in block for number, todo in enumerate(wanted) if index in todo]
 
-    def _block_size(self, waiting: int, count: int) -> int:
+    def _block_size(self, step: Step, waiting: int, of_maps: bool) -> int:
         """Asked for each block, since a cluster may grow."""
         if not self._tiling:
             return 1
         threads, tasks = self.scheduler.threads(), len(self._tiling)
         if self.scheduler.client:
-            tasks = min(tasks, _TASKS_PER_THREAD * threads, _ENOUGH_TASKS)
-        most = min(_MOST_PIXELS * count // math.prod(self._tiling.shape), _MOST_INDICES)
-        return max(min(waiting // max(tasks, threads), most), 1)
+            tasks = min(tasks, _TASKS_PER_THREAD * threads)
+        size = waiting // max(tasks, threads)
+        if self.scheduler.client and not of_maps:  # short calls: on a large cluster, one block for each thread
+            size = max(size, math.ceil(waiting / max(threads, _ENOUGH_TASKS)))
+        most = _MOST_PIXELS * step.count // math.prod((step.tiling or self._tiling).shape)
+        return max(min(size, most, _MOST_INDICES), 1)
 
 
 def stages_of(steps: list[Step]) -> list[list[Step]]:

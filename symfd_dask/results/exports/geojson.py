@@ -39,7 +39,7 @@ def write_features(features: Iterable[Json], placement: Placement, path: str) ->
 
 
 def positions(place: Placement, y: Any, x: Any) -> np.ndarray:
-    """GeoJSON's (x, y): on the map or, as in QuPath, in pixels from the image's corner."""
+    """GeoJSON's (x, y): on the ground or, as in QuPath, in pixels from the image's corner."""
     y, x = np.asarray(y) + 0.5, np.asarray(x) + 0.5
     if place.flipped_elsewhere:
         y = place.full_shape[0] - y
@@ -47,7 +47,7 @@ def positions(place: Placement, y: Any, x: Any) -> np.ndarray:
 
 
 def _anticlockwise(ring: np.ndarray) -> np.ndarray:
-    """As RFC 7946 wants an outline, whichever way the map turns the image."""
+    """As RFC 7946 wants an outline, whichever way the georeference turns the image."""
     x, y = (ring - ring[0]).T
     return ring if np.dot(x[:-1], y[1:]) >= np.dot(x[1:], y[:-1]) else ring[::-1]
 

@@ -47,7 +47,7 @@ def frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
 
 
 def system_name(placement: Placement, short: bool) -> str | None:
-    """The name of a map's coordinate system, or a warning that the export cannot give it."""
+    """The name of a georeference's coordinate system, or a warning that the export cannot give it."""
     if (place := placement.georeference) is None:
         return None
     if (name := projections.name_of(place, short)) is None:

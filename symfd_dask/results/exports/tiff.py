@@ -42,7 +42,7 @@ class Pyramid(Protocol):
 
 
 def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> None:
-    """A GeoTIFF if the source was a map, unless it has to be `ome`."""
+    """A GeoTIFF if the source was georeferenced, unless it has to be `ome`."""
     if not ome and (georeference := maps.placement.own_georeference):
         _write_geotiff(maps, names, path, georeference)
     else:

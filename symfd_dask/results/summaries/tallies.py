@@ -17,7 +17,7 @@ from symfd_dask.tiling import Tile, Tiling
 from symfd_dask.units import micrometres_per, parse_length, symbol
 
 UNIT = 2**22  # of a sum; that leaves room for 2e12 pixels
-DIRECTION_BINS = 18  # the first is centred on the horizontal or, on a map, on north
+DIRECTION_BINS = 18  # the first is centred on the horizontal or, with a georeference, on north
 _ALL_BINS, _WIDTH_BINS = 2**22, (32, 2048)  # a width histogram has fewer bins where there are many rows
 
 

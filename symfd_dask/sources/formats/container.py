@@ -63,7 +63,7 @@ class Series:
     nodata: float | None = None  # a stored value
     nodata_colour: tuple[float, ...] = ()  # the stored channels of a missing pixel, which must all match
     masked: bool = False  # whether `Container.read_valid` applies
-    pixel_size: tuple[float, float] | None = None  # in micrometres; a map's follows from its georeference
+    pixel_size: tuple[float, float] | None = None  # in micrometres; a georeference gives its own
     size_source: str | None = None
     coordinates: dict[str, Axis] = field(default_factory=dict)  # y and x only if the format gives them an origin
     georeference: Georeference | None = None

@@ -65,7 +65,7 @@ class ImageMask:
         return all(units) or (placed and "y" in source.coordinates and not any(units))
 
     def _spans_source(self) -> bool:
-        """To within the rounding of a pyramid's level or, on a map, exactly."""
+        """To within the rounding of a pyramid's level or, if georeferenced, exactly."""
         (height, width), size = self.placement.full_shape, self._image.shape[-2:]
         rows, columns = np.broadcast_arrays(*self._placed(np.array([[0], [height]]), np.array([[0, width]])))
         slack = 1e-3 if self.placement.georeference else 0.999
