@@ -227,3 +227,9 @@ class Bands:
     def starting_with(self, band: int) -> list[tuple[int, int]]:
         """Those of them whose first band it is."""
         return [(level, node) for level, node in self.above(band) if band % FAN_IN**level == 0]
+
+
+def some_planes(planes: Sequence[int], most: int) -> list[Plane]:
+    """Spread evenly over leading axes of these sizes."""
+    numbers = np.unique(np.linspace(0, math.prod(planes) - 1, most).round().astype(int))
+    return [tuple(map(int, np.unravel_index(number, planes))) for number in numbers]

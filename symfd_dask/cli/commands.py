@@ -102,17 +102,8 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
     if options.json:
         totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}
         results = json.loads(table.to_json(orient="records"))
-        print(
-            json.dumps(
-                {
-                    "output": output,
-                    "failed": len(failed),
-                    **totals,
-                    "left_out": table.attrs["left_out"],
-                    "results": results,
-                }
-            )
-        )
+        report = {"output": output, "failed": len(failed), **totals}
+        print(json.dumps(report | {"left_out": table.attrs["left_out"], "results": results}))
     else:
         done, rest = (int((table["status"] == status).sum()) for status in ("ok", "partial"))
         if rest:
@@ -122,7 +113,7 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
             print(f"{done} of {len(table)} images done, {len(failed)} failed.")
         print(f"Results: {messages.place(output)}")
         if previews:
-            print(f"Pictures: {messages.place(previews[0][2])}{', and so on' * (len(previews) > 1)}")
+            print(f"Pictures: {messages.place(previews[0][2])}{', and so on' if len(previews) > 1 else ''}")
     return int(len(failed) > 0)
 
 

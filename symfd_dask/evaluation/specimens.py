@@ -19,11 +19,9 @@ _REGIONS = {
     "Stroma": (0.36, 0.64, 330, 0.4, 0.4),
     "Tumour": (0.69, 0.97, 170, 0.0, 3.0),
 }
-_GLASS, _EOSIN, _HEMATOXYLIN = (
-    np.array([244, 238, 243]),
-    np.array([0.07, 0.99, 0.11]),
-    np.array([0.65, 0.70, 0.29]),
-)
+_GLASS = np.array([244, 238, 243])
+_EOSIN = np.array([0.07, 0.99, 0.11])
+_HEMATOXYLIN = np.array([0.65, 0.70, 0.29])
 
 
 def _photograph(

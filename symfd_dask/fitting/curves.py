@@ -36,7 +36,7 @@ class _Proposed(NamedTuple):
 
     @classmethod
     def of(cls, example: Example, detector: SingleDetector) -> "_Proposed":
-        detector = contrast_in_memory(example.pixels(detector.channel), detector).parts[0]
+        detector = contrast_in_memory(example.pixels(detector.channel), detector).members[0]
         halo, margin, (rows, columns) = detector.halo, 2 * detector.context.reach, example.core
         padded = np.pad(example.pixels(detector.channel), halo, "symmetric")
         candidates = propose(

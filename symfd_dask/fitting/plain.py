@@ -51,7 +51,7 @@ def typical_contrast(examples: list[Example], detector: SingleDetector) -> float
     automatic = detector.replace(min_contrast="auto", model=None)
 
     def estimate(example: Example) -> float:
-        return float(contrast_in_memory(example.pixels(detector.channel), automatic).parts[0].min_contrast)
+        return float(contrast_in_memory(example.pixels(detector.channel), automatic).members[0].min_contrast)
 
     estimates = in_parallel(
         estimate, [example for example in some_of(examples, _SURVEYED_PIXELS) if len(example.marks)]

@@ -81,10 +81,10 @@ def config_text(detector: Detector) -> str:
 def as_toml(feature: str, parameters: list[dict[str, Any]], weights: bool = True) -> str:
     """A model's keys come both first and last, so that a file that is cut short lacks some of them."""
     lines, defaults = [f'feature = "{feature}"'], vars(FEATURES[feature]())
-    for part in parameters:
-        model = [(f"model.{key}", item) for key, item in (part.get("model") or {}).items()]
+    for member in parameters:
+        model = [(f"model.{key}", item) for key, item in (member.get("model") or {}).items()]
         entries = [
-            (key, item) for key, item in part.items() if key != "model" and (item, defaults[key]) != (None, None)
+            (key, item) for key, item in member.items() if key != "model" and (item, defaults[key]) != (None, None)
         ]
         if len(parameters) > 1:
             lines += ["", "[[detectors]]"]
@@ -146,7 +146,7 @@ def _from_values(feature: str | None, stored: dict[str, Any], overrides: dict[st
         raise InputError("detectors must be one or more [[detectors]] tables.")
     start = base or FEATURES[chosen]()
     return combine(
-        [part for table in tables for part in start.replace(**shared | _plain(table) | overrides).parts]
+        [member for table in tables for member in start.replace(**shared | _plain(table) | overrides).members]
     )
 
 

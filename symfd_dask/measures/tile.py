@@ -46,7 +46,7 @@ def measure_tile(
     Every `min_contrast` must be a number. `wanted` limits the work to some of the tile's pixels.
     """
     method = method_of(detector)
-    if detector.parts[0].support is None:  # untruncated molecules see a periodic image, as one cell
+    if detector.members[0].support is None:  # untruncated molecules see a periodic image, as one cell
         halos, side = (0,) * detector.dimensions, max(pixels.shape)
     else:
         halos, side = detector.halos, method.cell_size(detector, engine)

@@ -64,9 +64,9 @@ class Settings:
         compass: tuple[float, ...] | None = None,
         channels: tuple[str, ...] = (),
     ) -> "Settings":
-        first = detector.parts[0]
-        narrowest = min(float(part.min_width) for part in detector.parts)
-        widest = max(float(part.max_width) for part in detector.parts)
+        first = detector.members[0]
+        narrowest = min(float(member.min_width) for member in detector.members)
+        widest = max(float(member.max_width) for member in detector.members)
         settings = cls(
             feature=first.feature,
             map_names=map_names,
@@ -121,12 +121,12 @@ class Settings:
 
 
 def outlines_wanted(detector: Detector) -> bool:
-    return getattr(detector.parts[0], "outlines", False)
+    return getattr(detector.members[0], "outlines", False)
 
 
 def least_contrast(detector: Detector) -> float:
     """0 while it is yet to be estimated."""
-    return min(0.0 if part.min_contrast == "auto" else float(part.min_contrast) for part in detector.parts)
+    return min(0.0 if member.min_contrast == "auto" else float(member.min_contrast) for member in detector.members)
 
 
 def require_outline_maps(map_names: Sequence[str]) -> None:

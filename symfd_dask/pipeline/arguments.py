@@ -64,7 +64,7 @@ class Run:
         require_detector(detector)
         tile, workers, budget = checked_tile(tile), checked_workers(workers), checked_memory(memory)
         zarr_format, share = checked_zarr_format(zarr_format), checked_part(part, overwrite)
-        if detector.parts[0].support is None:
+        if detector.members[0].support is None:
             raise InputError("support=None is for in-memory images only: use detect, or a finite support.")
         image = _open(source, detector, {name: value for name, value in opening.items() if value is not None})
         tissue = means_tissue(mask)
@@ -94,7 +94,9 @@ class Run:
     def manifest(self, detector: Detector, tile: int) -> Manifest:
         """Of a result that is only begun. `detector` has a number for its contrast."""
         # Corrections to the method that change this detector's maps, so that no earlier tile is mixed in.
-        corrections = ["tied directions"] if any(getattr(part, "twin_step", 0) for part in detector.parts) else []
+        corrections = (
+            ["tied directions"] if any(getattr(member, "twin_step", 0) for member in detector.members) else []
+        )
         manifest = Manifest(
             package_version=__version__,
             feature=detector.feature,

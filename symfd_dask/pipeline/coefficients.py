@@ -34,7 +34,7 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
     Returns
     -------
     Coefficients
-        NumPy arrays for NumPy input, and otherwise lazy ones, of which any part can be computed alone.
+        NumPy arrays for NumPy input, and otherwise lazy ones, of which any piece can be computed alone.
 
     Examples
     --------
@@ -45,9 +45,12 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
     >>> float(found.widths[found.even[:, 0, 32, 32].argmax()])
     5.0
     """
-    boundary, (single, *others) = check.choice("boundary", boundary, BOUNDARIES), require_detector(detector).parts
+    boundary = check.choice("boundary", boundary, BOUNDARIES)
+    single, *others = require_detector(detector).members
     if others or single.support is None:
-        raise InputError("coefficients takes a single detector with a finite support, such as detector.parts[0].")
+        raise InputError(
+            "coefficients takes a single detector with a finite support, such as detector.detectors[0]."
+        )
     pixels, geometry = pixels_and_geometry(image, single)
     single = single.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     both = _lazily(da.asarray(pixels), single, boundary)
@@ -55,7 +58,7 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
         if 2 * (size := 4 * math.prod(both.shape)) > available_memory():
             raise InputError(
                 f"The coefficients would take {format_bytes(size)}. Pass a Dask array or an Image, and "
-                "compute only a part."
+                "compute only a piece."
             )
         both = both.compute(scheduler="threads")
     return Coefficients(both[0], both[1], single)

@@ -72,7 +72,7 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     require_detector(detector)
     image, geometry = pixels_and_geometry(image, detector)
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
-    untruncated = detector.parts[0].support is None
+    untruncated = detector.members[0].support is None
     if not untruncated:
         check_bank_fits(detector, engine, available_memory())
 
@@ -108,7 +108,7 @@ def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: Any, engi
 
 def _margins(detector: Detector, boundary: str) -> tuple[tuple[int, ...], Any]:
     """What is padded on, and the index that takes off what `measure_tile` leaves of that."""
-    if detector.parts[0].support is not None:
+    if detector.members[0].support is not None:
         return detector.halos, ...
     # Untruncated molecules see a periodic image, so other boundaries are padded on first.
     margin = 0 if boundary == "wrap" else detector.replace(support="auto").halo

@@ -224,5 +224,5 @@ class _Course:
         if not store.is_new:
             for name, count in rows.items():
                 store.table(name).remove_strays(count)
-        parts = {name: len(store.table(name).listed()) for name in rows}
-        store.save(objects=replace(store.manifest.objects, complete=True, summary=summary, parts=parts))
+        counts = {name: len(store.table(name).listed()) for name in rows}
+        store.save(objects=replace(store.manifest.objects, complete=True, summary=summary, parts=counts))

@@ -16,7 +16,7 @@ _SAMPLE_MARGIN = 96
 def explain_nothing_found(job: Job, peak: float) -> str:
     """`peak` is the largest measure."""
     assert job.image
-    first, manifest, image = job.detector.parts[0], job.store.manifest, job.image
+    first, manifest, image = job.detector.members[0], job.store.manifest, job.image
     if first.model and not first.rescores:
         return "The model accepts no blob here; lower --threshold, or fit it with marks on this image too."
     if first.threshold < peak <= (first.seed_threshold or 0):

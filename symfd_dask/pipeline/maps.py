@@ -157,10 +157,8 @@ def measure_and_store(for_objects: bool, side: int, chunks: Tiling, job: Job, in
         if all(isinstance(stack, Unmeasured) for _, stack in stacks):
             stack = np.zeros((1, *piece.shape), np.float32)  # the other maps are NaN where nothing is written
         else:
-            stack, outcome = (
-                stacks[0][1] if stacks[0][0] == piece.window else assembled(piece.window, stacks),
-                COMPUTED,
-            )
+            stack = stacks[0][1] if stacks[0][0] == piece.window else assembled(piece.window, stacks)
+            outcome = COMPUTED
             if (names := store.manifest.measured_maps) != job.detector.map_names:
                 stack = stack[[job.detector.map_names.index(name) for name in names]]
         job.check_current()

@@ -190,7 +190,7 @@ def _remedies(run: Run, budget: int, on_cluster: bool, tile: int | None, workers
         remedies.append("use a smaller --tile")
     if has_room and _cache_bytes(image, 2 * detector.halo + 256) > budget / 4:
         remedies.append("save the image as a tiled TIFF")
-    if float(getattr(detector.parts[0], "min_length", 0)) > 1000:
+    if float(getattr(detector.members[0], "min_length", 0)) > 1000:
         remedies.append("lower --min-length")
     if image.layout.levels[image.level].chunk_values > 2**24:
         remedies.append("store the image in smaller chunks")
@@ -198,6 +198,6 @@ def _remedies(run: Run, budget: int, on_cluster: bool, tile: int | None, workers
         remedies.append("use fewer --workers")
     if method_of(detector).footprint(detector, run.options.engine).least > budget / 10 or len(remedies) == 1:
         remedies.append("use a coarser --level with a smaller --max-width")
-        if any(float(part.max_width) > 8 * float(part.min_width) for part in detector.parts):
+        if any(float(member.max_width) > 8 * float(member.min_width) for member in detector.members):
             remedies.append("raise --min-width")
     return remedies

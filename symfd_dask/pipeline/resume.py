@@ -51,11 +51,11 @@ def _deciding(manifest: Manifest) -> Json:
     values["pixel size"] = size and [float(f"{side:.9g}") for side in size]
     values |= {"corrections": manifest.corrections, "zarr_format": manifest.zarr_format}
     defaults = {new.name: new.default for new in fields(FEATURES[manifest.feature])}  # for a field that is newer
-    for number, part in enumerate(manifest.parameters):
+    for number, member in enumerate(manifest.parameters):
         prefix = f"detector {number + 1}'s " if number else ""
         passed_over = (*OBJECT_FIELDS, *_AS_GIVEN, "model")
-        values |= {prefix + key: item for key, item in (defaults | part).items() if key not in passed_over}
-        if model := part.get("model"):
+        values |= {prefix + key: item for key, item in (defaults | member).items() if key not in passed_over}
+        if model := member.get("model"):
             values[prefix + "model"] = model["checksum"]
     return values | asdict(manifest.options)
 
@@ -96,16 +96,16 @@ def _check_same_run(stored: Manifest, wanted: Manifest, image: Image, location: 
 def earlier_contrast(run: Run, location: str) -> Detector | None:
     """The detector with the contrast that the output was begun with, whichever release estimated it."""
     stored = None if run.overwrite else earlier_manifest(location)
-    if not stored or stored.automatic_contrast is False or len(stored.parameters) != len(run.detector.parts):
+    if not stored or stored.automatic_contrast is False or len(stored.parameters) != len(run.detector.members):
         return None
-    pairs = zip(run.detector.parts, (values["min_contrast"] for values in stored.parameters), strict=True)
+    pairs = zip(run.detector.members, (values["min_contrast"] for values in stored.parameters), strict=True)
     detector = combine(
-        [part.replace(min_contrast=known) if needs_estimate(part) else part for part, known in pairs]
+        [member.replace(min_contrast=known) if needs_estimate(member) else member for member, known in pairs]
     )
     if stored.automatic_contrast is None:
         _check_same_run(stored, run.manifest(detector, stored.tile), run.image, location)
         warnings.warn(
-            f"Keeping the min_contrast of {detector.parts[0].min_contrast:g} that the result was made with. "
+            f"Keeping the min_contrast of {detector.members[0].min_contrast:g} that the result was made with. "
             "Use --overwrite for this release's automatic one.",
             stacklevel=4,
         )

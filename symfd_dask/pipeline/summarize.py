@@ -29,7 +29,7 @@ from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.zones import DrawnRegions, Grid, LabelledRegions, Zones
 from symfd_dask.storage.locations import PathLike, normalise
-from symfd_dask.units import micrometres_per
+from symfd_dask.units import listed, micrometres_per
 
 MAX_ROWS = 1_000_000  # for one result
 
@@ -159,8 +159,7 @@ def _check_regions(summary: Summary) -> None:
     if len(empty) == len(names):
         raise InputError(f"No region lies on the part of {summary.name} that was analysed.")
     if empty:
-        listed = ", ".join(empty[:10]) + (f" and {len(empty) - 10} more" if len(empty) > 10 else "")
-        warnings.warn(f"No pixel of {summary.name} was analysed in: {listed}.", stacklevel=4)
+        warnings.warn(f"No pixel of {summary.name} was analysed in: {listed(empty)}.", stacklevel=4)
 
 
 def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> Summary:

@@ -69,10 +69,8 @@ class Look:
     @cached_property
     def objects(self) -> Objects:
         around, maps, images = self._wider()
-        extractor, corner = (
-            extractor_for(Settings.for_maps(maps, None, None), shape_of(around), _TILE),
-            corner_of(around),
-        )
+        extractor = extractor_for(Settings.for_maps(maps, None, None), shape_of(around), _TILE)
+        corner = corner_of(around)
         arrays = maps.as_dict() | dict(zip(extractor.images, images, strict=True))
         labels, tables = extract_now(extractor, arrays, corner)
         moved = {name: _moved(table, corner, maps.pixel_size) for name, table in tables.items()}
@@ -165,11 +163,9 @@ class Trial:
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
         settings = Settings.for_detector(detector, detector.map_names)
-        extractor, first, for_maps = (
-            extractor_for(settings, image.shape[-2:]),
-            detector.parts[0],
-            _for_maps(detector),
-        )
+        extractor = extractor_for(settings, image.shape[-2:])
+        first = detector.members[0]
+        for_maps = _for_maps(detector)
         margin = extractor.margin
 
         def maps_of(window: Window) -> Maps:
@@ -195,8 +191,8 @@ class Trial:
     def _resolved(self, detector: Detector) -> Detector:
         if not needs_estimate(detector):
             return detector
-        pairs = zip(detector.parts, self._estimated(_for_maps(detector)).parts, strict=True)
-        return combine([part.replace(min_contrast=known.min_contrast) for part, known in pairs])
+        pairs = zip(detector.members, self._estimated(_for_maps(detector)).members, strict=True)
+        return combine([member.replace(min_contrast=known.min_contrast) for member, known in pairs])
 
     def _measured(
         self, image: Image, detector: Detector, plane: Plane, window: Window, progress: Callable[[], Any]
@@ -225,9 +221,9 @@ def _pool() -> ThreadPoolExecutor:
 
 def _for_maps(detector: Detector) -> Detector:
     """Equal for all detectors that give the same maps."""
-    names = set(OBJECT_FIELDS) - ({"outlines"} if detector.parts[0].model else set())
+    names = set(OBJECT_FIELDS) - ({"outlines"} if detector.members[0].model else set())
     return detector.replace(
-        **{field.name: field.default for field in fields(detector.parts[0]) if field.name in names}
+        **{field.name: field.default for field in fields(detector.members[0]) if field.name in names}
     )
 
 

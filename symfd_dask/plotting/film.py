@@ -23,7 +23,7 @@ from symfd_dask.plotting.preview import available_panels, source_layer, source_m
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps, points_near
 from symfd_dask.sources import image as sources
-from symfd_dask.tiling import Plane
+from symfd_dask.tiling import Plane, some_planes
 from symfd_dask.units import seconds_per
 
 _SIDES = 720, 2048  # smaller frames are enlarged, and larger ones come from the pyramid
@@ -77,8 +77,7 @@ class _Film:
             self._source = result.open_source(source)
 
     def frames(self) -> Iterator[np.ndarray]:
-        numbers = np.unique(np.linspace(0, math.prod(self._planes) - 1, _SAMPLED_FRAMES).astype(int))
-        sample = [tuple(map(int, np.unravel_index(number, self._planes))) for number in numbers]
+        sample = some_planes(self._planes, _SAMPLED_FRAMES)
         values = np.hstack([overlay[np.isfinite(overlay)] for overlay in map(self._overlay, sample)])
         greys = np.hstack([self._background(plane)[::4, ::4].ravel() for plane in sample])
         greys = greys[np.isfinite(greys)]

@@ -41,7 +41,9 @@ def plot_molecules(detector: Detector) -> Figure:
     >>> import symfd_dask as sfd
     >>> figure = plot_molecules(sfd.Ridges(min_width=3, max_width=10))
     """
-    banks = [part.replace(support=part.support or "auto").bank for part in require_detector(detector).parts]
+    banks = [
+        member.replace(support=member.support or "auto").bank for member in require_detector(detector).members
+    ]
     rows = [(bank, family) for bank in banks for family in bank.families]
     across = min(max(bank.scales for bank in banks), _MAX_COLUMNS)
     reach = math.ceil(3 * max(max(family.sigmas[0]) for _, family in rows))

@@ -102,7 +102,7 @@ def plot_maps(
     points = objects.points
     height, width = maps.measure.shape
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
-    first = maps.detector and maps.detector.parts[0]
+    first = maps.detector and maps.detector.members[0]
     shown = thresholded(maps.measure, first.threshold, first.seed_threshold) if first else maps.measure > 0
     layers = {name: Layer(np.where(shown, values, np.nan), extent) for name, values in maps.as_dict().items()}
     if "curvature" in points:

@@ -109,7 +109,7 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
 def _on_a_grid(summary: Summary, scheduler: Scheduler) -> Summary:
     if isinstance(summary.zones, Grid):
         return summary
-    store, widest = summary.store, max(part["max_width"] for part in summary.store.manifest.parameters)
+    store, widest = summary.store, max(member["max_width"] for member in summary.store.manifest.parameters)
     grid = Grid(
         math.ceil(max(max(store.shape[-2:]) / _CELLS_ACROSS, _LEAST_CELL * widest)), store.placement, store.shape
     )

@@ -18,14 +18,8 @@ from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url, overlaps, redact
 
 _WHOLE = "run"
-_NO_LOCKS = {
-    errno.ENOSYS,
-    errno.ENOLCK,
-    errno.EOPNOTSUPP,
-    errno.ENOTSUP,
-    errno.EINVAL,
-    524,
-}  # the last is Linux' ENOTSUPP
+# The last is Linux' ENOTSUPP.
+_NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}
 
 
 def check_output(location: str, inputs: list[str]) -> None:

@@ -16,6 +16,7 @@ from symfd_dask.sources.listing import is_batch, matches, short_names
 from symfd_dask.sources.masks.opening import means_tissue
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, is_url, normalise, redact
+from symfd_dask.units import listed
 
 _SUFFIX = ".ome.zarr"
 
@@ -94,8 +95,8 @@ def warn_of_orphans(folder: str, names: list[str]) -> None:
     ]
     if orphans:
         warnings.warn(
-            f"{redact(folder)} also holds results whose images are gone: {', '.join(orphans[:10])}"
-            f"{', …' * (len(orphans) > 10)}. Summaries and exports count them until you delete them.",
+            f"{redact(folder)} also holds results whose images are gone: {listed(orphans)}. Summaries and "
+            "exports count them until you delete them.",
             stacklevel=3,
         )
 

@@ -54,11 +54,9 @@ def _in_folder(location: str) -> list[Result]:
             finished.append(Result(Store(path, manifest)))
         elif manifest or Folder(path).exists(WORK):
             unfinished.append(os.path.basename(redact(path)))
-    left_out = f"Left out, as their runs have not finished: {', '.join(unfinished)}."
+    left_out = f"Left out, as their runs have not finished: {', '.join(unfinished)}." if unfinished else ""
     if not finished:
-        raise InputError(
-            f"{redact(location)} is not a symfd result, and holds none. {left_out * bool(unfinished)}".strip()
-        )
+        raise InputError(f"{redact(location)} is not a symfd result, and holds none. {left_out}".strip())
     if unfinished:
         warnings.warn(left_out, stacklevel=4)
     _warn_of_twins(finished)

@@ -131,10 +131,10 @@ class Store:
 
     @cached_property
     def points_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The parts of the points, and the least and greatest (planes..., y, x) of each."""
+        """The partitions of the points, and the least and greatest (planes..., y, x) of each."""
         points, axes = self.table("points"), [*self.placement.plane_axes, "y", "x"]
-        parts = points.partitions()
-        return np.array(parts), np.array([points.bounds(partition, axes) for partition in parts])
+        firsts = points.partitions()
+        return np.array(firsts), np.array([points.bounds(partition, axes) for partition in firsts])
 
     def _has_objects(self, plane: Plane) -> bool:
         least = self.points_bounds[1][:, 0]
@@ -264,11 +264,11 @@ class Store:
         self.folder.write(SPARE, json.dumps(self.manifest.to_json()).encode())
 
     def _display(self) -> dict[str, Any]:
-        parts, tallest = self.manifest.parameters, self.manifest.display_height or 1.0
+        members, tallest = self.manifest.parameters, self.manifest.display_height or 1.0
         ranges = {
             "measure": (0.0, 1.0),
             "orientation": (-math.pi / 2, math.pi / 2),
-            "width": (0.0, max(part["max_width"] for part in parts)),
+            "width": (0.0, max(member["max_width"] for member in members)),
             "height": (-tallest, tallest),
         }
         channels = [

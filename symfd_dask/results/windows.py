@@ -39,11 +39,7 @@ def inside(points: pd.DataFrame, window: Window) -> pd.DataFrame:
 
 
 def points_near(
-    store: Store,
-    plane: Plane,
-    window: Window,
-    only: list[str] | None = None,
-    curves: Sequence[str] | None = (),
+    store: Store, plane: Plane, window: Window, only: list[str] | None = None, curves: Sequence[str] | None = ()
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """Each partition's points in the window, and its curves. There is at least one.
 
@@ -54,7 +50,7 @@ def points_near(
     touching = partitions[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
     for partition in touching.tolist() or [0]:
         points, rows = store.table("points").frame(partition, only and [*axes, "y", "x", *only]), pd.DataFrame()
-        if curves != () and "curve" in points:  # a part's first curve is the first of a part of the curves
+        if curves != () and "curve" in points:  # its first curve begins a partition of the curves
             first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
             rows = store.table("curves").frame(max(int(first) - 1, 0), None if curves is None else list(curves))
         yield inside(points[(points[axes].to_numpy() == plane).all(1)], window), rows

@@ -123,14 +123,7 @@ class Image:
             if self.source.location
             else self.source.opening
         )
-        where: tuple[Any, ...] = (
-            source,
-            self.series,
-            self.level,
-            self.mixture,
-            self.placement.offset,
-            self.shape,
-        )
+        where: tuple[Any, ...] = (source, self.series, self.level, self.mixture, self.placement.offset, self.shape)
         where += self.layout.reading
         name = f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}"
         chunks = Tiling.regular(self.shape, _CHUNK).chunks

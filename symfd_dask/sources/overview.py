@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
-from symfd_dask.tiling import Plane, Tiling, Window, shifted
+from symfd_dask.tiling import Plane, Tiling, Window, shifted, some_planes
 
 _READ = 2048
 SIDE = 1024
@@ -92,14 +92,8 @@ def find_tissue(image: Image, read_all: ReadAll) -> np.ndarray:
     whole = image.whole_level(image.level)
     whole = whole.with_channel("luminance") if whole.layout.colour else whole
     height, width = whole.shape[-2:]
-    count = int(np.prod(whole.shape[:-2]))
     found = []
-    for number in np.unique(np.linspace(0, count - 1, _MAX_PLANES).round().astype(int)):
-        plane = (
-            tuple(map(int, np.unravel_index(number, whole.shape[:-2])))
-            if count > 1
-            else (0,) * len(whole.plane_axes)
-        )
+    for plane in some_planes(whole.shape[:-2], _MAX_PLANES):
         small, (_, bottom, _, right) = overview(whole, plane, (slice(0, height), slice(0, width)), SIDE, read_all)
         found.append(_foreground(small))
     mask = ndimage.binary_dilation(np.any(found, 0), np.ones((3, 3)), _GROWTH)

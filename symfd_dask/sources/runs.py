@@ -63,10 +63,8 @@ class Runs(NamedTuple):
         ours, theirs = spread(
             np.searchsorted(other.stops, self.starts, "right"), np.searchsorted(other.starts, self.stops)
         )
-        starts, stops = (
-            np.maximum(self.starts[ours], other.starts[theirs]),
-            np.minimum(self.stops[ours], other.stops[theirs]),
-        )
+        starts = np.maximum(self.starts[ours], other.starts[theirs])
+        stops = np.minimum(self.stops[ours], other.stops[theirs])
         return Runs(self.owners[ours], starts, stops, self.shape)
 
     def without(self, other: "Runs") -> "Runs":

@@ -82,10 +82,7 @@ def sample(read: Callable[[Window], np.ndarray], rows: np.ndarray, columns: np.n
 
 
 def resample(
-    read: Callable[[Window], np.ndarray],
-    size: tuple[int, ...],
-    onto: tuple[int, ...],
-    window: Window,
+    read: Callable[[Window], np.ndarray], size: tuple[int, ...], onto: tuple[int, ...], window: Window
 ) -> np.ndarray:
     """A window of an image of `size`, as if it were stretched to the size `onto`."""
     rows, columns = (

@@ -24,7 +24,7 @@ def command_words(subject: Subject, detector: Detector, output: str, config: str
     if not subject.location:
         raise InputError(f"{subject.name} is only a layer. For a command, open its file with this panel's Open.")
     flags = subject.flags | ({"level": subject.level} if subject.level else {})
-    first, *others = detector.parts
+    first, *others = detector.members
     if others or first.model:
         if not config:
             raise InputError(

@@ -92,7 +92,7 @@ class Form(QWidget):
         if detector.feature != self._feature:
             self._lay_out(detector.feature)
         for name, widget in self.fields.items():
-            first, *others = dict.fromkeys(getattr(part, name) for part in detector.parts)
+            first, *others = dict.fromkeys(getattr(member, name) for member in detector.members)
             if isinstance(widget, QCheckBox):
                 widget.setChecked(first)
             elif isinstance(widget, QComboBox):

@@ -123,20 +123,18 @@ class Inspecting(QWidget):
         self, image: Image, detector: Detector, index: tuple[int, ...], probe: _Probe | None, job: Job
     ) -> None:
         """Of several detectors, that whose widths suit the pixel."""
-        width, parts = (
-            probe.values().get("width", 0) if probe else 0,
-            detector.in_pixels(image.pixel_size, image.unit).parts,
-        )
-        part = next(
+        width = probe.values().get("width", 0) if probe else 0
+        members = detector.in_pixels(image.pixel_size, image.unit).members
+        member = next(
             (
                 candidate
-                for candidate in parts
+                for candidate in members
                 if float(candidate.min_width) <= width <= float(candidate.max_width)
             ),
-            parts[0],
+            members[0],
         )
         job.deliver(self.picture.clear)
-        found = coefficients(image, part).at(*index)
+        found = coefficients(image, member).at(*index)
         (canvas := FigureCanvasAgg(plot_coefficients(found))).draw()
         job.deliver(self._show_plot, found, index, np.array(canvas.buffer_rgba()))
 
@@ -197,7 +195,8 @@ def _figure(value: float) -> str:
 
 
 def _nearest_object(probe: _Probe) -> str:
-    (y, x), reach = probe.pixel[-2:], math.ceil(max(float(part.max_width) for part in probe.detector.parts) / 2)
+    y, x = probe.pixel[-2:]
+    reach = math.ceil(max(float(member.max_width) for member in probe.detector.members) / 2)
     rows, columns = (slice(max(at - reach, 0), at + reach + 1) for at in (y, x))
     if not (probe.objects_in and len(table := probe.objects_in((rows, columns)))):
         return ""

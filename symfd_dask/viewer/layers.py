@@ -163,8 +163,8 @@ def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any
 
 def map_range(name: str, detector: Detector, sample: Any) -> tuple[float, float]:
     if name == "width":
-        low = min(float(part.min_width) for part in detector.parts)
-        return low, max(1.1 * low, *(float(part.max_width) for part in detector.parts))
+        low = min(float(member.min_width) for member in detector.members)
+        return low, max(1.1 * low, *(float(member.max_width) for member in detector.members))
     low, high = colour_range(name, np.asarray(sample) if name == "height" else np.empty(0))
     return low, max(high, low + 1e-6)
 

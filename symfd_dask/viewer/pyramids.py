@@ -99,10 +99,8 @@ class Pyramid:
         span = side * stride
         for row, column in positions_on(window, (span, span)):
             tile = box_at((row, column), (span, span))
-            pixels, shared = (
-                self._tile((step, level, plane, row * stride, column * stride), now),
-                overlap(tile, window),
-            )
+            pixels = self._tile((step, level, plane, row * stride, column * stride), now)
+            shared = overlap(tile, window)
             if pixels is not None:
                 shown[within(shared, window)] = (
                     pixels[within(shared, tile)] if stride == 1 else pixels.mean((0, 1))

@@ -32,10 +32,8 @@ class Running(QWidget):
         self._set_aside: Subject | None = None  # whose result is not shown while the run writes to it
         action = session.action
         self.output, self.overwrite = QLineEdit(), QCheckBox("Replace an earlier result (--overwrite)")
-        self.run, self.cancel = (
-            widgets.button("Run", action(self._run)),
-            widgets.button("Cancel", action(self._cancel)),
-        )
+        self.run = widgets.button("Run", action(self._run))
+        self.cancel = widgets.button("Cancel", action(self._cancel))
         self.copy, self.progress = widgets.button("Copy the command", action(self._copy)), QProgressBar()
         load = action(lambda: widgets.with_file(self, self.load, _CONFIGS))
         save = action(lambda: widgets.with_file(self, self.save, _CONFIGS, f"{session.detector.feature}.toml"))

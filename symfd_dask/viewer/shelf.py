@@ -66,7 +66,7 @@ def take_out(viewer: Any, subject: Subject) -> bool:
 def rescue_work() -> None:
     """As napari quits, put what is not saved into the user's folder."""
     # A model counts as saved whatever other fields it was saved with.
-    saved = [detector.parts[0].model or detector for subject in _OPENED for detector in subject.saved_detectors]
+    saved = [detector.members[0].model or detector for subject in _OPENED for detector in subject.saved_detectors]
     for number, subject in enumerate(_OPENED, 1):
         marks, stem = Marks(None, subject), f"{time.strftime('%Y-%m-%d-%H%M%S')}-{os.getpid()}-{number}"
         for kind, roles in (("marks", FOR_FITTING), ("regions", (REGIONS,))):
@@ -75,7 +75,7 @@ def rescue_work() -> None:
                 marks.count_as_saved(*roles)
                 _tell(f"the unsaved {kind} of {subject.name} are in {path}")
         for detector in subject.fitted.values():
-            if (detector.parts[0].model or detector) not in saved:
+            if (detector.members[0].model or detector) not in saved:
                 save_config(detector, path := Path.home() / "symfd-unsaved" / f"{stem}-{detector.feature}.toml")
                 subject.saved_detectors.append(detector)
                 _tell(f"the detector that was fitted to {subject.name} is in {path}")

@@ -188,10 +188,8 @@ def subject_of_layer(layer: Any) -> Subject:
         if at != axis
     ):
         raise InputError(f"{layer.name} is turned or sheared. Reset its transform first.")
-    names, units = (
-        (*whole.plane_axes, "y", "x"),
-        [None if str(unit) == "pixel" else str(unit) for unit in layer.units],
-    )
+    names = (*whole.plane_axes, "y", "x")
+    units = [None if str(unit) == "pixel" else str(unit) for unit in layer.units]
     axes = {name: Axis(float(steps[at][at]), float(start[at]), units[at]) for at, name in enumerate(names)}
     place = replace(whole.placement, coordinates=axes)
     height, width = (abs(axes[name].step) * (micrometres_per(axes[name].unit) or 0) for name in "yx")

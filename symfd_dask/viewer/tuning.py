@@ -142,8 +142,8 @@ class Tuning(QWidget):
             view, name, values, "image", partial(layers.map_looks, name, detector, detector.map_names, sample)
         )
         sought = [
-            (part.min_width, part.max_width, part.channel, getattr(part, "polarity", None))
-            for part in detector.parts
+            (member.min_width, member.max_width, member.channel, getattr(member, "polarity", None))
+            for member in detector.members
         ]
         if name in ("width", "height") and layer.metadata.get("sought") != sought and np.isfinite(sample).any():
             layer.metadata["sought"] = sought
@@ -164,7 +164,7 @@ class Tuning(QWidget):
             session.viewer, [layers.objects_layer(tag, subject.image.placement)]
         )
         layers.set_objects(layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
-        contrasts = ", ".join(f"{part.min_contrast:g}" for part in detector.parts)
+        contrasts = ", ".join(f"{member.min_contrast:g}" for member in detector.members)
         self._report(f"{format_count(len(table), detector.feature)} in view. min_contrast is {contrasts}.")
 
     def _put(self, view: View, name: str, values: np.ndarray, kind: str, looks: Any) -> Any:

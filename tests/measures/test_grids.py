@@ -66,10 +66,8 @@ def test_a_wide_ridge_is_measured_alike_between_the_nodes_and_across_cells():
 
 
 def test_fine_stripes_and_a_steep_slope_leave_no_trace():
-    detector, (y, x) = (
-        sfd.Ridges(min_width=20, max_width=40, **FEW).replace(min_contrast=0.5),
-        np.indices((300, 300)),
-    )
+    detector = sfd.Ridges(min_width=20, max_width=40, **FEW).replace(min_contrast=0.5)
+    y, x = np.indices((300, 300))
     for image in (100 * np.cos(np.pi / 2 * x + 0.1 * y), 100.0 * ((x + y) % 2), 10.0 * (x - 2 * y)):
         assert not sfd.detect(image, detector).measure[140:160, 140:160].any()
 

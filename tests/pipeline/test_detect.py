@@ -53,10 +53,8 @@ def test_the_cells_leave_no_seams(detector, engine):
 
 
 def test_a_halo_wider_than_a_cell():
-    detector, image = (
-        sfd.Edges(min_width=190, max_width=190, orientations=2, min_contrast=0.01),
-        texture((40, 1400)),
-    )
+    detector = sfd.Edges(min_width=190, max_width=190, orientations=2, min_contrast=0.01)
+    image = texture((40, 1400))
     assert detector.halo > 512
     assert_same_maps(sfd.detect(da.from_array(image, 100), detector), sfd.detect(image, detector))
 

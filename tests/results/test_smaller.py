@@ -20,10 +20,8 @@ def size(path, pattern="**/*"):
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_compact_maps_keep_their_bounds_and_the_objects(slide, undisturbed, out, zarr_format):
     sfd.run(slide, out, RIDGES, compact=True, zarr_format=zarr_format, tile=256, part="1/2")
-    result, exact = (
-        sfd.run(slide, out, RIDGES, compact=True, zarr_format=zarr_format),
-        sfd.open_result(undisturbed),
-    )
+    result = sfd.run(slide, out, RIDGES, compact=True, zarr_format=zarr_format)
+    exact = sfd.open_result(undisturbed)
     assert_same_objects(result.objects, exact.objects)
     maps, truth = result.maps.compute(), exact.maps.compute()
     np.testing.assert_array_equal(maps.measure > 0, truth.measure > 0)

@@ -172,10 +172,8 @@ def test_the_area_is_what_was_analysed(out, options):
 
 
 def test_labels_of_a_regions_shape_lie_on_that_region(out):
-    result, labels = (
-        sfd.run(texture((128, 128)), out, RIDGES, region="64:,64:"),
-        1 + (np.indices((64, 64))[1] >= 48),
-    )
+    result = sfd.run(texture((128, 128)), out, RIDGES, region="64:,64:")
+    labels = 1 + (np.indices((64, 64))[1] >= 48)
     with pytest.warns(UserWarning, match="laid over that"):
         assert sfd.summarize(result, labels)["area"].tolist() == [48 * 64, 16 * 64]
     assert sfd.summarize(result, labels[::2, ::2])["area"].tolist() == [32 * 64] * 2

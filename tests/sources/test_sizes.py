@@ -120,11 +120,7 @@ def test_a_cameras_dpi_is_no_size_and_its_orientation_is_reported(tmp_path, suff
             "ome": True,
             "metadata": {
                 "axes": "TZYX",
-                "Plane": {
-                    "DeltaT": [0, 1, 120, 121],
-                    "PositionZ": [5, 7.5] * 2,
-                    "PositionZUnit": ["µm"] * 4,
-                },
+                "Plane": {"DeltaT": [0, 1, 120, 121], "PositionZ": [5, 7.5] * 2, "PositionZUnit": ["µm"] * 4},
             },
         },
     ],

@@ -213,8 +213,7 @@ def test_czi_blocks_that_are_not_as_declared(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "positions",
-    ["<List><Offsets>0.1 1.6 3.1</Offsets></List>", "<Interval><Increment>1.5</Increment></Interval>"],
+    "positions", ["<List><Offsets>0.1 1.6 3.1</Offsets></List>", "<Interval><Increment>1.5</Increment></Interval>"]
 )
 def test_czi_time_steps(tmp_path, positions):
     frames = [

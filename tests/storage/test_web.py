@@ -38,10 +38,8 @@ def serve(tmp_path):
                 path = tmp_path / unquote(self.path.partition("?")[0]).lstrip("/")
                 if code := status(self) or (None if path.is_file() else absent):
                     return self.send_error(code)
-                body, span = (
-                    path.read_bytes(),
-                    ranges and re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "")),
-                )
+                body = path.read_bytes()
+                span = ranges and re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
                 self.send_response(206 if span else 200)
                 if span:
                     first = int(span[1]) if span[1] else len(body) - int(span[2])

@@ -170,10 +170,8 @@ def test_a_slide_is_tuned_in_view_as_the_whole_run_will_be(user, stained):
     user.look_at(300, 300, 3)
     user.choose(user.form.channel, "eosin")
     user.type("max_width", "4um")
-    image, detector = (
-        sfd.open_image(stained),
-        RIDGES.replace(min_contrast="auto", channel="eosin", max_width="4um"),
-    )
+    image = sfd.open_image(stained)
+    detector = RIDGES.replace(min_contrast="auto", channel="eosin", max_width="4um")
     maps = sfd.detect(image, detector).compute()
     before = user.assert_shows(maps)
     user.drag((300, 340), (290, 320), (260, 280), (250, 260))

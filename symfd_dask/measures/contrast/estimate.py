@@ -67,7 +67,7 @@ def survey(patches: Patches, detector: SingleDetector) -> Survey:
 
 
 def needs_estimate(detector: Detector) -> bool:
-    return any(part.min_contrast == "auto" for part in detector.parts)
+    return any(member.min_contrast == "auto" for member in detector.members)
 
 
 class WholeImage:
@@ -92,17 +92,19 @@ def contrast_in_memory(image: np.ndarray, detector: Detector) -> Detector:
 def resolve_contrast(detector: Detector, patches: list[np.ndarray], whole: WholeImage) -> Detector:
     """The detector with a number for every "auto"."""
 
-    def resolved(part: SingleDetector) -> SingleDetector:
-        if part.min_contrast != "auto":
-            return part
-        sample = Patches.of(without_saturated(patches, part))
+    def resolved(member: SingleDetector) -> SingleDetector:
+        if member.min_contrast != "auto":
+            return member
+        sample = Patches.of(without_saturated(patches, member))
         if spread := float(np.abs(sample.values).max(initial=0)):
             sample = sample._replace(values=(sample.values / spread).astype(np.float32))
         # A clean image may be so sparse that the patches miss every feature.
-        beta = spread * _beta(survey(sample, part), part) if spread else 0
-        return part.replace(min_contrast=float(f"{beta or _height_share(part, 1) * whole.intensity_range():.4g}"))
+        beta = spread * _beta(survey(sample, member), member) if spread else 0
+        return member.replace(
+            min_contrast=float(f"{beta or _height_share(member, 1) * whole.intensity_range():.4g}")
+        )
 
-    return combine([resolved(part) for part in detector.parts])
+    return combine([resolved(member) for member in detector.members])
 
 
 def _height_share(detector: SingleDetector, clean: float) -> float:

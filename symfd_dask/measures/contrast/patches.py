@@ -13,7 +13,7 @@ from symfd_dask.arrays import without_mask
 from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.holes import fill_holes
 from symfd_dask.molecules.bank import Bank
-from symfd_dask.tiling import shape_of
+from symfd_dask.tiling import shape_of, some_planes
 
 _HESSIAN_FREQUENCY = 1.6  # the geometric mean of those that a Hessian of Gaussian passes, in radians per σ
 _SIDES = 64, 512
@@ -46,17 +46,12 @@ def passband(bank: Bank) -> Passband:
 
 
 def patch_side(detector: Detector) -> int:
-    sigma = max(passband(part.bank).sigma for part in detector.parts)
+    sigma = max(passband(member.bank).sigma for member in detector.members)
     return int(np.clip(16 * round(_SIGMAS_PER_SIDE * sigma / 16), *_SIDES))
 
 
 def _count(side: int) -> int:
     return int(np.clip(_PIXELS // side**2, *_COUNTS))
-
-
-def _planes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    numbers = np.unique(np.linspace(0, math.prod(shape[:-2]) - 1, _MAX_PLANES).round().astype(int))
-    return [tuple(map(int, np.unravel_index(number, shape[:-2]))) if shape[:-2] else () for number in numbers]
 
 
 def _lattice(shape: tuple[int, ...], points: float, spacing: float) -> list[np.ndarray]:
@@ -74,7 +69,7 @@ def _around(centre: float, side: int, size: int) -> slice:
 
 def sample_windows(shape: tuple[int, ...], side: int = _SIDES[0]) -> list[Index]:
     """Evenly spread patches, whose places depend on the image's shape alone. Large ones may overlap."""
-    planes = _planes(shape)
+    planes = some_planes(shape[:-2], _MAX_PLANES)
     ys, xs = _lattice(shape, _count(side) / len(planes), max(_SIDES[0], 0.6 * side))
     places = itertools.product(planes, ys, xs)
     return [(*plane, _around(y, side, shape[-2]), _around(x, side, shape[-1])) for plane, y, x in places]
@@ -84,7 +79,7 @@ def windows_inside(
     shape: tuple[int, ...], side: int, inside: Callable[[tuple[int, ...], np.ndarray, np.ndarray], np.ndarray]
 ) -> list[Index]:
     """Patches about the points of a lattice, which is refined until enough are `inside(plane, rows, columns)`."""
-    planes, points, found = _planes(shape), float(_count(side)), list[Index]()
+    planes, points, found = some_planes(shape[:-2], _MAX_PLANES), float(_count(side)), list[Index]()
     while len(found) < _count(side) / 2 and points <= _MAX_PROBES:
         ys, xs = _lattice(shape, points / len(planes), side / 2 if found else 1)
         found = [

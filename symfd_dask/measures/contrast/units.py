@@ -19,7 +19,7 @@ def peak_of(patches: Iterable[np.ndarray]) -> float:
 
 def fitted_peak(detector: Detector) -> float:
     """What `peak_of` gave on the marked images, scaled as min_contrast has been since; 0 if there is none."""
-    first = detector.parts[0]
+    first = detector.members[0]
     return first.model.peak * float(first.min_contrast) if first.model and first.min_contrast != "auto" else 0.0
 
 

@@ -174,8 +174,10 @@ class SingleDetector:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @property
-    def parts(self) -> tuple["SingleDetector", ...]:
+    def members(self) -> tuple["SingleDetector", ...]:
         return (self,)
+
+    parts = members  # a message of version 0.2 names it so
 
     @cached_property
     def bank(self) -> Bank:

@@ -30,14 +30,14 @@ class Strongest:
     detectors: tuple[SingleDetector, ...]
 
     def __init__(self, *detectors: "Detector") -> None:
-        parts = tuple(part for detector in detectors for part in require_detector(detector).parts)
-        if len({part.feature for part in parts}) != 1:
+        members = tuple(member for detector in detectors for member in require_detector(detector).members)
+        if len({member.feature for member in members}) != 1:
             raise InputError("Strongest needs one or more detectors, all of the same feature.")
-        if len({part.support is None for part in parts}) != 1:
+        if len({member.support is None for member in members}) != 1:
             raise InputError("Strongest needs support=None in all of its detectors, or in none.")
-        if len(parts) > 1 and any(part.model and not part.rescores for part in parts):
+        if len(members) > 1 and any(member.model and not member.rescores for member in members):
             raise InputError("A fitted blob detector cannot be one of several. Fit one to all of the marks.")
-        object.__setattr__(self, "detectors", parts)
+        object.__setattr__(self, "detectors", members)
 
     @property
     def feature(self) -> str:
@@ -58,7 +58,7 @@ class Strongest:
     @property
     def halo(self) -> int:
         """The largest of the detectors' halos."""
-        return max(part.halo for part in self.detectors)
+        return max(member.halo for member in self.detectors)
 
     @property
     def dimensions(self) -> int:
@@ -66,19 +66,21 @@ class Strongest:
 
     @property
     def halos(self) -> tuple[int, ...]:
-        return tuple(map(max, zip(*(part.halos for part in self.detectors), strict=True)))
+        return tuple(map(max, zip(*(member.halos for member in self.detectors), strict=True)))
 
     def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
         """These detectors with physical lengths in pixels."""
-        return type(self)(*(part.in_pixels(pixel_size, unit) for part in self.detectors))
+        return type(self)(*(member.in_pixels(pixel_size, unit) for member in self.detectors))
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some fields changed in every detector."""
-        return type(self)(*(part.replace(**changes) for part in self.detectors))
+        return type(self)(*(member.replace(**changes) for member in self.detectors))
 
     @property
-    def parts(self) -> tuple[SingleDetector, ...]:
+    def members(self) -> tuple[SingleDetector, ...]:
         return self.detectors
+
+    parts = members
 
 
 Detector = SingleDetector | Strongest
@@ -90,19 +92,21 @@ def require_detector(detector: Any) -> Detector:
     return detector
 
 
-def combine(parts: list[SingleDetector]) -> Detector:
-    return parts[0] if len(parts) == 1 else Strongest(*parts)
+def combine(members: list[SingleDetector]) -> Detector:
+    return members[0] if len(members) == 1 else Strongest(*members)
 
 
 def to_parameters(detector: Detector) -> list[dict[str, Any]]:
-    """Every field of each of a detector's parts, as JSON values."""
+    """Every field of each of a detector's members, as JSON values."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Model):
             return value.to_data()
         return list(value) if isinstance(value, tuple) else value
 
-    return [{item.name: plain(getattr(part, item.name)) for item in fields(part)} for part in detector.parts]
+    return [
+        {item.name: plain(getattr(member, item.name)) for item in fields(member)} for member in detector.members
+    ]
 
 
 def from_parameters(feature: str, parameters: list[dict[str, Any]]) -> Detector:

@@ -77,10 +77,8 @@ class Candidates(NamedTuple):
     def second_features(self, first: Network) -> Describe:
         """Valid twice as far from the border."""
         known = self.within(self.around.reach)
-        scores, units = (
-            np.zeros(len(self.rows), np.float32),
-            np.zeros((len(self.rows), len(first.output) - 1), np.float32),
-        )
+        scores = np.zeros(len(self.rows), np.float32)
+        units = np.zeros((len(self.rows), len(first.output) - 1), np.float32)
         describe = self.first_features()
         for batch in _batches(known):
             outputs, units[batch] = predict(first, describe(batch))

@@ -20,9 +20,13 @@ from symfd_dask.molecules.support import kernels
 
 def cell_size(detector: Detector, engine: str) -> int:
     """The side of a cell: small enough for the cache, but not dwarfed by the halo."""
-    if any(part.rescores for part in detector.parts):  # their bank works on quarters of it, and its context
+    if any(member.rescores for member in detector.members):  # their bank works on quarters of it, and its context
         return 512 if detector.halo <= 384 else 1024
-    if engine == "fast" and detector.halo > 512 and min(_finest_step(part.bank) for part in detector.parts) >= 4:
+    if (
+        engine == "fast"
+        and detector.halo > 512
+        and min(_finest_step(member.bank) for member in detector.members) >= 4
+    ):
         return 1024  # only the halo is still handled pixel by pixel
     return 256 if engine == "fast" and detector.halo <= 128 else 512
 
@@ -34,9 +38,9 @@ def _finest_step(bank: Bank) -> int:
 def is_blank(pixels: np.ndarray, detector: Detector) -> bool:
     """Whether the range of some pixels is too small to hold any feature."""
     if pixels.dtype.kind != "f":
-        return all(_too_faint(float(pixels.max()) - float(pixels.min()), part) for part in detector.parts)
+        return all(_too_faint(float(pixels.max()) - float(pixels.min()), member) for member in detector.members)
     spread = float(np.fmax.reduce(pixels, None)) - float(np.fmin.reduce(pixels, None))
-    return math.isnan(spread) or all(_too_faint(spread, part) for part in detector.parts)
+    return math.isnan(spread) or all(_too_faint(spread, member) for member in detector.members)
 
 
 def _too_faint(spread: float, detector: SingleDetector) -> bool:
@@ -72,11 +76,7 @@ def _complete(window: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray 
 
 
 def measure_cell(
-    window: np.ndarray,
-    detector: Detector,
-    engine: str,
-    allowed: np.ndarray | None,
-    maps: np.ndarray,
+    window: np.ndarray, detector: Detector, engine: str, allowed: np.ndarray | None, maps: np.ndarray
 ) -> None:
     """Write into the cell's stacked, blank `maps`, where it is `allowed`. `window` has the halo too."""
     halo = (len(window) - maps.shape[1]) // 2
@@ -84,19 +84,19 @@ def measure_cell(
     if valid is not None:
         interior = valid[halo : halo + maps.shape[1], halo : halo + maps.shape[2]]
         allowed = interior if allowed is None else allowed & interior
-    parts = [part for part in detector.parts if not _too_faint(spread, part)]
-    if not parts:
+    members = [member for member in detector.members if not _too_faint(spread, member)]
+    if not members:
         return
 
     unit = _centred(window, low, spread, engine)
-    for part in parts:
-        spare = halo - (part.halo if halo else 0)
+    for member in members:
+        spare = halo - (member.halo if halo else 0)
         trimmed = unit[spare : unit.shape[0] - spare, spare : unit.shape[1] - spare]
-        matches = (_rescored if part.rescores else _match)(
-            trimmed, part, spread, engine, cell_size(detector, engine)
+        matches = (_rescored if member.rescores else _match)(
+            trimmed, member, spread, engine, cell_size(detector, engine)
         )
-        values, where = matches.values(part.bank, spread), (matches.rows, matches.columns)
-        if allowed is not None or part is not parts[0]:
+        values, where = matches.values(member.bank, spread), (matches.rows, matches.columns)
+        if allowed is not None or member is not members[0]:
             wins = values["measure"] > maps[0][where]
             wins &= True if allowed is None else allowed[where]
             values = {name: value[wins] for name, value in values.items()}

@@ -31,7 +31,7 @@ def footprint(detector: Detector, engine: str) -> Footprint:
     cell = cell_size(detector, engine)
     window = (cell + 2 * detector.halo) ** 2
     shared = building = each_thread = 0
-    for bank in (part.bank for part in detector.parts):
+    for bank in (member.bank for member in detector.members):
         if engine == "numpy":
             for family in bank.families:
                 stacks = 8 * cell**2 * (4 * len(family.directions) + 8 * len(family.sigmas))
@@ -43,8 +43,8 @@ def footprint(detector: Detector, engine: str) -> Footprint:
         # A curve's two families respond at once.
         each_thread = max(each_thread, sum(sorted(cost.each_thread for cost in families)[-2:]) + 96 * cell**2)
     each_thread += 48 * window  # for centring and filling holes
-    for part in (part for part in detector.parts if part.rescores):  # were every pixel a candidate
-        each_thread += _MODEL_BYTES * (cell + 4 * part.context.reach) ** 2
+    for member in (member for member in detector.members if member.rescores):  # were every pixel a candidate
+        each_thread += _MODEL_BYTES * (cell + 4 * member.context.reach) ** 2
     return Footprint(shared, building, each_thread)
 
 

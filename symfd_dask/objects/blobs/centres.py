@@ -139,13 +139,7 @@ def _locate(pixels: Pixels, separate: bool) -> Columns:
     np.maximum.at(peak, labels, measure)
     # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
     central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
-    return {
-        "y": y,
-        "x": x,
-        "measure": peak,
-        "width": width[central],
-        "height": height[central],
-    }
+    return {"y": y, "x": x, "measure": peak, "width": width[central], "height": height[central]}
 
 
 @kernel

@@ -58,11 +58,9 @@ def _traits(
                 own_height *= np.sign(down * np.sin(angle) + right * np.cos(angle))
             elif edges:
                 own_height = abs(own_height)
-            weights, height, wide = (
-                weights + measure**2,
-                height + measure**2 * own_height,
-                wide + measure**2 * own_width,
-            )
+            weights = weights + measure**2
+            height = height + measure**2 * own_height
+            wide = wide + measure**2 * own_width
         row[HEIGHT], row[LOG_WIDTH] = height / weights, np.log(wide / weights)
     return traits
 

@@ -123,10 +123,8 @@ def _cost(
     shortness = width / traits[first, VERTICES], width / traits[second, VERTICES]
     doubt, cost, offset, turn = _SHORT_ERROR**2 * (shortness[0] ** 2 + shortness[1] ** 2), 0.0, np.inf, np.inf
     for scale, at in enumerate((NEAR, FAR)):
-        y, x = (
-            down + traits[second, at] - traits[first, at],
-            right + traits[second, at + 1] - traits[first, at + 1],
-        )
+        y = down + traits[second, at] - traits[first, at]
+        x = right + traits[second, at + 1] - traits[first, at + 1]
         apart = np.sqrt(y**2 + x**2) + 1e-9
         ahead = traits[first, at + 2] * y + traits[first, at + 3] * x
         behind = -traits[second, at + 2] * y - traits[second, at + 3] * x
@@ -144,10 +142,8 @@ def _cost(
         )
         offset, turn = min(offset, abs(apart * np.sin(swerve / 2))), min(turn, abs(bend))
 
-    gap, own_width = (
-        np.sqrt(down**2 + right**2),
-        np.exp((traits[first, LOG_WIDTH] + traits[second, LOG_WIDTH]) / 2),
-    )
+    gap = np.sqrt(down**2 + right**2)
+    own_width = np.exp((traits[first, LOG_WIDTH] + traits[second, LOG_WIDTH]) / 2)
     if turn > _MOST_TURN or offset > (_OFFSET * own_width + _OFFSET_SLOPE * gap) * (
         _OFFSET_AT_JUNCTION if junctions else 1
     ):

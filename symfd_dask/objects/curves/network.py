@@ -180,11 +180,9 @@ class _Ids:
     """The final ids, of what each band knows by its own numbers."""
 
     def __init__(self, workspace: Workspace, numbering: Numbering) -> None:
-        self._bands, self._starts, self._curves = (
-            workspace.bands,
-            workspace.load("network-starts"),
-            numbering.starts[:, CURVES],
-        )
+        self._bands = workspace.bands
+        self._starts = workspace.load("network-starts")
+        self._curves = numbering.starts[:, CURVES]
         self.sets = lru_cache(8)(lambda level, node: workspace.load(f"sets-{level}-{node}"))
         self.rectangle = lru_cache(8)(lambda band, number: workspace.load(f"rectangle-{band}-{number}"))
 

@@ -44,8 +44,8 @@ def _points(store: Store, table: str, circles: bool) -> _Shapes:
 
 
 def _outlines(store: Store) -> _Shapes:
-    """Exactly each label's pixels. A part of the points is one tile's."""
-    place, margin = store.placement, 3 * int(max(part["max_width"] for part in store.manifest.parameters)) + 8
+    """Exactly each label's pixels. A partition of the points is one tile's."""
+    place, margin = store.placement, 3 * int(max(member["max_width"] for member in store.manifest.parameters)) + 8
     for frame in filter(len, store.table("points").frames()):
         window = tuple(
             slice(max(int(frame[axis].min()) - margin, 0), int(frame[axis].max()) + margin) for axis in "yx"
@@ -62,7 +62,7 @@ def _outlines(store: Store) -> _Shapes:
 
 
 def _curves(store: Store) -> Iterator[tuple[Json, np.ndarray]]:
-    # A part of the points holds whole curves, and belongs to the next part of the curves.
+    # A partition of the points holds whole curves, and belongs to the next partition of the curves.
     traced = (frame for frame in frames(store, "points") if frame["curve"].any())
     for curves, points in zip(frames(store, "curves"), traced, strict=False):
         lines = Lines.of(from_frame(points), from_frame(curves))

@@ -97,10 +97,7 @@ def _write_geotiff(maps: Pyramid, names: Sequence[str], path: str, georeference:
     if georeference.wkt and not keyed.keys:
         warnings.warn(f"The GeoTIFF does not name its coordinate system. {install_hint('formats')}", stacklevel=3)
     nodata = (_GDAL_NODATA, "s", 0, "nan", True)
-    tags = [
-        *keyed.to_tags(),
-        (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True),
-    ]
+    tags = [*keyed.to_tags(), (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True)]
     with _writer(maps, names, path, ome=False) as tiff:
         for level in range(maps.levels):
             size = maps.tiling(level).shape[-2:]

@@ -99,10 +99,8 @@ class Summary:
 
     def _physical_figures(self, unit: str, figures: Columns) -> Columns:
         pixel = self.survey.pixel
-        area, length = (
-            figures["area"] * pixel**2,
-            self.total("physical length") * pixel + 0 * figures["total_length"],
-        )
+        area = figures["area"] * pixel**2
+        length = self.total("physical length") * pixel + 0 * figures["total_length"]
         physical = {
             f"area_{unit}2": area,
             f"total_length_{unit}": length,

@@ -1,4 +1,4 @@
-"""What one tile, or one part of a table, adds to each zone. Sums are integers, which add up in any order."""
+"""What one tile, or one partition of a table, adds to each zone. Sums are integers, which add up in any order."""
 
 import math
 from collections.abc import Iterator
@@ -44,14 +44,17 @@ class Survey:
         self._min_fibre_length, self._directions = min_fibre_length, directions
         self.tiling: Tiling = store.labels["centres"].tiling(0)
         self.rows = zones.row_count
-        place, parts = store.placement, store.manifest.parameters
+        place, members = store.placement, store.manifest.parameters
         self._sides = np.array(place.pixel_size or (1.0, 1.0))
         self.pixel = math.sqrt(self._sides.prod())  # physical lengths are summed in this unit
         self.oblong = is_oblong(place.pixel_size)
         self.square = self._sides[0] == self._sides[1]
         # An outline may be much narrower or wider than the range, and so may a ridge across oblong pixels.
         slack = 2 if "outlines" in store.labels else 1.001 * self._sides.max() / self.pixel
-        widths = min(part["min_width"] for part in parts) / slack, max(part["max_width"] for part in parts) * slack
+        widths = (
+            min(member["min_width"] for member in members) / slack,
+            max(member["max_width"] for member in members) * slack,
+        )
         self.width_edges = np.geomspace(*widths, int(np.clip(_ALL_BINS // self.rows, *_WIDTH_BINS)) + 1)
 
     def bins(self, name: str) -> int:
@@ -131,10 +134,8 @@ class Survey:
         if not points["curve"][0]:  # junctions and spurs come last
             return []
         curves = self.store.table("curves").columns(points["curve"][0] - 1)
-        steps, middles = (
-            Lines.of(points, curves).segments(),
-            np.cumsum(curves["points"]) - (curves["points"] + 1) // 2,
-        )
+        steps = Lines.of(points, curves).segments()
+        middles = np.cumsum(curves["points"]) - (curves["points"] + 1) // 2
         physical = steps.lengths if self.square else np.hypot(*(steps.vectors * self._sides).T) / self.pixel
         beside = {name: values[steps.points] for name, values in points.items() if self._is_needed(name)}
         sums = {"length": steps.lengths, "physical length": physical}
@@ -215,10 +216,8 @@ class Survey:
             plane, top, left = tiling[int(tiles[group[0]])].plane, int(ys[group].min()), int(xs[group].min())
             window = slice(top, int(ys[group].max()) + 1), slice(left, int(xs[group].max()) + 1)
             runs = self.zones.runs(plane, window)
-            (zones, local), (holders, items) = (
-                _numbered(runs.owners),
-                runs.holding(ys[group] - top, xs[group] - left),
-            )
+            zones, local = _numbered(runs.owners)
+            holders, items = runs.holding(ys[group] - top, xs[group] - left)
             yield plane, group[items], local[holders], zones
 
 

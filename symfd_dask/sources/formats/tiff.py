@@ -77,11 +77,9 @@ class TiffContainer(Container):
         return False
 
     def _describe(self, number: int) -> Series:
-        stored, model, ome = (
-            self._stored[number],
-            self._models[number][0],
-            self._file.ome_image(self._stored[number]),
-        )
+        stored = self._stored[number]
+        model = self._models[number][0]
+        ome = self._file.ome_image(self._stored[number])
         page, sizes = stored.keyframe, _sizes(stored)
         in_colour = model not in (colour.MIN_IS_BLACK, colour.MIN_IS_WHITE)
         samples = page.samplesperpixel + {colour.PALETTE: 2, colour.CMYK: -1}.get(model, 0)

@@ -60,10 +60,8 @@ class CziContainer(Container):
                 if count == 1
                 else tuple(f"{name or at} {colour}" for at, name in enumerate(names) for colour in RGB)
             )
-        planes, largest = (
-            [scene.sizes[axis] for axis in scene.plane_axes],
-            max((block.stored["Y"], block.stored["X"]) for block in blocks),
-        )
+        planes = [scene.sizes[axis] for axis in scene.plane_axes]
+        largest = max((block.stored["Y"], block.stored["X"]) for block in blocks)
         levels = (
             Level(
                 (*planes, len(names), *scene.shape(level)),
@@ -175,10 +173,8 @@ def _in_declared_shape(pixels: np.ndarray, block: Block) -> np.ndarray:
 
 def _decode_for_old_library(content: bytes, block: Block) -> np.ndarray:
     """czifile 2019 predates zstd, which ZEN now writes by default, and swaps a JPEG's red and blue."""
-    size, compression = (
-        math.prod(block.stored.values()) * block.samples * block.dtype.itemsize,
-        block.entry.compression,
-    )
+    size = math.prod(block.stored.values()) * block.samples * block.dtype.itemsize
+    compression = block.entry.compression
     if not compression or len(content) == size:  # some writers mark raw pixels as compressed
         octets = np.frombuffer(content[:size], np.uint8)
     elif compression in _PICTURE_CODECS:

@@ -144,10 +144,8 @@ def _filter(
                     packed, source, load(spectra, offset + at), load(spectra, offset + at + LANES), buffer, at
                 )
             for at in range(half * BLOCK, size * BLOCK, BLOCK):
-                first, second = (
-                    load(spectra, offset + size * BLOCK - at),
-                    load(spectra, offset + size * BLOCK - at + LANES),
-                )
+                first = load(spectra, offset + size * BLOCK - at)
+                second = load(spectra, offset + size * BLOCK - at + LANES)
                 _multiply(packed, source, first * signs[0], second * signs[1], buffer, at)
             following = (packed, source + size * BLOCK), (spectra, offset + half * BLOCK)
             inverse((buffer, 0), (buffer, size * BLOCK), transform, following)

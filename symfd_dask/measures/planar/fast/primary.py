@@ -160,13 +160,7 @@ def _store_sums(work: np.ndarray, evidence: Any, expected: Any, faintest: Any, s
 
 @lean_helper
 def _keep_positive(
-    table: np.ndarray,
-    lanes: int,
-    mix: Mixer,
-    rules: Rules,
-    work: np.ndarray,
-    candidates: np.ndarray,
-    count: int,
+    table: np.ndarray, lanes: int, mix: Mixer, rules: Rules, work: np.ndarray, candidates: np.ndarray, count: int
 ) -> int:
     directions = mix.directions
     for lane in range(lanes):

@@ -33,10 +33,7 @@ def find_outlines(image: np.ndarray, seeds: np.ndarray, allowed: np.ndarray, set
     free = np.pad(allowed, pad) & (paint_stars(stars.centres, stars.radii, smooth.shape, reach) == 0)
     parents, more = _neighbours(smooth, free, stars, settings.min_contrast)
     grown = canvas.grow(more, _PROMISING * _NEIGHBOUR_FALL * settings.min_contrast)
-    others = grown.stars._replace(
-        seeds=stars.seeds[parents[grown.stars.seeds]],
-        derived=~grown.stars.derived,
-    )
+    others = grown.stars._replace(seeds=stars.seeds[parents[grown.stars.seeds]], derived=~grown.stars.derived)
     kept = plausible(grown, _NEIGHBOUR_FALL) & (grown.evenness > _NEIGHBOUR_EVENNESS)
     kept &= allowed[*(others.centres - pad).T]
     stars = without_doubles(Stars.joined([stars, others.take(kept)]), reach)

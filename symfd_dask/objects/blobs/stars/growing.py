@@ -89,11 +89,9 @@ def _grow(
     least_fall: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count, steps = 2 * len(seeds), len(radii)
-    centres, outlines, figures = (
-        np.empty((count, 2), np.int64),
-        np.empty((count, RAYS), np.float32),
-        np.empty((count, 6)),
-    )
+    centres = np.empty((count, 2), np.int64)
+    outlines = np.empty((count, RAYS), np.float32)
+    figures = np.empty((count, 6))
     samples, scores = np.empty((steps, RAYS), np.float32), np.empty((steps, RAYS), np.float32)
     totals = np.full((RAYS + 2 * _RUN_UP, steps + _SPARE), -np.inf, np.float32)
     path, work, flat = np.empty(RAYS, np.int64), np.empty((3, RAYS), np.float32), image.reshape(-1)

@@ -93,13 +93,11 @@ def _laplacian_peaks(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     response, is_peak = np.zeros(image.shape, np.float32), np.zeros(image.shape, np.bool_)
     for row in range(1, len(image) - 1):
-        above, before, middle, after, below = (
-            image[row - 1, 1:],
-            image[row],
-            image[row, 1:],
-            image[row, 2:],
-            image[row + 1, 1:],
-        )
+        above = image[row - 1, 1:]
+        before = image[row]
+        middle = image[row, 1:]
+        after = image[row, 2:]
+        below = image[row + 1, 1:]
         target = response[row, 1:]
         for at in range(len(after)):
             target[at] = gain * (np.float32(4) * middle[at] - above[at] - below[at] - before[at] - after[at])

@@ -44,21 +44,17 @@ def _split(
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count = len(centres)
-    cut, middles, halves = (
-        np.zeros(count, np.bool_),
-        np.zeros((count, 2, 2), np.int64),
-        np.ones((count, 2, RAYS), np.float32),
-    )
+    cut = np.zeros(count, np.bool_)
+    middles = np.zeros((count, 2, 2), np.int64)
+    halves = np.ones((count, 2, RAYS), np.float32)
     pixels, profile = np.empty((rays.size, 3), np.float32), np.empty(2 * len(rays) + 8, np.float32)
     for star in range(count):
         shortest = _LEAST_SPAN * np.sqrt(areas[star])
         if areas[star] < 2 * least_area or (radii[star, : RAYS // 2] + radii[star, RAYS // 2 :]).max() < shortest:
             continue
-        (top, bottom, left, right), stride, held = (
-            box(radii[star]),
-            int(np.sqrt(areas[star] / _MOST_PIXELS)) + 1,
-            0,
-        )
+        top, bottom, left, right = box(radii[star])
+        stride = int(np.sqrt(areas[star] / _MOST_PIXELS)) + 1
+        held = 0
         for y in range(top, bottom, stride):
             for x in range(left, right, stride):
                 if depth(y, x, inverse, star, rays, weights) < 1:
