@@ -2,6 +2,7 @@ import os
 import shutil
 from pathlib import Path
 
+import pytest
 from support import run_python
 
 from symfd_dask import compiled
@@ -24,6 +25,7 @@ print(lanes(), sum(lanes.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_for_each_cpu(tmp_path):
     native = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     other = native | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "+sse2"}
@@ -32,6 +34,7 @@ def test_kernels_are_cached_for_each_cpu(tmp_path):
     assert len(list(tmp_path.rglob("*first_pixels*"))) == 2
 
 
+@pytest.mark.slow
 def test_a_change_to_an_imported_file_compiles_the_kernel_again(tmp_path):
     package = tmp_path / "symfd_dask"
     shutil.copytree(Path(compiled.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -34,6 +34,7 @@ def shares_found(detector, scene):
 
 
 @pytest.mark.parametrize("feature", ["edges", "ridges", "blobs"])
+@pytest.mark.slow
 def test_a_model_rejects_decoys_that_the_method_finds(feature):
     (*marked, other), reports = (among_decoys(feature, seed) for seed in range(4)), []
     detector = sfd.fit(*zip(*(scene[:2] for scene in marked), strict=True), feature, report=reports.append)
@@ -68,6 +69,7 @@ def test_points_give_outlines_and_the_same_detector_each_time():
     assert sfd.fit([scene.image], [points], "blobs", report=None) == detector
 
 
+@pytest.mark.slow
 def test_a_few_strokes_leave_the_unmarked_lines_wanted():
     scene, reports = among_decoys("ridges", 0, 512), []
     strokes = [drawn("LineString", path[::40]) for path in scene.wanted[:3]]
@@ -136,6 +138,7 @@ def test_too_few_marks_get_a_warning():
 
 
 @pytest.mark.parametrize("feature", ["ridges", "blobs"])
+@pytest.mark.slow
 def test_images_of_two_bit_depths_share_a_model(feature):
     first, second, other = (among_decoys(feature, seed, 320) for seed in range(3))
     images = [first.image, second.image * np.uint16(257)]

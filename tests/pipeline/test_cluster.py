@@ -48,6 +48,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_workers_do_all_the_reading_and_writing(client, slide, tmp_path, out):
     detector, forbidden = RIDGES.replace(min_contrast="auto"), AssertionError("pixels in the client")
     with (
@@ -180,6 +181,7 @@ def test_a_killed_worker_costs_only_time(client, slide, undisturbed, out):
     assert_same_result(out, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_scheduler_file_and_the_task_stream(client, slide, undisturbed, out, tmp_path):
     client.wait_for_workers(2)
     # Client.write_scheduler_file fails once a worker has reported metrics, whose keys are no JSON.
@@ -199,6 +201,7 @@ def test_a_scheduler_file_and_the_task_stream(client, slide, undisturbed, out, t
             sfd.plan(slide, RIDGES, client=str(path))
 
 
+@pytest.mark.slow
 def test_a_local_cluster_keeps_to_its_limits_and_to_loopback(slide, undisturbed, out):
     with connected("Local", 2, 1_700_000_000) as own:
         [worker] = own.scheduler_info()["workers"].values()

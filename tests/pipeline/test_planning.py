@@ -122,6 +122,7 @@ def test_cgroup_limits(cgroups, files):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
 @pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+@pytest.mark.slow
 def test_ulimit_counts(limit):
     code = f"""
 import resource, numpy, psutil, symfd_dask as sfd

@@ -80,6 +80,7 @@ def dies_at_a_write(pattern, *words):
 
 
 @posix_only
+@pytest.mark.slow
 def test_sigkill_in_every_stage(slide, undisturbed, out):
     moments = {
         "creating the store": r"zarr/1/\.zarray",
@@ -124,6 +125,7 @@ def test_sigkill_among_the_outlines(slide, tmp_path, out):
 
 @posix_only
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_signals_stop_the_command_and_keep_its_work(slide, out, number):
     process = subprocess.Popen(
         command("ridges", slide, out, *FLAGS, "--tile=32"), stderr=subprocess.PIPE, text=True
@@ -139,6 +141,7 @@ def test_signals_stop_the_command_and_keep_its_work(slide, out, number):
     assert 0 < described["tiles_done"] < described["tiles_total"] / 2
 
 
+@pytest.mark.slow
 def test_a_disk_that_keeps_filling_up(slide, undisturbed, out, monkeypatch, quick_retries):
     write, room, failures = Folder.write, [0], 0
 
@@ -164,6 +167,7 @@ def test_a_disk_that_keeps_filling_up(slide, undisturbed, out, monkeypatch, quic
 
 @posix_only
 @pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.slow
 def test_a_write_that_the_system_cuts_short_leaves_no_half_chunk(slide, undisturbed, out, zarr_format):
     done = run_python(LIMIT_FILE_SIZE, "ridges", slide, out, *FLAGS, "--zarr-format", zarr_format)
     assert done.returncode == 1
@@ -173,6 +177,7 @@ def test_a_write_that_the_system_cuts_short_leaves_no_half_chunk(slide, undistur
     assert_same_result(out, undisturbed)
 
 
+@pytest.mark.slow
 def test_parts_fill_one_result_at_the_same_time(slide, undisturbed, out):
     parts = [
         subprocess.Popen(command("ridges", slide, out, *FLAGS, "--quiet", f"--part={index}/3"))

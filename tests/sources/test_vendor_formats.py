@@ -286,6 +286,7 @@ def test_a_truncated_file_is_an_error(tmp_path, czi, suffix):
         pixels(path, channel=0)
 
 
+@pytest.mark.slow
 def test_without_the_extra_the_message_has_the_command(czi):
     code = without_modules("czifile") + "from symfd_dask.cli.main import main; sys.exit(main())"
     done = run_python(code, "info", czi / "mosaic.czi")

@@ -80,6 +80,7 @@ def test_brackets_are_part_of_a_name_and_touch_no_other_result(storage, bucket, 
     assert storage.find(f"{bucket}/out1") == before
 
 
+@pytest.mark.slow
 def test_missing_credentials_are_named(storage, bucket, slide, tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")} | {
         "AWS_EC2_METADATA_DISABLED": "true",

@@ -153,6 +153,7 @@ def test_a_link_with_a_query_names_one_file(serve, tmp_path):
         sfd.open_image(serve() + "/a.zarr?token=1")
 
 
+@pytest.mark.slow
 def test_two_jpeg_2000_files_at_once_end_cleanly(serve, tmp_path):
     Image.fromarray(GREY).save(tmp_path / "a.jp2")
     code = "import sys, symfd_dask as sfd; [i.data.compute() for i in [sfd.open_image(sys.argv[1]) for _ in 'ab']]"

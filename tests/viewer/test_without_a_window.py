@@ -20,11 +20,13 @@ from symfd_dask.viewer.plugin import reader_for
 from symfd_dask.viewer.subject import open_subject
 
 
+@pytest.mark.slow
 def test_the_core_imports_neither_napari_nor_qt():
     code = "import sys, symfd_dask as sfd, symfd_dask.cli.commands\n[getattr(sfd, name) for name in sfd.__all__]\n"
     assert run_python(code + "print({'napari', 'qtpy', 'PySide6'} & set(sys.modules))").stdout == "set()\n"
 
 
+@pytest.mark.slow
 def test_view_says_what_is_missing(slide, capsys):
     done = run_python(
         without_modules("napari") + "from symfd_dask.cli.main import console; console()", "view", slide
