@@ -48,11 +48,11 @@ def export(
         `.ome.tif` holds the maps. So does `.tif`, as a GeoTIFF if the source was one. `.csv`,
         `.parquet` and `.geojson` hold the objects, in the source's full-resolution coordinates.
         `.mp4` is a film of a stack's overlay.
-    table : {"curves", "points", "fibres", "nodes"}, optional
+    table : {"curves", "points", "fibres", "nodes", "meshes"}, optional
         The default has a row for each object: a curve or a blob.
     outlines : bool
         For GeoJSON: write blobs as polygons rather than points. Those are their outlines if the result
-        has them, and else circles of their width.
+        has them, and else circles of their width. Of a result with meshes, write those.
     overwrite : bool
         Replace an existing file, unless it is the source.
     show : str, optional
@@ -98,7 +98,7 @@ def export_data(
     elif len({store.manifest.feature == "blobs" for store in stores.values()}) > 1:
         raise InputError("Some of the results have blobs and some have curves, which make no one table.")
     else:
-        [table] = {_chosen_table(result, table, kind) for result in results.values()}
+        [table] = {_chosen_table(result, table, kind, outlines) for result in results.values()}
     with output_file(location) as partial:
         if table is None:
             write_tiff(first.store.maps, first.store.map_names, partial, kind == "ome-tiff")
@@ -112,13 +112,18 @@ def export_data(
                 write_parquet(frames, partial)
 
 
-def _chosen_table(result: Result, asked: str | None, kind: str) -> str:
+def _chosen_table(result: Result, asked: str | None, kind: str, outlines: bool) -> str:
     manifest = result.store.manifest
     result.require_objects()
     blobs = manifest.feature == "blobs"
-    table = check.choice("table", asked or ("points" if blobs else "curves"), TABLES)
-    if blobs and table in ("fibres", "nodes"):
+    usual = "points" if blobs else "meshes" if outlines and "meshes" in manifest.tables else "curves"
+    table = check.choice("table", asked or usual, TABLES)
+    if blobs and table in ("fibres", "nodes", "meshes"):
         raise InputError(f"{result.path} has blobs, and so no {table}.")
+    if table == "meshes" and table not in manifest.tables:
+        raise InputError(
+            f"{result.path} has no meshes. Run its command again with --meshes, which keeps the maps."
+        )
     if table not in manifest.tables:
         raise InputError(
             f"{result.path} is from version 0.1, and has no {table}. Run its command again to add them."

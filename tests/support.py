@@ -82,7 +82,13 @@ def assert_same_objects(first, second, same_grid=True):
     first, second = first.compute(), second.compute()
     for labels in ("mask", "filled", "outlines"):
         np.testing.assert_array_equal(getattr(first, labels), getattr(second, labels), labels)
-    for table in ("points", "curves", "fibres", "nodes"):
+    for table in (
+        "points",
+        "curves",
+        "fibres",
+        "nodes",
+        *([] if first.meshes is second.meshes is None else ["meshes"]),
+    ):
         # Over another grid of objects, a fibre's sums are added in another order.
         exact = same_grid or table != "fibres"
         pd.testing.assert_frame_equal(getattr(first, table), getattr(second, table), check_exact=exact)

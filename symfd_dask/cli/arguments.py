@@ -83,7 +83,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         if field.name in field_names(feature):
             switch = (
                 {"nargs": "?", "const": "true"}
-                if field.name in ("drop_end_scales", "separate", "outlines")
+                if field.name in ("drop_end_scales", "separate", "outlines", "meshes")
                 else {}
             )
             add(
@@ -183,7 +183,7 @@ def _add_others(commands: Any) -> None:
     add(
         "--show",
         metavar="NAMES",
-        help="some of measure,orientation,width,height,curvature,fibre (default: all but fibre)",
+        help="some of measure,orientation,width,height,curvature,mesh,fibre (default: all but fibre)",
     )
     add("--plane", metavar="I[,J]", help="which plane of a stack (default: the middle one)")
     add("--source", metavar="PATH", help="the source, if it has moved")
@@ -196,7 +196,7 @@ def _add_others(commands: Any) -> None:
     add(
         "--table",
         type=str.lower,
-        choices=("curves", "points", "fibres", "nodes"),
+        choices=("curves", "points", "fibres", "nodes", "meshes"),
         help="which objects (default: a row for each curve or blob)",
     )
     add("--outlines", action="store_true", help="for GeoJSON: blobs as their outlines, or else as circles")

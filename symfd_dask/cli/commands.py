@@ -98,6 +98,8 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
     for source, error in zip(failed["input"], failed["error"], strict=True):
         named = error if source in error else f"{source}: {error}"
         print(terminal_safe(f"symfd: error: {named}"), file=sys.stderr)
+    for source, hint in table[["input", "width_hint"]].dropna().to_numpy():
+        print(terminal_safe(f"symfd: warning: {source}: {hint}"), file=sys.stderr)
     output = redact(normalise(options.output))
     if options.json:
         totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}

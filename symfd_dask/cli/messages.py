@@ -22,7 +22,7 @@ def run_summary(summary: dict[str, Any]) -> str:
         lines.append("Some files of the result were damaged, and are repaired.")
     if "objects" in summary:
         lines.append(_found(summary, summary["feature"], summary["pixel_size"], summary["unit"]))
-        lines += [summary["hint"]] if "hint" in summary else []
+        lines += [summary[key] for key in ("hint", "width_hint") if key in summary]
     lines.append(f"min_contrast was {summary['min_contrast']:g}.")
     if not summary["complete"]:
         lines.append("This part is done. Once all parts are, run the command without --part to finish the result.")
@@ -42,6 +42,8 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
                 words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
     if fibres := figures.get("fibres"):
         words.append(f"in {counted(fibres, 'fibre')}")
+    if "meshes" in figures:
+        words.append(f"around {figures['meshes']:,} {'mesh' if figures['meshes'] == 1 else 'meshes'}")
     return ", ".join(words) + "."
 
 

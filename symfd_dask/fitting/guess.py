@@ -10,7 +10,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.fitting.examples import Example, in_parallel
 from symfd_dask.fitting.inputs import Channel
 from symfd_dask.measures.holes import fill_holes
-from symfd_dask.objects.blobs.stars.growing import smoothed
+from symfd_dask.objects.smoothing import smoothed
 
 _SIGMAS = 0.8 * 2 ** (np.arange(13) / 2)
 _WIDTH_PER_SIGMA = {"edges": 4.0, "ridges": 2.45, "blobs": math.sqrt(8)}

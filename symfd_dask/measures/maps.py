@@ -58,6 +58,7 @@ class Maps:
     compass: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
     pending_detector: Any = field(default=None, kw_only=True, repr=False)
     intensities: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
+    excluded: Any = field(default=None, kw_only=True, repr=False)  # the masked and missing pixels, if any can be
 
     def as_dict(self) -> dict[str, Any]:
         """The maps that are present.
@@ -116,10 +117,12 @@ class Maps:
         """
         import dask
 
-        maps, intensities = dask.compute(self.as_dict(), self.intensities, **options)
+        [arrays] = dask.compute(
+            self.as_dict() | {"intensities": self.intensities, "excluded": self.excluded}, **options
+        )
         # On its own: Dask mixes up the order of results when arrays and delayed values are computed together.
         detector = self.detector if self.pending_detector is None else self.pending_detector.compute(**options)
-        return replace(self, **maps, intensities=intensities, detector=detector, pending_detector=None)
+        return replace(self, **arrays, detector=detector, pending_detector=None)
 
 
 def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:

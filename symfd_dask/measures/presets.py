@@ -10,7 +10,7 @@ def _retina_bank(min_width: float, max_width: float) -> Ridges:
     return Ridges(
         wavelet="gauss1", min_width=min_width, max_width=max_width, length=3 * max_width, alpha=1,
         scales_per_octave=4, orientations=16, scale_offset=0, min_contrast=2, polarity="dark",
-        drop_end_scales=True, threshold=0.1, min_length=10, channel="green",
+        drop_end_scales=True, threshold=0.1, min_length=10, channel="green", graph="raw",
     )  # fmt: skip
 
 
@@ -18,7 +18,7 @@ def _paper_colonies(max_width: float, min_contrast: float) -> Blobs:
     return Blobs(
         generator="tensor", wavelet="gauss1", min_width=max_width / 2, max_width=max_width, length=max_width,
         scales_per_octave=3, orientations=16, scale_offset=-1, min_contrast=min_contrast, threshold=0.03,
-        polarity="dark", channel="blue",
+        polarity="dark", channel="blue", graph="raw",
     )  # fmt: skip
 
 

@@ -65,6 +65,7 @@ def read_toolbox_config(content: bytes) -> dict[str, Any]:
 def _translated(values: dict[str, Any]) -> dict[str, Any]:
     feature, searched = values["feature"], values.get("search_scales", "all")
     values |= {
+        "graph": "raw",
         "wavelet": _wavelet(values["wavelet"]),
         "steering": {"rot": "rotate", "shear": "shear"}[values.get("steering", "rot")],
         "polarity": _POLARITIES[values.get("polarity", 0)],

@@ -107,16 +107,20 @@ def label(mask: np.ndarray) -> tuple[np.ndarray, int]:
     return ndimage.label(mask, np.ones((3,) * mask.ndim, bool))
 
 
-def fragments_of(tiling: Tiling, tile: Tile, labels: np.ndarray, mask: np.ndarray, sums: np.ndarray) -> Fragments:
+def fragments_of(
+    tiling: Tiling, tile: Tile, labels: np.ndarray, mask: np.ndarray, sums: np.ndarray, diagonal: bool = True
+) -> Fragments:
     """Those of a tile's labels that go on outside, numbered by their label.
 
     `mask` covers `tiling.grown(tile, 1)`. `sums` has a row for each label from 0.
+    Without `diagonal`, pixels must share a side.
     """
     window, inner = widened(tiling.grown(tile, 1), 1), (slice(1, -1),) * tiling.dimensions
     outside, rim = np.pad(mask, 1), labels > 0
     outside[within(tile.window, window)] = rim[inner] = False
     pixels = np.argwhere(rim) + tile.corner
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=tiling.dimensions)))
+    steps = steps if diagonal else steps[np.abs(steps).sum(1) == 1]
     neighbours = pixels[:, None] + steps - corner_of(window)
     which, step = np.nonzero(outside[*np.moveaxis(neighbours, -1, 0)])
     numbers, owners = np.unique(labels[rim][which], return_inverse=True)

@@ -11,6 +11,7 @@ from symfd_dask.arrays import as_delayed
 from symfd_dask.objects.blobs.centres import BlobExtractor
 from symfd_dask.objects.blobs.outlines import OutlineExtractor
 from symfd_dask.objects.curves.extractor import CurveExtractor
+from symfd_dask.objects.meshes.extractor import MeshExtractor
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import Extractor
 from symfd_dask.objects.tables import TABLES
@@ -34,7 +35,9 @@ class Objects:
         A row for each whole fibre, and for each end or junction. A result of version 0.1 has None until
         its command is run again.
     outlines : uint32 array or None
-        Each blob's id on its pixels, with `Blobs(outlines=True)`.
+        Each blob's id on its pixels, with `Blobs(outlines=True)`; or each mesh's.
+    meshes : DataFrame or None
+        A row for each area that the curves enclose, with `meshes=True`.
     """
 
     mask: Any
@@ -44,6 +47,7 @@ class Objects:
     fibres: Any = None
     nodes: Any = None
     outlines: Any = None
+    meshes: Any = None
 
     @classmethod
     def of(cls, labels: dict[str, Any], tables: dict[str, Any]) -> "Objects":
@@ -78,11 +82,12 @@ class Objects:
 EXTRACTORS: dict[tuple[int, str], type[Extractor]] = {
     (2, "edges"): CurveExtractor,
     (2, "ridges"): CurveExtractor,
+    (2, "meshes"): MeshExtractor,
     (2, "blobs"): BlobExtractor,
     (2, "outlines"): OutlineExtractor,
 }
 
 
 def extractor_for(settings: Settings, shape: Sequence[int], tile: int | None = None) -> Extractor:
-    kind = "outlines" if settings.outlines else settings.feature
+    kind = "outlines" if settings.outlines else "meshes" if settings.meshes else settings.feature
     return EXTRACTORS[settings.dimensions, kind](settings, shape, tile)

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from symfd_dask.objects.components import closed_above, fragments_of, joining_steps, label, save_fragments
 from symfd_dask.objects.steps import Extractor, Step, Workspace
@@ -64,10 +65,10 @@ def keep_seeded(workspace: Workspace, band: int) -> None:
 
 
 def read_mask(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """The mask in a window around a tile, and the measure in the tile itself."""
+    """The mask and the measure, in a window around a tile."""
+    measure = workspace.read("measure", tile.plane, window)
     if workspace.settings.seed_threshold is None:
-        measure = workspace.read("measure", tile.plane, window)
-        return np.ascontiguousarray(measure > workspace.settings.threshold), measure[within(tile.window, window)]
+        return np.ascontiguousarray(measure > workspace.settings.threshold), measure
 
     def kept(index: int) -> tuple[Window, np.ndarray]:
         other = workspace.tiling[index]
@@ -75,4 +76,11 @@ def read_mask(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndar
         return other.window, bits.view(bool).reshape(other.shape)
 
     near = workspace.tiling.near(replace(tile, window=window))
-    return assembled(window, map(kept, near)), workspace.read("measure", tile.plane, tile.window)
+    return assembled(window, map(kept, near)), measure
+
+
+def around_curves(mask: np.ndarray, centres: np.ndarray, reach: int) -> np.ndarray:
+    """What is shown of a mask: the areas that hold some of the skeleton, as far as they are within reach of it."""
+    labels, count = label(mask)
+    holding = np.bincount(labels[centres], minlength=count + 1) > 0
+    return mask & holding[labels] & ndimage.maximum_filter(centres, 2 * reach + 1)

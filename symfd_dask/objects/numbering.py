@@ -49,6 +49,11 @@ class Statistics(NamedTuple):
     def peak(self) -> float:
         return float(self.totals[2])
 
+    def share_between(self, low: float, high: float) -> float:
+        """Of the objects, by their widths."""
+        first, last = np.searchsorted(_WIDTH_BINS, [low, high])
+        return self.tallies[(first <= self.width_bins) & (self.width_bins <= last)].sum() / max(self.totals[0], 1)
+
     def summary(self, rows: dict[str, int], with_curves: bool) -> dict[str, object]:
         """As a result records it. `rows` are those of each table."""
         count, median = int(self.totals[0]), None
@@ -58,6 +63,8 @@ class Statistics(NamedTuple):
         summary: dict[str, object] = {"objects": count, "total_length": None, "median_width": median}
         if with_curves:
             summary |= {"total_length": round(float(self.totals[1]), 2), "fibres": rows["fibres"]}
+        if "meshes" in rows:
+            summary["meshes"] = rows["meshes"]
         return summary
 
 

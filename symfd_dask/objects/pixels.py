@@ -16,9 +16,7 @@ ROW_STEPS = np.array([0, -1, -1, -1, 0, 1, 1, 1])
 COLUMN_STEPS = np.array([1, 1, 0, -1, -1, -1, 0, 1])
 KEY_STEPS = ROW_STEPS * ROW + COLUMN_STEPS
 NO_ANCHOR = -1
-KINDS = ("line", "end", "junction", "loop", "spur")
-KIND_COLUMNS = ("kind", "start_kind", "end_kind")
-LINE_KIND, END_KIND, JUNCTION_KIND, LOOP_KIND, SPUR_KIND = range(5)
+LINE_KIND, END_KIND, JUNCTION_KIND, LOOP_KIND, SPUR_KIND = range(5)  # as in `CATEGORIES`
 
 
 class Pixels(NamedTuple):
@@ -27,10 +25,11 @@ class Pixels(NamedTuple):
     kinds: np.ndarray  # LINE_KIND, unless it is a junction or spur and so part of no curve
     anchors: np.ndarray  # (n, 2): keys of the junctions at which a curve's end pixel stops
     values: np.ndarray  # (n, 4): the maps in the order of MAP_NAMES
+    cut: np.ndarray  # whether its object would reach past the image or the mask from here
 
     @classmethod
     def none(cls) -> "Pixels":
-        shapes = ((0, np.int64), (0, np.uint8), (0, np.int8), ((0, 2), np.int64), ((0, 4), np.float32))
+        shapes = ((0, np.int64), (0, np.uint8), (0, np.int8), ((0, 2), np.int64), ((0, 4), np.float32), (0, bool))
         return cls(*(np.empty(*shape) for shape in shapes))
 
     @classmethod

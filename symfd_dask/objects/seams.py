@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import Closed, Fragments, link_keys, save_fragments
 from symfd_dask.objects.pixels import COLUMN_STEPS, ROW, ROW_STEPS, Pixels, first_pixels, neighbours
-from symfd_dask.objects.steps import TASK_BYTES, Workspace
-from symfd_dask.tiling import Tile, Tiling
+from symfd_dask.objects.steps import EXCLUDED, TASK_BYTES, Workspace
+from symfd_dask.tiling import Tile, Tiling, corner_of
 
 JOINING = "joining"  # the name of their `joining_steps`
 BATCH_PIXELS = 40_000  # whole objects are gathered about this many pixels at a time
@@ -20,16 +22,33 @@ def seams_memory(tiling: Tiling) -> int:
     return max(_BATCH_BYTES + _COLUMN_BYTES * tiling.shape[-1], TASK_BYTES)
 
 
-def with_values(
-    workspace: Workspace, tile: Tile, measure: np.ndarray, flat: np.ndarray, links: tuple[np.ndarray, ...]
-) -> Pixels:
-    """Some of a tile's pixels, by their flat indices, with the maps there. Its `measure` is already read."""
+def read_values(workspace: Workspace, tile: Tile, measure: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """The maps at some of a tile's pixels, by their flat indices. Its `measure` is already read."""
     rows, columns = np.divmod(flat, tile.shape[1])
     values = np.full((len(flat), len(MAP_NAMES)), np.nan, np.float32)
     for name in workspace.settings.map_names if len(flat) else ():
         found = measure if name == "measure" else workspace.read(name, tile.plane, tile.window)
         values[:, MAP_NAMES.index(name)] = found[rows, columns]
-    return Pixels._make([(rows + tile.corner[0]) * ROW + columns + tile.corner[1], *links, values])
+    return values
+
+
+def keys_of(tile: Tile, flat: np.ndarray) -> np.ndarray:
+    rows, columns = np.divmod(flat, tile.shape[1])
+    return (rows + tile.corner[0]) * ROW + columns + tile.corner[1]
+
+
+def near_outside(workspace: Workspace, tile: Tile, keys: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
+    """Whether the image's border, the mask or a missing pixel lies within reach of each of a tile's pixels."""
+    (ys, xs), (height, width) = np.divmod(keys, ROW), workspace.tiling.extent
+    clearance = np.minimum(np.minimum(ys + 1, height - ys), np.minimum(xs + 1, width - xs)).astype(float)
+    if len(keys) and workspace.has(EXCLUDED):
+        margin = workspace.settings.max_radius
+        window = workspace.tiling.grown(tile, margin)
+        if (excluded := workspace.read(EXCLUDED, tile.plane, window)).any():
+            rim = np.argwhere(excluded & ~ndimage.binary_erosion(excluded, border_value=1)) + corner_of(window)
+            distances = KDTree(rim).query(np.column_stack([ys, xs]), distance_upper_bound=margin + 0.5)[0]
+            clearance = np.minimum(clearance, distances)
+    return clearance < reach + 0.5
 
 
 def set_unfinished_aside(workspace: Workspace, tile: Tile, pixels: Pixels) -> Pixels:

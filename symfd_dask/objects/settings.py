@@ -14,6 +14,7 @@ from symfd_dask.measures.maps import Maps
 _MAX_SPUR = 16  # pixels
 GAP_WIDTHS = 12  # max_gap="auto", in typical widths
 _TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
+_SIGNS = {"bright": (1,), "dark": (-1,), "both": (1, -1)}
 _PROPOSING = 0.03  # the measure above which a blob is put to a model
 
 
@@ -34,19 +35,21 @@ class Settings:
     # Of curves.
     typical_width: float = 0.0
     max_gap: float = 0.0
+    widths: tuple[float, float] = (0.0, 0.0)
+    signs: tuple[int, ...] = ()  # of the heights
     # Of outlines.
     outlines: bool = False
-    widths: tuple[float, float] = (0.0, 0.0)
     min_contrast: float = 0.0
     channels: tuple[str, ...] = ()  # those whose means are taken, besides the one that was analysed
     # Of fitted blobs.
     model: Model | None = None
     least_score: float = 0.0
-    signs: tuple[int, ...] = ()  # of their heights
     # Newer than result format 2. These count in the `identity` only where they differ from their default, so
     # that a stored result keeps its objects. Add new fields here.
     _: KW_ONLY
     dimensions: int = 2
+    clean: bool = False  # or else the graph is raw
+    meshes: bool = False
 
     def identity(self) -> dict[str, Any]:
         """What decides the objects."""
@@ -80,24 +83,25 @@ class Settings:
             unit=unit,
             compass=compass,
             seed_threshold=first.seed_threshold,
+            widths=(narrowest, widest),
+            signs=_SIGNS[getattr(first, "polarity", "both")],
             dimensions=detector.dimensions,
+            clean=first.graph == "clean",
         )
         if not isinstance(first, Blobs):
             width = min(max(math.sqrt(narrowest * widest), _TYPICAL_WIDTHS[0]), _TYPICAL_WIDTHS[1])
             gap = getattr(first, "max_gap", "auto")
             gap = min(GAP_WIDTHS * width, MAX_GAP) if gap == "auto" else gap
-            return replace(settings, typical_width=width, max_gap=float(gap))
+            meshes = getattr(first, "meshes", False)
+            return replace(settings, typical_width=width, max_gap=float(gap), meshes=meshes)
         if not first.outlines:
             return settings
         require_outline_maps(map_names)
         contrast = least_contrast(detector)
-        settings = replace(
-            settings, outlines=True, widths=(narrowest, widest), min_contrast=contrast, channels=channels
-        )
+        settings = replace(settings, outlines=True, min_contrast=contrast, channels=channels)
         if not first.model:
             return settings
-        signs = {"bright": (1,), "dark": (-1,), "both": (1, -1)}[first.polarity]
-        return replace(settings, model=first.model, threshold=_PROPOSING, least_score=first.threshold, signs=signs)
+        return replace(settings, model=first.model, threshold=_PROPOSING, least_score=first.threshold)
 
     @classmethod
     def for_maps(cls, maps: Maps, threshold: float | None, min_length: float | str | None) -> "Settings":
@@ -124,6 +128,16 @@ def outlines_wanted(detector: Detector) -> bool:
     return getattr(detector.members[0], "outlines", False)
 
 
+def has_outline_labels(detector: Detector) -> bool:
+    """Of blobs, or of meshes."""
+    return outlines_wanted(detector) or getattr(detector.members[0], "meshes", False)
+
+
+def reads_image(detector: Detector) -> bool:
+    """Whether its objects depend on the image, and not on the maps alone."""
+    return has_outline_labels(detector) or (detector.feature != "blobs" and detector.members[0].graph == "clean")
+
+
 def least_contrast(detector: Detector) -> float:
     """0 while it is yet to be estimated."""
     return min(0.0 if member.min_contrast == "auto" else float(member.min_contrast) for member in detector.members)
@@ -132,3 +146,8 @@ def least_contrast(detector: Detector) -> float:
 def require_outline_maps(map_names: Sequence[str]) -> None:
     if not {"width", "height"} <= set(map_names):
         raise InputError("Outlines need the width and height maps. Add them to --maps, or use --maps none.")
+
+
+def shown_reach(detector: Detector) -> int:
+    """How far from an object's centre the maps are shown."""
+    return math.ceil(max(float(member.max_width) for member in detector.members))

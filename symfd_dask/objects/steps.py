@@ -13,10 +13,11 @@ import numpy as np
 
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import Columns
-from symfd_dask.tiling import Bands, Plane, Tile, Tiling, Window
+from symfd_dask.tiling import Bands, Plane, Tile, Tiling, Window, overlap, shape_of, whole, widened, within
 
-VERSION = 5  # of what the steps save; unfinished objects of another version are made anew
+VERSION = 6  # of what the steps save; unfinished objects of another version are made anew
 IMAGE = "image"  # the channel that the maps were made from, as a name for `Workspace.read`
+EXCLUDED = "excluded"  # likewise, for the pixels that are masked or missing
 TASK_BYTES = 130 * 2**20  # of a task that works on a megapixel of dense structure
 
 
@@ -108,15 +109,23 @@ class Workspace(ABC):
 
     @abstractmethod
     def read(self, name: str, plane: Plane, window: Window) -> np.ndarray:
-        """One of the maps, or the `IMAGE`."""
+        """One of the maps, the `IMAGE`, or what is `EXCLUDED`."""
 
     @abstractmethod
     def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         """Each of `settings.channels`."""
 
-    def read_wanted(self, plane: Plane, window: Window) -> np.ndarray | None:
-        """The pixels inside the run's mask, if it has one."""
-        return None
+    @abstractmethod
+    def has(self, name: str) -> bool:
+        """Whether the `IMAGE` can be read, or any pixel may be `EXCLUDED`."""
+
+    def read_outside(self, plane: Plane, window: Window) -> np.ndarray:
+        """With a border of one pixel: whether each is masked, missing or beyond the image."""
+        outside = np.pad(np.zeros(shape_of(window), bool), 1, constant_values=True)
+        around = overlap(widened(window, 1), whole(self.tiling.extent))
+        excluded = self.read(EXCLUDED, plane, around) if self.has(EXCLUDED) else False
+        outside[within(around, widened(window, 1))] = excluded
+        return outside
 
     @abstractmethod
     def save(self, name: str, columns: Columns) -> None: ...

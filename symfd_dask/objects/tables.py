@@ -4,14 +4,24 @@ import numpy as np
 import pandas as pd
 
 from symfd_dask.objects.directions import is_oblong
-from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS
 from symfd_dask.objects.settings import Settings
 from symfd_dask.tiling import Plane
 from symfd_dask.units import symbol
 
 Columns = dict[str, np.ndarray]
-TABLES = ("points", "curves", "fibres", "nodes")
-_NEEDS = {"orientation": "orientation", "curvature": "orientation", "width": "width", "height": "height"}
+TABLES = ("points", "curves", "fibres", "nodes", "meshes")
+# The columns whose numbers stand for words.
+CATEGORIES = dict.fromkeys(("kind", "start_kind", "end_kind"), ("line", "end", "junction", "loop", "spur")) | {
+    "type": ("I", "Y", "X", "E"),
+    "class": ("C-C", "C-I", "I-I", "C-E", "I-E", "E-E", "loop"),
+}
+_NEEDS = {
+    "orientation": "orientation",
+    "curvature": "orientation",
+    "signed_curvature": "orientation",
+    "width": "width",
+    "height": "height",
+}
 
 
 def row_count(table: Columns) -> int:
@@ -46,7 +56,8 @@ def physical_columns(points: Columns, settings: Settings) -> Columns:
     if "width" in points:
         columns[f"width_{unit}"] = points["width"] * (size_y * size_x / along)
     if "curvature" in points:
-        columns[f"curvature_per_{unit}"] = points["curvature"] * (size_y * size_x / along**3)
+        for name in ("curvature", "signed_curvature"):
+            columns[f"{name}_per_{unit}"] = points[name] * (size_y * size_x / along**3)
     if "orientation" in points and is_oblong(settings.pixel_size):
         slopes = np.tan(points["orientation"].astype(float)) * size_y / size_x
         columns["orientation_physical"] = np.arctan(slopes).astype(np.float32)
@@ -69,11 +80,18 @@ def taken(table: Columns, rows: np.ndarray) -> Columns:
 
 def to_frame(table: Columns, first_row: int = 0) -> pd.DataFrame:
     columns = {
-        name: pd.Categorical.from_codes(values, KINDS) if name in KIND_COLUMNS else values
+        name: pd.Categorical.from_codes(values, CATEGORIES[name]) if name in CATEGORIES else values
         for name, values in table.items()
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(first_row, first_row + row_count(table)))
 
 
 def from_frame(frame: pd.DataFrame) -> Columns:
-    return {name: (frame[name].cat.codes if name in KIND_COLUMNS else frame[name]).to_numpy() for name in frame}
+    return {name: (frame[name].cat.codes if name in CATEGORIES else frame[name]).to_numpy() for name in frame}
+
+
+def physical_places(table: Columns, settings: Settings) -> Columns:
+    if not (settings.pixel_size and settings.unit):
+        return {}
+    sizes = zip("yx", settings.pixel_size, strict=True)
+    return {f"{axis}_{symbol(settings.unit)}": table[axis] * size for axis, size in sizes}

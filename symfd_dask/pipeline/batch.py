@@ -51,7 +51,7 @@ _FIGURES = {
     "tiles_total": "Int64", "tiles_computed": "Int64", "tiles_reused": "Int64", "tiles_skipped": "Int64",
     "seconds": float,
 }  # fmt: skip
-_COLUMNS = ["input", "output", "status", *_FIGURES, "error"]
+_COLUMNS = ["input", "output", "status", *_FIGURES, "error", "width_hint"]
 
 
 def find_inputs(sources: PathLike | Iterable[PathLike], mask: Any = None) -> Listing:

@@ -25,7 +25,7 @@ from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_oth
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.measures.tile import ENGINES, check_bank_fits, measure_tile, method_of
-from symfd_dask.objects.settings import outlines_wanted
+from symfd_dask.objects.settings import outlines_wanted, reads_image
 from symfd_dask.pipeline.executors.resources import available_memory
 from symfd_dask.pipeline.halos import BOUNDARIES, chunked_and_padded, map_with_halo
 from symfd_dask.sources import labelled
@@ -164,7 +164,9 @@ def pixels_and_geometry(image: Any, detector: Detector) -> tuple[Any, dict[str, 
         if detector.channel is not None:
             pixels, geometry = pixels_and_geometry(open_image(image), detector)
             if isinstance(image, np.ndarray):
-                pixels, geometry["intensities"] = dask.compute(pixels, geometry["intensities"])
+                lazy = {name: geometry.get(name) for name in ("intensities", "excluded")}
+                pixels, computed = dask.compute(pixels, lazy)
+                geometry |= computed
             return pixels, geometry
         warnings.warn(
             f"The array's last two axes are taken for the image, which is then {image.shape[-1]} pixels wide. "
@@ -185,8 +187,12 @@ def pixels_and_geometry(image: Any, detector: Detector) -> tuple[Any, dict[str, 
         geometry["plane_axes"], image = tuple(map(str, image.dims[:-2])), image.data
     image = _as_array(image)
     check_pixels(image.shape, image.dtype)
-    if outlines_wanted(detector):
-        geometry.setdefault("intensities", {"intensity": image})
+    if reads_image(detector) and not geometry.get("intensities"):
+        geometry["intensities"] = {"intensity": image}
+    if isinstance(image, da.Array) and (image.dtype.kind == "f" or isinstance(image._meta, np.ma.MaskedArray)):
+        geometry["excluded"] = image.map_blocks(_is_missing, meta=np.empty((0,) * image.ndim, bool))
+    elif image.dtype.kind == "f" and (missing := _is_missing(image)).any():
+        geometry["excluded"] = missing
     return image, geometry
 
 
@@ -204,3 +210,7 @@ def _as_array(image: Any) -> Any:
         check_pixels(image.shape, np.dtype(image.dtype))
         return anchored(da.from_array(image, chunks=image.chunks))
     return without_mask(image)
+
+
+def _is_missing(pixels: np.ndarray) -> np.ndarray:
+    return ~np.isfinite(without_mask(pixels))

@@ -18,7 +18,7 @@ from symfd_dask.pipeline.arguments import Run
 from symfd_dask.pipeline.executors.executor import Executor, Progress
 from symfd_dask.pipeline.executors.schedulers import Scheduler
 from symfd_dask.pipeline.finishing import display_range, label_steps, pyramid_steps
-from symfd_dask.pipeline.hints import explain_nothing_found
+from symfd_dask.pipeline.hints import advise_on_widths, explain_nothing_found
 from symfd_dask.pipeline.job import Job
 from symfd_dask.pipeline.maps import COMPUTED, SKIPPED, maps_step
 from symfd_dask.pipeline.parts import Part, take_shares
@@ -68,7 +68,9 @@ def execute(
         "seconds": round(time.perf_counter() - started, 3),
         "seconds_for_objects": round(course.seconds_for_objects, 3),
     }
-    return Result(store, summary | ({"repaired": True} if store.revising else {}))
+    if store.revising:
+        summary["repaired"] = True
+    return Result(store, summary, None if run.image.source.location else run.image)
 
 
 def _with_contrast(run: Run, location: str, scheduler: Scheduler, tissue: Callable[[], np.ndarray]) -> Detector:
@@ -221,6 +223,8 @@ class _Course:
             summary["hint"] = scheduler.call(
                 what, explain_nothing_found, scheduler.share(self.job), statistics.peak
             )
+        elif advice := advise_on_widths(job.detector, statistics):
+            summary["width_hint"] = advice
         if not store.is_new:
             for name, count in rows.items():
                 store.table(name).remove_strays(count)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from symfd_dask.objects.steps import Step
+from symfd_dask.objects.steps import EXCLUDED, Step
 from symfd_dask.pipeline.job import Job
 from symfd_dask.results.multiscale import Multiscale, reduce_tile
 from symfd_dask.results.store import AREA_STAGE, Store, level_stage
@@ -50,12 +50,9 @@ def label_steps(store: Store, repairing: bool = False) -> list[Step]:
 
 def store_excluded(job: Job, index: int) -> None:
     """The maps do not tell a pixel that is missing or masked from one in which nothing was found."""
-    assert job.image and job.store.excluded
+    assert job.store.excluded
     tile = job.store.excluded.tiling(0)[index]
-    excluded = ~job.mask.inside(tile.plane, tile.window) if job.mask else np.zeros(tile.shape, bool)
-    if job.image.may_miss_pixels and not excluded.all():
-        excluded |= ~np.isfinite(job.image.read(tile.plane, tile.window))
-    job.store.excluded.write(0, tile, excluded.view(np.uint8)[None])
+    job.store.excluded.write(0, tile, job.read(EXCLUDED, tile.plane, tile.window).view(np.uint8)[None])
 
 
 def display_range(store: Store) -> dict[str, float]:

@@ -1,20 +1,40 @@
-"""Why a run found nothing: the one setting that, relaxed, finds the most in a sample."""
+"""Which setting to change, when a run has found nothing, or many widths at an end of its range."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.contrast import sample_windows
+from symfd_dask.measures.detectors.strongest import Detector
+from symfd_dask.objects.numbering import Statistics
 from symfd_dask.pipeline.detect import detect
 from symfd_dask.pipeline.job import Job
 from symfd_dask.tiling import overlap, whole, widened
 
 _SAMPLE_MARGIN = 96
+_MANY, _AT_END = 1 / 3, 1.05  # a share of the objects, and a ratio of widths
+
+
+def advise_on_widths(detector: Detector, statistics: Statistics) -> str | None:
+    """A feature beyond the first or last scale gets that scale's width."""
+    banks = [member.bank for member in detector.members]
+    narrowest, widest = min(bank.width(bank.scales - 1) for bank in banks), max(bank.max_width for bank in banks)
+    ends = {
+        f"max_width ({widest:.3g} pixels), and may be wider; raise --max-width": (widest / _AT_END, math.inf),
+        f"the narrowest scale ({narrowest:.3g} pixels), and may be narrower; lower --min-width": (
+            0,
+            narrowest * _AT_END,
+        ),
+    }
+    shares = {advice: statistics.share_between(*widths) for advice, widths in ends.items()}
+    hints = [f"{share:.0%} of the widths are at {advice}." for advice, share in shares.items() if share > _MANY]
+    return " ".join(hints) or None
 
 
 def explain_nothing_found(job: Job, peak: float) -> str:
-    """`peak` is the largest measure."""
+    """The one setting that, relaxed, finds the most in a sample. `peak` is the largest measure."""
     assert job.image
     first, manifest, image = job.detector.members[0], job.store.manifest, job.image
     if first.model and not first.rescores:
@@ -23,6 +43,8 @@ def explain_nothing_found(job: Job, peak: float) -> str:
         return f"The measure peaks at {peak:.2g}, below seed_threshold; lower --seed-threshold."
     if peak > first.threshold:
         shortest = getattr(first, "min_length", 0)
+        if job.settings.clean:
+            return f"No line that the image supports is as long as min_length ({shortest:g}); lower --min-length."
         return f"Every curve has fewer pixels than min_length ({shortest:g}); lower --min-length."
     if peak > 0:
         return f"The measure peaks at {peak:.2g}, below threshold ({first.threshold:g}); lower --threshold."

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from symfd_dask.errors import RunError
 from symfd_dask.measures.detectors.strongest import Detector
-from symfd_dask.objects.steps import IMAGE, Extractor, Step, Workspace, numbers_among
+from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace, numbers_among
 from symfd_dask.objects.tables import Columns
 from symfd_dask.pipeline.executors import resources
 from symfd_dask.pipeline.executors.schedulers import attempt
@@ -24,7 +24,7 @@ from symfd_dask.sources.image import Image
 from symfd_dask.sources.masks.opening import Mask
 from symfd_dask.storage.checksums import read_sealed, write_sealed
 from symfd_dask.storage.retries import Value
-from symfd_dask.tiling import Plane, Tile, Window
+from symfd_dask.tiling import Plane, Tile, Window, shape_of
 
 _CACHED = 3
 _caching = threading.Lock()
@@ -96,17 +96,22 @@ class Job(Workspace):
             raise RunError("Another run, with other parameters, has taken over the output.")
 
     def read(self, name: str, plane: Plane, window: Window) -> np.ndarray:
-        if name != IMAGE:
+        if name not in (IMAGE, EXCLUDED):
             return self.store.exact.read(0, plane, window, self.settings.map_names.index(name))
         assert self.image
-        return self.image.read(plane, window)
+        if name == IMAGE:
+            return self.image.read(plane, window)
+        excluded = ~self.mask.inside(plane, window) if self.mask else np.zeros(shape_of(window), bool)
+        if self.image.may_miss_pixels and not excluded.all():
+            excluded |= ~np.isfinite(self.image.read(plane, window))
+        return excluded
+
+    def has(self, name: str) -> bool:
+        return bool(self.image if name == IMAGE else self.store.excluded)
 
     def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         assert self.image
         return self.image.read_channels(plane, window)
-
-    def read_wanted(self, plane: Plane, window: Window) -> np.ndarray | None:
-        return self.mask.inside(plane, window) if self.mask else None
 
     def reserving(self, size: int) -> AbstractContextManager[object]:
         return resources.reserving(size, self.room)

@@ -111,7 +111,8 @@ def measure(unread: Unread) -> np.ndarray:
     job, detector, options = unread.job, unread.job.detector, unread.job.store.manifest.options
     plane, window = corner_of(unread.box[: -detector.dimensions]), unread.box[-detector.dimensions :]
     inner = widened(window, [-halo for halo in detector.halos])
-    shape, wanted = (len(detector.map_names), *[1] * len(plane), *shape_of(inner)), job.read_wanted(plane, inner)
+    shape = (len(detector.map_names), *[1] * len(plane), *shape_of(inner))
+    wanted = job.mask.inside(plane, inner) if job.mask else None
     if wanted is None or wanted.any():
         pixels = read_padded(partial(job.read, IMAGE, plane), job.tiling.extent, window, options.boundary)
         if not method_of(detector).is_blank(pixels, detector):

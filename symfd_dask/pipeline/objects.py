@@ -2,8 +2,9 @@
 
 import operator
 import uuid
+import warnings
 from collections import ChainMap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,7 +24,7 @@ from symfd_dask.measures.detectors.strongest import Detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects, extractor_for
 from symfd_dask.objects.settings import Settings, least_contrast
-from symfd_dask.objects.steps import IMAGE, Extractor, Step, Workspace, numbers_among
+from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace, numbers_among
 from symfd_dask.objects.tables import Columns, to_frame
 from symfd_dask.pipeline.executors.executor import Executor
 from symfd_dask.pipeline.executors.schedulers import Scheduler
@@ -47,7 +48,7 @@ def extract(
     min_length : float or str, optional
         Connected sets of curves with fewer pixels are dropped. The default is the detector's.
     image : array or Image, optional
-        For outlines, if the maps are those of a result whose source has moved or was an array.
+        For outlines and the clean graph, if the maps are those of a result whose source has moved or was an array.
 
     Returns
     -------
@@ -73,24 +74,40 @@ def extract(
         raise InputError("All maps must have the same shape.")
     extractor = extractor_for(settings, shape)
     images = dict(zip(extractor.images, (maps.intensities or {}).values(), strict=False))
-    if extractor.images and getattr(images.get(IMAGE), "shape", None) != shape:
+    if settings.outlines and IMAGE not in images:
         raise InputError(f"Outlines need the image, of shape {shape}. Give it as image=.")
+    if IMAGE in images and getattr(images[IMAGE], "shape", None) != shape:
+        raise InputError(f"The image must be an array of the maps' shape, {shape}.")
+    if extractor.images and not images and maps.detector:
+        warnings.warn(
+            "The image is not at hand, so gaps stay open, unlike in a run. Give it as image=.",
+            stacklevel=2,
+        )
+    if maps.excluded is not None:
+        images[EXCLUDED] = maps.excluded
     if all(isinstance(array, np.ndarray) for array in arrays.values()):
         return Objects.of(*extract_now(extractor, arrays | dask.compute(images)[0]))
     return Objects.of(*_extract_lazily(extractor, arrays | images, maps.pending_detector))
 
 
 class InMemory(Workspace):
-    """It can load from `earlier` files too."""
+    """`names` are those that it can read. It can load from `earlier` files too."""
 
     def __init__(
-        self, extractor: Extractor, read: Callable[[str, Plane, Window], np.ndarray], *earlier: _Files
+        self,
+        extractor: Extractor,
+        read: Callable[[str, Plane, Window], np.ndarray],
+        names: Container[str],
+        *earlier: _Files,
     ) -> None:
-        self.extractor, self._read, self.files = extractor, read, _Files()
+        self.extractor, self._read, self._names, self.files = extractor, read, names, _Files()
         self._all = ChainMap(self.files, *earlier)
 
     def read(self, name: str, plane: Plane, window: Window) -> np.ndarray:
         return self._read(name, plane, window)
+
+    def has(self, name: str) -> bool:
+        return name in self._names
 
     def read_channels(self, plane: Plane, window: Window) -> Iterator[np.ndarray]:
         return (self.read(name, plane, window) for name in self.extractor.images[1:])
@@ -121,8 +138,10 @@ def _frame(table: str, empty: Columns, files: _Files) -> pd.DataFrame:
 
 
 def extract_now(extractor: Extractor, arrays: dict[str, Any], origin: tuple[int, ...] = (0, 0)) -> Found:
-    """`arrays` are the maps, and the extractor's `images`."""
-    workspace = InMemory(extractor, lambda name, plane, window: without_mask(arrays[name][*plane, *window]))
+    """`arrays` are the maps, and any of the extractor's `images` and of what is `EXCLUDED`."""
+    workspace = InMemory(
+        extractor, lambda name, plane, window: without_mask(arrays[name][*plane, *window]), arrays
+    )
     workspace.origin = origin
     Executor(Scheduler()).run(workspace, extractor.steps())
     labels: dict[str, Any] = {name: np.empty(extractor.tiling.shape, _dtype(name)) for name in extractor.labels}
@@ -157,7 +176,8 @@ def _extract_lazily(extractor: Extractor, arrays: dict[str, Any], detector: Dela
     for step in extractor.steps():
         tasks = []
         for index in range(step.count):
-            read = [(name, at) for name, margin in step.reads.items() for at in tiling.near(tiling[index], margin)]
+            margins = {name: margin + (name == EXCLUDED) for name, margin in step.reads.items() if name in arrays}
+            read = [(name, at) for name, margin in margins.items() for at in tiling.near(tiling[index], margin)]
             near = tiling.near(tiling[index], step.margin) if step.tiling else []
             earlier = [files[at] for files in by_tile for at in near] + ([] if step.local else [common])
             call = partial(_perform, extractor, step, index, read)
@@ -215,7 +235,7 @@ def _perform(
         tiles = [(tiling[at], block) for (array, at), block in zip(places, blocks, strict=True) if array == name]
         return assembled(window, ((tile.window, without_mask(block).reshape(tile.shape)) for tile, block in tiles))
 
-    workspace = InMemory(extractor, read, *earlier)
+    workspace = InMemory(extractor, read, {name for name, _ in places}, *earlier)
     workspace.perform(step, index)
     return workspace.files
 

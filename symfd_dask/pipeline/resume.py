@@ -11,7 +11,6 @@ from symfd_dask.measures.contrast.estimate import needs_estimate
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.detectors.features import FEATURES
 from symfd_dask.measures.detectors.strongest import combine
-from symfd_dask.objects.directions import is_oblong
 from symfd_dask.objects.extract import extractor_for
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import VERSION, Extractor
@@ -25,7 +24,8 @@ from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import redact
 
 # The maps do not depend on these.
-OBJECT_FIELDS = ("threshold", "seed_threshold", "min_length", "separate", "max_gap", "outlines")
+OBJECT_FIELDS = ("threshold", "seed_threshold", "min_length", "separate", "max_gap", "outlines", "graph", "meshes")
+_OBJECTS_EDITION = 3  # a new one has stored objects made again, when their command is repeated
 _AS_GIVEN = ("channel",)  # what counts is the channel that was read
 
 
@@ -166,12 +166,11 @@ def _objects_of(manifest: Manifest, image: Image, detector: Detector) -> tuple[E
         image.channel_names,
     )
     extractor = extractor_for(settings, image.shape)
-    corrections = ["physical twins"] if is_oblong(place.pixel_size) else []  # so that earlier objects gain them
     return extractor, ObjectsState(
-        _fingerprint([manifest.run_id, settings.identity(), *corrections]),
+        _fingerprint([manifest.run_id, settings.identity(), _OBJECTS_EDITION]),
         tile=extractor.tile,
         stages=VERSION,
-        outlines=settings.outlines,
+        outlines="outlines" in extractor.labels,
         excludes=bool(manifest.options.mask) or image.may_miss_pixels,
         checksums=True,
     )

@@ -18,8 +18,9 @@ from symfd_dask.measures.tile import check_bank_fits, measure_tile
 from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.objects.components import label
 from symfd_dask.objects.extract import Objects, extractor_for
-from symfd_dask.objects.hysteresis import thresholded
-from symfd_dask.objects.settings import Settings
+from symfd_dask.objects.hysteresis import around_curves, thresholded
+from symfd_dask.objects.settings import Settings, shown_reach
+from symfd_dask.objects.steps import EXCLUDED
 from symfd_dask.pipeline.executors.resources import available_cores, available_memory
 from symfd_dask.pipeline.halos import read_padded
 from symfd_dask.pipeline.objects import extract_now
@@ -45,7 +46,7 @@ from symfd_dask.tiling import (
 _KEPT_BYTES = 400 * 10**6  # of cells' pixels and maps
 _SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
 _TILE = 4096  # of the objects
-_Surroundings = tuple[Window, Maps, list[np.ndarray]]  # with the images that outlines need
+_Surroundings = tuple[Window, Maps, dict[str, np.ndarray]]  # with what else extraction reads
 
 
 class Look:
@@ -58,21 +59,28 @@ class Look:
     maps : Maps
         The same as a run's, to the last bit.
     kept : bool array
-        Where the measure passes `threshold`, in an area that passes `seed_threshold` within 1024 pixels.
+        Where the measure passes `threshold`, in an area that passes `seed_threshold` within 1024 pixels. For
+        edges and ridges, only around the curves that are kept.
     objects : Objects
         Made when first asked for. Curves end a little outside the region, and ids are the region's own.
     """
 
-    def __init__(self, region: Window, maps: Maps, kept: np.ndarray, wider: Callable[[], _Surroundings]) -> None:
-        self.region, self.maps, self.kept, self._wider = region, maps, kept, wider
+    def __init__(self, region: Window, maps: Maps, above: np.ndarray, wider: Callable[[], _Surroundings]) -> None:
+        self.region, self.maps, self._above, self._wider = region, maps, above, wider
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        assert self.maps.detector
+        if self.maps.detector.feature == "blobs":
+            return self._above
+        return around_curves(self._above, self.objects.mask, shown_reach(self.maps.detector) + 1)
 
     @cached_property
     def objects(self) -> Objects:
         around, maps, images = self._wider()
         extractor = extractor_for(Settings.for_maps(maps, None, None), shape_of(around), _TILE)
         corner = corner_of(around)
-        arrays = maps.as_dict() | dict(zip(extractor.images, images, strict=True))
-        labels, tables = extract_now(extractor, arrays, corner)
+        labels, tables = extract_now(extractor, maps.as_dict() | images, corner)
         moved = {name: _moved(table, corner, maps.pixel_size) for name, table in tables.items()}
         return Objects.of({name: values[within(self.region, around)] for name, values in labels.items()}, moved)
 
@@ -175,7 +183,9 @@ class Trial:
 
         def wider() -> _Surroundings:
             around = overlap(widened(region, margin), everything)
-            images = [image.read(plane, around), *image.read_channels(plane, around)] if extractor.images else []
+            pixels = image.read(plane, around)
+            arrays = itertools.chain([pixels], image.read_channels(plane, around))
+            images = dict(zip(extractor.images, arrays, strict=False)) | {EXCLUDED: ~np.isfinite(pixels)}
             return around, maps_of(around), images
 
         seen = region if first.seed_threshold is None else overlap(widened(region, margin), everything)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 COLOUR_MAPS = {
     "measure": "plasma",
@@ -13,6 +14,15 @@ COLOUR_MAPS = {
     "height": "Spectral_r",
     "curvature": "turbo",
     "fibre": "gist_rainbow",
+    "mesh": "gist_rainbow",
+}
+NAMED_BY_COLOUR = ("fibre", "mesh")  # their colours only tell objects apart
+# By type: its meaning, its marker and its colour.
+NODE_STYLES = {
+    "I": ("free end", "o", "lime"),
+    "Y": ("fork", "^", "yellow"),
+    "X": ("crossing", "s", "cyan"),
+    "E": ("cut", "D", "white"),
 }
 _UNITS = {"orientation": "degrees, clockwise", "curvature": "1/pixel", "width": "pixels"}
 
@@ -39,7 +49,7 @@ def colour_range(name: str, values: np.ndarray) -> tuple[float, float]:
     """For some of a map's values, in its own unit."""
     if name == "orientation":
         return -math.pi / 2, math.pi / 2
-    if name in ("measure", "fibre") or not (values := values[np.isfinite(values)]).size:
+    if name in ("measure", *NAMED_BY_COLOUR) or not (values := values[np.isfinite(values)]).size:
         return 0, 1
     low, high = np.quantile(np.abs(values), [0.01, 0.98]).tolist()
     if name == "height":
@@ -47,3 +57,10 @@ def colour_range(name: str, values: np.ndarray) -> tuple[float, float]:
     if name == "width" and high:  # near-equal widths get near-equal colours
         return min(low, 0.45 * (low + high)), max(high, 0.55 * (low + high))
     return 0, high or 1
+
+
+def node_types(nodes: pd.DataFrame) -> np.ndarray:
+    """A result of version 0.2 has only their degrees."""
+    if "type" in nodes:
+        return nodes["type"].to_numpy(str)
+    return np.select([nodes["degree"] == 1, nodes["degree"] < 4], ["I", "Y"], "X")

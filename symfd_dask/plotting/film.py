@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, install_hint
-from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit, usual_map
+from symfd_dask.plotting.colours import COLOUR_MAPS, NAMED_BY_COLOUR, colour_range, shown_unit, usual_map
 from symfd_dask.plotting.overlays import add_scale_bar
 from symfd_dask.plotting.preview import available_panels, source_layer, source_may_be_gone, table_layer
 from symfd_dask.results.result import Result
@@ -134,7 +134,7 @@ class _Film:
         place, width = self._store.placement, self.shape[1]
         figure = Figure(((width + 0.5) / 100, (_LEGEND[1] + 0.5) / 100), 100, facecolor="black")
         factor, _, label = shown_unit(self._name, place.pixel_size, place.unit)
-        if self._name != "fibre":
+        if self._name not in NAMED_BY_COLOUR:
             scale = ScalarMappable(Normalize(norm.vmin * factor, norm.vmax * factor), COLOUR_MAPS[self._name])
             bar = figure.colorbar(scale, figure.add_axes((0.22, 0.7, 0.45, 0.18)), orientation="horizontal")
             bar.set_label(label, color="white")

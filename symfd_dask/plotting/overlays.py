@@ -19,15 +19,25 @@ from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
-from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.objects.hysteresis import around_curves, thresholded
+from symfd_dask.objects.settings import shown_reach
 from symfd_dask.pipeline.objects import extract
-from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, shown_unit
+from symfd_dask.plotting.colours import (
+    COLOUR_MAPS,
+    NAMED_BY_COLOUR,
+    NODE_STYLES,
+    colour_range,
+    node_types,
+    shown_unit,
+)
 from symfd_dask.units import micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
 _LEAST_DPI = 86  # for a small view
 _LEFT, _BELOW, _TITLE, _BAR = 0.8, 0.4, 0.4, 1.25  # inches around a panel
 OPTIONAL_PANELS = ("fibre",)  # drawn only when named
+MOST_NODES = 4000  # more marks would hide the lines
+MESH_STYLE = {"alpha": 0.45}
 _WASH = 0.45  # of grey in a colour image under an overlay
 
 
@@ -57,6 +67,7 @@ class View:
     unit: str | None
     title: str = ""
     outlines: Layer | None = None  # the blobs' ids, whose rims are drawn in place of the circles
+    nodes: pd.DataFrame | None = None  # marked on the last panel
 
 
 def choose_panels(show: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
@@ -80,8 +91,8 @@ def plot_maps(
     objects : Objects, optional
         The default is `extract(maps)`.
     show : sequence of str, optional
-        Some of "measure", "orientation", "width", "height", "curvature" and "fibre". The default
-        is all that the feature has, except the last.
+        Some of "measure", "orientation", "width", "height", "curvature", "mesh" and "fibre". The
+        default is all that there are, except the last. The last panel marks the ends and junctions.
 
     Returns
     -------
@@ -104,6 +115,8 @@ def plot_maps(
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
     first = maps.detector and maps.detector.members[0]
     shown = thresholded(maps.measure, first.threshold, first.seed_threshold) if first else maps.measure > 0
+    if maps.detector and "curve" in points:
+        shown = around_curves(shown, objects.mask, shown_reach(maps.detector) + 1)
     layers = {name: Layer(np.where(shown, values, np.nan), extent) for name, values in maps.as_dict().items()}
     if "curvature" in points:
         layers["curvature"] = points_layer(points, "curvature", (0, 0), maps.measure.shape, 1)
@@ -111,6 +124,8 @@ def plot_maps(
         layers["fibre"] = points_layer(
             with_fibre_hues(points, objects.curves), "fibre", (0, 0), maps.measure.shape, 1
         )
+    if objects.meshes is not None:
+        layers["mesh"] = Layer(hues_of(objects.outlines), extent, MESH_STYLE)
     pixels = np.asarray(dask.compute(image)[0], float)
     view = View(
         extent,
@@ -120,13 +135,18 @@ def plot_maps(
         maps.pixel_size,
         maps.unit,
         outlines=None if objects.outlines is None else Layer(objects.outlines, extent),
+        nodes=objects.nodes if objects.nodes is not None and len(objects.nodes) <= MOST_NODES else None,
     )
     return draw(view)
 
 
+def hues_of(ids: Any) -> Any:
+    """From 0 to 1, with neighbouring ids far apart; NaN for the id 0."""
+    return np.where(ids > 0, ids * 0.618034 % 1, np.nan)
+
+
 def with_fibre_hues(points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
-    """The column `fibre`, from 0 to 1, sets neighbouring ids far apart."""
-    return points.assign(fibre=points["curve"].map(curves.set_index("curve")["fibre"] * 0.618034 % 1))
+    return points.assign(fibre=points["curve"].map(pd.Series(hues_of(curves["fibre"]), curves["curve"])))
 
 
 def points_layer(
@@ -168,7 +188,7 @@ def draw(view: View) -> Figure:
             background.show(axes, interpolation="nearest" if pixels <= DPI else None)
         if name != "image":
             drawn = _overlay(axes, view, name)
-            if name != "fibre":
+            if name not in NAMED_BY_COLOUR:
                 bar = add_axes(x + width + 0.1, y + 0.1 * height, 0.18, 0.8 * height)
                 label = shown_unit(name, view.pixel_size, view.unit).label
                 figure.colorbar(drawn, bar, label=label, ticks=MaxNLocator(7, steps=[1, 2, 3, 5, 10]))
@@ -179,8 +199,21 @@ def draw(view: View) -> Figure:
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
             axis.get_major_formatter().set_useOffset(False)
             axis.set_visible(outermost)
+        if index == count - 1 and view.nodes is not None and len(view.nodes):
+            _mark_nodes(axes, view.nodes)
         add_scale_bar(axes, view.extent, view.pixel_size, view.unit)
     return figure
+
+
+def _mark_nodes(axes: Any, nodes: pd.DataFrame) -> None:
+    size, types = float(np.clip(9000 / len(nodes), 7, 36)), node_types(nodes)
+    for name, (meaning, marker, colour) in NODE_STYLES.items():
+        if len(chosen := nodes[types == name]):
+            label = f"{name}, {meaning}: {len(chosen):,}"
+            axes.scatter(
+                chosen["x"], chosen["y"], size, colour, marker, edgecolors="black", linewidths=0.4, label=label
+            )
+    axes.legend(loc="lower left", fontsize=8, markerscale=(36 / size) ** 0.5)
 
 
 def shaded(background: Layer | None, faded: bool) -> Layer | None:
@@ -206,7 +239,7 @@ def _overlay(axes: Any, view: View, name: str) -> Any:
     style = {"cmap": COLOUR_MAPS[name], "norm": Normalize(*np.multiply(colour_range(name, values), factor))}
     values = values * factor
     if blobs is None:
-        return Layer(values, view.maps[name].extent).show(axes, interpolation="nearest", **style)
+        return replace(view.maps[name], pixels=values).show(axes, interpolation="nearest", **style)
     if view.outlines:
         ids = view.outlines.pixels
         rims = ndimage.maximum_filter(ids, 3) != ndimage.minimum_filter(ids, 3)

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,20 @@ from PIL.PngImagePlugin import PngImageFile
 from symfd_dask.errors import InputError
 from symfd_dask.plotting.overlays import (
     DPI,
+    MESH_STYLE,
+    MOST_NODES,
     PANEL_INCHES,
     Layer,
     View,
     choose_panels,
     draw,
+    hues_of,
     points_layer,
     with_fibre_hues,
 )
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
-from symfd_dask.results.windows import kept_maps, points_near
+from symfd_dask.results.windows import kept_maps, nodes_in, points_near
 from symfd_dask.sources.overview import overview
 from symfd_dask.sources.region import Region, parse_plane, parse_region
 from symfd_dask.storage.locations import PathLike, normalise, redact
@@ -94,6 +98,7 @@ def preview(
     top, left = store.placement.offset
     shift = np.array([top, top, left, left])
     outlines = _outlines(store, level, position, window) if blobs is not None else None
+    nodes = nodes_in(store, position, window, MOST_NODES)
     background = source_layer(result, source, position, window, int(2 * side))
     found, title = result.summary.get("objects"), [os.path.basename(result.path)]
     title += [] if found is None else [format_count(found, store.manifest.feature)]
@@ -102,12 +107,13 @@ def preview(
         View(
             extent=(shift + [at - 0.5 for span in window for at in (span.start, span.stop)]).tolist(),
             background=background and Layer(background.pixels, shift + background.extent),
-            maps={name: Layer(layers[name].pixels, shift + layers[name].extent) for name in panels},
+            maps={name: replace(layers[name], extent=shift + layers[name].extent) for name in panels},
             blobs=None if blobs is None else blobs.assign(y=blobs["y"] + top, x=blobs["x"] + left),
             pixel_size=store.placement.pixel_size,
             unit=store.placement.unit,
             title=", ".join(title),
             outlines=outlines and Layer(outlines.pixels, shift + outlines.extent),
+            nodes=None if nodes is None else nodes.assign(y=nodes["y"] + top, x=nodes["x"] + left),
         )
     )
     if location:
@@ -122,6 +128,8 @@ def available_panels(store: Store) -> list[str]:
         names.append("curvature")
     if "fibres" in tables:
         names.append("fibre")
+    if "meshes" in tables:
+        names.append("mesh")
     return names
 
 
@@ -161,6 +169,9 @@ def _outlines(store: Store, level: int, plane: Plane, window: Window) -> Layer |
 
 
 def table_layer(result: Result, column: str, plane: Plane, window: Window, step: int) -> Layer:
+    if column == "mesh":
+        reduced, extent = _reduced(level := step.bit_length() - 1, window)
+        return Layer(hues_of(result.store.labels["outlines"].read(level, plane, reduced, 0)), extent, MESH_STYLE)
     corner, shape = corner_of(window), shape_of(window)
     by_fibre = column == "fibre"
     of_points, of_curves = ("curve", ("curve", "fibre")) if by_fibre else (column, ())

@@ -39,7 +39,7 @@ class ObjectsState:
     stages: int = 1  # the version of an unfinished run's intermediate files
     summary: Json | None = None
     parts: dict[str, int] | None = None  # how many files each table has
-    outlines: bool = False
+    outlines: bool = False  # whether it has those labels, of blobs or of meshes
     excludes: bool = False  # whether some pixels may be masked or missing, and are then marked
     checksums: bool = False  # of the labels and tables
 
@@ -101,6 +101,11 @@ class Manifest:
     def lacks_twins(self) -> bool:
         """Whether its pixels are oblong, and its objects older than their physical shapes and directions."""
         return bool(self.objects and not self.objects.checksums and is_oblong(self.placement.pixel_size))
+
+    @property
+    def has_topology(self) -> bool:
+        """Whether its objects have their types, classes and `on_border`, which those of 0.1 and 0.2 lack."""
+        return bool(self.objects and self.objects.checksums)
 
     @property
     def measured_maps(self) -> tuple[str, ...]:

@@ -27,10 +27,14 @@ def are_labels_of_format_2(attributes: dict[str, Any]) -> bool:
 
 
 def _from_version_2(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 has checksums, and notes an MRC source, whose rows other programs reverse."""
+    """Version 3 has checksums and the clean graph, and notes an MRC source, whose rows other programs reverse."""
     path, placement = str(manifest["source"]["path"]).lower().removesuffix(".gz"), manifest["placement"]
     is_mrc = placement["size_source"] == "the MRC header" or path.endswith(_MRC_SUFFIXES)
-    return manifest | {"checksums": False, "placement": placement | {"flipped_elsewhere": is_mrc}}
+    return manifest | {
+        "checksums": False,
+        "placement": placement | {"flipped_elsewhere": is_mrc},
+        "parameters": [member | {"graph": "raw"} for member in manifest["parameters"]],
+    }
 
 
 def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from symfd_dask.errors import IncompleteResultError, InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
-from symfd_dask.objects.settings import outlines_wanted
+from symfd_dask.objects.settings import outlines_wanted, reads_image
 from symfd_dask.results.manifest import WORK, read_manifest
 from symfd_dask.results.store import Store
 from symfd_dask.results.windows import one_row_each, points_near
@@ -36,8 +36,10 @@ class Result:
         counts and times, as `--json` prints them.
     """
 
-    def __init__(self, store: Store, run_summary: dict[str, Any] | None = None) -> None:
-        self.store = store
+    def __init__(
+        self, store: Store, run_summary: dict[str, Any] | None = None, image: Image | None = None
+    ) -> None:
+        self.store, self._image = store, image  # that of its run, if it was an array
         self.path = redact(store.location)
         self.summary: dict[str, Any] = {
             "output": self.path,
@@ -103,6 +105,7 @@ class Result:
             coordinates=labels,
             compass=place.compass,
             intensities=self._intensities(),
+            excluded=store.excluded.lazy(0) > 0 if store.excluded else None,
         )
 
     @cached_property
@@ -148,14 +151,16 @@ class Result:
         return image
 
     def _intensities(self) -> dict[str, Any] | None:
-        """What `extract` needs for outlines, if the source is still as it was."""
-        if not outlines_wanted(self.detector):
+        """What `extract` reads besides the maps, if the source is still as it was."""
+        if not reads_image(self.detector):
             return None
         try:
-            image = self.open_source()
+            image = self._image or self.open_source()
         except InputError:
             return None
-        return image.intensities() if image.record().identity == self.store.manifest.source.identity else None
+        if not self._image and image.record().identity != self.store.manifest.source.identity:
+            return None
+        return image.intensities() if outlines_wanted(self.detector) else {"intensity": image.data}
 
     def require_maps(self) -> None:
         if not self.store.map_names:

@@ -86,6 +86,7 @@ class Store:
         self.location, self.manifest, self.folder, self.revising = location, manifest, Folder(location), revising
         self.shape, self.placement = tuple(manifest.source.shape), manifest.placement
         self.map_names, self.zarr_format = tuple(manifest.options.maps), manifest.zarr_format
+        self._bounds: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self.maps = self._pyramid("", len(self.map_names), manifest.tile)
         if not manifest.checksums:
             self.maps = replace(self.maps, checksums=False, may_be_blank=map_may_be_blank)
@@ -129,15 +130,16 @@ class Store:
         rows = (state.summary or {}).get("objects", 0) if has_row_for_each else 0
         return Table(self.folder, name, state.checksums, (state.parts or {}).get(name), rows)
 
-    @cached_property
-    def points_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The partitions of the points, and the least and greatest (planes..., y, x) of each."""
-        points, axes = self.table("points"), [*self.placement.plane_axes, "y", "x"]
-        firsts = points.partitions()
-        return np.array(firsts), np.array([points.bounds(partition, axes) for partition in firsts])
+    def bounds(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The partitions of a table, and the least and greatest (planes..., y, x) of each."""
+        if name not in self._bounds:
+            table, axes = self.table(name), [*self.placement.plane_axes, "y", "x"]
+            firsts = table.partitions()
+            self._bounds[name] = np.array(firsts), np.array([table.bounds(first, axes) for first in firsts])
+        return self._bounds[name]
 
     def _has_objects(self, plane: Plane) -> bool:
-        least = self.points_bounds[1][:, 0]
+        least = self.bounds("points")[1][:, 0]
         return bool(((least[:, :-2] == plane).all(1) & np.isfinite(least[:, -1])).any())
 
     def numbers_in(self, folder: str) -> set[int]:
@@ -185,8 +187,9 @@ class Store:
 
     def _object_arrays(self) -> dict[str, bytes]:
         files = self.excluded.descriptions("uint8") if self.excluded else {}
-        for pyramid in self.labels.values():
-            files |= pyramid.descriptions("uint32" if self.manifest.feature == "blobs" else "uint8")
+        for name, pyramid in self.labels.items():
+            has_ids = self.manifest.feature == "blobs" or name == "outlines"
+            files |= pyramid.descriptions("uint32" if has_ids else "uint8")
         return files
 
     def _describe_group(self, group: str) -> None:
@@ -254,8 +257,9 @@ class Store:
     def save(self, **changes: Any) -> None:
         """Update the manifest, in one atomic write."""
         self.manifest = replace(self.manifest, **changes, format_version=FORMAT_VERSION)
-        for name in ("labels", "excluded", "points_bounds"):
+        for name in ("labels", "excluded"):
             vars(self).pop(name, None)
+        self._bounds.clear()
         image = self.maps.metadata(self.manifest.feature, METHOD) | {"omero": self._display()}
         self._describe("", image if self.map_names else {}, symfd=self.manifest.to_json())
         self._save_spare()

@@ -14,8 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from symfd_dask.objects.pixels import KIND_COLUMNS, KINDS
-from symfd_dask.objects.tables import Columns
+from symfd_dask.objects.tables import CATEGORIES, Columns
 from symfd_dask.storage.checksums import CHANGED, LOST, checksum, damage, read_whole
 from symfd_dask.storage.files import Folder, beside
 from symfd_dask.storage.locations import is_web
@@ -40,9 +39,9 @@ class Table:
         return f"objects/{self.name}/part-{partition:013d}.parquet"
 
     def write(self, partition: int, columns: Columns, revising: bool = False) -> None:
-        stream, kinds = pa.BufferOutputStream(), [name for name in columns if name in KIND_COLUMNS]
+        stream, kinds = pa.BufferOutputStream(), [name for name in columns if name in CATEGORIES]
         arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}  # NaN becomes null
-        arrays |= {name: pa.DictionaryArray.from_arrays(arrays[name], KINDS) for name in kinds}
+        arrays |= {name: pa.DictionaryArray.from_arrays(arrays[name], CATEGORIES[name]) for name in kinds}
         table = pa.table(arrays)
         with pq.ParquetWriter(stream, table.schema, compression="snappy", use_dictionary=kinds) as writer:
             writer.write_table(table)
@@ -119,10 +118,12 @@ class Table:
         """As `write` takes them. For a small partition, that is several times as fast as a data frame."""
         table, columns = self._read(partition), {}
         for column, values in zip(table.column_names, table.columns, strict=True):
-            if column in KIND_COLUMNS:
+            if column in CATEGORIES:
                 values = values.combine_chunks()
                 with self._parsing(partition):
-                    codes = np.array([KINDS.index(kind) for kind in values.dictionary.to_pylist()], np.int8)
+                    codes = np.array(
+                        [CATEGORIES[column].index(kind) for kind in values.dictionary.to_pylist()], np.int8
+                    )
                 columns[column] = codes[values.indices.to_numpy()]
             else:
                 columns[column] = values.to_numpy()
@@ -132,8 +133,8 @@ class Table:
         frame = self._read(partition, only).to_pandas(use_threads=False)
         frame.index = pd.RangeIndex(partition, partition + len(frame))
         for column in frame:
-            if column in KIND_COLUMNS and frame[column].cat.categories.tolist() != list(KINDS):
-                frame[column] = frame[column].cat.set_categories(KINDS)
+            if column in CATEGORIES and frame[column].cat.categories.tolist() != list(CATEGORIES[column]):
+                frame[column] = frame[column].cat.set_categories(CATEGORIES[column])
         return frame
 
     def frames(self, only: list[str] | None = None) -> Iterator[pd.DataFrame]:

@@ -5,18 +5,24 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from symfd_dask.objects.hysteresis import thresholded
+from symfd_dask.objects.hysteresis import around_curves
+from symfd_dask.objects.settings import shown_reach
 from symfd_dask.results.store import Store
-from symfd_dask.tiling import Plane, Window, corner_of
+from symfd_dask.tiling import Plane, Window, corner_of, overlap, whole, widened, within
 
 
 def kept_maps(store: Store, level: int, plane: Plane, window: Window) -> np.ndarray:
-    """The stacked maps in a window of a level, with NaN where the thresholds leave a pixel out."""
-    stack, first = store.maps.read(level, plane, window), store.manifest.parameters[0]
-    above = stack[0] > first["threshold"]
-    if first.get("seed_threshold") is not None and store.manifest.found:  # the seeds may lie out of sight
-        above = thresholded(above * (1 + (store.labels["centres"].read(level, plane, window, 0) > 0)), 0, 1)
-    return stack * blank_unless(above)
+    """The stacked maps in a window of a level, with NaN where a pixel is in no object."""
+    manifest, first = store.manifest, store.manifest.parameters[0]
+    if not manifest.found or (manifest.feature == "blobs" and first.get("seed_threshold") is None):
+        stack = store.maps.read(level, plane, window)
+        return stack * blank_unless(stack[0] > first["threshold"])
+    extent, reach = store.maps.tiling(level).extent, (shown_reach(manifest.detector) >> level) + 1
+    window = tuple(slice(*span.indices(size)[:2]) for span, size in zip(window, extent, strict=True))
+    around = overlap(widened(window, reach), whole(extent))
+    stack, centres = store.maps.read(level, plane, around), store.labels["centres"].read(level, plane, around, 0)
+    stack *= blank_unless(around_curves(stack[0] > first["threshold"], centres > 0, reach))
+    return stack[:, *within(window, around)]
 
 
 def blank_unless(kept: np.ndarray) -> np.ndarray:
@@ -45,12 +51,30 @@ def points_near(
 
     `only` and `curves` name the columns to read of each, or None all.
     """
-    (partitions, bounds), axes = store.points_bounds, list(store.placement.plane_axes)
-    low, high = [*plane, *(span.start - 1 for span in window)], [*plane, *(span.stop for span in window)]
-    touching = partitions[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)]
-    for partition in touching.tolist() or [0]:
+    axes = list(store.placement.plane_axes)
+    for partition in _touching(store, "points", plane, window):
         points, rows = store.table("points").frame(partition, only and [*axes, "y", "x", *only]), pd.DataFrame()
         if curves != () and "curve" in points:  # its first curve begins a partition of the curves
             first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
             rows = store.table("curves").frame(max(int(first) - 1, 0), None if curves is None else list(curves))
         yield inside(points[(points[axes].to_numpy() == plane).all(1)], window), rows
+
+
+def nodes_in(store: Store, plane: Plane, window: Window, most: int) -> pd.DataFrame | None:
+    """None if there are more than so many, or the result has no nodes."""
+    if store.manifest.feature == "blobs" or "nodes" not in store.manifest.tables:
+        return None
+    found, axes = [], list(store.placement.plane_axes)
+    for partition in _touching(store, "nodes", plane, window):
+        nodes = store.table("nodes").frame(partition)
+        found.append(inside(nodes[(nodes[axes].to_numpy() == plane).all(1)], window))
+        if sum(map(len, found)) > most:
+            return None
+    return pd.concat(found)
+
+
+def _touching(store: Store, table: str, plane: Plane, window: Window) -> list[int]:
+    """The partitions that may have rows in a window; at least one."""
+    partitions, bounds = store.bounds(table)
+    low, high = [*plane, *(span.start - 1 for span in window)], [*plane, *(span.stop for span in window)]
+    return partitions[((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1)].tolist() or [0]

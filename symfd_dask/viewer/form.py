@@ -16,7 +16,7 @@ from symfd_dask.viewer.command import as_text
 from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.subject import Subject
 
-_MAIN = ("min_width", "max_width", "polarity", "min_contrast", "threshold", "min_length", "outlines")
+_MAIN = ("min_width", "max_width", "polarity", "min_contrast", "threshold", "min_length", "outlines", "meshes")
 _SLIDER_STEPS = 100
 _OF_RESULT = "the result's"
 

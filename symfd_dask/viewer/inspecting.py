@@ -19,6 +19,7 @@ from symfd_dask.pipeline.coefficients import coefficients
 from symfd_dask.plotting.colours import shown_unit
 from symfd_dask.plotting.molecules import plot_coefficients
 from symfd_dask.results.result import Result
+from symfd_dask.results.windows import nodes_in
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.placement import Placement
 from symfd_dask.tiling import Plane, Window
@@ -150,23 +151,27 @@ class Inspecting(QWidget):
         self._lister.drop()
         if not (subject and (result := subject.finished)):
             return
-        for layer in layers.find(viewer, subject, layers.RESULT, "objects")[:1]:
-            try:
-                view = view_of(viewer, result.store.placement, result.store.shape)
-            except InputError:
-                return layers.set_objects(layer, None)
-            if view.pixels <= _OBJECT_PIXELS:
-                self._lister.start(partial(self._read_objects, result, view, layer))
-            else:
-                self._show_objects(layer, None, ())
+        try:
+            view = view_of(viewer, result.store.placement, result.store.shape)
+        except InputError:
+            return self._show_objects({}, ())
+        if view.pixels <= _OBJECT_PIXELS:
+            self._lister.start(partial(self._read_objects, result, view))
+        else:
+            self._show_objects({}, ())
 
-    def _read_objects(self, result: Result, view: View, layer: Any, job: Job) -> None:
-        table = result.objects_in(view.window, view.plane)
-        job.deliver(self._show_objects, layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
+    def _read_objects(self, result: Result, view: View, job: Job) -> None:
+        if result.store.manifest.objects:
+            table = result.objects_in(view.window, view.plane)
+            tables = {"objects": table if len(table) <= layers.MOST_OBJECTS else None}
+            tables["nodes"] = nodes_in(result.store, view.plane, view.window, layers.MOST_OBJECTS)
+            job.deliver(self._show_objects, tables, view.plane)
 
-    def _show_objects(self, layer: Any, table: pd.DataFrame | None, plane: Plane) -> None:
-        layers.set_objects(layer, table, plane)
-        layer.name = "objects (zoom in)" if table is None else "objects"
+    def _show_objects(self, tables: dict[str, pd.DataFrame | None], plane: Plane) -> None:
+        for role in ("objects", "nodes"):
+            for layer in layers.find(self._session.viewer, self._session.subject, layers.RESULT, role)[:1]:
+                layers.set_objects(layer, table := tables.get(role), plane)
+                layer.name = f"{role} (zoom in)" if table is None else role
 
 
 def _stored(result: Result, index: tuple[int, ...]) -> dict[str, float]:

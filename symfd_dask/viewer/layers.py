@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib import colormaps
 
 from symfd_dask.measures.detectors import Detector
-from symfd_dask.objects.settings import outlines_wanted
-from symfd_dask.plotting.colours import COLOUR_MAPS, colour_range, usual_map
+from symfd_dask.objects.settings import has_outline_labels, outlines_wanted
+from symfd_dask.plotting.colours import COLOUR_MAPS, NODE_STYLES, colour_range, node_types, usual_map
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps
 from symfd_dask.sources.placement import Placement
@@ -133,6 +133,8 @@ def result_layers(subject: Subject) -> list[LayerData]:
         looks = {"opacity": 1, "visible": visible, "multiscale": len(levels) > 1}  # napari's labels need two
         layers.append((levels if looks["multiscale"] else levels[0], keywords(name) | looks, "labels"))
         layers.append(objects_layer(Tag(subject, RESULT, "objects"), store.placement))
+        if store.manifest.feature != "blobs":
+            layers.append(objects_layer(Tag(subject, RESULT, "nodes"), store.placement))
     return layers
 
 
@@ -145,18 +147,18 @@ def _labels(result: Result, name: str, level: int, plane: Plane, window: Window)
 
 
 def labels_shown(detector: Detector) -> str:
-    return "outlines" if outlines_wanted(detector) else "centres"
+    return "outlines" if has_outline_labels(detector) else "centres"
 
 
 def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any) -> dict[str, Any]:
-    """Only one map is visible at first, and none under outlines. `detector` is in pixels."""
+    """Only one map is visible at first, and none under the outlines of blobs. `detector` is in pixels."""
     colours = colormaps[COLOUR_MAPS[name]](np.linspace(0, 1, 256))
     if name == "orientation":
         colours[-1] = colours[0]
     return {
         "colormap": {"name": f"symfd {name}", "colors": colours, "nan_color": (0, 0, 0, 0)},
         "contrast_limits": map_range(name, detector, sample),
-        "visible": name == usual_map(names) and labels_shown(detector) != "outlines",
+        "visible": name == usual_map(names) and not outlines_wanted(detector),
         "rgb": False,
     }
 
@@ -175,7 +177,9 @@ def objects_layer(tag: Tag, place: Placement) -> LayerData:
 
 
 def set_objects(layer: Any, table: pd.DataFrame | None, plane: Plane = ()) -> None:
-    """A blob is a circle of its width, unless it has an outline. A curve is a dot at its middle."""
+    """A blob is a circle of its width, unless it has an outline. A curve is a dot at its middle, and a node has
+    its type's colour.
+    """
     if table is None or not len(table):
         if len(layer.data):
             layer.data = np.empty((0, layer.ndim))
@@ -185,5 +189,7 @@ def set_objects(layer: Any, table: pd.DataFrame | None, plane: Plane = ()) -> No
     layer.features = table.reset_index(drop=True)
     layer.size = table["width"].fillna(2).to_numpy() if circles else 3
     layer.face_color, layer.border_color = ("transparent", "yellow") if circles else ("white", "black")
+    if "node" in table:
+        layer.size, layer.face_color = 5, [NODE_STYLES[name][2] for name in node_types(table)]
     layer.selected_data = set()
     layer.editable = False

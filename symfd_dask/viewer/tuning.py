@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Look, Trial
-from symfd_dask.results.windows import blank_unless
+from symfd_dask.results.windows import blank_unless, inside
 from symfd_dask.tiling import corner_of
 from symfd_dask.units import format_count
 from symfd_dask.viewer import layers, widgets
@@ -159,11 +159,15 @@ class Tuning(QWidget):
         layer = self._put(view, name, ids, "labels", partial(dict, opacity=1, visible=outlined))
         if outlined and not layer.contour:
             layer.contour = 1
-        tag = layers.Tag(subject, layers.LIVE, "objects")
-        [layer, *_] = layers.find(session.viewer, *tag[:3]) or layers.add(
-            session.viewer, [layers.objects_layer(tag, subject.image.placement)]
-        )
-        layers.set_objects(layer, table if len(table) <= layers.MOST_OBJECTS else None, view.plane)
+        tables = {"objects": table}
+        if detector.feature != "blobs":
+            tables["nodes"] = inside(look.objects.nodes, view.window)
+        for role, rows in tables.items():
+            tag = layers.Tag(subject, layers.LIVE, role)
+            [layer, *_] = layers.find(session.viewer, *tag[:3]) or layers.add(
+                session.viewer, [layers.objects_layer(tag, subject.image.placement)]
+            )
+            layers.set_objects(layer, rows if len(rows) <= layers.MOST_OBJECTS else None, view.plane)
         contrasts = ", ".join(f"{member.min_contrast:g}" for member in detector.members)
         self._report(f"{format_count(len(table), detector.feature)} in view. min_contrast is {contrasts}.")
 
@@ -181,7 +185,7 @@ class Tuning(QWidget):
 
 def _empty(layer: Any) -> None:
     """The layer stays, and so does how the user has set it."""
-    if layers.tag_of(layer).role == "objects":  # type: ignore[union-attr]
+    if layers.tag_of(layer).role in ("objects", "nodes"):  # type: ignore[union-attr]
         layers.set_objects(layer, None)
     elif layer.data.size > 1:
         layer.data = np.full((1,) * layer.ndim, np.nan if layer.dtype.kind == "f" else 0, layer.dtype)

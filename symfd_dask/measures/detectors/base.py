@@ -59,6 +59,9 @@ class SingleDetector:
     )
     threshold: float = option(0.1, "the measure above which a pixel counts: raise it to lose specks")
     seed_threshold: float | None = option(None, "keep only objects whose measure somewhere exceeds this")
+    graph: Literal["clean", "raw"] = option(
+        "clean", "clean checks the objects against the image; raw gives the paper's, from the threshold alone"
+    )
     channel: str | int | None = option(None, "the channel to use if the image has several")
     model: Model | None = option(None, "what fit has learned")
 
@@ -226,6 +229,7 @@ class SingleDetector:
             "scale_offset": check.number("scale_offset", self.scale_offset, -4, 4),
             "search_scales": self._checked_search_scales(),
             "threshold": check.number("threshold", self.threshold, 0, 1),
+            "graph": check.choice("graph", self.graph, ("clean", "raw")),
         }
         if self.length != "auto":
             values["length"] = check.length("length", self.length, MIN_WIDTH, MAX_HALO)

@@ -38,12 +38,14 @@ class _CurveDetector(SingleDetector):
     )
     min_length: Length = option(15.0, "drop connected curves with fewer pixels than this")
     max_gap: Length = option("auto", "longest gap that a fibre is followed across; auto follows the widths")
+    meshes: bool = option(False, "also give the areas that the lines enclose, such as grains, cells or pores")
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {
             "alpha": check.number("alpha", self.alpha, 0, 1),
             "steering": check.choice("steering", self.steering, ("rotate", "shear")),
             "min_length": check.length("min_length", self.min_length, 0, MAX_MIN_LENGTH),
+            "meshes": check.flag("meshes", self.meshes),
         }
         if self.max_gap != "auto":
             values["max_gap"] = check.length("max_gap", self.max_gap, 0, MAX_GAP)

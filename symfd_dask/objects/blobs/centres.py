@@ -5,15 +5,24 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from symfd_dask.compiled import kernel
+from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import closed_above, joining_steps
 from symfd_dask.objects.curves import network
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
 from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, first_pixels, flat_in, flat_steps, neighbours, root
-from symfd_dask.objects.seams import JOINING, objects_on_seams, seams_memory, set_unfinished_aside, with_values
+from symfd_dask.objects.seams import (
+    JOINING,
+    keys_of,
+    near_outside,
+    objects_on_seams,
+    read_values,
+    seams_memory,
+    set_unfinished_aside,
+)
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.steps import Extractor, Step, Workspace
+from symfd_dask.objects.steps import EXCLUDED, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, completed, joined_columns, physical_columns, renumbered, row_count
 from symfd_dask.tiling import Plane, Tile, widened, within
 
@@ -25,7 +34,7 @@ _MIN_DIP = 0.02
 class BlobExtractor(Extractor):
     def locating_steps(self, seams: Callable[[Workspace, int], None]) -> list[Step]:
         """After these, `blobs_near` a tile can be loaded. `seams` calls `locate_on_seams`."""
-        reads = dict.fromkeys(self.settings.map_names, 0) | {"measure": 1}
+        reads = dict.fromkeys(self.settings.map_names, 0) | {"measure": 1, EXCLUDED: self.settings.max_radius}
         return [
             *hysteresis_steps(self),
             Step.over(self.tiling, "tracing", trace_tile, reads=reads, bulky=(".blobs",)),
@@ -60,9 +69,12 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     settings, tile = workspace.settings, workspace.tiling[index]
     window = workspace.tiling.grown(tile, 1)
     mask, measure = read_mask(workspace, tile, window)
+    measure = measure[within(tile.window, window)]
     mask, inner = np.pad(mask.view(np.uint8), 1), within(tile.window, widened(window, 1))
     flat = np.flatnonzero(mask[inner])
-    pixels = with_values(workspace, tile, measure, flat, _links(mask, flat_in(mask, inner, flat)))
+    keys, values = keys_of(tile, flat), read_values(workspace, tile, measure, flat)
+    cut = near_outside(workspace, tile, keys, np.fmax(values[:, MAP_NAMES.index("width")] / 2, 1))
+    pixels = Pixels(keys, *_links(mask, flat_in(mask, inner, flat)), values, cut)
     blobs = _locate(set_unfinished_aside(workspace, tile, pixels), settings.separate)
     workspace.save(f"{index}.blobs", blobs)
     statistics = Statistics.of(blob_table(blobs, settings, tile.plane), peak=measure.max())
@@ -139,7 +151,14 @@ def _locate(pixels: Pixels, separate: bool) -> Columns:
     np.maximum.at(peak, labels, measure)
     # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
     central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
-    return {"y": y, "x": x, "measure": peak, "width": width[central], "height": height[central]}
+    return {
+        "y": y,
+        "x": x,
+        "measure": peak,
+        "width": width[central],
+        "height": height[central],
+        "on_border": pixels.cut[central],
+    }
 
 
 @kernel

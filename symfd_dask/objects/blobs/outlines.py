@@ -14,7 +14,6 @@ from symfd_dask.objects.blobs.centres import (
     locate_on_seams,
     number_blobs,
 )
-from symfd_dask.objects.blobs.shapes import mean_intensities, shape_columns
 from symfd_dask.objects.blobs.stars.finding import find_outlines
 from symfd_dask.objects.blobs.stars.growing import polar_grid
 from symfd_dask.objects.blobs.stars.polygons import RAYS, paint_stars
@@ -22,7 +21,8 @@ from symfd_dask.objects.blobs.stars.proposing import Proposal
 from symfd_dask.objects.numbering import Numbering, Statistics, list_partitions
 from symfd_dask.objects.painting import paint_labels
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.steps import IMAGE, Step, Workspace
+from symfd_dask.objects.shapes import beside, mean_intensities, shape_columns
+from symfd_dask.objects.steps import EXCLUDED, IMAGE, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, renumbered, row_count, taken
 from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
 
@@ -52,7 +52,7 @@ class OutlineExtractor(BlobExtractor):
         each = _PIXEL_BYTES + (_PROPOSAL_BYTES / math.prod(settings.widths) if settings.model else 0)
         pixels = math.prod(side + 2 * reach for side in tiling.largest_window(self.margin))
         memory = int(pixels * each + _WEDGE_BYTES * reach**2)
-        reads, writes = dict.fromkeys(self.images, reach + 1), ("points", *self.labels)
+        reads, writes = dict.fromkeys((*self.images, EXCLUDED), reach + 1), ("points", *self.labels)
         return [
             *self.locating_steps(locate_seeds),
             Step.over(
@@ -60,7 +60,7 @@ class OutlineExtractor(BlobExtractor):
                 "outlines",
                 outline_tile,
                 memory=memory,
-                reads={IMAGE: self.margin},
+                reads=dict.fromkeys((IMAGE, EXCLUDED), self.margin),
                 margin=_seed_margin(settings),
             ),
             Step("counting", count_outlines, len(self.bands), quick=len(self.bands) <= FAN_IN),
@@ -71,7 +71,7 @@ class OutlineExtractor(BlobExtractor):
     def empty_tables(self) -> dict[str, Columns]:
         none, labels = _no_outlines(), np.zeros((1, 1), np.int32)
         points = _points(none, labels, none["centres"], repeat(labels), self.settings, self.tiling[0].plane)
-        return super().empty_tables() | {"points": points}
+        return super().empty_tables() | {"points": points | {"on_border": np.empty(0, bool)}}
 
 
 def _reach(settings: Settings) -> int:
@@ -111,8 +111,8 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         corner = np.array(corner_of(window))
         rows = np.column_stack([seeds[name] for name in ("y", "x", "width", "height", "measure")])
         rows[:, :2] -= corner
-        image, wanted = workspace.read(IMAGE, tile.plane, window), workspace.read_wanted(tile.plane, window)
-        allowed = np.isfinite(image) if wanted is None else wanted & np.isfinite(image)
+        image = workspace.read(IMAGE, tile.plane, window)
+        allowed = np.isfinite(image) & ~workspace.read_outside(tile.plane, window)[1:-1, 1:-1]
         if model := settings.model:
             seeded = np.zeros_like(allowed)
             seeded[within(tiling.grown(tile, _seed_margin(settings)), window)] = True
@@ -123,7 +123,7 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         stars = stars._replace(centres=stars.centres + corner)
         stars = stars.take(_inside(tile.window, *stars.centres.T))
         stars = stars.take(np.lexsort(stars.centres.T[::-1]))
-        found = taken(seeds, stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
+        found = taken(_seeds_of(seeds), stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
         found["y"], found["x"] = stars.centroids.T.copy()
         diameters, derived = np.sqrt(4 / np.pi * stars.areas), stars.derived
         if model:  # whose generous seeds may be specks inside the blob
@@ -160,6 +160,7 @@ def store_outlines(workspace: Workspace, index: int) -> None:
         painted -= sum(row_count(other) for other, _ in groups[: near.index(index)])  # the tile's count from 1
         images = chain([workspace.read(IMAGE, tile.plane, window)], workspace.read_channels(tile.plane, window))
         points = _points(found, painted, found["centres"] - corner_of(window), images, settings, tile.plane)
+        points["on_border"] = np.isin(points["blob"], painted[beside(workspace.read_outside(tile.plane, window))])
         workspace.write_table("points", renumbered(points, before), before)
 
 

@@ -1,5 +1,7 @@
 """What following fibres needs to know of each end of a curve. Curve c has the ends 2c and 2c + 1."""
 
+import re
+
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
@@ -14,12 +16,13 @@ NEAR, FAR, VERTICES, HEIGHT, LOG_WIDTH = 0, 4, 8, 9, 10
 _NEAR_SKIP, _NEAR_SPAN, _FAR_SKIP, _FAR_SPAN = 0.8, 1.4, 1.2, 8.0
 _MOST_SKIPPED = 0.22  # of a short curve
 _SHORT = 4.0  # in squared widths: on a shorter stretch, the orientation map counts for more than the line
-_MEANS = ("measure", "width", "height", "curvature")
+_BRIDGE_WEIGHT = 0.01  # in place of the measure, where that is 0
+_MEANS = re.compile(r"(measure|width(?!_min|_max|_std)|height|curvature).*")
 
 
 def mean_columns(curves: Columns) -> list[str]:
     """The columns that a fibre has the mean of, physical ones included."""
-    return [name for name in curves if name.partition("_")[0] in _MEANS]
+    return [name for name in curves if _MEANS.fullmatch(name)]
 
 
 def describe_ends(
@@ -29,6 +32,7 @@ def describe_ends(
     values = np.ones((len(points["y"]), 4), np.float32)
     for at, name in enumerate(MAP_NAMES):
         values[:, at] = points.get(name, {"orientation": np.nan, "width": settings.typical_width}.get(name, 1))
+    values[values[:, 0] == 0, 0] = _BRIDGE_WEIGHT
     y, x, kind = (
         np.column_stack([curves[f"start_{name}"], curves[f"end_{name}"]]).ravel() for name in ("y", "x", "kind")
     )

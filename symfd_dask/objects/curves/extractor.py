@@ -1,53 +1,87 @@
 """The steps from the maps of edges or ridges to curves.
 
-Each tile is thinned to a skeleton, and the branches that lie inside it are tabulated at once. The others are
+Each tile is thinned to a skeleton and cleaned, and the branches inside it are tabulated at once. The others are
 joined across the seams, and tabulated by the band in which they end.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
+from typing import TypeVar
 
 import numpy as np
 
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import closed_above, joining_steps
 from symfd_dask.objects.curves import linking, network, skeleton
+from symfd_dask.objects.curves.cleaning.steps import cleaning_margin, cleaning_step, read_skeleton
 from symfd_dask.objects.curves.sorting import Sender
 from symfd_dask.objects.curves.tables import tabulate
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import CURVES, POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
 from symfd_dask.objects.pixels import ROW, Pixels, flat_in
-from symfd_dask.objects.seams import JOINING, objects_on_seams, seams_memory, set_unfinished_aside, with_values
+from symfd_dask.objects.seams import (
+    JOINING,
+    keys_of,
+    near_outside,
+    objects_on_seams,
+    read_values,
+    seams_memory,
+    set_unfinished_aside,
+)
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.steps import TASK_BYTES, Extractor, Step, Workspace
+from symfd_dask.objects.steps import EXCLUDED, IMAGE, TASK_BYTES, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, renumbered, row_count
 from symfd_dask.tiling import Plane, Tile, Window, corner_of, widened, within
 
 _PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
+_SKELETON_BYTES = 1200  # the same for each pixel of a cleaned skeleton
+Found = TypeVar("Found")
 _WINDOW_BYTES = 12  # for each pixel that is read for thinning
 
 
 class CurveExtractor(Extractor):
     has_curves = True
 
+    @property
+    def images(self) -> list[str]:
+        return [IMAGE] if self.settings.clean else []
+
+    @property
+    def margin(self) -> int:
+        return max(super().margin, cleaning_margin(self.settings) if self.settings.clean else 0)
+
     def steps(self) -> list[Step]:
+        return self.tracing_steps() + self.storing_steps()
+
+    def tracing_steps(self) -> list[Step]:
+        """The last of them is the numbering."""
         settings, tiling, bands = self.settings, self.tiling, self.bands
-        margin = _greatest_margin(settings)
+        margin, reads = _greatest_margin(settings), {EXCLUDED: settings.max_radius}
+        if not settings.clean:
+            reads |= dict.fromkeys(settings.map_names, 0) | {"measure": margin}
         return [
             *hysteresis_steps(self),
+            *([cleaning_step(self)] if settings.clean else []),
             Step.over(
                 tiling,
                 "tracing",
                 trace_tile,
                 memory=max(_WINDOW_BYTES * math.prod(tiling.largest_window(margin)), TASK_BYTES),
-                reads=dict.fromkeys(settings.map_names, 0) | {"measure": margin},
+                reads=reads,
+                margin=margin,
                 bulky=(".points", ".discs"),
             ),
             *joining_steps(bands, JOINING),
             Step("seams", tabulate_seams, len(bands), memory=seams_memory(tiling)),
             *network.following_steps(self),
             Step("numbering", number_curves, 1),
+        ]
+
+    def storing_steps(self) -> list[Step]:
+        settings, tiling, bands = self.settings, self.tiling, self.bands
+        return [
             Step("curves", network.store_curves, len(bands)),
             Step.over(tiling, "objects", store_objects, writes=("points",)),
             Step.over(
@@ -57,7 +91,7 @@ class CurveExtractor(Extractor):
                 follows=True,
                 margin=settings.max_radius,
                 local=True,
-                writes=self.labels,
+                writes=super().labels,
             ),
         ]
 
@@ -75,40 +109,63 @@ def _greatest_margin(settings: Settings) -> int:
 
 
 def _thinned(
-    workspace: Workspace, tile: Tile, reserved: ExitStack
-) -> tuple[np.ndarray, Window, np.ndarray, np.ndarray]:
-    """From the least margin that leaves no pixel unsure: (states, their window, those on, the tile's measure)."""
+    workspace: Workspace, tile: Tile, read: Callable[..., tuple[np.ndarray, Found]], reserved: ExitStack
+) -> tuple[np.ndarray, Window, np.ndarray, Found]:
+    """From the least margin that leaves no pixel unsure: (states, their window, those on, what else was read)."""
     settings, tiling = workspace.settings, workspace.tiling
     margin, limit = 48 + min(int(settings.min_length), 96), _greatest_margin(settings)
     while True:
         rows, columns = window = tiling.grown(tile, min(margin, limit))
-        mask, measure = read_mask(workspace, tile, window)
+        mask, found = read(workspace, tile, window)
         reserved.close()  # that for a narrower margin
-        reserved.enter_context(workspace.reserving(_PIXEL_BYTES * int(np.count_nonzero(mask))))
+        each = _SKELETON_BYTES if settings.clean else _PIXEL_BYTES
+        reserved.enter_context(workspace.reserving(each * int(np.count_nonzero(mask))))
         height, width = tiling.extent
         states = skeleton.thin(mask, (rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width))
-        remaining, window = skeleton.drop_short(states, settings.min_length), widened(window, 1)
+        remaining, window = skeleton.drop_short(states, settings.min_length, settings.clean), widened(window, 1)
         needed = states[within(tiling.grown(tile, _sure_margin(settings)), window)]
         if needed.max() < skeleton.UNSURE or margin >= limit:
-            return states, window, remaining, measure
+            return states, window, remaining, found
         margin *= 3
 
 
-def trace_tile(workspace: Workspace, index: int) -> None:
-    settings, tile = workspace.settings, workspace.tiling[index]
-    with ExitStack() as reserved:
-        states, window, remaining, measure = _thinned(workspace, tile, reserved)
-        inner, (top, left) = within(tile.window, window), corner_of(window)
-        flat = np.flatnonzero(states[inner] == skeleton.ON)
-        linking.set_spurs_aside(states, remaining, settings.longest_spur)
-        links = linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
-        pixels = with_values(workspace, tile, measure, flat, links)
+def _raw_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tuple[Pixels, float]:
+    """Those of the thinned threshold, and the measure's peak."""
+    states, window, remaining, measure = _thinned(workspace, tile, read_mask, reserved)
+    inner, (top, left) = within(tile.window, window), corner_of(window)
+    flat, longest = np.flatnonzero(states[inner] == skeleton.ON), workspace.settings.longest_spur
+    linking.set_spurs_aside(states, remaining, longest)
+    keys, links = keys_of(tile, flat), linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
+    cut = near_outside(workspace, tile, keys, longest)  # thinning shortens a line at its ends
+    measure = measure[within(tile.window, widened(window, -1))]
+    return Pixels(keys, *links, read_values(workspace, tile, measure, flat), cut), measure.max()
 
+
+def _clean_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tuple[Pixels, float]:
+    """Likewise, of the cleaned skeleton. Curves end in the middles of merged junctions."""
+    states, window, _, merged = _thinned(workspace, tile, read_skeleton, reserved)
+    inner, (top, left) = within(tile.window, window), corner_of(window)
+    flat = np.flatnonzero(states[inner] == skeleton.ON)
+    places = np.column_stack(np.divmod(merged["nodes"], ROW)) - (top, left)
+    places = places[((places >= 0) & (places < states.shape)).all(1)]
+    states[*places[states[*places.T] == skeleton.ON].T] = linking.NODE
+    links, kinds, anchors = linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
+    moved = np.isin(anchors, merged["nodes"])
+    anchors[moved] = merged["middles"][np.searchsorted(merged["nodes"], anchors[moved])]
+    keys, found = keys_of(tile, flat), workspace.load(f"{tile.index}.values")
+    values = found["values"].take(np.searchsorted(found["keys"], keys), 0)
+    return Pixels(keys, links, kinds, anchors, values, near_outside(workspace, tile, keys, 1)), found["peak"][0]
+
+
+def trace_tile(workspace: Workspace, index: int) -> None:
+    tile = workspace.tiling[index]
+    with ExitStack() as reserved:
+        pixels, peak = (_clean_pixels if workspace.settings.clean else _raw_pixels)(workspace, tile, reserved)
         ys, xs = np.divmod(pixels.keys, ROW)
         discs = Discs(ys.astype(np.float64), xs.astype(np.float64), pixels.values[:, MAP_NAMES.index("width")] / 2)
         workspace.save(f"{index}.discs", discs._asdict())
         pixels = set_unfinished_aside(workspace, tile, pixels)
-        statistics, ends = _save_partition(workspace, str(index), pixels, tile.plane, measure.max())
+        statistics, ends = _save_partition(workspace, str(index), pixels, tile.plane, peak)
         workspace.save(f"{index}.ends", statistics._asdict() | ends)
 
 

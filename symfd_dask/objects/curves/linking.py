@@ -8,6 +8,7 @@ from symfd_dask.compiled import helper, kernel
 from symfd_dask.objects.pixels import JUNCTION_KIND, NO_ANCHOR, ROW, SPUR_KIND, flat_steps
 
 SPUR = 4  # a state besides those of thinning; like OFF, its lowest bit is clear
+NODE = 5  # and another, whose lowest bit is set: in a junction, whatever its links
 _CLUSTER_STEPS = 3  # junction pixels this many links apart are one junction
 REACH = _CLUSTER_STEPS + 2  # how far from a pixel its links and anchors look
 
@@ -81,14 +82,14 @@ def _link_curves(
     cluster = np.empty((2 * _CLUSTER_STEPS + 1) ** 2, np.int64)
     for index, pixel in enumerate(pixels):
         links_here, anchored = _links(states, steps, table, pixel), 0
-        if states[pixel] == SPUR or _is_junction(links_here):
+        if states[pixel] >= SPUR or _is_junction(links_here):
             kinds[index] = SPUR_KIND if states[pixel] == SPUR else JUNCTION_KIND
             continue
         for bit in range(8):
             if not links_here >> bit & 1:
                 continue
             neighbour = pixel + steps[bit]
-            if _is_junction(_links(states, steps, table, neighbour)):
+            if states[neighbour] == NODE or _is_junction(_links(states, steps, table, neighbour)):
                 first = _first_of_cluster(states, steps, table, neighbour, cluster)
                 anchors[index, anchored] = corner + first // width * ROW + first % width
                 anchored += 1

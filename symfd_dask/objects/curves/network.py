@@ -11,7 +11,15 @@ from symfd_dask.objects.components import Members, connect
 from symfd_dask.objects.curves.ends import mean_columns
 from symfd_dask.objects.curves.following import UNLINKED, link_ends, reach
 from symfd_dask.objects.curves.sorting import BAND_SHIFT, END_BYTES, ends_at_once, rectangles_of
-from symfd_dask.objects.curves.tables import MEANS, extremes, fibres_table, no_curves, nodes_table, with_links
+from symfd_dask.objects.curves.tables import (
+    LENGTH,
+    MEANS,
+    extremes,
+    fibres_table,
+    no_curves,
+    nodes_table,
+    with_links,
+)
 from symfd_dask.objects.numbering import CURVES, Numbering
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND, LOOP_KIND, ROW
 from symfd_dask.objects.settings import Settings
@@ -21,7 +29,7 @@ from symfd_dask.tiling import FAN_IN
 
 _SETS = ("fibre", "network")
 _FIBRES, _NETWORKS, _NODES = range(3)  # what a node of the tree has counts of
-_NO_NODE = -1
+_NO_NODE = _NO_FIBRE = -1
 _MESH_DENSITY = 1 / 32  # curves' ends to a pixel that are planned for: over ten times those of dense tissue
 _NAMES_APART = 100_000
 _Joinable = tuple[Members, np.ndarray | None]  # with the pairs that are known to belong together
@@ -102,7 +110,7 @@ def _nodes(ends: Columns, places: np.ndarray, bridged: np.ndarray) -> tuple[np.n
     _, firsts, inverse, degrees = np.unique(places[real], True, True, True)
     node_of, firsts = np.full(len(places), _NO_NODE), real[firsts]
     node_of[real] = inverse
-    nodes = {name: ends[name][firsts] for name in ("plane", "y", "x", "kind")}
+    nodes = {name: ends[name][firsts] for name in ("plane", "y", "x", "kind", "cut")}
     free = nodes["kind"] == END_KIND  # a curve of one pixel has both ends there
     return node_of, firsts, nodes | {"degree": np.where(free, 1, degrees), "bridged": free & bridged[firsts]}
 
@@ -125,11 +133,21 @@ def _connect(
     counts, rising = [], []
     for kind, group in zip(_SETS, members, strict=True):
         columns[kind], closed, still_open = connect(*group)
+        if kind == "fibre" and workspace.settings.clean:
+            columns[kind], closed = _without_short(columns[kind], closed, workspace.settings.min_length)
         counts.append(len(closed.sums))
         rising.append(still_open)
         if kind == "fibre" and len(closed.sums):
             workspace.save(f"fibres-{name}", closed._asdict())
     return counts, rising
+
+
+def _without_short(fibres: np.ndarray, closed: Members, min_length: float) -> tuple[np.ndarray, Members]:
+    """Each member's fibre and the closed ones, renumbered. A short link between two junctions is in no fibre."""
+    long = np.ones(max(fibres.max(initial=-1) + 1, len(closed.sums)), bool)
+    long[: len(closed.sums)] = kept = closed.sums[:, LENGTH] >= min_length
+    numbers = np.where(long, np.cumsum(long) - 1, _NO_FIBRE)
+    return numbers[fibres], closed._replace(sums=closed.sums[kept], least=closed.least[kept])
 
 
 def _close(
@@ -199,14 +217,14 @@ class _Ids:
         """The fibre or network of some ends of one of a band's rectangles."""
         sets = self.rectangle(band, number)[_SETS[of]][ends]
         before, after = self.span(0, band, of)[0] + self.sets(0, band)["before"][number : number + 2, of]
-        ids, rising, child = before + 1 + sets, np.arange(len(ends)), number
+        ids, rising, child = np.where(sets == _NO_FIBRE, 0, before + 1 + sets), np.arange(len(ends)), number
         for level, node in self._bands.above(band):
             is_open, joined = sets >= after - before, self.sets(level, node)
             rising, members = rising[is_open], sets[is_open] - (after - before)
             first = self._bands.below(level, node).start if level else 0
             sets = joined[_SETS[of]][members + joined[f"{_SETS[of]} starts"][child - first]]
             before, after = self.span(level, node, of)[0] + joined["before"][-2:, of]
-            ids[rising], child = before + 1 + sets, node
+            ids[rising], child = np.where(sets == _NO_FIBRE, 0, before + 1 + sets), node
         return ids
 
     def of_ends(self, homes: list[int], first: int, stop: int) -> np.ndarray:
@@ -263,7 +281,7 @@ def _means(settings: Settings) -> list[str]:
 def empty_tables(settings: Settings) -> dict[str, Columns]:
     points, curves = no_curves(settings)
     none, shape, means = np.empty(0, np.int64), (1,) * (len(settings.plane_axes) + 2), _means(settings)
-    types = {"y": np.int32, "x": np.int32, "kind": np.int8, "bridged": bool}
+    types = {"y": np.int32, "x": np.int32, "kind": np.int8, "bridged": bool, "cut": bool}
     nodes = {name: none.astype(types.get(name, np.int64)) for name in (*types, "plane", "degree", "network")}
     return {
         "points": points,

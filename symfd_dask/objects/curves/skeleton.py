@@ -14,6 +14,7 @@ from symfd_dask.objects.pixels import flat_steps
 
 OFF, ON, UNSURE = 0, 1, 2
 MAX_STEPS = 800  # thins areas up to this many pixels thick, and bounds how far a pixel's fate reaches
+_STEP_LENGTHS = 0.93, 1.33  # straight and diagonal, on the short side of a smoothed line's
 
 
 @cache
@@ -36,8 +37,12 @@ def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> np.ndarr
     for cut, rim in zip(cut_sides, (states[1], states[-2], states[:, 1], states[:, -2]), strict=True):
         if cut:
             rim[rim == ON] = UNSURE
-    _thin(states.reshape(-1), flat_steps(states), _removable(), np.flatnonzero(states == ON))
+    thin_in_place(states)
     return states
+
+
+def thin_in_place(states: np.ndarray) -> None:
+    _thin(states.reshape(-1), flat_steps(states), _removable(), np.flatnonzero(states == ON))
 
 
 @kernel
@@ -86,25 +91,27 @@ def _thin(states: np.ndarray, steps: np.ndarray, removable: np.ndarray, queue: n
             break
 
 
-def drop_short(states: np.ndarray, min_length: float) -> np.ndarray:
-    """Clear components of fewer pixels than `min_length`; if one may go on unseen, it is unsure.
+def drop_short(states: np.ndarray, min_length: float, by_length: bool = False) -> np.ndarray:
+    """Clear components of fewer pixels than `min_length`, or of less length; one that may go on unseen is unsure.
 
     Returns the flat indices of the pixels that stay on.
     """
     flat, pixels = states.reshape(-1), np.flatnonzero(states == ON)
-    _drop_short(flat, flat_steps(states), pixels, min_length)
+    _drop_short(flat, flat_steps(states), pixels, min_length, by_length)
     return pixels[flat[pixels] == ON]
 
 
 @kernel
-def _drop_short(states: np.ndarray, steps: np.ndarray, pixels: np.ndarray, min_length: float) -> None:
+def _drop_short(
+    states: np.ndarray, steps: np.ndarray, pixels: np.ndarray, min_length: float, by_length: bool
+) -> None:
     seen = np.zeros(len(states), np.bool_)
     members = np.empty(len(pixels), np.int64)
     for seed in pixels:
         if seen[seed]:
             continue
         seen[seed], members[0] = True, seed
-        count, done, fate = 1, 0, OFF
+        count, done, fate, length = 1, 0, OFF, 0.0
         while done < count:
             for bit in range(8):
                 neighbour = np.uint64(members[done] + steps[bit])
@@ -112,8 +119,8 @@ def _drop_short(states: np.ndarray, steps: np.ndarray, pixels: np.ndarray, min_l
                     fate = UNSURE
                 elif states[neighbour] == ON and not seen[neighbour]:
                     seen[neighbour], members[count] = True, neighbour
-                    count += 1
+                    count, length = count + 1, length + _STEP_LENGTHS[bit % 2]
             done += 1
-        if count < min_length:
+        if (length if by_length else count) < min_length:
             for index in range(count):
                 states[members[index]] = fate

@@ -9,45 +9,72 @@ from symfd_dask.objects.curves.tracing import mean_by_curve, trace_curves
 from symfd_dask.objects.directions import Size, direction_columns, is_oblong
 from symfd_dask.objects.pixels import ROW, Pixels
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.tables import Columns, completed, physical_columns
+from symfd_dask.objects.tables import Columns, completed, physical_columns, physical_places
 from symfd_dask.tiling import Plane
 from symfd_dask.units import symbol
 
 # The columns of a fibre's sums. From MEANS on are its curves' means, each times the curve's points.
 CURVE_COUNT, POINT_COUNT, LENGTH, COSINE, SINE, GAPS, Y, X = range(8)
-PHYSICAL_LENGTH, PHYSICAL_COSINE, PHYSICAL_SINE, PHYSICAL_GAPS, MEANS = range(8, 13)
+PHYSICAL_LENGTH, PHYSICAL_COSINE, PHYSICAL_SINE, PHYSICAL_GAPS, CUT_ENDS, MEANS = range(8, 14)
+_CLEARANCES = np.array([0, 1.0, 2.0, 0, 0])  # in widths, by the kind of end
 NO_END = np.iinfo(np.int64).max
 
 
 def tabulate(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, Columns, Columns]:
     """The points and curves of whole branches, numbered from 1; and their ends, for following fibres."""
-    points, curves, physical_length = _traced(pixels, settings, plane)
+    points, curves, physical_length, cut = _traced(pixels, settings, plane)
     lines = Lines.of(points, curves)
     sums = _curve_sums(points, curves, lines.segments(), physical_length, settings.pixel_size)
-    return points, curves | directions_of(sums, settings), describe_ends(points, curves, lines, sums, settings)
+    sums[:, CUT_ENDS] = cut.sum(1)
+    ends = describe_ends(points, curves, lines, sums, settings) | {"cut": cut.ravel()}
+    return points, curves | directions_of(sums, settings), ends
 
 
 def no_curves(settings: Settings) -> tuple[Columns, Columns]:
     """The points and curves, with no rows."""
-    points, curves, _ = _traced(Pixels.none(), settings, (0,) * len(settings.plane_axes))
+    points, curves, *_ = _traced(Pixels.none(), settings, (0,) * len(settings.plane_axes))
     return points, curves | directions_of(np.empty((0, MEANS)), settings)
 
 
-def _traced(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, Columns, np.ndarray]:
+def _traced(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, Columns, np.ndarray, np.ndarray]:
+    """Also each curve's physical length, and whether each of its ends is cut."""
     size_y, size_x = size = settings.pixel_size or (1.0, 1.0)
     points, curves = (
         completed(table, settings, plane) for table in trace_curves(pixels, size, settings.feature != "edges")
     )
-    length = curves.pop("physical_length")
+    length, cut = curves.pop("physical_length"), curves.pop("cut")
     if physical := physical_columns(points, settings):
         points |= physical
         curves[f"length_{symbol(str(settings.unit))}"] = length
-        curves |= {name: mean_by_curve(physical[name], curves["points"]) for name in mean_columns(physical)}
+        averaged = (name for name in physical if name.startswith(("width", "curvature", "signed_curvature")))
+        curves |= {name: mean_by_curve(physical[name], curves["points"]) for name in averaged}
+    if "width" in points:
+        curves |= _width_columns(points, curves, settings.clean)
     if physical and is_oblong(size):
         down, right = (curves[f"end_{axis}"] - curves[f"start_{axis}"] for axis in "yx")
         chord = np.hypot(down * size_y, right * size_x)
         curves["tortuosity_physical"] = np.maximum(length / np.where(chord > 0, chord, np.nan), 1)
-    return points, curves, length
+    return points, curves, length, cut
+
+
+def _width_columns(points: Columns, curves: Columns, with_mean: bool) -> Columns:
+    """From the points that are clear of the ends, where a junction swells a line and a tip narrows it."""
+    counts = curves["points"]
+    starts, columns = np.cumsum(counts) - counts, {}
+    along = np.arange(counts.sum()) - np.repeat(starts, counts)
+    clear = np.ones(len(along), bool)
+    for end, steps in (("start", along), ("end", np.repeat(counts - 1, counts) - along)):
+        margins = _CLEARANCES[curves[f"{end}_kind"]] * curves["width"]
+        clear &= steps >= np.repeat(np.minimum(margins, (counts - 1) // 2), counts)
+    for name in [name for name in points if name.startswith("width")]:
+        widths = np.where(clear, points[name][: len(clear)], np.nan)
+        means, unit = mean_by_curve(widths, counts), name.removeprefix("width")
+        if with_mean:
+            columns[name] = means
+        columns[f"width_min{unit}"] = np.fmin.reduceat(widths, starts)
+        columns[f"width_max{unit}"] = np.fmax.reduceat(widths, starts)
+        columns[f"width_std{unit}"] = np.sqrt(mean_by_curve((widths - np.repeat(means, counts)) ** 2, counts))
+    return columns
 
 
 def _curve_sums(
@@ -106,13 +133,6 @@ def _identified(name: str, first: int, planes: np.ndarray, shape: tuple[int, ...
     return {name: np.arange(first + 1, first + 1 + len(planes))} | columns
 
 
-def _physical_places(table: Columns, settings: Settings) -> Columns:
-    if not (settings.pixel_size and settings.unit):
-        return {}
-    sizes = zip("yx", settings.pixel_size, strict=True)
-    return {f"{axis}_{symbol(settings.unit)}": table[axis] * size for axis, size in sizes}
-
-
 def fibres_table(
     fibres: Members, first: int, means: list[str], shape: tuple[int, ...], settings: Settings
 ) -> Columns:
@@ -134,6 +154,7 @@ def fibres_table(
         **directions_of(fibres.sums, settings),
         "straightness": np.where(closed, 0, straightness),
         "closed": closed,
+        "on_border": sums[CUT_ENDS] > 0,
         "y": sums[Y] / sums[POINT_COUNT],
         "x": sums[X] / sums[POINT_COUNT],
         "start_y": start_y,
@@ -141,7 +162,7 @@ def fibres_table(
         "end_y": end_y,
         "end_x": end_x,
     }
-    if physical := _physical_places(table, settings):
+    if physical := physical_places(table, settings):
         table |= physical | {f"length_{symbol(str(settings.unit))}": sums[PHYSICAL_LENGTH]} | averaged
     if (size := settings.pixel_size) and is_oblong(size):
         with np.errstate(invalid="ignore"):
@@ -154,4 +175,6 @@ def fibres_table(
 def nodes_table(nodes: Columns, first: int, shape: tuple[int, ...], settings: Settings) -> Columns:
     table = _identified("node", first, nodes["plane"], shape, settings)
     table |= {name: nodes[name] for name in ("y", "x", "kind", "degree", "bridged", "network")}
-    return table | _physical_places(table, settings)
+    types = np.select([nodes["cut"], nodes["degree"] == 1, nodes["degree"] < 4], [3, 0, 1], 2)  # E, I, Y, X
+    table |= {"type": types.astype(np.int8), "on_border": nodes["cut"]}
+    return table | physical_places(table, settings)

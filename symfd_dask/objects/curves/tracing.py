@@ -17,6 +17,7 @@ from symfd_dask.objects.tables import Columns
 
 _SMOOTHING = 3  # pixels to each side; a pixel chain's own length is up to 8 % too long
 _CURVATURE_REACH = 5  # pixels to each side
+_CLASSES, _LOOP_CLASS = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]]), 6  # by its ends: at a junction, free or cut
 
 
 def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) -> tuple[Columns, Columns]:
@@ -24,7 +25,7 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
 
     `signed` says whether heights keep their sign along a curve; an edge's flips where its angle wraps.
     """
-    order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
+    order, bounds, loops = walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
     traced = bounds[-1]
     first, last = order[bounds[:-1]], order[bounds[1:] - 1]
     # A single pixel between two junctions holds both anchors.
@@ -36,7 +37,11 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
     ).astype(np.int8)
 
     keys, values = pixels.keys[order], pixels.values.take(order, 0)
-    lengths, curvature = _geometry(keys, values[:, 1].copy(), bounds, loops, anchors, *pixel_size)
+    lengths, bending, forwards = _geometry(keys, values[:, 1].copy(), bounds, loops, anchors, *pixel_size)
+    curvature = np.abs(bending)
+    if not signed:  # an edge's height tells its brighter side, as seen along its orientation
+        bending = bending * forwards * np.sign(values[:, 3])
+    cut = pixels.cut[np.column_stack([first, last])] & (end_kinds == END_KIND)
     counts = np.diff(bounds)
     kinds = pixels.kinds[order]
     kinds[bounds[:-1][end_kinds[:, 0] == END_KIND]] = kinds[bounds[1:][end_kinds[:, 1] == END_KIND] - 1] = END_KIND
@@ -50,6 +55,7 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
         "width": values[:, 2],
         "height": values[:, 3],
         "curvature": curvature,
+        "signed_curvature": bending,
         "kind": kinds,
     }
 
@@ -63,6 +69,7 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
         "width": mean_by_curve(points["width"], counts),
         "height": mean_by_curve(points["height"] if signed else np.abs(points["height"]), counts),
         "curvature": mean_by_curve(curvature, counts),
+        "signed_curvature": mean_by_curve(bending, counts),
         "tortuosity": np.maximum(lengths[:, 0] / np.where(chord > 0, chord, np.nan), 1),
         "closed": loops | ((chord == 0) & (end_kinds[:, 0] == JUNCTION_KIND)),
         "start_y": start_y,
@@ -71,6 +78,11 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
         "end_y": end_y,
         "end_x": end_x,
         "end_kind": end_kinds[:, 1],
+        "class": np.where(loops, _LOOP_CLASS, _CLASSES[*((end_kinds == END_KIND).astype(int) + cut).T]).astype(
+            np.int8
+        ),
+        "on_border": cut.any(1),
+        "cut": cut,
         "physical_length": lengths[:, 1],
     }
     return points, curves
@@ -86,7 +98,7 @@ def mean_by_curve(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pixels in curve order, where each curve starts in that order, and which are loops."""
     count = len(linked)
     order, bounds = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
@@ -128,8 +140,11 @@ def _geometry(
     anchors: np.ndarray,
     size_y: float,
     size_x: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each curve's length, in pixels and in physical units, and each point's curvature."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each curve's length, in pixels and in physical units; each point's curvature, which is positive where the
+    curve turns clockwise; and 1 where it runs along the point's orientation, or -1 against it.
+    """
+    forwards = np.ones(len(keys), np.float32)
     lengths, curvature = np.zeros((len(loops), 2)), np.full(len(keys), np.nan, np.float32)
     # Vertices: a curve's pixels and its junctions or, for a loop, a stretch of it again at both ends.
     room = len(keys) + 2 * (_SMOOTHING + _CURVATURE_REACH) + 2
@@ -167,11 +182,12 @@ def _geometry(
         lengths[curve, 0] = along[last] - along[first]
         for index in range(count):
             vertex = before + index
-            reach = _CURVATURE_REACH
-            curvature[start + index] = abs(
-                _slope(along, turned, max(vertex - reach, low), min(vertex + reach, high))
-            )
-    return lengths, curvature
+            behind, ahead = max(vertex - _CURVATURE_REACH, low), min(vertex + _CURVATURE_REACH, high)
+            curvature[start + index] = _slope(along, turned, behind, ahead)
+            behind, ahead, angle = max(vertex - 2, 0), min(vertex + 2, total - 1), angles[start + index]
+            if (ys[ahead] - ys[behind]) * np.sin(angle) + (xs[ahead] - xs[behind]) * np.cos(angle) < 0:
+                forwards[start + index] = -1
+    return lengths, curvature, forwards
 
 
 @kernel

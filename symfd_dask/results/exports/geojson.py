@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from symfd_dask.objects.pixels import KIND_COLUMNS
+from symfd_dask.objects.tables import CATEGORIES
 from symfd_dask.results.exports.tables import system_name
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
@@ -92,7 +92,7 @@ def feature(store: Store, row: Json, geometry: Json, properties: Json) -> Json:
     if axes := store.placement.plane_axes:
         plane = store.placement.folded_plane(tuple(row[axis] for axis in axes), store.shape)
         geometry = geometry | {"plane": {"c": -1, "z": 0, "t": 0} | plane}
-    kinds = {name: row[name] for name in KIND_COLUMNS if name in row}
+    kinds = {name: row[name] for name in CATEGORIES if name in row}
     flat = numbers if store.placement.georeference else {}  # a GIS reads only flat properties
     return {
         "type": "Feature",

@@ -1,10 +1,14 @@
 """A result's objects with their geometry, one after another."""
 
+import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import shapely
 
 from symfd_dask.objects.curves.lines import Lines
 from symfd_dask.objects.tables import from_frame
@@ -15,7 +19,8 @@ from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
 
 _CIRCLE = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-_CLASSES = {"fibres": "Fibre", "nodes": "Node"}
+_CLASSES = {"fibres": "Fibre", "nodes": "Node", "meshes": "Mesh"}
+_LONGEST_KINK = 40  # vertices; a longer loop is a fibre that really crosses itself
 _Shapes = Iterator[tuple[Json, Json]]  # a row, and its geometry
 
 
@@ -24,8 +29,10 @@ def object_features(store: Store, table: str, outlines: bool) -> Iterator[Json]:
         shapes = _outlines(store)
     elif table in ("points", "nodes"):
         shapes = _points(store, table, circles=outlines)
+    elif table == "meshes":
+        shapes = _meshes(store)
     elif table == "curves":
-        shapes = ((row, line(store.placement, vertices)) for row, vertices in _curves(store))
+        shapes = ((row, line(store.placement, _untangled(vertices))) for row, vertices in _curves(store))
     else:
         shapes = _fibres(store)
     name = _CLASSES.get(table, store.manifest.feature.removesuffix("s").capitalize())
@@ -71,20 +78,55 @@ def _curves(store: Store) -> Iterator[tuple[Json, np.ndarray]]:
 
 def _fibres(store: Store) -> _Shapes:
     """A fibre's curves are held until the last of them has come."""
-    starts, held = store.table("fibres").partitions(), dict[int, dict[int, tuple[Json, np.ndarray]]]()
+    row_of, held = _rows_by_id(store, "fibres"), dict[int, dict[int, tuple[Json, np.ndarray]]]()
+    for curve, vertices in _curves(store):
+        if fibre := curve["fibre"]:
+            held.setdefault(fibre, {})[curve["curve"]] = curve, vertices
+            if len(held[fibre]) == (row := row_of(fibre))["curves"]:
+                yield row, line(store.placement, _untangled(_joined(held.pop(fibre))))
+
+
+def _rows_by_id(store: Store, table: str) -> Callable[[int], Json]:
+    starts = store.table(table).partitions()
 
     @lru_cache(8)
     def columns(partition: int) -> dict[str, np.ndarray]:
-        return from_frame(at_full_resolution(store.table("fibres").frame(starts[partition]), store.placement))
+        return from_frame(at_full_resolution(store.table(table).frame(partition), store.placement))
 
-    for curve, vertices in _curves(store):
-        fibre, partition = curve["fibre"], bisect_right(starts, curve["fibre"] - 1) - 1
-        held.setdefault(fibre, {})[curve["curve"]] = curve, vertices
-        if len(held[fibre]) == columns(partition)["curves"][fibre - 1 - starts[partition]]:
-            row = {
-                name: values[fibre - 1 - starts[partition]].item() for name, values in columns(partition).items()
-            }
-            yield row, line(store.placement, _joined(held.pop(fibre)))
+    def row_of(number: int) -> Json:
+        partition = starts[bisect_right(starts, number - 1) - 1]
+        return {name: values[number - 1 - partition].item() for name, values in columns(partition).items()}
+
+    return row_of
+
+
+def _meshes(store: Store) -> _Shapes:
+    """Exactly each label's pixels. A mesh's pieces are held until its last tile has come."""
+    labels, row_of = store.labels["outlines"], _rows_by_id(store, "meshes")
+    pieces, areas, pixel = dict[int, list[Any]](), Counter[int](), math.prod(store.placement.downsample)
+    for tile in labels.tiling(0):
+        runs = Runs.of(labels.read(0, tile.plane, tile.window, 0))
+        meshes, geometries = runs.polygons(tile.corner)
+        for mesh, geometry in zip(meshes.tolist(), geometries, strict=True):
+            pieces.setdefault(mesh, []).append(geometry)
+            areas[mesh] += round(geometry.area)
+            if areas[mesh] == round((row := row_of(mesh))["area"] / pixel):
+                del areas[mesh]
+                yield row, area(store.placement, shapely.union_all(pieces.pop(mesh)).simplify(0))
+
+
+def _untangled(vertices: np.ndarray) -> np.ndarray:
+    """A line without the kinks in which it doubles back over itself, as it may on the way to a junction's middle."""
+    while len(vertices) > 3 and not shapely.is_simple(shapely.linestrings(vertices)):
+        segments = shapely.linestrings(np.stack([vertices[:-1], vertices[1:]], 1))
+        first, second = shapely.STRtree(segments).query(segments, "intersects")
+        apart = second - first
+        folded = (apart == 1) & (shapely.length(shapely.intersection(segments[first], segments[second])) > 0)
+        [kinks] = np.nonzero(folded | ((apart > 1) & (apart <= _LONGEST_KINK) & (apart < len(segments) - 1)))
+        if not len(kinks):
+            break
+        vertices = np.delete(vertices, np.s_[first[kinks[0]] + 1 : second[kinks[0]] + 1], 0)
+    return vertices
 
 
 def _joined(curves: dict[int, tuple[Json, np.ndarray]]) -> np.ndarray:

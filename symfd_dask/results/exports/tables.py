@@ -12,14 +12,24 @@ import pyarrow.parquet as pq
 
 from symfd_dask.errors import install_hint
 from symfd_dask.objects.directions import is_oblong
-from symfd_dask.objects.pixels import KIND_COLUMNS
+from symfd_dask.objects.tables import CATEGORIES
 from symfd_dask.results.store import Store
 from symfd_dask.sources import projections
 from symfd_dask.sources.placement import Placement
 from symfd_dask.units import symbol
 
 _ENDS = ("", "start_", "end_")
-_LENGTHS = ("width", "length", "gap_length", "perimeter", "major_axis", "minor_axis")
+_LENGTHS = (
+    "width",
+    "width_min",
+    "width_max",
+    "width_std",
+    "length",
+    "gap_length",
+    "perimeter",
+    "major_axis",
+    "minor_axis",
+)
 _TEXT_COLUMNS = ("image", "region", "map_crs")
 
 
@@ -35,7 +45,7 @@ def at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
         for name, size in zip("yx", place.full_pixel_size, strict=True):
             changed[f"{name}_{symbol(place.unit)}"] = changed[name] * size
     factor = math.sqrt(math.prod(place.downsample))
-    powers = dict.fromkeys(_LENGTHS, 1) | {"area": 2, "curvature": -1}
+    powers = dict.fromkeys(_LENGTHS, 1) | {"area": 2, "curvature": -1, "signed_curvature": -1}
     return frame.assign(
         **changed,
         **{name: frame[name] * factor**power for name, power in powers.items() if name in frame and factor != 1},
@@ -77,7 +87,7 @@ def merged_frames(stores: dict[str, Store], table: str) -> Iterator[pd.DataFrame
 
     heads = [next(named(name)).dtypes for name in stores]
     types = {column: dtype for head in heads for column, dtype in head.items()}
-    for column in (column for column in types if column not in (*_TEXT_COLUMNS, *KIND_COLUMNS)):
+    for column in (column for column in types if column not in (*_TEXT_COLUMNS, *CATEGORIES)):
         types[column] = np.result_type(*(head.get(column, np.float32) for head in heads))  # NaN where it lacks one
     return (
         with_twins(frame, types, store).reindex(columns=list(types)).astype(types)

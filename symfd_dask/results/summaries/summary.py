@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from symfd_dask.objects.directions import direction_columns
-from symfd_dask.objects.tables import Columns
+from symfd_dask.objects.tables import CATEGORIES, Columns
 from symfd_dask.results.summaries.tallies import UNIT, Survey, Tally
-from symfd_dask.units import symbol
+from symfd_dask.units import micrometres_per, symbol
 
 _QUANTILES = {"q10": 0.1, "q25": 0.25, "median": 0.5, "q75": 0.75, "q90": 0.9}
 _ROWS_AT_ONCE = 4096
@@ -58,6 +58,8 @@ class Summary:
                 unit, sizes = symbol(place.unit), zip("yx", place.pixel_size, strict=True)
                 columns |= {f"{axis}_{unit}": zones[axis] * size for axis, size in sizes if axis in zones}
                 columns |= self._physical_figures(unit, columns)
+            if self.store.manifest.has_topology:
+                columns |= self._topology() | self._curvatures() | self._meshes()
         if "y" in zones and (on_map := place.own_georeference):
             columns["map_x"], columns["map_y"] = on_map.to_map(zones["y"] + 0.5, zones["x"] + 0.5)
         return pd.DataFrame(columns)
@@ -67,7 +69,7 @@ class Summary:
         curves, unknown = manifest.feature != "blobs", np.full(len(area), np.nan)
         count, length = self.count("count"), self.total("length") if curves else unknown
         axial = physical = self.total("cosine") + 1j * self.total("sine")
-        place, weight = self.store.placement, length if curves else count if "outlines" in labels else unknown
+        place, weight = self.store.placement, length if curves else count if self.survey.has_outlines else unknown
         if self.survey.oblong:
             physical = self.total("physical cosine") + 1j * self.total("physical sine")
             weight = self.total("physical length") if curves else weight if self._has_twins else unknown
@@ -115,10 +117,61 @@ class Summary:
         densities = (name for name in ("count_density", "fibre_density", "junction_density") if name in figures)
         return physical | {f"{name}_per_{unit}2": figures[name] / pixel**2 for name in densities}
 
-    def _quantiles(self, name: str, column: str, factor: float) -> Columns:
-        edges, found = self.survey.width_edges, np.full((len(_QUANTILES), self.survey.rows), np.nan)
+    def _topology(self) -> Columns:
+        figures = {"count_on_border": self.count("cut")}
+        if self.store.manifest.feature == "blobs":
+            return figures
+        figures |= {f"nodes_{name.lower()}": self.count(f"nodes {name}") for name in CATEGORIES["type"]}
+        for name in CATEGORIES["class"][:3]:
+            figures[f"branches_{name.replace('-', '').lower()}"] = self.count(f"branches {name}")
+        connected = self.count("connected ends")
+        return figures | {"connections_per_branch": 2 * connected / (connected + figures["nodes_i"])}
+
+    def _curvatures(self) -> Columns:
+        """A ridge has no sides to tell apart, so its sign says nothing."""
+        place, figures = self.store.placement, {}
+        if "curvatures" not in self._totals:
+            return {}
+        units = {"": ("curvatures", 1.0)}
+        if place.pixel_size and place.unit:
+            name = "curvatures" if self.survey.square else "physical curvatures"
+            units[f"_per_{symbol(place.unit)}"] = name, 1 / self.survey.pixel
+        for unit, (name, factor) in units.items():
+            figures |= self._quantiles(name, f"curvature_{{}}{unit}", factor, unsigned=True)
+            if self.store.manifest.feature == "edges":
+                figures |= self._quantiles(name, f"signed_curvature_{{}}{unit}", factor)
+        return figures
+
+    def _meshes(self) -> Columns:
+        if "meshes" not in self.store.manifest.tables:
+            return {}
+        place, whole, cut = self.store.placement, self.count("meshes"), self.count("cut meshes")
+        figures = {
+            "meshes": whole,
+            "meshes_on_border": cut,
+            "mesh_area_fraction": self.count("in meshes") / self.count("area"),
+        }
+        units = {"": 1.0} | (
+            {f"_{symbol(place.unit)}2": self.survey.pixel**2} if place.pixel_size and place.unit else {}
+        )
+        for unit, factor in units.items():
+            figures[f"mesh_area_mean{unit}"] = self.total("mesh area") / whole * factor
+            figures |= self._quantiles("mesh areas", f"mesh_area_{{}}{unit}", factor)
+        if place.pixel_size and (micrometres := micrometres_per(place.unit)):
+            # ASTM E112's planimetric count, in which a grain that is cut counts half.
+            per_mm2 = (whole + cut / 2) / (
+                self.total("all mesh area") * (self.survey.pixel * micrometres / 1000) ** 2
+            )
+            figures["grain_size_number"] = np.log2(per_mm2) - 2.954
+        return figures
+
+    def _quantiles(self, name: str, column: str, factor: float, unsigned: bool = False) -> Columns:
+        edges, found = self.survey.edges(name), np.full((len(_QUANTILES), self.survey.rows), np.nan)
+        middle = len(edges) // 2
+        edges = edges[middle:] if unsigned else edges
         for first in range(0, self.survey.rows if name in self._totals else 0, _ROWS_AT_ONCE):
             histogram = self.histogram(name)[first : first + _ROWS_AT_ONCE]
+            histogram = histogram[:, middle:] + histogram[:, middle - 1 :: -1] if unsigned else histogram
             below, rows = np.cumsum(histogram, 1), np.arange(len(histogram))
             for quantiles, share in zip(found, _QUANTILES.values(), strict=True):
                 wanted = share * below[:, -1]
@@ -133,7 +186,7 @@ def headline_columns(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.iloc[:, : list(table).index("area")].filter(regex=r"^(?!(row|column|[yx])$)")
     shown = shown.drop(columns="image") if table["image"].nunique() == 1 else shown
     density = "count_density" if table["total_length"].isna().all() else "length_density"
-    for name in ("area", "count", "fibres", density, "width_median", "alignment"):
+    for name in ("area", "count", "fibres", "junctions", "meshes", density, "width_median", "alignment"):
         twins = [
             column
             for column in table

@@ -9,7 +9,7 @@ import numpy as np
 from symfd_dask.objects.curves.lines import Lines, physical_axial
 from symfd_dask.objects.directions import azimuth_of, is_oblong, tangent_of
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
-from symfd_dask.objects.tables import Columns
+from symfd_dask.objects.tables import CATEGORIES, Columns, row_count
 from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Zones
@@ -18,7 +18,7 @@ from symfd_dask.units import micrometres_per, parse_length, symbol
 
 UNIT = 2**22  # of a sum; that leaves room for 2e12 pixels
 DIRECTION_BINS = 18  # the first is centred on the horizontal or, with a georeference, on north
-_ALL_BINS, _WIDTH_BINS = 2**22, (32, 2048)  # a width histogram has fewer bins where there are many rows
+_ALL_BINS, _BINS = 2**22, (32, 2048)  # a histogram has fewer bins where there are many rows
 
 
 class Tally(NamedTuple):
@@ -50,15 +50,27 @@ class Survey:
         self.oblong = is_oblong(place.pixel_size)
         self.square = self._sides[0] == self._sides[1]
         # An outline may be much narrower or wider than the range, and so may a ridge across oblong pixels.
-        slack = 2 if "outlines" in store.labels else 1.001 * self._sides.max() / self.pixel
+        self.has_outlines = "outlines" in store.labels and store.manifest.feature == "blobs"
+        slack = 2 if self.has_outlines else 1.001 * self._sides.max() / self.pixel
         widths = (
             min(member["min_width"] for member in members) / slack,
             max(member["max_width"] for member in members) * slack,
         )
-        self.width_edges = np.geomspace(*widths, int(np.clip(_ALL_BINS // self.rows, *_WIDTH_BINS)) + 1)
+        bins = int(np.clip(_ALL_BINS // self.rows, *_BINS)) // 2 * 2
+        self.width_edges = np.geomspace(*widths, bins + 1)
+        self._curvature_edges = np.sinh(np.linspace(-8, 8, bins + 1)) / 1000
+        self._area_edges = np.geomspace(1, max(math.prod(store.shape[-2:]), 2), bins + 1)
+
+    def edges(self, name: str) -> np.ndarray:
+        """Of a histogram's bins."""
+        return (
+            self.width_edges if "widths" in name else self._curvature_edges if "curv" in name else self._area_edges
+        )
 
     def bins(self, name: str) -> int:
-        return {"directions": DIRECTION_BINS}.get(name, len(self.width_edges) - 1 if "widths" in name else 1)
+        if name.endswith(("widths", "curvatures", "mesh areas")):
+            return len(self.width_edges) - 1
+        return DIRECTION_BINS if name == "directions" else 1
 
     def _analysed(self, tile: Tile) -> Runs:
         """The zones' pixels that were neither masked nor missing."""
@@ -71,9 +83,11 @@ class Survey:
         """The area that was analysed, and how much of it the objects cover."""
         tile, tallies = self.tiling[index], []
         areas = {"area": self._analysed(tile)}
-        labels = self.store.labels.get("outlines") or self.store.labels.get("filled")
+        labels = self.store.labels.get("outlines" if self.has_outlines else "filled")
         if labels and len(areas["area"].owners):
             areas["covered"] = areas["area"].within(Runs.of(labels.read(0, tile.plane, tile.window, 0) > 0))
+        if "meshes" in self.store.manifest.tables and len(areas["area"].owners):
+            areas["in meshes"] = areas["area"].within(self._whole_meshes(tile))
         for name, runs in areas.items():
             zones, local = _numbered(runs.owners)
             tallies.append(
@@ -82,6 +96,16 @@ class Survey:
                 )
             )
         return tallies
+
+    def _whole_meshes(self, tile: Tile) -> Runs:
+        runs, table = (
+            Runs.of(self.store.labels["outlines"].read(0, tile.plane, tile.window, 0)),
+            self.store.table("meshes"),
+        )
+        starts, cut = self.store.bounds("meshes")[0], [np.empty(0, np.int64)]
+        for partition in starts[np.unique(np.searchsorted(starts, runs.owners) - 1)].tolist():
+            cut.append(table.frame(partition, ["mesh", "on_border"]).query("on_border")["mesh"].to_numpy())
+        return runs.take(~np.isin(runs.owners, np.concatenate(cut)))
 
     def polygons_of_tile(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that have some area there, and that area as shapely geometries."""
@@ -109,6 +133,13 @@ class Survey:
                 "ends": ends,
                 "free ends": ends & ~columns["bridged"],
             }
+            if "type" in columns:
+                sums |= {f"nodes {name}": columns["type"] == at for at, name in enumerate(CATEGORIES["type"])}
+                sums["connected ends"] = columns["degree"] * ~ends
+        elif table == "meshes":
+            cut, areas = columns["on_border"], columns["area"]
+            sums = {"meshes": ~cut, "cut meshes": cut, "mesh area": areas * ~cut, "all mesh area": areas}
+            return self._tallied(columns, columns["y"], columns["x"], sums, values={"mesh areas": (areas, ~cut)})
         elif "curve" in columns:
             return self._of_curves(columns)
         else:
@@ -118,7 +149,7 @@ class Survey:
                 for name in ("orientation", "orientation_physical" if self.oblong else "orientation")
             )
             spreads = _Spread(weights, in_pixels), _Spread(weights, physical)
-            return self._tallied(columns, columns["y"], columns["x"], {"count": weights}, spreads)
+            return self._tallied(columns, columns["y"], columns["x"], _counts(columns), spreads)
         return self._tallied(columns, columns["y"], columns["x"], sums)
 
     def _are_long(self, fibres: Columns) -> np.ndarray:
@@ -140,13 +171,18 @@ class Survey:
         beside = {name: values[steps.points] for name, values in points.items() if self._is_needed(name)}
         sums = {"length": steps.lengths, "physical length": physical}
         places = points["y"][middles], points["x"][middles]
-        counts = self._tallied(curves, *places, {"count": np.ones(len(middles))})
+        counts = self._tallied(curves, *places, _counts(curves))
         axial = physical_axial(steps, tuple(self._sides)) / self.pixel if self.oblong else steps.axial
         spreads = _Spread(steps.lengths, steps.axial), _Spread(physical, axial)
-        return counts + self._tallied(beside, steps.middles[:, 0], steps.middles[:, 1], sums, spreads)
+        values = {}
+        if "signed_curvature" in beside:
+            values["curvatures"] = beside["signed_curvature"], steps.lengths
+        if values and not self.square and (unit := self.store.placement.unit):
+            values["physical curvatures"] = beside[f"signed_curvature_per_{symbol(unit)}"] * self.pixel, physical
+        return counts + self._tallied(beside, steps.middles[:, 0], steps.middles[:, 1], sums, spreads, values)
 
     def _is_needed(self, column: str) -> bool:
-        return column.startswith("width") or column in self.store.placement.plane_axes
+        return column.startswith(("width", "signed_curvature")) or column in self.store.placement.plane_axes
 
     def _physical(self, columns: Columns, name: str) -> np.ndarray:
         unit = self.store.placement.unit
@@ -159,9 +195,19 @@ class Survey:
         xs: np.ndarray,
         sums: Columns,
         spreads: tuple[_Spread, _Spread] | None = None,
+        values: dict[str, tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> list[Tally]:
-        """With `spreads`, in pixels and on the specimen, also the items' directions and widths."""
+        """With `spreads`, in pixels and on the specimen, also the items' directions and widths.
+
+        `values` and their weights go into further histograms.
+        """
         histograms: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # each item's share of the range, and its weight
+        for name, (found, weights) in (values or {}).items():
+            edges = self.edges(name)
+            histograms[name] = (
+                (np.searchsorted(edges, found) - 0.5) / (len(edges) - 1),
+                weights * np.isfinite(found),
+            )
         if spreads:
             in_pixels, physical = spreads
             if "width" in columns:
@@ -183,8 +229,8 @@ class Survey:
         tallies = []
         for plane, items, local, zones in self._members(columns, ys, xs):
             rows = self.zones.rows_of(plane, zones)
-            for name, values in sums.items():
-                tallies.append(_sparse(name, np.bincount(local, values[items]), rows, 1))
+            for name, added in sums.items():
+                tallies.append(_sparse(name, np.bincount(local, added[items]), rows, 1))
             for name, (shares, weights) in histograms.items():
                 bins = self.bins(name)
                 at = local * bins + (shares[items] * bins).astype(int).clip(0, bins - 1)
@@ -219,6 +265,16 @@ class Survey:
             zones, local = _numbered(runs.owners)
             holders, items = runs.holding(ys[group] - top, xs[group] - left)
             yield plane, group[items], local[holders], zones
+
+
+def _counts(objects: Columns) -> Columns:
+    """Of curves or blobs: all, and those of each kind that the table tells apart."""
+    counts = {"count": np.ones(row_count(objects))}
+    if "on_border" in objects:
+        counts["cut"] = objects["on_border"]
+    if "class" in objects:
+        counts |= {f"branches {name}": objects["class"] == at for at, name in enumerate(CATEGORIES["class"][:3])}
+    return counts
 
 
 def _numbered(owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

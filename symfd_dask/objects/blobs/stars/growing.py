@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
-from symfd_dask.measures.holes import fill_holes
 from symfd_dask.objects.blobs.stars.polygons import DOWN, RAYS, RIGHT, Stars, centroid
+from symfd_dask.objects.smoothing import smoothed, without_holes
 
 _STEP = 0.11  # of the logarithm of the radius
 _NEAREST, _FARTHEST = 0.15, 0.9  # an outline's radii, in the narrowest and in the widest width
@@ -298,10 +298,7 @@ class Canvas(NamedTuple):
     @classmethod
     def of(cls, image: np.ndarray, widths: tuple[float, float]) -> "Canvas":
         polar = polar_grid(*widths)
-        if image.dtype.kind == "f" and not (known := np.isfinite(image)).all():
-            image = fill_holes(image.astype(np.float64), known)
-        if not np.can_cast(image.dtype, np.float32):  # keeps small differences of large values
-            image = np.subtract(image, image[0, 0], dtype=np.float64)
+        image = without_holes(image)
         return cls(smoothed(image, _SMOOTHING * np.sqrt(widths[0] * widths[1]), polar.reach + 1), polar)
 
     @property
@@ -316,27 +313,3 @@ class Canvas(NamedTuple):
 
     def grow(self, seeds: np.ndarray, least_fall: float = -np.inf) -> Grown:
         return grow(self.image, self.limits, seeds, self.polar, least_fall)
-
-
-def smoothed(image: np.ndarray, sigma: float, pad: int = 0) -> np.ndarray:
-    """As float32, with the border's pixels repeated."""
-    taps = np.exp(-0.5 * (np.arange(-(radius := int(3 * sigma + 0.5)), radius + 1) / sigma) ** 2)
-    return _blur(np.pad(image, pad + radius, "edge").astype(np.float32), (taps / taps.sum()).astype(np.float32))
-
-
-@kernel
-def _blur(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Along both axes, without the margin that the taps use."""
-    height, width = image.shape[0] - len(taps) + 1, image.shape[1] - len(taps) + 1
-    blurred, line = np.zeros((height, width), np.float32), np.empty(image.shape[1], np.float32)
-    for row in range(height):
-        line[:], target = 0, blurred[row]
-        for shift, tap in enumerate(taps):
-            source = image[row + shift]
-            for column in range(len(line)):
-                line[column] += tap * source[column]
-        for shift, tap in enumerate(taps):
-            source = line[shift:]
-            for column in range(width):
-                target[column] += tap * source[column]
-    return blurred

@@ -13,7 +13,10 @@ _STEPS = np.array([(0, 1), (1, 1), (1, 0), (1, -1)])  # the directions in which 
 
 def shape_columns(labels: np.ndarray, centres: np.ndarray, settings: Settings) -> Columns:
     """Of the labels from 1 on; `centres` has a pixel near each."""
-    moments, crossings = _tallies(labels, centres)
+    return shapes_from(*tally_shapes(labels, centres), settings)
+
+
+def shapes_from(moments: np.ndarray, crossings: np.ndarray, settings: Settings) -> Columns:
     area = moments[:, 0].astype(np.int64)
     with np.errstate(invalid="ignore", divide="ignore"):
         y, x, yy, xx, yx = moments[:, 1:].T / area
@@ -63,7 +66,11 @@ def _sizes(
 
 
 @kernel
-def _tallies(labels: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tally_shapes(labels: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each label's sums of 1, y, x, yy, xx and yx about its centre, and how often lines cross its outline.
+
+    Pixels of the negative label belong to it, but are left for another tile to count.
+    """
     height, width = labels.shape
     moments, crossings = np.zeros((len(centres), 6)), np.zeros((len(centres), len(_STEPS)))
     for row in range(height):
@@ -76,7 +83,9 @@ def _tallies(labels: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.nd
                 moments[label - 1, index] += value
             for index in range(len(_STEPS)):  # a line leaves a shape as often as it enters
                 y, x = row + _STEPS[index, 0], column + _STEPS[index, 1]
-                crossings[label - 1, index] += 2 * (y == height or not 0 <= x < width or labels[y, x] != label)
+                crossings[label - 1, index] += 2 * (
+                    y == height or not 0 <= x < width or abs(labels[y, x]) != label
+                )
     return moments, crossings
 
 
@@ -86,3 +95,8 @@ def mean_intensities(owners: np.ndarray, values: np.ndarray, count: int) -> np.n
         owners, values = owners[known := np.isfinite(values)], values[known]
     with np.errstate(invalid="ignore"):
         return np.bincount(owners, values, count) / np.bincount(owners, minlength=count)
+
+
+def beside(outside: np.ndarray) -> np.ndarray:
+    """The pixels that share a side with any of `Workspace.read_outside`."""
+    return outside[:-2, 1:-1] | outside[2:, 1:-1] | outside[1:-1, :-2] | outside[1:-1, 2:]

@@ -1,0 +1,1 @@
+"""From the thresholded measure to the network that is really there. docs/method.md gives the reasons."""

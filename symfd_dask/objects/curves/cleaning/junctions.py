@@ -1,0 +1,90 @@
+"""Which forks of a skeleton are one junction: those that lie close, and the two of a shallow crossing."""
+
+import numpy as np
+
+from symfd_dask.compiled import kernel
+from symfd_dask.objects.curves.cleaning.sketch import FREE, Branches, Sketch
+from symfd_dask.objects.pixels import root
+
+_CLOSE, _LEAST_CLOSE = 1.2, 3.0  # in the lines' width, and in pixels
+_LONGEST_CROSSING = 4.0  # widths that two lines may share
+_ARM = 1.0, 4.0  # from how many widths off its fork to how many an arm's direction is taken
+_MOST_BEND, _MOST_OFFSET = 0.4, 0.6  # of a line through a crossing: radians, and widths to the side
+
+
+def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that belong to junctions of several forks, and the middle of each one's junction."""
+    branches = sketch.branches()
+    forks, ends = np.unique(branches.junctions, return_inverse=True)
+    ends = ends.reshape(-1, 2)
+    [inner] = np.nonzero((branches.junctions != FREE).all(1) & (ends[:, 0] != ends[:, 1]))
+    if not len(inner):
+        return inner, inner
+    own_widths, degrees = branches.means(sketch.widths(branches.pixels)), np.bincount(ends.ravel())
+    widths = np.zeros(len(forks))
+    np.maximum.at(widths, ends, own_widths[:, None])
+    widths = widths[ends[inner]].max(1)
+    lengths, limits = branches.lengths[inner], np.maximum(_CLOSE * widths, _LEAST_CLOSE)
+    [maybe] = np.nonzero(
+        (lengths > limits) & (lengths < _LONGEST_CROSSING * widths) & (degrees[ends[inner]] == 3).all(1)
+    )
+    crossing = maybe[_are_crossings(sketch, branches, ends, inner[maybe], widths[maybe])]
+    limits[crossing] = lengths[crossing]
+    [short] = np.nonzero(lengths <= limits)
+    short = short[np.argsort(lengths[short], kind="stable")]
+    places = sketch.places(forks)
+    groups = _grouped(ends[inner[short]], limits[short], places.astype(np.float64), degrees)
+    sizes = np.bincount(groups)[groups]
+    rows, columns = (np.rint(np.bincount(groups, along)[groups] / sizes).astype(np.int64) for along in places.T)
+    middles = rows * sketch.stride + columns
+    absorbed = np.zeros(len(ends), bool)
+    absorbed[inner[short]] = groups[ends[inner[short], 0]] == groups[ends[inner[short], 1]]
+    pixels = np.append(forks[sizes > 1], branches.pixels_of(absorbed))
+    return pixels, np.append(middles[sizes > 1], np.repeat(middles[ends[absorbed, 0]], branches.counts[absorbed]))
+
+
+def _are_crossings(
+    sketch: Sketch, branches: Branches, ends: np.ndarray, shared: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Whether the four arms around each of some branches are two straight lines, which cross there."""
+    order = np.argsort(ends.ravel(), kind="stable")
+    arms = order[np.searchsorted(ends.ravel()[order], ends[shared])[..., None] + np.arange(3)]
+    arms = arms[arms // 2 != shared[:, None, None]].reshape(-1, 2, 2)  # (crossing, fork, arm)
+    which, sides = np.divmod(arms[..., None], 2)
+    counts, widths = branches.counts[which], widths[:, None, None, None]
+    first, last = np.minimum(_ARM[0] * widths, counts / 3), np.minimum(_ARM[1] * widths, counts - 1)
+    steps = (first + (last - first) * np.linspace(0, 1, 7)).astype(int)
+    places = sketch.places(branches.pixels[branches.bounds[which + sides] - sides + (1 - 2 * sides) * steps])
+    places = places[..., 1] + 1j * places[..., 0]
+    middles, outwards = places.mean(-1), (places * np.linspace(-1, 1, 7)).sum(-1)
+    outwards /= np.maximum(np.abs(outwards), 1e-9)
+
+    def continues(one: int, other: int) -> np.ndarray:
+        chord, before, after = (
+            middles[:, 1, other] - middles[:, 0, one],
+            -outwards[:, 0, one],
+            outwards[:, 1, other],
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            offset = (chord / (before + after) * np.abs(before + after)).imag
+            return (np.abs(np.angle(after / before)) < _MOST_BEND) & (
+                np.abs(offset) < _MOST_OFFSET * widths.ravel()
+            )
+
+    return (continues(0, 0) & continues(1, 1)) | (continues(0, 1) & continues(1, 0))
+
+
+@kernel
+def _grouped(pairs: np.ndarray, limits: np.ndarray, places: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """Each fork's group. Pairs join in turn, if the middles of their groups are still within the limit."""
+    parents, sums, sizes = np.arange(len(places)), places.copy(), np.ones(len(places))
+    for index in range(len(pairs)):
+        first, second = root(parents, pairs[index, 0]), root(parents, pairs[index, 1])
+        down = sums[first, 0] / sizes[first] - sums[second, 0] / sizes[second]
+        right = sums[first, 1] / sizes[first] - sums[second, 1] / sizes[second]
+        if first != second and np.hypot(down, right) <= limits[index] + 1:
+            parents[second], sizes[first] = first, sizes[first] + sizes[second]
+            sums[first, 0], sums[first, 1] = sums[first, 0] + sums[second, 0], sums[first, 1] + sums[second, 1]
+    for fork in range(len(parents)):
+        parents[fork] = root(parents, fork)
+    return parents

@@ -1,0 +1,1 @@
+"""Meshes: the areas that the curves enclose."""
