@@ -37,7 +37,7 @@ class Settings:
     max_gap: float = 0.0
     widths: tuple[float, float] = (0.0, 0.0)
     signs: tuple[int, ...] = ()  # of the heights
-    # Of outlines.
+    # Of blobs.
     outlines: bool = False
     min_contrast: float = 0.0
     channels: tuple[str, ...] = ()  # those whose means are taken, besides the one that was analysed
@@ -94,10 +94,12 @@ class Settings:
             gap = min(GAP_WIDTHS * width, MAX_GAP) if gap == "auto" else gap
             meshes = getattr(first, "meshes", False)
             return replace(settings, typical_width=width, max_gap=float(gap), meshes=meshes)
-        if not first.outlines:
-            return settings
-        require_outline_maps(map_names)
+        if first.model:  # it was fitted to the plain centroids
+            settings = replace(settings, clean=False)
         contrast = least_contrast(detector)
+        if not first.outlines:
+            return replace(settings, min_contrast=contrast) if settings.clean else settings
+        require_outline_maps(map_names)
         settings = replace(settings, outlines=True, min_contrast=contrast, channels=channels)
         if not first.model:
             return settings

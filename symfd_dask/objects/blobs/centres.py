@@ -23,12 +23,21 @@ from symfd_dask.objects.seams import (
 )
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import EXCLUDED, Extractor, Step, Workspace
-from symfd_dask.objects.tables import Columns, completed, joined_columns, physical_columns, renumbered, row_count
+from symfd_dask.objects.tables import (
+    Columns,
+    completed,
+    joined_columns,
+    physical_columns,
+    renumbered,
+    row_count,
+    taken,
+)
 from symfd_dask.tiling import Plane, Tile, widened, within
 
 # Two peaks are two blobs if they are this many widths apart and the measure dips between them.
 _MIN_SEPARATION = 0.5
 _MIN_DIP = 0.02
+_MIRROR_BONUS = 0.1  # of the measure, which a shape gains from being mirrored
 
 
 class BlobExtractor(Extractor):
@@ -51,7 +60,7 @@ class BlobExtractor(Extractor):
         ]
 
     def empty_tables(self) -> dict[str, Columns]:
-        points = blob_table(_locate(Pixels.none(), False), self.settings, self.tiling[0].plane)
+        points = blob_table(_locate(Pixels.none(), self), self.settings, self.tiling[0].plane)
         return network.empty_tables(self.settings) | {"points": points}
 
 
@@ -75,7 +84,7 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     keys, values = keys_of(tile, flat), read_values(workspace, tile, measure, flat)
     cut = near_outside(workspace, tile, keys, np.fmax(values[:, MAP_NAMES.index("width")] / 2, 1))
     pixels = Pixels(keys, *_links(mask, flat_in(mask, inner, flat)), values, cut)
-    blobs = _locate(set_unfinished_aside(workspace, tile, pixels), settings.separate)
+    blobs = _locate(set_unfinished_aside(workspace, tile, pixels), workspace.extractor)
     workspace.save(f"{index}.blobs", blobs)
     statistics = Statistics.of(blob_table(blobs, settings, tile.plane), peak=measure.max())
     workspace.save(f"{index}.statistics", statistics._asdict())
@@ -96,7 +105,8 @@ def locate_on_seams(workspace: Workspace, band: int, margin: int) -> dict[str, S
     for row in workspace.bands.rows(band):
         for index in workspace.bands.tiles(row):
             partitions[str(index)] = Statistics(**workspace.load(f"{index}.statistics"))
-        if batches := [_locate(pixels, settings.separate) for pixels in objects_on_seams(workspace, closed, row)]:
+        batches = [_locate(pixels, workspace.extractor) for pixels in objects_on_seams(workspace, closed, row)]
+        if sum(map(row_count, batches)):
             name, blobs = f"seams-{row}-0", joined_columns(batches)
             workspace.save(f"{name}.blobs", blobs)
             partitions[name] = Statistics.of(blob_table(blobs, settings, tiling[index].plane))
@@ -136,29 +146,54 @@ def store_objects(workspace: Workspace, index: int) -> None:
     )
 
 
-def _locate(pixels: Pixels, separate: bool) -> Columns:
+def _locate(pixels: Pixels, extractor: Extractor) -> Columns:
     """From the pixels of whole areas."""
-    linked = neighbours(pixels.keys, pixels.links)
+    settings, linked = extractor.settings, neighbours(pixels.keys, pixels.links)
     measure, _, width, height = np.ascontiguousarray(pixels.values.T)
-    if separate:
+    if settings.separate:
         owners = _basins(pixels.keys, linked, measure, width, np.argsort(-measure, kind="stable"))
     else:
         owners = first_pixels(linked)
     labels = np.unique(owners, return_inverse=True)[1]
     area, (rows, columns) = np.bincount(labels), np.divmod(pixels.keys, ROW)
-    y, x = np.bincount(labels, rows) / area, np.bincount(labels, columns) / area
+    weights = _weights(measure, height, settings)
+    y, x = (np.bincount(labels, weights * along) / np.bincount(labels, weights) for along in (rows, columns))
     peak = np.zeros(len(area), np.float32)
     np.maximum.at(peak, labels, measure)
     # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
     central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
-    return {
-        "y": y,
-        "x": x,
-        "measure": peak,
-        "width": width[central],
-        "height": height[central],
-        "on_border": pixels.cut[central],
-    }
+    blobs = {"y": y, "x": x, "measure": peak, "width": width[central], "height": height[central]}
+    blobs["on_border"] = pixels.cut[central]
+    if not settings.clean or settings.outlines:  # outlines are tested on the image itself
+        return blobs
+    mirrors = sum(
+        np.bincount(labels, (along == 0) | (along == size - 1)) > 0
+        for along, size in zip((rows, columns), extractor.tiling.extent, strict=True)
+    )
+    return taken(blobs, np.flatnonzero(~_is_feigned(blobs, np.asarray(mirrors), settings)))
+
+
+def _is_feigned(blobs: Columns, mirrors: np.ndarray, settings: Settings) -> np.ndarray:
+    """A blob that touches the image's border is half its own mirror image, and one in a corner has two mirrors.
+
+    Each makes noise √2 times as large, and a line that meets it a little like a blob. It also folds a mere slope
+    into a hill, which has no width of its own, and so gets the greatest.
+    """
+    noise = np.nan_to_num((np.sqrt(2) ** mirrors - 1) * settings.min_contrast / np.abs(blobs["height"]))
+    is_weak = blobs["measure"] - noise <= settings.threshold + _MIRROR_BONUS
+    return (mirrors > 0) & (is_weak | (blobs["width"] >= np.float32(settings.widths[1])))
+
+
+def _weights(measure: np.ndarray, height: np.ndarray, settings: Settings) -> np.ndarray:
+    """Of pixels in a centroid. They fade to nothing at the threshold, or else the centroid would lock to the grid."""
+    if not settings.clean:
+        return np.ones(len(measure))
+    excess = np.maximum(measure.astype(np.float64) - settings.threshold, 1e-9)
+    return (
+        np.fmax(excess * np.abs(height.astype(np.float64)) ** 3, 1e-300)
+        if "height" in settings.map_names
+        else excess**2
+    )
 
 
 @kernel

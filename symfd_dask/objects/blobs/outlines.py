@@ -27,8 +27,8 @@ from symfd_dask.objects.tables import Columns, joined_columns, renumbered, row_c
 from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
 
 _SEED_COLUMNS = ("y", "x", "measure", "width", "height")
-
-
+# Pixels. An outline grows from a whole pixel, so its centroid is the coarser where it agrees with the seed.
+_SAME_CENTRE = 1.25
 _PIXEL_BYTES, _WEDGE_BYTES = 40, 400  # of each pixel in its several forms, and for each square of the reach
 _PROPOSAL_BYTES = 15_000  # a model's outlines in pure noise, for each square of the typical width
 
@@ -124,7 +124,10 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         stars = stars.take(_inside(tile.window, *stars.centres.T))
         stars = stars.take(np.lexsort(stars.centres.T[::-1]))
         found = taken(_seeds_of(seeds), stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
-        found["y"], found["x"] = stars.centroids.T.copy()
+        is_precise = np.hypot(*(stars.centroids - np.column_stack([found["y"], found["x"]])).T) < _SAME_CENTRE
+        is_precise &= settings.clean & ~stars.derived
+        for axis, centroids in zip("yx", stars.centroids.T, strict=True):
+            found[axis] = np.where(is_precise, found[axis], centroids)
         diameters, derived = np.sqrt(4 / np.pi * stars.areas), stars.derived
         if model:  # whose generous seeds may be specks inside the blob
             found["measure"], derived = stars.quality, derived | (found["width"] < diameters / 2)

@@ -10,6 +10,7 @@ from symfd_dask.objects.settings import Settings
 
 _LEAST_AREA = 0.4  # in squares of the narrowest width; half as much at the border
 _LEAST_FALL = 0.45  # in min_contrast
+_HILL_AREA, _HILL_FALL = 0.4, 0.1  # in squares of the greatest width; and in its height, on its weaker half
 # A blob in a clump may have no seed. It is looked for beside each outline, and must be the more convincing.
 _NEIGHBOUR_DISTANCE, _NEIGHBOUR_WIDTH, _NEIGHBOUR_LEVEL = 1.3, 1.6, 0.5  # in the outline's radius, and contrast
 _NEIGHBOUR_FALL, _NEIGHBOUR_EVENNESS = 1.5, 0.45
@@ -25,7 +26,11 @@ def find_outlines(image: np.ndarray, seeds: np.ndarray, allowed: np.ndarray, set
         stars = grown.stars
         reaches = stars.centres[:, :, None] + stars.radii[:, None] * np.array([DOWN, RIGHT])
         cut = ((reaches.min(2) < limits[::2]) | (reaches.max(2) > limits[1::2] - 1)).any(1)
-        return (grown.fall > least_fall * settings.min_contrast) & (stars.areas > least_area / (1 + cut))
+        # The mirror at the border folds a mere slope into a wide hill, which has no rim.
+        is_feigned = settings.clean & cut & (stars.areas > _HILL_AREA * settings.widths[1] ** 2)
+        is_feigned &= grown.fall * grown.evenness < _HILL_FALL * np.abs(stars.height)
+        is_large = stars.areas > least_area / (1 + cut)
+        return (grown.fall > least_fall * settings.min_contrast) & is_large & ~is_feigned
 
     grown = canvas.grow(seeds + np.array([pad, pad, 0, 0]))
     stars = without_doubles(grown.stars.take(plausible(grown, _LEAST_FALL)), reach)

@@ -6,7 +6,7 @@ from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves.cleaning.sketch import FREE, Branches, Sketch
 from symfd_dask.objects.pixels import root
 
-_CLOSE, _LEAST_CLOSE = 1.2, 3.0  # in the lines' width, and in pixels
+_CLOSE, _LEAST_CLOSE = 0.9, 3.0  # in the lines' width, and in pixels
 _LONGEST_CROSSING = 4.0  # widths that two lines may share
 _ARM = 1.0, 4.0  # from how many widths off its fork to how many an arm's direction is taken
 _MOST_BEND, _MOST_OFFSET = 0.4, 0.6  # of a line through a crossing: radians, and widths to the side
@@ -53,23 +53,18 @@ def _are_crossings(
     which, sides = np.divmod(arms[..., None], 2)
     counts, widths = branches.counts[which], widths[:, None, None, None]
     first, last = np.minimum(_ARM[0] * widths, counts / 3), np.minimum(_ARM[1] * widths, counts - 1)
-    steps = (first + (last - first) * np.linspace(0, 1, 7)).astype(int)
-    places = sketch.places(branches.pixels[branches.bounds[which + sides] - sides + (1 - 2 * sides) * steps])
+    places = sketch.places(branches.from_end(which, sides, first + (last - first) * np.linspace(0, 1, 7)))
     places = places[..., 1] + 1j * places[..., 0]
     middles, outwards = places.mean(-1), (places * np.linspace(-1, 1, 7)).sum(-1)
     outwards /= np.maximum(np.abs(outwards), 1e-9)
 
     def continues(one: int, other: int) -> np.ndarray:
-        chord, before, after = (
-            middles[:, 1, other] - middles[:, 0, one],
-            -outwards[:, 0, one],
-            outwards[:, 1, other],
-        )
+        chord = middles[:, 1, other] - middles[:, 0, one]
+        before, after = -outwards[:, 0, one], outwards[:, 1, other]
         with np.errstate(invalid="ignore", divide="ignore"):
             offset = (chord / (before + after) * np.abs(before + after)).imag
-            return (np.abs(np.angle(after / before)) < _MOST_BEND) & (
-                np.abs(offset) < _MOST_OFFSET * widths.ravel()
-            )
+            bend = np.angle(after / before)
+        return (np.abs(bend) < _MOST_BEND) & (np.abs(offset) < _MOST_OFFSET * widths.ravel())
 
     return (continues(0, 0) & continues(1, 1)) | (continues(0, 1) & continues(1, 0))
 

@@ -1,57 +1,102 @@
-"""Taking from a skeleton what the image does not have: rays, pinholes and twigs."""
+"""Taking from a skeleton what the image does not have: rays, pinholes, twigs, rungs and scraps."""
 
 import numpy as np
 from scipy import ndimage
 
 from symfd_dask.compiled import kernel
-from symfd_dask.objects.curves.cleaning.sketch import FREE, Sketch
+from symfd_dask.objects.curves.cleaning.sketch import FREE, Branches, Sketch
 from symfd_dask.objects.pixels import flat_steps
 
-_TIP_SUPPORT, _BRANCH_SUPPORT = 0.5, 0.25  # the least, as `Sketch.support` has it
+# A tip's least rise: as a share of what the maps promise there, and of its branch's mean.
+_TIP_SUPPORT, _TIP_SHARE = 0.5, 0.4
+_STUB = 0.6  # in its own width; a shorter dead end is a corner of its trunk
+_TWIG_EVIDENCE, _FAINT_TWIG = 0.5, 0.55  # in `min_length`; and in the trunk's rise, below which it counts less
+_STOUT = 0.4  # in `min_length`; a dead end that is wider is a bud, and may be shorter
+_ARM, _STRAIGHT = 10, 0.9  # pixels over which a branch's direction is taken, and the cosine of a slight turn
+_RUNG, _RUNG_LENGTH = 0.04, 2.0  # its mean measure times its share of the trunks' rise; and in its width
 _PINHOLE, _LARGEST_HOLE = 0.8, 2.0  # the square roots of areas, in the widths of the lines around them
-_HOLE_DEPTH = 0.4  # in their contrast; a larger hole is filled unless the image falls that far in it
-_SPUR = 1.0  # in the width at its junction
+_HOLE_DEPTH = 0.2  # in their contrast; a larger hole is filled unless the image falls that far in it
 
 
-def trim_unsupported(sketch: Sketch) -> None:
-    """Cut tips back to where the image has a line, and drop the branches that it has little of."""
+def trim_tips(sketch: Sketch) -> None:
+    """Cut them back to where the image has a line. This takes the rays from dots, and faint tails from lines."""
     branches = sketch.branches()
-    support = sketch.rises(branches.pixels) / sketch.contrasts(branches.pixels)
-    steady = support > _TIP_SUPPORT
+    rises = sketch.rises(branches.pixels)
+    steady = rises > _TIP_SUPPORT * sketch.contrasts(branches.pixels)
+    steady &= rises > _TIP_SHARE * np.repeat(branches.means(rises), branches.counts)
     starts, stops = (np.repeat(ends, branches.counts) for ends in (branches.bounds[:-1], branches.bounds[1:]))
     before, free = np.append(0, np.cumsum(steady)), np.repeat(branches.free, branches.counts, 0)
     bare = (free[:, 0] & (before[1:] == before[starts])) | (free[:, 1] & (before[:-1] == before[stops]))
-    with np.errstate(invalid="ignore"):
-        weak = branches.means(np.where(bare, 0, support.clip(-1, 1))) / branches.means(~bare) < _BRANCH_SUPPORT
-    sketch.flat[branches.pixels[bare | np.repeat(weak, branches.counts)]] = 0
-    sketch.thin()
+    sketch.erase(branches.pixels[bare])
 
 
 def prune(sketch: Sketch, shortest: float) -> None:
-    """Drop the dead ends that are shorter than this, or than their trunk is wide."""
+    """Drop the stubs, and the twigs: dead ends that are too short, or too faint for their length."""
     branches = sketch.branches()
-    [twigs] = np.nonzero(branches.free.sum(1) == 1)
-    junctions, chosen = branches.junctions[twigs].max(1), np.zeros(len(branches.loops), bool)
-    lengths = branches.lengths[twigs]
-    spurs = lengths < _SPUR * sketch.widths(junctions)
-    lengths = lengths * branches.means(sketch.weights(branches.pixels))[twigs]
-    short = (lengths < shortest) | spurs
-    # Where a line ends in a fork, the longer prong is its end.
-    places, degrees = np.unique(branches.junctions[branches.junctions != FREE], return_counts=True)
-    at = np.searchsorted(places, junctions)
-    staying = degrees - np.bincount(at, short, len(places))
-    longest = np.zeros(len(places))
-    np.maximum.at(longest, at[short], lengths[short] + twigs[short] * 1e-9)
-    chosen[twigs] = short & ~((staying[at] < 2) & (lengths + twigs * 1e-9 == longest[at]) & ~spurs)
-    sketch.flat[branches.pixels_of(chosen)] = 0
-    sketch.thin()
+    lengths, widths = branches.lengths, branches.means(sketch.widths(branches.pixels))
+    is_dead_end = branches.free.sum(1) == 1
+    stubs = is_dead_end & (lengths < _STUB * widths)
+    if not shortest:
+        sketch.erase(branches.pixels_of(stubs))
+        return
+    evidence = lengths * branches.means(sketch.weights(branches.pixels))
+    evidence *= np.minimum(_shares_of_trunks(sketch, branches) / _FAINT_TWIG, 1)
+    # The tip of a line that has just crossed another belongs to a long line.
+    is_short = (lengths < shortest) & (widths < _STOUT * shortest) & (_straightest(sketch, branches) < _STRAIGHT)
+    twigs = is_dead_end & (stubs | is_short | (evidence < _TWIG_EVIDENCE * shortest))
+    sketch.erase(branches.pixels_of(stubs | (twigs & ~_is_best_prong(branches, twigs, evidence))))
+
+
+def _is_best_prong(branches: Branches, twigs: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """Where a line ends in a fork of twigs, the best of them is its end."""
+    forks, degrees = np.unique(branches.junctions[branches.junctions != FREE], return_counts=True)
+    ranked = np.flatnonzero(twigs)[np.argsort(-evidence[twigs], kind="stable")]
+    places, best, counts = np.unique(branches.junctions[ranked].max(1), return_index=True, return_counts=True)
+    is_best = np.zeros(len(twigs), bool)
+    is_best[ranked[best]] = degrees[np.searchsorted(forks, places)] - counts < 2
+    return is_best
+
+
+def _shares_of_trunks(sketch: Sketch, branches: Branches) -> np.ndarray:
+    """Each branch's rise, as a share of the greatest at its junctions."""
+    rises = branches.means(sketch.rises(branches.pixels)).clip(1e-30)
+    forks, ends = np.unique(branches.junctions, return_inverse=True)
+    trunks = np.zeros(len(forks))
+    np.maximum.at(trunks, ends.reshape(-1, 2), rises[:, None])
+    trunks[forks == FREE] = 0
+    return rises / np.maximum(trunks[ends.reshape(-1, 2)].max(1), rises)
+
+
+def _straightest(sketch: Sketch, branches: Branches) -> np.ndarray:
+    """For each branch, the cosine of its slightest turn into another."""
+    which, sides = np.nonzero(branches.junctions != FREE)
+    order = np.argsort(branches.junctions[which, sides], kind="stable")
+    which, sides = which[order], sides[order]
+    forks = branches.junctions[which, sides]
+    arms = sketch.places(branches.from_end(which, sides, _ARM)) - sketch.places(forks)
+    arms = arms / np.hypot(*arms.T).clip(1)[:, None]
+    cosines = np.full(len(branches.loops), -1.0)
+    for shift in (-3, -2, -1, 1, 2, 3):
+        same = forks == np.roll(forks, shift)
+        np.maximum.at(cosines, which[same], -(arms * np.roll(arms, shift, 0)).sum(1)[same])
+    return cosines
+
+
+def drop_rungs(sketch: Sketch) -> None:
+    """Drop the texture that bridges have strung between strong lines."""
+    branches = sketch.branches()
+    strengths = _shares_of_trunks(sketch, branches) * branches.means(sketch.map("measure").take(branches.pixels))
+    is_long = branches.lengths > _RUNG_LENGTH * branches.means(sketch.widths(branches.pixels))
+    sketch.erase(branches.pixels_of((branches.junctions != FREE).all(1) & is_long & (strengths < _RUNG)))
 
 
 def drop_pieces(sketch: Sketch, shortest: float) -> None:
     """Drop the connected pieces that are shorter than this, as `Sketch.weights` counts."""
     pixels = np.flatnonzero(sketch.flat.view(bool))
+    angles = sketch.values("orientation", pixels)
+    steps = 1 / np.maximum(np.abs(np.cos(angles)), np.abs(np.sin(angles)))
     pieces = ndimage.label(sketch.states, np.ones((3, 3)))[0].take(pixels)
-    sketch.flat[pixels[np.bincount(pieces, sketch.weights(pixels))[pieces] * 1.1 < shortest]] = 0
+    sketch.flat[pixels[np.bincount(pieces, steps * sketch.weights(pixels))[pieces] < shortest]] = 0
 
 
 def fill_pinholes(sketch: Sketch) -> None:

@@ -15,7 +15,8 @@ from symfd_dask.objects.smoothing import smoothed, without_holes
 
 FREE = -1  # stands for the junction of an end that has none
 _SMOOTHING, _LEAST_SIGMA = 0.22, 0.7  # in typical widths, and in pixels
-_SURE, _POWER, _LEAST_WEIGHT = 0.55, 2.0, 0.2
+_SURE, _LEAST_WEIGHT = 0.55, 0.2  # the measure at which a pixel counts fully, and what the faintest counts
+_UNSEEN = 1e6  # the weight of a pixel from which its line may go on, beyond the window
 _SIDE = 1.5  # σ beyond a line's flank, where its background is read
 
 
@@ -40,6 +41,11 @@ class Branches(NamedTuple):
     def means(self, values: np.ndarray) -> np.ndarray:
         """Over each branch, of a value for each of `pixels`."""
         return np.add.reduceat(values, self.bounds[:-1], dtype=np.float64) / self.counts
+
+    def from_end(self, which: np.ndarray, sides: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        """The pixels some steps along branches, from their first (0) or last (1) end; or as far as they go."""
+        steps = np.minimum(steps, self.counts[which] - 1).astype(int)
+        return self.pixels[self.bounds[which + sides] - sides + (1 - 2 * sides) * steps]
 
     def pixels_of(self, chosen: np.ndarray) -> np.ndarray:
         return self.pixels[np.repeat(chosen, self.counts)]
@@ -86,6 +92,7 @@ class Sketch:
             maps = maps_from(self.relief, self.sigma, settings.typical_width, self.is_of_edges) | maps
         self._maps = {name: values.reshape(-1) for name, values in maps.items()}
         self.origins = np.arange(outside.size, dtype=np.int32)
+        self._goes_on = [not side.all() for side in (outside[0], outside[-1], outside[:, 0], outside[:, -1])]
 
     @property
     def flat(self) -> np.ndarray:
@@ -131,10 +138,23 @@ class Sketch:
     def weights(self, pixels: np.ndarray) -> np.ndarray:
         """What each counts towards `min_length`: noise makes faint scraps, so a faint line must be longer."""
         measure = self._maps["measure"].take(pixels)
-        return np.where(measure > 0, ((measure / _SURE) ** _POWER).clip(_LEAST_WEIGHT, 1), 0)
+        weights = np.where(measure > 0, ((measure / _SURE) ** 2).clip(_LEAST_WEIGHT, 1), 0)
+        (rows, columns), (height, width) = np.divmod(pixels, self.stride), self.outside.shape
+        reach = self.settings.max_radius + 2
+        for clearance, is_cut in zip(
+            (rows, height - 1 - rows, columns, width - 1 - columns), self._goes_on, strict=True
+        ):
+            if is_cut:
+                weights[clearance < reach] = _UNSEEN
+        return weights
 
     def thin(self) -> None:
         skeleton.thin_in_place(self.states)
+
+    def erase(self, pixels: np.ndarray) -> None:
+        if len(pixels):
+            self.flat[pixels] = 0
+            self.thin()
 
     def branches(self) -> Branches:
         pixels = np.flatnonzero(self.flat.view(bool))

@@ -20,7 +20,7 @@ from symfd_dask.objects.tables import Columns, joined_columns, taken
 from symfd_dask.tiling import Tile, Window, corner_of, shape_of, within
 
 _LONGEST_TWIG = 100  # pixels; a larger `min_length` prunes no longer dead ends, which bounds the margin
-_SCRAP, _TWIG, _PIECE, _ROUNDS = 0.2, 1.0, 1.0, 2
+_SCRAP = 0.15  # in `min_length`; a piece with less does not even take part in bridging
 _WINDOW_BYTES = 90  # for each pixel: the maps, the image and the sketch
 
 
@@ -70,15 +70,17 @@ def clean(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
         _part_polarities(sketch.flat, flat_steps(sketch.states), sketch.map("height"))
     sketch.thin()
     pruning.fill_pinholes(sketch)
-    pruning.trim_unsupported(sketch)
-    shortest = min(sketch.settings.min_length, _LONGEST_TWIG)
+    pruning.trim_tips(sketch)
     pruning.prune(sketch, 0)
+    shortest = min(sketch.settings.min_length, _LONGEST_TWIG)
     pruning.drop_pieces(sketch, _SCRAP * shortest)
     bridging.bridge_gaps(sketch)
     pruning.fill_pinholes(sketch)
-    for _ in range(_ROUNDS):
-        pruning.prune(sketch, _TWIG*shortest)
-    pruning.drop_pieces(sketch, _PIECE*shortest)
+    pruning.drop_rungs(sketch)
+    pruning.trim_tips(sketch)
+    pruning.prune(sketch, shortest)
+    pruning.prune(sketch, shortest)  # what was a fork of twigs is now a twig
+    pruning.drop_pieces(sketch, shortest)
     sketch.states[sketch.outside] = 0
     return junctions.merge_junctions(sketch)
 
