@@ -14,17 +14,9 @@ from symfd_dask.results.listing import Results, is_one_result, open_results
 from symfd_dask.results.result import Result
 from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.locations import PathLike, normalise
-from symfd_dask.storage.output_file import check_output_file, output_file
+from symfd_dask.storage.output_file import FORMATS, check_output_file, format_of, output_file
 
 FILM = "film"
-FORMATS: dict[tuple[str, ...], str] = {
-    (".ome.tif", ".ome.tiff"): "ome-tiff",
-    (".tif", ".tiff"): "tiff",
-    (".csv",): "csv",
-    (".parquet",): "parquet",
-    (".geojson", ".json"): "geojson",
-    (".mp4",): FILM,
-}
 
 
 def export(
@@ -66,7 +58,7 @@ def export(
     inputs = [item for result in results.values() for item in result.store.inputs]
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = check_output_file(path, overwrite, [*inputs, moved])
-    kind = format_of(location, FORMATS)
+    kind = format_of(location, FORMATS | {(".mp4",): FILM})
     if merged and kind not in ("csv", "parquet"):
         raise InputError("Several results merge only into CSV or Parquet. Export them one by one.")
     if table and (kind == FILM or kind.endswith("tiff")):
@@ -80,13 +72,6 @@ def export(
         raise InputError("--show, --fps and --source are for films, whose names end in .mp4.")
     else:
         export_data(results, merged, location, kind, table, outlines)
-
-
-def format_of(location: str, formats: dict[tuple[str, ...], str]) -> str:
-    for suffixes, name in formats.items():
-        if location.lower().endswith(suffixes):
-            return name
-    raise InputError(f"The name must end in one of {', '.join(suffixes[0] for suffixes in formats)}.")
 
 
 def export_data(

@@ -82,6 +82,10 @@ _PRESETS: dict[str, tuple[str, Callable[[], Detector]]] = {
             polarity="dark", threshold=0.03, seed_threshold=0.65, min_length=10,
         ),
     ),
+    "grains": (
+        "Grains with dark, etched boundaries 2 to 8 pixels wide, as meshes",
+        lambda: Ridges(min_width=2, max_width=8, scale_offset=0, polarity="dark", threshold=0.05, meshes=True),
+    ),
     "nuclei": (
         "Nuclei on H&E slides with a known pixel size, and their outlines",
         lambda: Blobs(min_width="4um", max_width="9um", polarity="bright", threshold=0.2, outlines=True,

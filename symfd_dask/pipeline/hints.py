@@ -8,28 +8,32 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.measures.contrast import sample_windows
 from symfd_dask.measures.detectors.strongest import Detector
+from symfd_dask.objects.curves.cleaning.hairlines import FINEST_SCALE
 from symfd_dask.objects.numbering import Statistics
 from symfd_dask.pipeline.detect import detect
 from symfd_dask.pipeline.job import Job
 from symfd_dask.tiling import overlap, whole, widened
 
 _SAMPLE_MARGIN = 96
-_MANY, _AT_END = 1 / 3, 1.05  # a share of the objects, and a ratio of widths
+_MANY, _AT_END = 0.3, 1.05  # a share of the objects, and a ratio of widths
 
 
 def advise_on_widths(detector: Detector, statistics: Statistics) -> str | None:
-    """A feature beyond the first or last scale gets that scale's width."""
+    """A feature beyond the first or last scale gets that scale's width. A round blob's may go one scale below."""
     banks = [member.bank for member in detector.members]
-    narrowest, widest = min(bank.width(bank.scales - 1) for bank in banks), max(bank.max_width for bank in banks)
-    ends = {
-        f"max_width ({widest:.3g} pixels), and may be wider; raise --max-width": (widest / _AT_END, math.inf),
-        f"the narrowest scale ({narrowest:.3g} pixels), and may be narrower; lower --min-width": (
-            0,
-            narrowest * _AT_END,
-        ),
-    }
-    shares = {advice: statistics.share_between(*widths) for advice, widths in ends.items()}
-    hints = [f"{share:.0%} of the widths are at {advice}." for advice, share in shares.items() if share > _MANY]
+    narrowest = min(float(bank.width(bank.scales if bank.rim else bank.scales - 1)) for bank in banks)
+    widest, hints = max(bank.max_width for bank in banks), []
+    if (share := statistics.share_between(widest / _AT_END, math.inf)) > _MANY:
+        hints.append(
+            f"{share:.0%} of the widths are at max_width ({widest:.3g} pixels), and those features may be wider; "
+            "raise --max-width."
+        )
+    # Hairlines are measured in the image, so their widths may lie below every scale.
+    if narrowest >= FINEST_SCALE and (share := statistics.share_between(0, narrowest * _AT_END)) > _MANY:
+        hints.append(
+            f"{share:.0%} of the widths are the least that min_width allows ({narrowest:.3g} pixels), and those "
+            "features may be narrower; lower --min-width."
+        )
     return " ".join(hints) or None
 
 

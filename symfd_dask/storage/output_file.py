@@ -12,6 +12,20 @@ from symfd_dask.storage.locations import Locations, PathLike, is_url, normalise,
 from symfd_dask.storage.retries import replace_file
 
 Inputs = Locations | Iterable[str | None]
+FORMATS: dict[tuple[str, ...], str] = {
+    (".ome.tif", ".ome.tiff"): "ome-tiff",
+    (".tif", ".tiff"): "tiff",
+    (".csv",): "csv",
+    (".parquet",): "parquet",
+    (".geojson", ".json"): "geojson",
+}
+
+
+def format_of(location: str, formats: dict[tuple[str, ...], str]) -> str:
+    for suffixes, name in formats.items():
+        if location.lower().endswith(suffixes):
+            return name
+    raise InputError(f"The name must end in one of {', '.join(suffixes[0] for suffixes in formats)}.")
 
 
 def check_not_an_input(location: str, inputs: Inputs) -> None:

@@ -185,7 +185,7 @@ def _is_feigned(blobs: Columns, mirrors: np.ndarray, settings: Settings) -> np.n
 
 
 def _weights(measure: np.ndarray, height: np.ndarray, settings: Settings) -> np.ndarray:
-    """Of pixels in a centroid. They fade to nothing at the threshold, or else the centroid would lock to the grid."""
+    """Of pixels in a centroid. They fade out at the threshold, or else it would lock to the grid."""
     if not settings.clean:
         return np.ones(len(measure))
     excess = np.maximum(measure.astype(np.float64) - settings.threshold, 1e-9)

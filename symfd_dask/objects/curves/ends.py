@@ -12,8 +12,9 @@ from symfd_dask.objects.tables import Columns
 
 # The columns of "traits". A stretch is its middle's (y, x) from the end, and its direction's, outwards.
 NEAR, FAR, VERTICES, HEIGHT, LOG_WIDTH = 0, 4, 8, 9, 10
-# Where the two stretches start and how long they are, in typical widths. A crossing bends the very end.
-_NEAR_SKIP, _NEAR_SPAN, _FAR_SKIP, _FAR_SPAN = 0.8, 1.4, 1.2, 8.0
+# Where the near and the far stretch start and how long they are, in typical widths. A crossing bends the very end,
+# and more of it where a gap was closed.
+_RAW_STRETCHES, _CLEAN_STRETCHES = np.array([(0.8, 1.4), (1.2, 8.0)]), np.array([(1.6, 2.4), (2.0, 8.0)])
 _MOST_SKIPPED = 0.22  # of a short curve
 _SHORT = 4.0  # in squared widths: on a shorter stretch, the orientation map counts for more than the line
 _BRIDGE_WEIGHT = 0.01  # in place of the measure, where that is 0
@@ -36,19 +37,27 @@ def describe_ends(
     y, x, kind = (
         np.column_stack([curves[f"start_{name}"], curves[f"end_{name}"]]).ravel() for name in ("y", "x", "kind")
     )
-    traits = _traits(*lines, values, settings.typical_width, settings.feature == "edges")
+    stretches = _CLEAN_STRETCHES if settings.clean else _RAW_STRETCHES
+    traits = _traits(*lines, values, stretches, settings.typical_width, settings.feature == "edges")
     return {"y": y, "x": x, "kind": kind, "traits": traits, "sums": np.repeat(totals / 2, 2, 0)}
 
 
 @kernel
 def _traits(
-    vertices: np.ndarray, bounds: np.ndarray, rows: np.ndarray, values: np.ndarray, width: float, edges: bool
+    vertices: np.ndarray,
+    bounds: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    stretches: np.ndarray,
+    width: float,
+    edges: bool,
 ) -> np.ndarray:
     traits = np.zeros((2 * (len(bounds) - 1), LOG_WIDTH + 1), np.float32)
     for end, row in enumerate(traits):
         count = row[VERTICES] = bounds[end // 2 + 1] - bounds[end // 2]
         tip, inwards = (bounds[end // 2 + 1] - 1, -1) if end % 2 else (bounds[end // 2], 1)
-        for column, skip, span in ((NEAR, _NEAR_SKIP, _NEAR_SPAN), (FAR, _FAR_SKIP, _FAR_SPAN)):
+        for scale, column in enumerate((NEAR, FAR)):
+            skip, span = stretches[scale, 0], stretches[scale, 1]
             first = int(min(skip * width, (count - 1) * _MOST_SKIPPED))
             length = min(int(span * width + 0.5), count - 1 - 2 * first) + 1
             _fit_stretch(vertices, rows, values, tip, tip + inwards * first, inwards, length, width, row[column:])

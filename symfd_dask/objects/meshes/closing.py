@@ -1,7 +1,7 @@
 """The walls between meshes: the skeleton, and the weak stretches that complete it.
 
-The image is cut into its basins, which then merge over their lowest passes. A pass stays a wall if it is part
-of a border that the skeleton mostly covers, and the image still rises along it.
+The image is cut into its basins, which then merge over their weakest borders. A border stays if the image rises
+along it nearly as much as along the skeleton around its two sides.
 """
 
 import numpy as np
@@ -14,19 +14,21 @@ from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.smoothing import smoothed, without_holes
 
 _SMOOTHING = 0.4  # in typical widths
-_LEAST_RISE = 0.2  # of a weak stretch over the meshes' floors, as a share of the skeleton's
+_LEAST_RISE = 0.3  # of a weak stretch over the meshes' floors, as a share of the skeleton's
 _LEAST_STRENGTH = 0.6  # of a whole border, in which the skeleton counts 1 and a weak stretch its rise
-_OPEN, _OPEN_LEVEL, _WALLED, _WALL_LEVEL = range(
-    4
-)  # a border's pixels off and on the skeleton; sums of the relief
+_HIGHER_FLOOR = 0.75  # its weight in the level that a stretch rises from, so that a mere step is no wall
+# A border's sums: its pixels off the skeleton and their relief, and the same on it. An area has its own pixels
+# for the first two, and all of its walls for the others.
+_OPEN, _OPEN_LEVEL, _WALLED, _WALL_LEVEL = range(4)
 
 
 def walls(skeleton: np.ndarray, image: np.ndarray, outside: np.ndarray, settings: Settings) -> np.ndarray:
     relief = _relief(skeleton, image, settings)
     basins, count = _basins(relief, skeleton | outside)
-    pairs, sums = _borders(basins, skeleton, relief)
-    areas, levels = (np.bincount(basins.ravel(), weights, count + 1) for weights in (None, relief.ravel()))
-    meshes = _merged(pairs, sums, areas, levels, settings.max_gap)[basins]
+    pairs, borders = _borders(basins, skeleton, relief)
+    areas = [np.bincount(basins.ravel(), weights, count + 1) for weights in (None, relief.ravel())]
+    areas += [np.bincount(pairs.ravel(), np.repeat(column, 2), count + 1) for column in borders.T[_WALLED:]]
+    meshes = _merged(pairs, borders, np.column_stack(areas), settings)[basins]
     return _between(meshes, relief, skeleton.copy())
 
 
@@ -41,36 +43,45 @@ def _relief(skeleton: np.ndarray, image: np.ndarray, settings: Settings) -> np.n
     return relief if (image[skeleton] - relief[skeleton]).sum() > 0 else -relief
 
 
-def _merged(pairs: np.ndarray, sums: np.ndarray, areas: np.ndarray, levels: np.ndarray, gap: float) -> np.ndarray:
-    """Each basin's mesh. In each round, an area joins the larger one beyond its lowest pass that is no wall."""
+def _merged(pairs: np.ndarray, borders: np.ndarray, areas: np.ndarray, settings: Settings) -> np.ndarray:
+    """Each basin's mesh. In each round, an area joins the larger one beyond its weakest border that is no wall."""
     meshes = np.arange(len(areas))
     while True:
         count = len(areas)
         keys, rows = np.unique(pairs.min(1) * count + pairs.max(1), return_inverse=True)
-        pairs = np.column_stack(np.divmod(keys, count))
-        sums = np.column_stack([np.bincount(rows, column, len(keys)) for column in sums.T])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            floors, passes = (levels / areas)[pairs].mean(1), sums[:, _OPEN_LEVEL] / sums[:, _OPEN]
-            rises = ((passes - floors) / (sums[:, _WALL_LEVEL] / sums[:, _WALLED] - floors).clip(0)).clip(0, 1)
-            strengths = (sums[:, _WALLED] + rises * sums[:, _OPEN]) / (sums[:, _WALLED] + sums[:, _OPEN])
-        is_wall = (rises > _LEAST_RISE) & (strengths > _LEAST_STRENGTH) & (sums[:, _OPEN] <= gap)
-        [ways] = np.nonzero((sums[:, _OPEN] > 0) & ~(is_wall & (sums[:, _WALLED] > sums[:, _OPEN] / 2)))
+        pairs, borders = np.column_stack(np.divmod(keys, count)), _summed(rows, borders, len(keys))
+        is_open = borders[:, _OPEN] > 0
+        strengths, is_wall = _judged(borders[is_open], areas[pairs[is_open]], settings)
+        ways = pairs[is_open][~is_wall][np.argsort(strengths[~is_wall], kind="stable")]
         if not len(ways):
             return meshes
-        ways = pairs[ways[np.argsort(passes[ways], kind="stable")]]
-        lowest = np.full(count, len(ways))
-        np.minimum.at(lowest, ways, np.arange(len(ways))[:, None])
-        smaller = np.where(areas[ways[:, 0]] <= areas[ways[:, 1]], *ways.T)
-        taken = ways[lowest[smaller] == np.arange(len(ways))]
-        _, groups = connected_components(coo_array((np.ones(len(taken), bool), taken.T), (count, count)), False)
-        groups = groups.astype(np.int64)
-        meshes, pairs, areas, levels = (
-            groups[meshes],
-            groups[pairs],
-            np.bincount(groups, areas),
-            np.bincount(groups, levels),
+        weakest = np.full(count, len(ways))
+        np.minimum.at(weakest, ways, np.arange(len(ways))[:, None])
+        smaller = np.where(areas[ways[:, 0], _OPEN] <= areas[ways[:, 1], _OPEN], *ways.T)
+        taken = ways[weakest[smaller] == np.arange(len(ways))]
+        count, groups = connected_components(
+            coo_array((np.ones(len(taken), bool), taken.T), (count, count)), False
         )
-        pairs, sums = pairs[apart := pairs[:, 0] != pairs[:, 1]], sums[apart]
+        groups = groups.astype(np.int64)
+        meshes, pairs, areas = groups[meshes], groups[pairs], _summed(groups, areas, count)
+        apart = pairs[:, 0] != pairs[:, 1]
+        pairs, borders = pairs[apart], borders[apart]
+
+
+def _summed(groups: np.ndarray, sums: np.ndarray, count: int) -> np.ndarray:
+    return np.column_stack([np.bincount(groups, column, count) for column in sums.T])
+
+
+def _judged(borders: np.ndarray, sides: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Each border's strength, and whether it is a wall. `sides` has the sums of its two areas."""
+    floors, both = sides[..., _OPEN_LEVEL] / sides[..., _OPEN], sides.sum(1)
+    floor = _HIGHER_FLOOR * floors.max(1) + (1 - _HIGHER_FLOOR) * floors.min(1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        full = both[:, _WALL_LEVEL] / both[:, _WALLED] - both[:, _OPEN_LEVEL] / both[:, _OPEN]
+        rises = np.where(full > 0, (borders[:, _OPEN_LEVEL] / borders[:, _OPEN] - floor) / full, 0).clip(0, 1)
+    strengths = (borders[:, _WALLED] + rises * borders[:, _OPEN]) / (borders[:, _WALLED] + borders[:, _OPEN])
+    is_wall = (rises > _LEAST_RISE) & (strengths > _LEAST_STRENGTH) & (borders[:, _OPEN] <= settings.max_gap)
+    return strengths, is_wall & (sides[..., _OPEN].min(1) > settings.typical_width**2)
 
 
 @kernel

@@ -107,8 +107,8 @@ def label_areas(workspace: Workspace, index: int) -> None:
     labels, count = ndimage.label(free[within(tile.window, window)])
     # Each one's pixels: in all, and on each of the image's four sides.
     (rows, columns), (height, width) = tile.window, tiling.extent
-    sides = labels[0] * (rows.start == 0), labels[-1] * (rows.stop == height)
-    sides += labels[:, 0] * (columns.start == 0), labels[:, -1] * (columns.stop == width)
+    sides = [labels[0] * (rows.start == 0), labels[-1] * (rows.stop == height)]
+    sides += [labels[:, 0] * (columns.start == 0), labels[:, -1] * (columns.stop == width)]
     sums = np.column_stack([np.bincount(some.ravel(), minlength=count + 1) for some in (labels, *sides)])
     fragments = components.fragments_of(tiling, tile, labels, free, sums, diagonal=False)
     components.save_fragments(workspace, _JOINING, index, fragments)

@@ -116,7 +116,7 @@ def _meshes(store: Store) -> _Shapes:
 
 
 def _untangled(vertices: np.ndarray) -> np.ndarray:
-    """A line without the kinks in which it doubles back over itself, as it may on the way to a junction's middle."""
+    """A line without the kinks in which it crosses itself, as it may on the way to a junction's middle."""
     while len(vertices) > 3 and not shapely.is_simple(shapely.linestrings(vertices)):
         segments = shapely.linestrings(np.stack([vertices[:-1], vertices[1:]], 1))
         first, second = shapely.STRtree(segments).query(segments, "intersects")

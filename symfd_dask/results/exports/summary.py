@@ -8,7 +8,6 @@ import pandas as pd
 import shapely
 
 from symfd_dask.errors import InputError
-from symfd_dask.exporting import FILM, FORMATS, format_of
 from symfd_dask.results.exports.geojson import area, feature, write_features
 from symfd_dask.results.exports.tables import write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
@@ -19,12 +18,10 @@ from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
-from symfd_dask.storage.output_file import check_not_an_input, check_output_file, output_file
+from symfd_dask.storage.output_file import FORMATS, check_not_an_input, check_output_file, format_of, output_file
 from symfd_dask.tiling import Plane, Tiling, Window
 
-_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | {
-    suffixes: kind for suffixes, kind in FORMATS.items() if kind != FILM
-}
+_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | FORMATS
 Polygons = Iterable[tuple[np.ndarray, np.ndarray]]  # for each tile, some rows and their areas there
 _MARK, _VERSION, _TILE = "symfd_heat_map", 1, 512
 _PLACES = ("image", "region", "row", "column", "y", "x", "y_um", "x_um", "y_m", "x_m", "map_x", "map_y")

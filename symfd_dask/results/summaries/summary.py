@@ -129,7 +129,8 @@ class Summary:
 
     def _curvatures(self) -> Columns:
         """A ridge has no sides to tell apart, so its sign says nothing."""
-        place, figures = self.store.placement, {}
+        place = self.store.placement
+        figures: dict[str, np.ndarray] = {}
         if "curvatures" not in self._totals:
             return {}
         units = {"": ("curvatures", 1.0)}

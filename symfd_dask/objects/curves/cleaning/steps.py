@@ -10,7 +10,7 @@ import numpy as np
 
 from symfd_dask.compiled import kernel
 from symfd_dask.measures.maps import MAP_NAMES
-from symfd_dask.objects.curves.cleaning import bridging, junctions, pruning
+from symfd_dask.objects.curves.cleaning import bridging, hairlines, junctions, pruning
 from symfd_dask.objects.curves.cleaning.sketch import Sketch
 from symfd_dask.objects.hysteresis import read_mask
 from symfd_dask.objects.pixels import ROW, flat_steps
@@ -58,6 +58,8 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         for name in maps:
             values[:, MAP_NAMES.index(name)] = sketch.values(name, pixels)
         values[:, 0] = sketch.map("measure").take(pixels)  # its own, which is low across a gap
+        if image is not None and settings.widths[0] < hairlines.FINEST_SCALE:
+            hairlines.measure_hairlines(image.astype(np.float32), sketch.places(pixels) - 1, values)
     workspace.save(f"{index}.skeleton", {"keys": keys, "nodes": nodes, "middles": middles})
     peak = measure[within(tile.window, window)].max()
     workspace.save(f"{index}.values", {"keys": keys, "values": values, "peak": peak[None]})
