@@ -80,7 +80,9 @@ def _proposal(example: Example, detector: SingleDetector) -> Proposal | None:
     pixels = example.pixels(detector.channel)
     maps = detect(pixels, detector)
     settings = Settings.for_maps(maps, None, None)
-    seeding = (maps.detector or detector).replace(model=None, outlines=False, threshold=settings.threshold)
+    seeding = (maps.detector or detector).replace(
+        model=None, outlines=False, threshold=settings.threshold, graph="raw"
+    )
     seeds = extract(replace(maps, detector=seeding)).points[["y", "x", "width", "height", "measure"]].to_numpy()
     return Proposal.of(pixels, seeds, np.isfinite(pixels), example.corner, settings) if len(seeds) else None
 

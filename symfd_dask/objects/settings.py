@@ -109,9 +109,9 @@ class Settings:
     def for_maps(cls, maps: Maps, threshold: float | None, min_length: float | str | None) -> "Settings":
         if not isinstance(maps, Maps):
             raise InputError(f"extract takes the Maps that detect returns, not {type(maps).__name__}.")
-        # Maps that the caller made tell their feature by which of them there are.
+        # Maps that the caller made tell their feature by which of them there are, and are taken as they are.
         feature = "edges" if maps.width is None else "blobs" if maps.orientation is None else "ridges"
-        detector = maps.detector or FEATURES[feature]()
+        detector = maps.detector or FEATURES[feature](graph="raw")
         if threshold is not None:
             detector = detector.replace(threshold=threshold)
         if detector.feature == "blobs":

@@ -78,7 +78,7 @@ def extract(
         raise InputError(f"Outlines need the image, of shape {shape}. Give it as image=.")
     if IMAGE in images and getattr(images[IMAGE], "shape", None) != shape:
         raise InputError(f"The image must be an array of the maps' shape, {shape}.")
-    if extractor.images and not images and maps.detector:
+    if extractor.images and not images:
         warnings.warn(
             "The image is not at hand, so gaps stay open, unlike in a run. Give it as image=.",
             stacklevel=2,

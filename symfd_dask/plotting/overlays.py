@@ -211,7 +211,14 @@ def _mark_nodes(axes: Any, nodes: pd.DataFrame) -> None:
         if len(chosen := nodes[types == name]):
             label = f"{name}, {meaning}: {len(chosen):,}"
             axes.scatter(
-                chosen["x"], chosen["y"], size, colour, marker, edgecolors="black", linewidths=0.4, label=label
+                chosen["x"],
+                chosen["y"],
+                size,
+                colour,
+                marker=marker,
+                edgecolors="black",
+                linewidths=0.4,
+                label=label,
             )
     axes.legend(loc="lower left", fontsize=8, markerscale=(36 / size) ** 0.5)
 

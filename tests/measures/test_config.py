@@ -83,6 +83,7 @@ def test_toolbox_files(tmp_path):
         wavelet="gauss2", max_width=16, min_width=16 / 2**1.5, length=12, scales_per_octave=2,
         orientations=16, alpha=0.5,
         min_contrast=15, scale_offset=1, search_scales="finest", steering="shear", threshold=0.2, min_length=50,
+        graph="raw",
     )  # fmt: skip
     blobs = {
         "feature": "blobs",

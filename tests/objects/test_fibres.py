@@ -123,7 +123,7 @@ def test_the_tables_agree_with_each_other(seed, side, detector):
     curves, fibres, nodes = objects.curves.set_index("curve"), objects.fibres, objects.nodes
     for table in (fibres, nodes):
         assert table.iloc[:, 0].tolist() == list(range(1, len(table) + 1))
-    by_fibre = curves.groupby("fibre")
+    by_fibre = curves.query("fibre > 0").groupby("fibre")
     assert by_fibre.size().tolist() == fibres["curves"].tolist()
     assert by_fibre["axis_0"].mean().tolist() == fibres["axis_0"].tolist()
     np.testing.assert_allclose(by_fibre["length"].sum(), fibres["length"] - fibres["gap_length"], atol=1e-9)
@@ -148,8 +148,8 @@ def test_the_tables_agree_with_each_other(seed, side, detector):
     for column, pairs in (("fibre", followed), ("network", followed + meeting)):
         size = len(curves) + len(nodes) + 1
         graph = coo_array((np.ones(len(pairs)), np.reshape(pairs, (-1, 2)).T), (size, size))
-        sets = connected_components(graph, directed=False)[1][curves.index]
-        assert len(set(zip(sets, curves[column], strict=True))) == len(set(sets)) == curves[column].max()
+        sets = connected_components(graph, directed=False)[1][(ids := curves[column][curves[column] > 0]).index]
+        assert len(set(zip(sets, ids, strict=True))) == len(set(sets)) == ids.max()
 
 
 @pytest.mark.parametrize("shape", [(200, 700), (2, 130, 100)])

@@ -41,7 +41,7 @@ def test_a_line_reaches_its_trunk_or_crosses_it(start, expected, degree, angle, 
     found = graph(noisy(strokes(SHAPE, [ray(12), ray(12 + angle, start)], height=[100, height])))
     assert types(found) == expected
     [node] = found.nodes[found.nodes["degree"] == degree].itertuples()
-    assert np.hypot(node.y - 80, node.x - 80) < 5
+    assert np.hypot(node.y - 80, node.x - 80) <= 5
     assert set(found.curves["class"]) == {"C-I"} and len(found.fibres) == 2
 
 

@@ -18,7 +18,7 @@ from symfd_dask.objects.steps import Extractor
 @given(st.integers(0, 10**6), st.sampled_from([5, 9, 16, 64]), st.booleans(), st.booleans())
 def test_tiles_agree_with_a_flood_from_the_seeds(seed, side, curves, lazy):
     measure = np.random.default_rng(seed).random((2, 41, 33), np.float32)
-    detector = (RIDGES.replace(min_length=0) if curves else BLOBS).replace(threshold=0.62)
+    detector = (RIDGES.replace(min_length=0) if curves else BLOBS).replace(threshold=0.62, graph="raw")
     maps = sfd.Maps(measure, measure if curves else None, measure + 3, measure, detector=detector)
     flat = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
     flooded = ndimage.binary_propagation(measure > 0.99, flat, measure > 0.62)

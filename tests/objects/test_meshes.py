@@ -73,7 +73,7 @@ def test_what_surrounds_the_lines_is_no_mesh():
     assert found_in(strokes((130, 150), [frame[:4]])).meshes.empty
 
 
-@pytest.mark.parametrize(("weak", "count"), [(0.3, 2), (0, 1)])
+@pytest.mark.parametrize(("weak", "count"), [(0.4, 2), (0, 1)])
 def test_a_weak_stretch_closes_and_an_absent_one_does_not(weak, count):
     frame = strokes((130, 150), [[(20, 20), (20, 120), (100, 120), (100, 20), (20, 20)]])
     wall = strokes((130, 150), [[(20, 70), (100, 70)]])

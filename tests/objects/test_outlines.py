@@ -122,7 +122,8 @@ def test_what_outlines_need_is_asked_for(out):
     image = ellipses((60, 60), [(30, 30, 20, 20, 0)])
     with pytest.raises(sfd.InputError, match="width and height maps"):
         sfd.run(image, out, OUTLINED, maps="width")
-    maps = sfd.run(image, out, OUTLINED).maps
+    sfd.run(image, out, OUTLINED)
+    maps = sfd.open_result(out).maps
     with pytest.raises(sfd.InputError, match="need the image"):
         sfd.extract(maps)
     assert len(sfd.extract(maps, image=image).points) == 1

@@ -63,7 +63,8 @@ def without_ids(objects):
 
 
 def assert_seamless(mask, detector, side):
-    maps = maps_of(mask, detector)
+    """The masks have no image, so they are taken as they are."""
+    maps = maps_of(mask, detector.replace(graph="raw"))
     whole = sfd.extract(maps)
     with mock.patch.object(Extractor, "tile", side):
         tiled = sfd.extract(maps)

@@ -204,7 +204,7 @@ def test_parts_share_the_objects_too(tmp_path, out, monkeypatch, detector, optio
         return seen
 
     first, second, last, finishing = map(stages, ["1/3", "2/3", "3/3", None])
-    assert first == second == {"maps", "seeds" if detector.seed_threshold else "tracing"}
+    assert first == second == {"maps", "seeds" if detector.seed_threshold else "cleaning"}
     assert {"tracing", "seams", "objects"} < last
     assert not finishing
     sfd.run(image, tmp_path / "whole", detector, **options)
@@ -216,9 +216,9 @@ def test_many_parts_each_take_only_a_few_shares_and_none_of_other_objects(out):
     sfd.run(image, out, RIDGES, part=(0, 12))
     for part in range(1, 12):
         sfd.run(image, out, RIDGES.replace(threshold=0.5), part=(part, 12))
-    assert len(list(out.glob(".symfd/progress/*/tracing/*"))) == 1
+    assert len(list(out.glob(".symfd/progress/*/cleaning/*"))) == 1
     sfd.run(image, out, RIDGES, part=(0, 12), progress=lambda stage, *_: done.update([stage]))
-    assert done == {"tracing": 4}
+    assert done == {"cleaning": 4}
     assert_same_objects(sfd.run(image, out, RIDGES).objects, sfd.extract(sfd.detect(image, RIDGES)))
 
 

@@ -17,8 +17,15 @@ IMAGE = texture((600, 560)) * np.linspace(0.2, 1, 560)
 
 @pytest.mark.parametrize(
     "detector",
-    [RIDGES, EDGES.replace(seed_threshold=0.5), BLOBS, BLOBS.replace(outlines=True), fitted("ridges")],
-    ids=["ridges", "seeded edges", "blobs", "outlines", "fitted"],
+    [
+        RIDGES,
+        RIDGES.replace(graph="raw"),
+        EDGES.replace(seed_threshold=0.5),
+        BLOBS,
+        BLOBS.replace(outlines=True),
+        fitted("ridges"),
+    ],
+    ids=["ridges", "raw", "seeded edges", "blobs", "outlines", "fitted"],
 )
 def test_a_look_is_a_part_of_the_whole(detector):
     image = among_decoys("ridges", 3).image if detector.model else IMAGE
@@ -31,7 +38,9 @@ def test_a_look_is_a_part_of_the_whole(detector):
         look = trial.look(detector, np.s_[top : top + side, left : left + side])
         for name, values in maps.as_dict().items():
             np.testing.assert_array_equal(getattr(look.maps, name), values[look.region])
-        np.testing.assert_array_equal(look.objects.mask, objects.mask[look.region])
+        # Cleaning judges whole branches, so in a tangle a few pixels depend on what lies beyond the margin.
+        is_cleaned = detector.graph == "clean" and detector.feature != "blobs"
+        assert np.sum(look.objects.mask != objects.mask[look.region]) <= is_cleaned * (2 + side**2 / 1000)
         if objects.outlines is not None:
             np.testing.assert_array_equal(look.objects.outlines > 0, objects.outlines[look.region] > 0)
 
@@ -45,7 +54,7 @@ def test_the_contrast_is_the_whole_images_and_a_threshold_measures_nothing(monke
     first = trial.look(detector, "0:90,0:90")
     assert first.maps.detector.min_contrast == sfd.detect(image, detector).detector.min_contrast
     monkeypatch.setattr(trials, "measure_tile", None)
-    second = trial.look(detector.replace(threshold=0.01), "0:90,0:90")
+    second = trial.look(detector.replace(threshold=0.01, graph="raw", min_length=0), "0:90,0:90")
     np.testing.assert_array_equal(second.kept, first.maps.measure > 0.01)
 
 

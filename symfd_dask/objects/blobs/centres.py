@@ -156,21 +156,27 @@ def _locate(pixels: Pixels, extractor: Extractor) -> Columns:
         owners = first_pixels(linked)
     labels = np.unique(owners, return_inverse=True)[1]
     area, (rows, columns) = np.bincount(labels), np.divmod(pixels.keys, ROW)
-    weights = _weights(measure, height, settings)
-    y, x = (np.bincount(labels, weights * along) / np.bincount(labels, weights) for along in (rows, columns))
+    y, x = (np.bincount(labels, along) / area for along in (rows, columns))
+    fine = {}
+    if settings.clean:
+        weights = _weights(measure, height, settings)
+        for axis, along in zip("yx", (rows, columns), strict=True):
+            fine[axis] = np.bincount(labels, weights * along) / np.bincount(labels, weights)
     peak = np.zeros(len(area), np.float32)
     np.maximum.at(peak, labels, measure)
     # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
     central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
     blobs = {"y": y, "x": x, "measure": peak, "width": width[central], "height": height[central]}
     blobs["on_border"] = pixels.cut[central]
-    if not settings.clean or settings.outlines:  # outlines are tested on the image itself
+    if settings.outlines:  # they grow from the plain centroid, and are tested on the image itself
+        return blobs | {f"fine_{axis}": places for axis, places in fine.items()}
+    if not settings.clean:
         return blobs
     mirrors = sum(
         np.bincount(labels, (along == 0) | (along == size - 1)) > 0
         for along, size in zip((rows, columns), extractor.tiling.extent, strict=True)
     )
-    return taken(blobs, np.flatnonzero(~_is_feigned(blobs, np.asarray(mirrors), settings)))
+    return taken(blobs | fine, np.flatnonzero(~_is_feigned(blobs, np.asarray(mirrors), settings)))
 
 
 def _is_feigned(blobs: Columns, mirrors: np.ndarray, settings: Settings) -> np.ndarray:
@@ -186,14 +192,10 @@ def _is_feigned(blobs: Columns, mirrors: np.ndarray, settings: Settings) -> np.n
 
 def _weights(measure: np.ndarray, height: np.ndarray, settings: Settings) -> np.ndarray:
     """Of pixels in a centroid. They fade out at the threshold, or else it would lock to the grid."""
-    if not settings.clean:
-        return np.ones(len(measure))
     excess = np.maximum(measure.astype(np.float64) - settings.threshold, 1e-9)
-    return (
-        np.fmax(excess * np.abs(height.astype(np.float64)) ** 3, 1e-300)
-        if "height" in settings.map_names
-        else excess**2
-    )
+    if "height" not in settings.map_names:
+        return excess**2
+    return np.fmax(excess * np.abs(height.astype(np.float64)) ** 3, 1e-300)  # the power that locked least
 
 
 @kernel

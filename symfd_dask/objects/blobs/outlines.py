@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from itertools import chain, repeat
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from symfd_dask.objects.blobs.centres import (
     BlobExtractor,
@@ -16,7 +17,7 @@ from symfd_dask.objects.blobs.centres import (
 )
 from symfd_dask.objects.blobs.stars.finding import find_outlines
 from symfd_dask.objects.blobs.stars.growing import polar_grid
-from symfd_dask.objects.blobs.stars.polygons import RAYS, paint_stars
+from symfd_dask.objects.blobs.stars.polygons import RAYS, Stars, paint_stars
 from symfd_dask.objects.blobs.stars.proposing import Proposal
 from symfd_dask.objects.numbering import Numbering, Statistics, list_partitions
 from symfd_dask.objects.painting import paint_labels
@@ -27,8 +28,7 @@ from symfd_dask.objects.tables import Columns, joined_columns, renumbered, row_c
 from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
 
 _SEED_COLUMNS = ("y", "x", "measure", "width", "height")
-# Pixels. An outline grows from a whole pixel, so its centroid is the coarser where it agrees with the seed.
-_SAME_CENTRE = 1.25
+_SAME_CENTRE, _ALONE = 1.25, 1.15  # pixels; and diameters to the next centre
 _PIXEL_BYTES, _WEDGE_BYTES = 40, 400  # of each pixel in its several forms, and for each square of the reach
 _PROPOSAL_BYTES = 15_000  # a model's outlines in pure noise, for each square of the typical width
 
@@ -121,18 +121,27 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         else:
             stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)
         stars = stars._replace(centres=stars.centres + corner)
+        others = stars.centroids
         stars = stars.take(_inside(tile.window, *stars.centres.T))
         stars = stars.take(np.lexsort(stars.centres.T[::-1]))
         found = taken(_seeds_of(seeds), stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
-        is_precise = np.hypot(*(stars.centroids - np.column_stack([found["y"], found["x"]])).T) < _SAME_CENTRE
-        is_precise &= settings.clean & ~stars.derived
-        for axis, centroids in zip("yx", stars.centroids.T, strict=True):
-            found[axis] = np.where(is_precise, found[axis], centroids)
+        centres = stars.centroids
+        if settings.clean:
+            fine = np.column_stack([seeds["fine_y"], seeds["fine_x"]])[stars.seeds]
+            centres = np.where(_is_seed_finer(fine, stars, others)[:, None], fine, centres)
+        found["y"], found["x"] = centres.T.copy()
         diameters, derived = np.sqrt(4 / np.pi * stars.areas), stars.derived
         if model:  # whose generous seeds may be specks inside the blob
             found["measure"], derived = stars.quality, derived | (found["width"] < diameters / 2)
         found["width"][derived], found["height"][derived] = diameters[derived], stars.height[derived]
     workspace.save(f"{index}.outlines", found)
+
+
+def _is_seed_finer(seeds: np.ndarray, stars: Stars, centroids: np.ndarray) -> np.ndarray:
+    """An outline grows from a whole pixel, so its seed is finer if they agree, and no neighbour pushes it."""
+    agrees = ~stars.derived & (np.hypot(*(stars.centroids - seeds).T) < _SAME_CENTRE)
+    apart = KDTree(centroids).query(stars.centroids, [2])[0][:, 0]
+    return agrees & (apart > _ALONE * np.sqrt(4 / np.pi * stars.areas))
 
 
 def count_outlines(workspace: Workspace, band: int) -> None:
@@ -160,7 +169,8 @@ def store_outlines(workspace: Workspace, index: int) -> None:
 
     found, before = groups[near.index(index)]
     if row_count(found):
-        painted -= sum(row_count(other) for other, _ in groups[: near.index(index)])  # the tile's count from 1
+        earlier = sum(row_count(other) for other, _ in groups[: near.index(index)])
+        painted = np.maximum(painted - earlier, 0)  # the tile's own count from 1
         images = chain([workspace.read(IMAGE, tile.plane, window)], workspace.read_channels(tile.plane, window))
         points = _points(found, painted, found["centres"] - corner_of(window), images, settings, tile.plane)
         points["on_border"] = np.isin(points["blob"], painted[beside(workspace.read_outside(tile.plane, window))])

@@ -154,7 +154,8 @@ def _clean_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tupl
     anchors[moved] = merged["middles"][np.searchsorted(merged["nodes"], anchors[moved])]
     keys, found = keys_of(tile, flat), workspace.load(f"{tile.index}.values")
     values = found["values"].take(np.searchsorted(found["keys"], keys), 0)
-    return Pixels(keys, links, kinds, anchors, values, near_outside(workspace, tile, keys, 1)), found["peak"][0]
+    cut = near_outside(workspace, tile, keys, np.fmax(values[:, MAP_NAMES.index("width")] / 2, 2))
+    return Pixels(keys, links, kinds, anchors, values, cut), found["peak"][0]
 
 
 def trace_tile(workspace: Workspace, index: int) -> None:

@@ -100,4 +100,5 @@ def _compute(window: Any) -> np.ndarray:
     """Compute a Dask window in this thread, unless its chunks are held by a cluster."""
     from distributed import futures_of, get_client
 
-    return window.compute(scheduler=get_client() if futures_of(window) else "synchronous")
+    futures = futures_of(window)
+    return window.compute(scheduler=(futures[0].client or get_client()) if futures else "synchronous")

@@ -64,7 +64,8 @@ def _bridge(
             steps = max(abs(down), abs(right)) if drawing else 0
             for step in range(1, steps):
                 row, column = y + round(down * step / steps), x + round(right * step / steps)
-                if not states[row, column] and not outside[row, column]:
+                is_inside = 0 < row < states.shape[0] - 1 and 0 < column < states.shape[1] - 1
+                if is_inside and not states[row, column] and not outside[row, column]:
                     states[row, column], origins[row, column] = 1, origins[y, x]
                     signs[row, column], floors[row, column] = signs[y, x], traits[tip, _FLOOR]
         order = np.argsort(costs, kind="mergesort")

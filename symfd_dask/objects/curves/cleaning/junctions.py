@@ -7,6 +7,7 @@ from symfd_dask.objects.curves.cleaning.sketch import FREE, Branches, Sketch
 from symfd_dask.objects.pixels import root
 
 _CLOSE, _LEAST_CLOSE = 0.9, 3.0  # in the lines' width, and in pixels
+_SMALL_LOOP = 2.5  # in that distance
 _LONGEST_CROSSING = 4.0  # widths that two lines may share
 _ARM = 1.0, 4.0  # from how many widths off its fork to how many an arm's direction is taken
 _MOST_BEND, _MOST_OFFSET = 0.4, 0.6  # of a line through a crossing: radians, and widths to the side
@@ -34,11 +35,16 @@ def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     short = short[np.argsort(lengths[short], kind="stable")]
     places = sketch.places(forks)
     groups = _grouped(ends[inner[short]], limits[short], places.astype(np.float64), degrees)
+    is_within = groups[ends[inner, 0]] == groups[ends[inner, 1]]
+    absorbed, loops = np.zeros((2, len(ends)), bool)
+    absorbed[inner] = is_within & (lengths <= limits)
+    loops[inner] = is_within & (limits < lengths) & (lengths < _SMALL_LOOP * limits)
+    if loops.any():  # merging would make pinholes of them
+        sketch.erase(branches.pixels_of(loops))
+        return merge_junctions(sketch)
     sizes = np.bincount(groups)[groups]
     rows, columns = (np.rint(np.bincount(groups, along)[groups] / sizes).astype(np.int64) for along in places.T)
     middles = rows * sketch.stride + columns
-    absorbed = np.zeros(len(ends), bool)
-    absorbed[inner[short]] = groups[ends[inner[short], 0]] == groups[ends[inner[short], 1]]
     pixels = np.append(forks[sizes > 1], branches.pixels_of(absorbed))
     return pixels, np.append(middles[sizes > 1], np.repeat(middles[ends[absorbed, 0]], branches.counts[absorbed]))
 

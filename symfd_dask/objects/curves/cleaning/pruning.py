@@ -39,6 +39,8 @@ def prune(sketch: Sketch, shortest: float) -> None:
     if not shortest:
         sketch.erase(branches.pixels_of(stubs))
         return
+    is_cut = branches.means(sketch.is_at_border(branches.pixels)) > 0
+    lengths = np.where(is_cut, np.maximum(lengths, shortest), lengths)  # it may go on
     evidence = lengths * branches.means(sketch.weights(branches.pixels))
     evidence *= np.minimum(_shares_of_trunks(sketch, branches) / _FAINT_TWIG, 1)
     # The tip of a line that has just crossed another belongs to a long line.

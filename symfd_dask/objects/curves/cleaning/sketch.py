@@ -9,7 +9,7 @@ from symfd_dask.compiled import helper, kernel
 from symfd_dask.objects.curves import linking, skeleton
 from symfd_dask.objects.curves.cleaning.stand_ins import image_from, maps_from
 from symfd_dask.objects.curves.tracing import walk
-from symfd_dask.objects.pixels import LINE_KIND, NO_ANCHOR, ROW, neighbours
+from symfd_dask.objects.pixels import LINE_KIND, NO_ANCHOR, ROW, flat_steps, neighbours
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.smoothing import smoothed, without_holes
 
@@ -147,6 +147,9 @@ class Sketch:
             if is_cut:
                 weights[clearance < reach] = _UNSEEN
         return weights
+
+    def is_at_border(self, pixels: np.ndarray) -> np.ndarray:
+        return self.outside.take(pixels[:, None] + flat_steps(self.states)).any(1)
 
     def thin(self) -> None:
         skeleton.thin_in_place(self.states)
