@@ -118,13 +118,15 @@ def _measured(*arguments: object, checkout: Path | None = None) -> dict[str, Any
 
 
 def objects(folder: Path, sample: np.ndarray, baseline: Path | None) -> None:
-    """What fibres and outlines add, and whether memory stays flat. Version 0.1 has no fibres."""
+    """What the clean graph, meshes and outlines add, and whether memory stays flat."""
     sides, runs = (round(_MEDIUM_SIDE / 10**0.5 / 256) * 256, _MEDIUM_SIDE), {}
     for side in (512, *sides):  # the first compiles the kernels
         write_tiled_tiff(source := folder / f"{side}.tif", sample, side)
         jobs = {
             "ridges, baseline": partial(_measured, "ridges", source, folder / "baseline", checkout=baseline),
-            "ridges, with fibres": partial(_measured, "ridges", source, folder / "ridges"),
+            "ridges --graph raw": partial(_measured, "ridges", source, folder / "ridges", "--graph", "raw"),
+            "ridges --meshes": partial(_measured, "ridges", source, folder / "ridges", "--meshes"),
+            "ridges": partial(_measured, "ridges", source, folder / "ridges"),
             "blobs": partial(_measured, "blobs", source, folder / "blobs"),
             "blobs --outlines": partial(_measured, "blobs", source, folder / "outlines", "--outlines"),
             "summarize --grid 200": partial(
@@ -147,7 +149,7 @@ def objects(folder: Path, sample: np.ndarray, baseline: Path | None) -> None:
         for name in list(jobs)[baseline is None :]
     ]
     header = ["Command", *(f"{side}², {unit}" for unit in ("s", "peak MB") for side in sides)]
-    table("Fibres, outlines and summaries, on two workers", header, rows)
+    table("What the objects add, on two workers", header, rows)
 
 
 def checks(folder: Path, sample: np.ndarray) -> None:

@@ -45,6 +45,13 @@ def flat_steps(states: np.ndarray) -> np.ndarray:
     return ROW_STEPS * states.shape[1] + COLUMN_STEPS
 
 
+def in_window(ys: np.ndarray, xs: np.ndarray, window: Window) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Which pixels lie in it, and their index into it."""
+    rows, columns = window
+    inside = (rows.start <= ys) & (ys < rows.stop) & (columns.start <= xs) & (xs < columns.stop)
+    return inside, (ys[inside] - rows.start, xs[inside] - columns.start)
+
+
 def flat_in(array: np.ndarray, window: Window, flat: np.ndarray) -> np.ndarray:
     """Flat indices into a window of an array, as flat indices into the array."""
     rows, columns = np.divmod(flat, shape_of(window)[1])

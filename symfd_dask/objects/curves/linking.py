@@ -10,11 +10,12 @@ from symfd_dask.objects.pixels import JUNCTION_KIND, NO_ANCHOR, ROW, SPUR_KIND, 
 SPUR = 4  # a state besides those of thinning; like OFF, its lowest bit is clear
 NODE = 5  # and another, whose lowest bit is set: in a junction, whatever its links
 _CLUSTER_STEPS = 3  # junction pixels this many links apart are one junction
+CLUSTER_SIZE = (2 * _CLUSTER_STEPS + 1) ** 2
 REACH = _CLUSTER_STEPS + 2  # how far from a pixel its links and anchors look
 
 
 @cache
-def _curve_links() -> np.ndarray:
+def curve_links() -> np.ndarray:
     """A code of neighbours without the diagonals that only short-cut a corner."""
     codes = np.arange(256)
     sides = codes & 0b01010101
@@ -23,7 +24,7 @@ def _curve_links() -> np.ndarray:
 
 def link_curves(states: np.ndarray, pixels: np.ndarray, corner: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (links, kinds, anchors) of pixels, by their flat indices. `corner` is the key of states[0, 0]."""
-    return _link_curves(states.reshape(-1), flat_steps(states), _curve_links(), pixels, states.shape[1], corner)
+    return _link_curves(states.reshape(-1), flat_steps(states), curve_links(), pixels, states.shape[1], corner)
 
 
 def set_spurs_aside(states: np.ndarray, pixels: np.ndarray, longest: int) -> None:
@@ -31,7 +32,7 @@ def set_spurs_aside(states: np.ndarray, pixels: np.ndarray, longest: int) -> Non
 
     Thinning leaves such spurs at blunt ends and bumps, where they would cut one line into several.
     """
-    _mark_spurs(states.reshape(-1), flat_steps(states), _curve_links(), pixels, longest)
+    _mark_spurs(states.reshape(-1), flat_steps(states), curve_links(), pixels, longest)
 
 
 @kernel
@@ -40,7 +41,7 @@ def _mark_spurs(
 ) -> None:
     spurs, count = np.empty(len(pixels) + longest, np.int64), 0
     for end in pixels:
-        pixel, onward = end, _links(states, steps, table, end)
+        pixel, onward = end, links_of(states, steps, table, end)
         if not onward or onward & (onward - 1):
             continue
         for length in range(longest):
@@ -48,8 +49,8 @@ def _mark_spurs(
             while not onward >> bit & 1:
                 bit += 1
             pixel += steps[bit]
-            links = _links(states, steps, table, pixel)
-            if _is_junction(links):
+            links = links_of(states, steps, table, pixel)
+            if is_junction(links):
                 count += length + 1
                 break
             onward = links & ~(1 << (bit + 4) % 8)
@@ -60,7 +61,7 @@ def _mark_spurs(
 
 
 @helper
-def _links(states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixel: int) -> int:
+def links_of(states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixel: int) -> int:
     code = 0
     for bit in range(8):
         code |= (states[np.uint64(pixel + steps[bit])] & 1) << bit
@@ -68,7 +69,7 @@ def _links(states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixel: int)
 
 
 @helper
-def _is_junction(links: int) -> bool:
+def is_junction(links: int) -> bool:
     rest = links & (links - 1)
     return rest & (rest - 1) != 0
 
@@ -79,18 +80,18 @@ def _link_curves(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     links, kinds = np.zeros(len(pixels), np.uint8), np.zeros(len(pixels), np.int8)
     anchors = np.full((len(pixels), 2), NO_ANCHOR, np.int64)
-    cluster = np.empty((2 * _CLUSTER_STEPS + 1) ** 2, np.int64)
+    cluster = np.empty(CLUSTER_SIZE, np.int64)
     for index, pixel in enumerate(pixels):
-        links_here, anchored = _links(states, steps, table, pixel), 0
-        if states[pixel] >= SPUR or _is_junction(links_here):
+        links_here, anchored = links_of(states, steps, table, pixel), 0
+        if states[pixel] >= SPUR or is_junction(links_here):
             kinds[index] = SPUR_KIND if states[pixel] == SPUR else JUNCTION_KIND
             continue
         for bit in range(8):
             if not links_here >> bit & 1:
                 continue
             neighbour = pixel + steps[bit]
-            if states[neighbour] == NODE or _is_junction(_links(states, steps, table, neighbour)):
-                first = _first_of_cluster(states, steps, table, neighbour, cluster)
+            if states[neighbour] == NODE or is_junction(links_of(states, steps, table, neighbour)):
+                first = first_of_cluster(states, steps, table, neighbour, cluster)
                 anchors[index, anchored] = corner + first // width * ROW + first % width
                 anchored += 1
             else:
@@ -99,17 +100,17 @@ def _link_curves(
 
 
 @helper
-def _first_of_cluster(
+def first_of_cluster(
     states: np.ndarray, steps: np.ndarray, table: np.ndarray, seed: int, cluster: np.ndarray
 ) -> int:
     """The first, in reading order, of the junction pixels that touch; all their curves end on it."""
     cluster[0], done, count, first = seed, 0, 1, seed
     for _ in range(_CLUSTER_STEPS):
         for index in range(done, count):
-            done, links = index + 1, _links(states, steps, table, cluster[index])
+            done, links = index + 1, links_of(states, steps, table, cluster[index])
             for bit in range(8):
                 pixel = cluster[index] + steps[bit]
-                if links >> bit & 1 and _is_junction(_links(states, steps, table, pixel)):
+                if links >> bit & 1 and is_junction(links_of(states, steps, table, pixel)):
                     known = False
                     for member in range(count):
                         known |= cluster[member] == pixel

@@ -41,18 +41,23 @@ def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> np.ndarr
     return states
 
 
-def thin_in_place(states: np.ndarray) -> None:
-    _thin(states.reshape(-1), flat_steps(states), _removable(), np.flatnonzero(states == ON))
+def thin_in_place(states: np.ndarray, changed: np.ndarray | None = None) -> None:
+    """If it was thin but for some `changed` pixels, only those and their neighbours need a look."""
+    pixels = np.flatnonzero(states == ON) if changed is None else changed
+    _thin(states.reshape(-1), flat_steps(states), _removable(), pixels, changed is not None)
 
 
 @kernel
-def _thin(states: np.ndarray, steps: np.ndarray, removable: np.ndarray, queue: np.ndarray) -> None:
+def _thin(states: np.ndarray, steps: np.ndarray, removable: np.ndarray, pixels: np.ndarray, around: bool) -> None:
     # A pixel leaves the queue once both steps have spared it with the same neighbours.
-    checks_left = np.zeros(len(states), np.uint8)
-    for pixel in queue:
-        checks_left[pixel] = 2
-    queued = len(queue)
-    changed, fates = np.empty(queued, np.int64), np.empty(queued, np.uint8)
+    most = len(states) if around else len(pixels)
+    checks_left, queue, queued = np.zeros(len(states), np.uint8), np.empty(most, np.int64), 0
+    for step in np.append(0, steps)[: 9 if around else 1]:
+        for pixel in pixels:
+            if states[np.uint64(pixel + step)] == ON and not checks_left[np.uint64(pixel + step)]:
+                checks_left[pixel + step], queue[queued] = 2, pixel + step
+                queued += 1
+    changed, fates = np.empty(most, np.int64), np.empty(most, np.uint8)
     for step in range(MAX_STEPS):
         changes = kept = 0
         for index in range(queued):

@@ -20,6 +20,7 @@ _HIGHER_FLOOR = 0.75  # its weight in the level that a stretch rises from, so th
 # A border's sums: its pixels off the skeleton and their relief, and the same on it. An area has its own pixels
 # for the first two, and all of its walls for the others.
 _OPEN, _OPEN_LEVEL, _WALLED, _WALL_LEVEL = range(4)
+_REMEMBERED = 8192
 
 
 def walls(skeleton: np.ndarray, image: np.ndarray, outside: np.ndarray, settings: Settings) -> np.ndarray:
@@ -48,7 +49,7 @@ def _merged(pairs: np.ndarray, borders: np.ndarray, areas: np.ndarray, settings:
     meshes = np.arange(len(areas))
     while True:
         count = len(areas)
-        keys, rows = np.unique(pairs.min(1) * count + pairs.max(1), return_inverse=True)
+        keys, rows = np.unique(np.minimum(*pairs.T) * count + np.maximum(*pairs.T), return_inverse=True)
         pairs, borders = np.column_stack(np.divmod(keys, count)), _summed(rows, borders, len(keys))
         is_open = borders[:, _OPEN] > 0
         strengths, is_wall = _judged(borders[is_open], areas[pairs[is_open]], settings)
@@ -56,7 +57,7 @@ def _merged(pairs: np.ndarray, borders: np.ndarray, areas: np.ndarray, settings:
         if not len(ways):
             return meshes
         weakest = np.full(count, len(ways))
-        np.minimum.at(weakest, ways, np.arange(len(ways))[:, None])
+        np.minimum.at(weakest, ways.ravel(), np.arange(ways.size) // 2)
         smaller = np.where(areas[ways[:, 0], _OPEN] <= areas[ways[:, 1], _OPEN], *ways.T)
         taken = ways[weakest[smaller] == np.arange(len(ways))]
         count, groups = connected_components(
@@ -74,78 +75,74 @@ def _summed(groups: np.ndarray, sums: np.ndarray, count: int) -> np.ndarray:
 
 def _judged(borders: np.ndarray, sides: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Each border's strength, and whether it is a wall. `sides` has the sums of its two areas."""
-    floors, both = sides[..., _OPEN_LEVEL] / sides[..., _OPEN], sides.sum(1)
-    floor = _HIGHER_FLOOR * floors.max(1) + (1 - _HIGHER_FLOOR) * floors.min(1)
+    floors, both = sides[..., _OPEN_LEVEL] / sides[..., _OPEN], sides[:, 0] + sides[:, 1]
+    floor = _HIGHER_FLOOR * np.maximum(*floors.T) + (1 - _HIGHER_FLOOR) * np.minimum(*floors.T)
     with np.errstate(invalid="ignore", divide="ignore"):
         full = both[:, _WALL_LEVEL] / both[:, _WALLED] - both[:, _OPEN_LEVEL] / both[:, _OPEN]
         rises = np.where(full > 0, (borders[:, _OPEN_LEVEL] / borders[:, _OPEN] - floor) / full, 0).clip(0, 1)
     strengths = (borders[:, _WALLED] + rises * borders[:, _OPEN]) / (borders[:, _WALLED] + borders[:, _OPEN])
     is_wall = (rises > _LEAST_RISE) & (strengths > _LEAST_STRENGTH) & (borders[:, _OPEN] <= settings.max_gap)
-    return strengths, is_wall & (sides[..., _OPEN].min(1) > settings.typical_width**2)
+    return strengths, is_wall & (np.minimum(*sides[..., _OPEN].T) > settings.typical_width**2)
 
 
 @kernel
 def _basins(relief: np.ndarray, blocked: np.ndarray) -> tuple[np.ndarray, int]:
     """Labels of where water would run from each pixel, and 0 where it is blocked."""
     height, width = relief.shape
-    levels, closed, lower = relief.ravel(), blocked.ravel(), np.arange(height * width, dtype=np.int32)
+    levels, steps = np.full((height + 2, width + 2), np.inf, np.float32), np.empty((height, width), np.int32)
     for row in range(height):
+        target, line, closed = levels[row + 1, 1:], relief[row], blocked[row]
         for column in range(width):
-            pixel = best = row * width + column
-            for other, exists in (
-                (pixel - width, row > 0),
-                (pixel - 1, column > 0),
-                (pixel + 1, column < width - 1),
-                (pixel + width, row < height - 1),
-            ):
-                if (
-                    exists
-                    and not closed[other]
-                    and (levels[other] < levels[best] or (levels[other] == levels[best] and other < best))
-                ):
-                    best = other
-            lower[pixel] = best
-    labels, count = np.zeros(height * width, np.int32), 0
+            target[column] = np.float32(np.inf) if closed[column] else line[column]
+    for row in range(height):  # the step to the lowest neighbour; of equal ones, to the first in reading order
+        above, here, below, target = levels[row, 1:], levels[row + 1], levels[row + 2, 1:], steps[row]
+        for column in range(width):
+            lowest, step = above[column], -width
+            lowest, step = (here[column], -1) if here[column] < lowest else (lowest, step)
+            lowest, step = (here[column + 1], 0) if here[column + 1] < lowest else (lowest, step)
+            lowest, step = (here[column + 2], 1) if here[column + 2] < lowest else (lowest, step)
+            target[column] = width if below[column] < lowest else step
+    labels, count, lower, closed = np.zeros(height * width, np.int32), 0, steps.ravel(), blocked.ravel()
     for pixel in range(height * width):
-        if closed[pixel]:
+        if labels[pixel] or closed[pixel]:
             continue
-        end = pixel
-        while not labels[end] and lower[end] != end:
-            end = lower[end]
+        end = at = pixel
+        while lower[np.uint64(end)] and not labels[np.uint64(end)]:
+            end += lower[np.uint64(end)]
         if not labels[end]:
             labels[end] = count = count + 1
-        at = pixel
-        while not labels[at]:
-            labels[at], at = labels[end], lower[at]
+        while at != end:
+            labels[np.uint64(at)], at = labels[np.uint64(end)], at + lower[np.uint64(at)]
     return labels.reshape(height, width), count
 
 
 @kernel
 def _borders(basins: np.ndarray, skeleton: np.ndarray, relief: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of basins, each with some of their border's sums. A pair stands many times."""
+    """Pairs of basins, each with some of their border's sums. A pair may stand several times."""
     height, width = basins.shape
-    pairs, sums, count = np.empty((1024, 2), np.int64), np.zeros((1024, 4)), 0
-    latest = np.zeros(4096, np.int64)  # the row of a pair that was seen before, by a hash of it
-    for row in range(height - 1):
-        for column in range(width - 1):
-            for down, right in ((0, 1), (1, 0)):
-                one, other, kind = basins[row, column], basins[row + down, column + right], _OPEN
-                level = max(relief[row, column], relief[row + down, column + right])
-                if one == other or not one:
-                    continue
-                if skeleton[row + down, column + right] and row + 2 * down < height and column + 2 * right < width:
-                    other, kind = basins[row + 2 * down, column + 2 * right], _WALLED
+    pairs, sums, count = np.empty((2 * basins.size, 2), np.int32), np.empty((2 * basins.size, 4), np.float32), 0
+    latest = np.zeros(_REMEMBERED, np.int64)  # the row of a pair that was seen before, by a hash of it
+    labels, walled, levels, changes = basins.ravel(), skeleton.ravel(), relief.ravel(), np.empty(width, np.int64)
+    for row in range(height - 2):
+        for step in (1, width):
+            here, beyond, found = labels[row * width :], labels[row * width + step :], 0
+            for column in range(width - 2):
+                changes[found] = row * width + column
+                found += (here[column] != beyond[column]) & (here[column] != 0)
+            for pixel in changes[:found]:
+                kind = _WALLED if walled[pixel + step] else _OPEN
+                one, other = labels[pixel], labels[pixel + (2 if kind == _WALLED else 1) * step]
                 if one == other or not other:
                     continue
-                at = latest[(one * 61 + other) % 4096]
+                one, other = min(one, other), max(one, other)
+                at = latest[(one * 61 + other) % _REMEMBERED]
                 if at >= count or pairs[at, 0] != one or pairs[at, 1] != other:
-                    if count == len(pairs):
-                        pairs, sums = np.concatenate((pairs, pairs)), np.concatenate((sums, np.zeros_like(sums)))
-                    at = latest[(one * 61 + other) % 4096] = count
+                    at = latest[(one * 61 + other) % _REMEMBERED] = count
                     pairs[at, 0], pairs[at, 1], count = one, other, count + 1
+                    sums[at, 0] = sums[at, 1] = sums[at, 2] = sums[at, 3] = 0
                 sums[at, kind] += 1
-                sums[at, kind + 1] += level
-    return pairs[:count], sums[:count]
+                sums[at, kind + 1] += max(levels[pixel], levels[pixel + step])
+    return pairs[:count].astype(np.int64), sums[:count].astype(np.float64)
 
 
 @kernel

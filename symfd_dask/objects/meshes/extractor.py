@@ -16,11 +16,12 @@ from symfd_dask.objects.curves import network
 from symfd_dask.objects.curves.extractor import CurveExtractor
 from symfd_dask.objects.meshes.closing import walls
 from symfd_dask.objects.numbering import number_objects
+from symfd_dask.objects.pixels import in_window
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.shapes import beside, shapes_from, tally_shapes
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, physical_places, taken
-from symfd_dask.tiling import FAN_IN, Tile, Window, assembled, corner_of, shape_of, widened, within
+from symfd_dask.tiling import FAN_IN, Tile, Window, assembled, shape_of, widened, within
 
 _JOINING = "meshes"
 _NO_MESH, _WALL = 0, -1
@@ -56,12 +57,9 @@ class MeshExtractor(CurveExtractor):
             *components.joining_steps(bands, _JOINING),
             Step("mesh roots", find_roots, len(bands), quick=quick),
             replace(numbering, function=number_meshes),
-            Step.over(tiling, "mesh sums", sum_meshes, reads={EXCLUDED: 1}),
+            Step.over(tiling, "mesh sums", sum_meshes, reads={EXCLUDED: 1}, writes=("outlines",)),
             Step("mesh table", store_meshes, len(bands), quick=quick, writes=("meshes",)),
             *self.storing_steps(),
-            Step.over(
-                tiling, "mesh labels", paint_meshes, follows=True, reads={EXCLUDED: 1}, writes=("outlines",)
-            ),
         ]
 
     def empty_tables(self) -> dict[str, Columns]:
@@ -80,18 +78,11 @@ def find_walls(workspace: Workspace, index: int) -> None:
     window = tiling.grown(tile, _margin(settings))
     discs = joined_columns([workspace.load(f"{other}.discs") for other in tiling.near(tile, _margin(settings))])
     blocked = np.zeros(shape_of(window), bool)
-    blocked[_in_window(discs["y"].astype(int), discs["x"].astype(int), window)[1]] = True
+    blocked[in_window(discs["y"].astype(int), discs["x"].astype(int), window)[1]] = True
     outside = workspace.read_outside(tile.plane, window)[1:-1, 1:-1]
     if blocked.any() and workspace.has(IMAGE):
         blocked = walls(blocked, workspace.read(IMAGE, tile.plane, window), outside, settings)
     workspace.save(f"{index}.walls", {"mask": np.packbits((blocked | outside)[within(tile.window, window)])})
-
-
-def _in_window(ys: np.ndarray, xs: np.ndarray, window: Window) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """Which pixels lie in it, and their index into it."""
-    places = np.column_stack([ys, xs]) - corner_of(window)
-    inside = ((places >= 0) & (places < shape_of(window))).all(1)
-    return inside, tuple(places[inside].T)
 
 
 def _free(workspace: Workspace, index: int) -> tuple[Window, np.ndarray]:
@@ -158,7 +149,7 @@ def _mesh_ids(workspace: Workspace, tile: Tile) -> tuple[np.ndarray, np.ndarray]
     ids = np.full(shape_of(window), _WALL)
     for other in tiling.near(tile, _RIM):
         rim = workspace.load(f"{other}.rim")
-        inside, places = _in_window(rim["y"], rim["x"], window)
+        inside, places = in_window(rim["y"], rim["x"], window)
         ids[places] = ids_of(other)[rim["labels"][inside]]
     ids[_RIM:-_RIM, _RIM:-_RIM] = ids_of(tile.index).take(ndimage.label(_free(workspace, tile.index)[1])[0])
     filled, outside = ids[1:-1, 1:-1].copy(), workspace.read_outside(tile.plane, tile.window)
@@ -168,14 +159,11 @@ def _mesh_ids(workspace: Workspace, tile: Tile) -> tuple[np.ndarray, np.ndarray]
     return filled.clip(_NO_MESH), outside
 
 
-def paint_meshes(workspace: Workspace, index: int) -> None:
-    tile = workspace.tiling[index]
-    workspace.write_labels("outlines", tile, _mesh_ids(workspace, tile)[0][1:-1, 1:-1].astype(np.uint32))
-
-
 def sum_meshes(workspace: Workspace, index: int) -> None:
+    """Also stores the labels."""
     tile = workspace.tiling[index]
     ids, outside = _mesh_ids(workspace, tile)
+    workspace.write_labels("outlines", tile, ids[1:-1, 1:-1].astype(np.uint32))
     changes = [
         (ids[1:-1, 1:-1], other) for other in (ids[:-2, 1:-1], ids[2:, 1:-1], ids[1:-1, :-2], ids[1:-1, 2:])
     ]

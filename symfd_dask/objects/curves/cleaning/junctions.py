@@ -3,11 +3,12 @@
 import numpy as np
 
 from symfd_dask.compiled import kernel
-from symfd_dask.objects.curves.cleaning.sketch import FREE, Branches, Sketch
+from symfd_dask.objects.curves.cleaning.branches import FREE, Branches
+from symfd_dask.objects.curves.cleaning.sketch import WIDTH, Sketch
 from symfd_dask.objects.pixels import root
 
 _CLOSE, _LEAST_CLOSE = 0.9, 3.0  # in the lines' width, and in pixels
-_SMALL_LOOP = 2.5  # in that distance
+_SMALL_LOOP = 14  # pixels of length
 _LONGEST_CROSSING = 4.0  # widths that two lines may share
 _ARM = 1.0, 4.0  # from how many widths off its fork to how many an arm's direction is taken
 _MOST_BEND, _MOST_OFFSET = 0.4, 0.6  # of a line through a crossing: radians, and widths to the side
@@ -21,9 +22,8 @@ def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     [inner] = np.nonzero((branches.junctions != FREE).all(1) & (ends[:, 0] != ends[:, 1]))
     if not len(inner):
         return inner, inner
-    own_widths, degrees = branches.means(sketch.widths(branches.pixels)), np.bincount(ends.ravel())
-    widths = np.zeros(len(forks))
-    np.maximum.at(widths, ends, own_widths[:, None])
+    widths, degrees = np.zeros(len(forks)), np.bincount(ends.ravel())
+    np.maximum.at(widths, ends.ravel(), np.repeat(branches.means[:, WIDTH], 2))
     widths = widths[ends[inner]].max(1)
     lengths, limits = branches.lengths[inner], np.maximum(_CLOSE * widths, _LEAST_CLOSE)
     [maybe] = np.nonzero(
@@ -38,7 +38,7 @@ def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     is_within = groups[ends[inner, 0]] == groups[ends[inner, 1]]
     absorbed, loops = np.zeros((2, len(ends)), bool)
     absorbed[inner] = is_within & (lengths <= limits)
-    loops[inner] = is_within & (limits < lengths) & (lengths < _SMALL_LOOP * limits)
+    loops[inner] = is_within & (limits < lengths) & (lengths < _SMALL_LOOP)
     if loops.any():  # merging would make pinholes of them
         sketch.erase(branches.pixels_of(loops))
         return merge_junctions(sketch)

@@ -1,65 +1,44 @@
 """A window's skeleton while it is cleaned, with what the maps and the image say of each of its pixels."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import erf
 
-from symfd_dask.compiled import helper, kernel
-from symfd_dask.objects.curves import linking, skeleton
+from symfd_dask.compiled import kernel, lean_helper
+from symfd_dask.measures.maps import MAP_NAMES
+from symfd_dask.objects.curves import skeleton
+from symfd_dask.objects.curves.cleaning.branches import Branches
 from symfd_dask.objects.curves.cleaning.stand_ins import image_from, maps_from
-from symfd_dask.objects.curves.tracing import walk
-from symfd_dask.objects.pixels import LINE_KIND, NO_ANCHOR, ROW, flat_steps, neighbours
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.smoothing import smoothed, without_holes
 
-FREE = -1  # stands for the junction of an end that has none
+# The traits of a pixel of the skeleton:
+WIDTH = 0  # that of an edge is its slope's
+MEASURE = 1  # its own, which is low across a gap
+RISE = 2  # how far the relief rises above its two sides; a long molecule also responds off a line
+WEIGHT = 3  # what it counts towards `min_length`: noise makes faint scraps, so a faint line must be longer
+CONTRAST = 4  # how far the relief should rise, by the maps
+SIGN = 5
+LEVEL = 6  # the relief, times the sign
+STEP = 7  # the length of line that it stands for
+
 _SMOOTHING, _LEAST_SIGMA = 0.22, 0.7  # in typical widths, and in pixels
+_EDGE_WIDTH = 0.6  # in typical widths
 _SURE, _LEAST_WEIGHT = 0.55, 0.2  # the measure at which a pixel counts fully, and what the faintest counts
 _UNSEEN = 1e6  # the weight of a pixel from which its line may go on, beyond the window
 _SIDE = 1.5  # σ beyond a line's flank, where its background is read
 
 
-class Branches(NamedTuple):
-    """The skeleton's stretches between junctions and free ends. Pixels are flat indices."""
-
-    pixels: np.ndarray  # in order along each branch
-    bounds: np.ndarray  # where each branch starts among them, and the last one stops
-    loops: np.ndarray
-    junctions: np.ndarray  # (n, 2): a pixel of the junction at each end, or FREE
-    lengths: np.ndarray  # from end to end, with the steps to the junctions
-
-    @property
-    def counts(self) -> np.ndarray:
-        return np.diff(self.bounds)
-
-    @property
-    def free(self) -> np.ndarray:
-        """(n, 2): whether each end is a tip."""
-        return (self.junctions == FREE) & ~self.loops[:, None]
-
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """Over each branch, of a value for each of `pixels`."""
-        return np.add.reduceat(values, self.bounds[:-1], dtype=np.float64) / self.counts
-
-    def from_end(self, which: np.ndarray, sides: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
-        """The pixels some steps along branches, from their first (0) or last (1) end; or as far as they go."""
-        steps = np.minimum(steps, self.counts[which] - 1).astype(int)
-        return self.pixels[self.bounds[which + sides] - sides + (1 - 2 * sides) * steps]
-
-    def pixels_of(self, chosen: np.ndarray) -> np.ndarray:
-        return self.pixels[np.repeat(chosen, self.counts)]
-
-
 class Sketch:
-    """Its arrays have a border of one pixel around the window.
+    """Its arrays have a border of one pixel around the window, and pixels are flat indices into them.
 
     Attributes
     ----------
     states : uint8 array
         The skeleton.
+    pixels : int array
+        Its pixels, in reading order.
     origins : flat int32 array
-        For each pixel of the skeleton, the one whose maps stand for it. They differ where it crosses a gap.
+        For each pixel of the skeleton, the step to the one whose maps stand for it. It is 0 except across a gap.
     relief : float32 array
         The smoothed image or, for edges, its slope. Times a line's sign, it is highest along the line.
     outside : bool array
@@ -87,12 +66,17 @@ class Sketch:
             self.relief = smoothed(without_holes(image), self.sigma, 1)
             if self.is_of_edges:
                 self.relief = slope(self.relief)
-        maps = {name: np.pad(values, 1) for name, values in maps.items()}
         if not {"orientation", "height"} <= set(maps):
-            maps = maps_from(self.relief, self.sigma, settings.typical_width, self.is_of_edges) | maps
-        self._maps = {name: values.reshape(-1) for name, values in maps.items()}
-        self.origins = np.arange(outside.size, dtype=np.int32)
-        self._goes_on = [not side.all() for side in (outside[0], outside[-1], outside[:, 0], outside[:, -1])]
+            relief = self.relief[1:-1, 1:-1]
+            maps = maps_from(relief, self.sigma, settings.typical_width, self.is_of_edges) | maps
+        if "width" not in maps:
+            width = settings.typical_width * (_EDGE_WIDTH if self.is_of_edges else 1)
+            maps = maps | {"width": np.full(mask.shape, width, np.float32)}
+        self.maps = {name: np.ascontiguousarray(values, np.float32) for name, values in maps.items()}
+        self.origins, self._rows = np.zeros((2, outside.size), np.int32)
+        self._traits = np.zeros((1, STEP + 1), np.float32)  # the first row is no pixel's
+        self.pixels = np.empty(0, np.int64)
+        self._branches: Branches | None = None
 
     @property
     def flat(self) -> np.ndarray:
@@ -102,78 +86,54 @@ class Sketch:
         """Rows of (y, x)."""
         return np.stack(np.divmod(pixels, self.stride), -1)
 
-    def map(self, name: str) -> np.ndarray:
-        return self._maps[name]
-
     def values(self, name: str, pixels: np.ndarray) -> np.ndarray:
-        return self._maps[name].take(self.origins.take(pixels))
+        """Of a map. Only the measure is never another pixel's."""
+        pixels = pixels if name == "measure" else pixels + self.origins.take(pixels)
+        return self.maps[name].take(pixels - self.stride + 1 - pixels // self.stride * 2)
 
-    def widths(self, pixels: np.ndarray) -> np.ndarray:
-        """Those of edges are their slopes'."""
-        if "width" not in self._maps:
-            return np.full(
-                pixels.shape, self.settings.typical_width * (0.6 if self.is_of_edges else 1), np.float32
-            )
-        return self.values("width", pixels)
+    def traits(self, pixels: np.ndarray, trait: int) -> np.ndarray:
+        return self._traits[self._rows.take(pixels), trait]
 
-    def signs(self, pixels: np.ndarray) -> np.ndarray:
-        return np.ones(pixels.shape, np.float32) if self.is_of_edges else np.sign(self.values("height", pixels))
-
-    def levels(self, pixels: np.ndarray) -> np.ndarray:
-        return self.signs(pixels) * self.relief.take(pixels)
-
-    def contrasts(self, pixels: np.ndarray) -> np.ndarray:
-        """How far the relief should rise there, by the maps."""
-        heights = np.abs(self.values("height", pixels))
-        if self.is_of_edges:
-            return heights * self._steepness
-        return heights * erf(self.widths(pixels) / np.float32(np.sqrt(8) * self.sigma))
-
-    def rises(self, pixels: np.ndarray) -> np.ndarray:
-        """How far it does rise above its two sides. A long molecule also responds off a line."""
-        angles, reach = self.values("orientation", pixels), self.widths(pixels) / 2 + _SIDE * self.sigma
-        across = np.column_stack([np.cos(angles), -np.sin(angles)]) * reach[:, None]
-        return _rise(self.relief, self.places(pixels), across) * self.signs(pixels)
-
-    def weights(self, pixels: np.ndarray) -> np.ndarray:
-        """What each counts towards `min_length`: noise makes faint scraps, so a faint line must be longer."""
-        measure = self._maps["measure"].take(pixels)
-        weights = np.where(measure > 0, ((measure / _SURE) ** 2).clip(_LEAST_WEIGHT, 1), 0)
-        (rows, columns), (height, width) = np.divmod(pixels, self.stride), self.outside.shape
-        reach = self.settings.max_radius + 2
-        for clearance, is_cut in zip(
-            (rows, height - 1 - rows, columns, width - 1 - columns), self._goes_on, strict=True
-        ):
-            if is_cut:
-                weights[clearance < reach] = _UNSEEN
-        return weights
-
-    def is_at_border(self, pixels: np.ndarray) -> np.ndarray:
-        return self.outside.take(pixels[:, None] + flat_steps(self.states)).any(1)
-
-    def thin(self) -> None:
-        skeleton.thin_in_place(self.states)
+    def add(self, pixels: np.ndarray) -> None:
+        """Take in some pixels that were turned on."""
+        skeleton.thin_in_place(self.states, pixels)
+        new, old = (some[self.flat.view(bool).take(some)] for some in (pixels, self.pixels))
+        self._rows[new] = len(self._traits) + np.arange(len(new))
+        self._traits = np.vstack([self._traits, self._traits_of(new)])
+        self.pixels, self._branches = np.sort(np.append(old, new), kind="stable"), None
 
     def erase(self, pixels: np.ndarray) -> None:
         if len(pixels):
             self.flat[pixels] = 0
-            self.thin()
+            skeleton.thin_in_place(self.states, pixels)
+            self.pixels, self._branches = self.pixels[self.flat.view(bool).take(self.pixels)], None
 
     def branches(self) -> Branches:
-        pixels = np.flatnonzero(self.flat.view(bool))
-        links, kinds, anchors = linking.link_curves(self.states, pixels, 0)
-        rows, columns = np.divmod(pixels, self.stride)
-        order, bounds, loops = walk(neighbours(rows * ROW + columns, links), kinds != LINE_KIND)
-        order = order[: bounds[-1]]
-        first, last = order[bounds[:-1]], order[bounds[1:] - 1]
-        keys = np.column_stack([anchors[first, 0], anchors[last, (first == last).astype(int)]])
-        junctions = np.where(keys == NO_ANCHOR, FREE, keys // ROW * self.stride + keys % ROW)
-        along = np.append(0, np.cumsum(np.hypot(np.diff(rows[order]), np.diff(columns[order]))))
-        lengths = along[bounds[1:] - 1] - along[bounds[:-1]] + (junctions != FREE).sum(1) + loops
-        return Branches(pixels[order], bounds, loops, junctions, lengths)
+        self._branches = self._branches or Branches.of(self.states, self.pixels, self._rows, self._traits)
+        return self._branches
+
+    def _traits_of(self, pixels: np.ndarray) -> np.ndarray:
+        measure, angles, widths, heights = (self.values(name, pixels) for name in MAP_NAMES)
+        (rows, columns), cosines, sines = np.divmod(pixels, self.stride), np.cos(angles), np.sin(angles)
+        traits = np.empty((len(pixels), STEP + 1), np.float32)
+        traits[:, WIDTH], traits[:, MEASURE] = widths, measure
+        traits[:, SIGN] = signs = np.float32(1) if self.is_of_edges else np.sign(heights)
+        share = self._steepness if self.is_of_edges else erf(widths / np.float32(np.sqrt(8) * self.sigma))
+        traits[:, CONTRAST] = np.abs(heights) * share
+        reach = widths / 2 + np.float32(_SIDE * self.sigma)
+        traits[:, RISE] = signs * _rise(self.relief, rows, columns, cosines * reach, -sines * reach)
+        traits[:, LEVEL] = signs * self.relief.take(pixels)
+        traits[:, WEIGHT] = np.where(measure > 0, ((measure / _SURE) ** 2).clip(_LEAST_WEIGHT, 1), 0)
+        traits[:, STEP] = 1 / np.maximum(np.abs(cosines), np.abs(sines))
+        outside, (height, width) = self.outside, self.outside.shape
+        sides = outside[0], outside[-1], outside[:, 0], outside[:, -1]
+        for side, clearances in zip(sides, (rows, height - 1 - rows, columns, width - 1 - columns), strict=True):
+            if not side.all():
+                traits[clearances < self.settings.max_radius + 2, WEIGHT] = _UNSEEN
+        return traits
 
 
-@helper
+@lean_helper
 def sampled(image: np.ndarray, y: float, x: float) -> float:
     """Between pixels, and at the nearest one beyond the border."""
     y, x = min(max(y, 0.0), image.shape[0] - 1.001), min(max(x, 0.0), image.shape[1] - 1.001)
@@ -184,13 +144,12 @@ def sampled(image: np.ndarray, y: float, x: float) -> float:
 
 
 @kernel
-def _rise(relief: np.ndarray, places: np.ndarray, across: np.ndarray) -> np.ndarray:
-    rises = np.empty(len(places), np.float32)
-    for index in range(len(places)):
-        y, x, down, right = places[index, 0], places[index, 1], across[index, 0], across[index, 1]
-        rises[index] = (
-            relief[y, x] - (sampled(relief, y + down, x + right) + sampled(relief, y - down, x - right)) / 2
-        )
+def _rise(relief: np.ndarray, ys: np.ndarray, xs: np.ndarray, downs: np.ndarray, rights: np.ndarray) -> np.ndarray:
+    rises = np.empty(len(ys), np.float32)
+    for index in range(len(ys)):
+        y, x, down, right = ys[index], xs[index], downs[index], rights[index]
+        sides = sampled(relief, y + down, x + right) + sampled(relief, y - down, x - right)
+        rises[index] = relief[y, x] - sides / 2
     return rises
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from symfd_dask.compiled import kernel
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.curves.cleaning import bridging, hairlines, junctions, pruning
+from symfd_dask.objects.curves.cleaning.pinholes import fill_pinholes
 from symfd_dask.objects.curves.cleaning.sketch import Sketch
 from symfd_dask.objects.hysteresis import read_mask
-from symfd_dask.objects.pixels import ROW, flat_steps
+from symfd_dask.objects.pixels import ROW, in_window
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, taken
@@ -25,7 +26,7 @@ _WINDOW_BYTES = 90  # for each pixel: the maps, the image and the sketch
 
 
 def cleaning_margin(settings: Settings) -> int:
-    return int(2 * bridging.REACH * settings.widths[1] + min(settings.min_length, _LONGEST_TWIG)) + 8
+    return int((bridging.REACH + 1) * settings.widths[1] + min(settings.min_length, _LONGEST_TWIG)) + 8
 
 
 def cleaning_step(extractor: Extractor) -> Step:
@@ -49,7 +50,7 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         merged = clean(sketch)
         corner, inner = np.array(corner_of(window)) - 1, np.zeros(sketch.states.shape, bool)
         inner[1:-1, 1:-1][within(tile.window, window)] = True
-        pixels, is_inner = np.flatnonzero(sketch.states.view(bool) & inner), inner.take(merged[0])
+        pixels, is_inner = sketch.pixels[inner.take(sketch.pixels)], inner.take(merged[0])
         keys, nodes, middles = (
             (sketch.places(flat) + corner) @ (ROW, 1)
             for flat in (pixels, merged[0][is_inner], merged[1][is_inner])
@@ -57,7 +58,6 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         values = np.full((len(pixels), len(MAP_NAMES)), np.nan, np.float32)
         for name in maps:
             values[:, MAP_NAMES.index(name)] = sketch.values(name, pixels)
-        values[:, 0] = sketch.map("measure").take(pixels)  # its own, which is low across a gap
         if image is not None and settings.widths[0] < hairlines.FINEST_SCALE:
             hairlines.measure_hairlines(image.astype(np.float32), sketch.places(pixels) - 1, values)
     workspace.save(f"{index}.skeleton", {"keys": keys, "nodes": nodes, "middles": middles})
@@ -69,21 +69,22 @@ def clean(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     """Turn a sketch's mask into its skeleton. Returns what `merge_junctions` does."""
     if not sketch.is_of_edges:
         _drop_mirrored(sketch)
-        _part_polarities(sketch.flat, flat_steps(sketch.states), sketch.map("height"))
-    sketch.thin()
-    pruning.fill_pinholes(sketch)
+        if len(sketch.settings.signs) > 1:
+            _part_polarities(sketch.states, sketch.maps["height"])
+    sketch.add(np.flatnonzero(sketch.flat.view(bool)))
+    fill_pinholes(sketch)
     pruning.trim_tips(sketch)
     pruning.prune(sketch, 0)
     shortest = min(sketch.settings.min_length, _LONGEST_TWIG)
     pruning.drop_pieces(sketch, _SCRAP * shortest)
     bridging.bridge_gaps(sketch)
-    pruning.fill_pinholes(sketch)
+    fill_pinholes(sketch)
     pruning.drop_rungs(sketch)
     pruning.trim_tips(sketch)
     pruning.prune(sketch, shortest)
     pruning.prune(sketch, shortest)  # what was a fork of twigs is now a twig
     pruning.drop_pieces(sketch, shortest)
-    sketch.states[sketch.outside] = 0
+    sketch.erase(sketch.pixels[sketch.outside.take(sketch.pixels)])
     return junctions.merge_junctions(sketch)
 
 
@@ -93,30 +94,39 @@ def _drop_mirrored(sketch: Sketch) -> None:
     reach = int(sketch.settings.widths[1]) // 2 + 2
     rim[reach:-reach, reach:-reach] = 0
     pixels = np.flatnonzero(rim.view(bool))
-    angles, radii = sketch.values("orientation", pixels), sketch.widths(pixels) / 2
+    angles, radii = sketch.values("orientation", pixels), sketch.values("width", pixels) / 2
     places, spans = sketch.places(pixels), np.abs([np.cos(angles), np.sin(angles)]).T * radii[:, None]
     beyond = (places - spans < 0.5) | (places + spans > np.subtract(rim.shape, 1.5))
     sketch.flat[pixels[beyond.any(1)]] = 0
 
 
 @kernel
-def _part_polarities(states: np.ndarray, steps: np.ndarray, heights: np.ndarray) -> None:
-    """Where a bright ridge touches a dark one, the fainter gives way."""
-    for pixel in range(len(states)):
-        if states[pixel]:
-            for step in steps:
-                other = heights[np.uint64(pixel + step)]
-                if other * heights[pixel] < 0 and abs(other) >= abs(heights[pixel]) and states[pixel + step]:
-                    states[pixel] = 2
-    for pixel in range(len(states)):
-        states[pixel] &= 1
+def _part_polarities(states: np.ndarray, heights: np.ndarray) -> None:
+    """Where a bright ridge touches a dark one, the fainter gives way. `states` has a border of one pixel."""
+    signs = np.zeros(states.shape, np.uint8)
+    for row in range(len(heights)):
+        target, on, line = signs[row + 1, 1:], states[row + 1, 1:], heights[row]
+        for column in range(len(line)):
+            target[column] = on[column] << (line[column] < 0)
+    near = np.empty(states.shape[1], np.uint8)
+    for row in range(len(heights)):
+        above, here, below = signs[row], signs[row + 1], signs[row + 2]
+        for column in range(len(near)):
+            near[column] = above[column] | here[column] | below[column]
+        for column in range(len(near) - 2):
+            if (near[column] | near[column + 1] | near[column + 2] == 3) & (here[column + 1] != 0):
+                for y in range(row - 1, row + 2):
+                    for x in range(column - 1, column + 2):
+                        if signs[y + 1, x + 1] == 3 - here[column + 1] and abs(heights[y, x]) >= abs(
+                            heights[row, column]
+                        ):
+                            states[row + 1, column + 1] = 0
 
 
 def read_skeleton(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndarray, Columns]:
     """Its mask in a window around a tile; and the keys of the `nodes`' pixels, with their `middles`."""
     near = workspace.tiling.near(Tile(tile.index, tile.plane, window))
     found = joined_columns([workspace.load(f"{index}.skeleton") for index in near])
-    places, shape = np.column_stack(np.divmod(found.pop("keys"), ROW)) - corner_of(window), shape_of(window)
-    mask = np.zeros(shape, bool)
-    mask[*places[((places >= 0) & (places < shape)).all(1)].T] = True
+    mask = np.zeros(shape_of(window), bool)
+    mask[in_window(*np.divmod(found.pop("keys"), ROW), window)[1]] = True
     return mask, taken(found, np.argsort(found["nodes"]))
