@@ -28,15 +28,14 @@ def compress(path: Path, name: str) -> None:
     picture.quantize(256, Image.Quantize.FASTOCTREE).save(FOLDER / name, optimize=True)
 
 
-def tutorial() -> None:
+def tutorial(page: str, pictures: dict[str, str]) -> None:
     """Its own commands draw its pictures."""
-    blocks = re.findall(r"```console\n(.*?)```", (FOLDER.parent / "tutorial.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(r"```console\n(.*?)```", (FOLDER.parent / page).read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for line in "".join(blocks).splitlines():
             main(line.split()[1:])
-        for name in ("first", "close", "fibres"):
-            compress(Path(f"{name}.png"), f"tutorial-{name}.png")
-        compress(Path("regions.png"), "regions.png")
+        for drawn, name in pictures.items():
+            compress(Path(f"{drawn}.png"), f"{name}.png")
 
 
 def compare(name: str, settings: list[dict[str, object]], image: np.ndarray = SCENE, **shared: object) -> None:
@@ -78,7 +77,10 @@ def fitting() -> None:
     save(figure, "fitting.png", 75)
 
 
-tutorial()
+tutorial(
+    "tutorial.md", {name: f"tutorial-{name}" for name in ("first", "close", "fibres")} | {"regions": "regions"}
+)
+tutorial("networks.md", {"network": "tutorial-network"})
 fitting()
 maps = sfd.detect(sfd.open_image(SCENE, pixel_size=0.5), sfd.Ridges())
 save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overview.png", 80)

@@ -76,6 +76,18 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert alignment["Tumour"] < 0.3 < alignment["Stroma"] < 0.8 < alignment["Capsule"]
 
 
+def test_the_tutorial_on_networks(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run_commands("docs/networks.md") == [0] * 9
+    found, said = r"Found (\d+) curves.* (\d+) meshes", "".join(snippets("docs/networks.md", "text"))
+    shown, measured = (np.array(re.findall(found, text), float) for text in (said, capsys.readouterr().out))
+    np.testing.assert_allclose(measured, shown, 0.03)
+    assert len(pd.read_csv("meshes.csv")[["area_um2", "neighbours", "on_border"]]) == measured[0, 1]
+    [row] = pd.read_csv("network.csv").itertuples()
+    assert row.nodes_y == (pd.read_csv("nodes.csv")["type"] == "Y").sum() > 50
+    assert row.connections_per_branch > 1.9 and 6 < row.grain_size_number < 7.5
+
+
 def test_the_config_example(tmp_path):
     (tmp_path / "a.toml").write_text(snippets("docs/parameters.md", "toml")[0])
     assert [part.max_width for part in sfd.load_config(tmp_path / "a.toml").detectors] == [8, "12um"]

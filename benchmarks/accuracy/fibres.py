@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import symfd_dask as sfd
-from benchmarks.report import table
+from benchmarks.report import machine, table
 from benchmarks.scores import whole_share
 from symfd_dask.evaluation.specimens import make_fibres
 
@@ -16,6 +16,7 @@ def main() -> None:
         "Widths and polarity given": sfd.Ridges(min_width=3, max_width=7, polarity="bright"),
         "`fibres`": sfd.preset("fibres"),
     }
+    machine()
     rows = []
     for (name, detector), wavy in itertools.product(detectors.items(), (False, True)):
         shares = []
@@ -27,7 +28,8 @@ def main() -> None:
                 curve: on_paths[own].sum(0).argmax() for curve, own in points.groupby("curve").indices.items()
             }
             points["told"] = points["curve"].map(nearest)
-            shares.append([whole_share(paths, points, column) for column in ("curve", "fibre", "told")])
+            groups = {"curve": points, "fibre": points.query("fibre > 0"), "told": points}
+            shares.append([whole_share(paths, members, column) for column, members in groups.items()])
         rows.append([name, "wavy" if wavy else "arcs", *(f"{share:.0%}" for share in np.mean(shares, 0))])
     table(
         "Fibres that come out whole",

@@ -67,7 +67,7 @@ class Case:
         """F1 of centrelines, or of centres and of outlines."""
         channel = detector.channel if self.image.ndim == 3 else None
         pixels = sfd.open_image(self.image, channel=channel).data.compute()
-        objects = sfd.extract(sfd.detect(pixels, detector.in_pixels(self.set.pixel_size)))
+        objects = sfd.extract(sfd.detect(pixels, detector.replace(graph="raw").in_pixels(self.set.pixel_size)))
         if detector.feature != "blobs":
             return self.score_curves(objects.mask)
         return centre_f1(objects.points["y"], objects.points["x"], self.truth), outline_f1(

@@ -41,9 +41,9 @@ def _ours(kind: Any, **fixed: Any) -> Callable[..., Any]:
     def respond(image: np.ndarray, contrast: float, stretch: float = 1, **values: Any) -> sfd.Maps:
         """`contrast` is a multiple of the automatic one."""
         values["min_width"] = min(values["min_width"], values["max_width"])
-        detector = kind(length=stretch * values["max_width"], **fixed, **values)
+        detector = kind(length=stretch * values["max_width"], graph="raw", **fixed, **values)
         automatic = contrast_in_memory(image, detector)
-        return sfd.detect(image, detector.replace(min_contrast=contrast * automatic.parts[0].min_contrast))
+        return sfd.detect(image, detector.replace(min_contrast=contrast * automatic.members[0].min_contrast))
 
     return respond
 

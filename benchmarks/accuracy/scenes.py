@@ -63,7 +63,7 @@ def _untuned(kind: str, tuned: dict[str, Any]) -> Any:
 
 
 def _find(detector: Any, image: np.ndarray) -> sfd.Objects:
-    return sfd.extract(sfd.detect(image, detector))
+    return sfd.extract(sfd.detect(image, detector.replace(graph="raw")))
 
 
 def _evaluate(kind: str, noise: str, only: str | None, trials: int, data: Path | None) -> dict[str, Outcome | str]:

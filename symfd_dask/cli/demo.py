@@ -1,4 +1,4 @@
-"""The demo: a noisy sample image, the real pipeline and a picture; and a small slide to go on with."""
+"""The demo: a noisy sample image, the real pipeline and a picture; and the tutorials' images."""
 
 import io
 import json
@@ -34,6 +34,7 @@ def run_demo(folder_name: str, overwrite: bool) -> str:
     files = {
         "sample.tif": _as_tiff(sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image),
         "slide.tif": _as_tiff(slide),
+        "network.tif": _as_tiff(sfd.evaluation.make_network()[0]),
         "regions.geojson": json.dumps(regions).encode(),
     }
     earlier = folder.read("sample.tif") == files["sample.tif"]  # an earlier demo's folder

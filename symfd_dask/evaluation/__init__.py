@@ -9,7 +9,7 @@ from symfd_dask.evaluation.metrics import (
     score_profiles,
 )
 from symfd_dask.evaluation.scenes import NOISE_LEVELS, SCENES, Scene, make_scene
-from symfd_dask.evaluation.specimens import make_fibres, make_plate, make_slide, make_vessels
+from symfd_dask.evaluation.specimens import make_fibres, make_network, make_plate, make_slide, make_vessels
 
 __all__ = [
     "NOISE_LEVELS",
@@ -19,6 +19,7 @@ __all__ = [
     "Score",
     "figure_of_merit",
     "make_fibres",
+    "make_network",
     "make_plate",
     "make_scene",
     "make_slide",

@@ -1,4 +1,4 @@
-"""Synthetic specimens: a fundus, a plate of colonies, a tangle of fibres and a stained slide."""
+"""Synthetic specimens: a fundus, a plate of colonies, a tangle of fibres, grains and a stained slide."""
 
 from typing import Any
 
@@ -147,6 +147,36 @@ def make_fibres(
             paths.append(path)
             _draw(image, path, rng.uniform(3, 6), rng.uniform(60, 140))
     return rng.normal(30 + image, 15).astype(np.float32), paths
+
+
+def make_network(*, seed: int = 0, size: int = 512, count: int = 60) -> tuple[np.ndarray, np.ndarray]:
+    """Draw grains or cells with dark walls, about 3 pixels wide, that fade in places. Dark pits lie between them.
+
+    Parameters
+    ----------
+    seed, size : int
+        The random numbers' seed, and the image's side from 256 to 4096.
+    count : int
+        How many grains.
+
+    Returns
+    -------
+    image : uint8 array
+        With noise.
+    labels : int array
+        Each pixel's grain, from 1.
+    """
+    rng, size = np.random.default_rng(check.integer("seed", seed, 0)), check.integer("size", size, 256, 4096)
+    centres = rng.uniform(0, size, (check.integer("count", count, 2, size**2 // 100), 2))
+    apart, nearest = KDTree(centres).query(np.moveaxis(np.indices((size, size)), 0, -1), 2)
+    between = np.linalg.norm(centres[nearest[..., 0]] - centres[nearest[..., 1]], axis=-1)
+    walls = np.clip(2 - (apart[..., 1] ** 2 - apart[..., 0] ** 2) / (2 * between), 0, 1)
+    fading, pits = ndimage.gaussian_filter(rng.normal(size=walls.shape), 6), np.zeros(walls.shape)
+    pits[*rng.integers(0, size, (2, count))] = 900
+    image = rng.normal(180, 10, count)[nearest[..., 0]] - ndimage.gaussian_filter(pits, 1.3)
+    image -= 80 * walls * np.clip(1.8 + 0.8 * fading / fading.std(), 0.3, 1)
+    image = ndimage.gaussian_filter(image, 0.7) + rng.normal(0, 6, image.shape)
+    return image.clip(0, 255).astype(np.uint8), nearest[..., 0] + 1
 
 
 def make_slide(*, seed: int = 0) -> tuple[np.ndarray, dict[str, Any]]:

@@ -17,7 +17,7 @@ from symfd_dask.storage.output_file import check_output_file, output_file
 from symfd_dask.storage.text import decode_text, read_small_file
 
 MAX_CONFIG_BYTES = 10**6
-CONFIG_VERSION = 2  # adds the model, and changes nothing else
+CONFIG_VERSION = 3  # 2 adds the model, and 3 `graph` and `meshes`; neither changes anything else
 # tomllib's memory grows with the square of a dotted key's length.
 _LONG_DOTTED_KEY = re.compile(r"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){16}""")
 _SAVED_START = re.compile(r"format_version = \d+\s+feature = ")

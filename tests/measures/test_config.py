@@ -40,6 +40,11 @@ def test_decimal_commas_and_any_letter_case(tmp_path):
     )
 
 
+def test_a_config_of_format_version_3():
+    found = sfd.load_config(Path(__file__).parent / "fixtures" / "config-3.toml")
+    assert found == sfd.Ridges(min_width=2, max_width=8, polarity="dark", graph="raw", meshes=True)
+
+
 def test_a_config_of_format_version_1():
     found = sfd.load_config(Path(__file__).parent / "fixtures" / "config-1.toml")
     assert (found.feature, found.max_width, found.min_contrast, found.channel) == (
@@ -65,7 +70,7 @@ def test_presets_and_several_detectors(tmp_path):
         ("max_width = [3]", "max_width"),
         ("detectors = 3", "detectors"),
         ("min_contrast = 1,000", "1000 or 1.000"),
-        ("format_version = 3", "Upgrade"),
+        ("format_version = 4", "Upgrade"),
         pytest.param("a" + ".a" * 20_000 + "=1", "dotted", id="dots"),
         pytest.param("b = {a" + ' . "a"' * 20_000 + "=1}", "dotted", id="quoted dots"),
         pytest.param("#" * 2_000_000, "limit", id="huge"),

@@ -187,3 +187,13 @@ def test_an_edge_curves_towards_its_brighter_side(sign, out):
 def test_widths_at_an_end_of_the_range_name_the_flag(width, flag, out):
     summary = sfd.run(noisy(strokes(SHAPE, [ray(20)], width), 1), out, LINES).summary
     assert flag in summary["width_hint"] if flag else "width_hint" not in summary
+
+
+@pytest.mark.parametrize("angle", [0, 0.2, 0.5, np.pi / 4, 1.3])
+@pytest.mark.parametrize("width", [1, 1.5, 2])
+def test_hairlines_are_measured(angle, width):
+    y, x = (np.indices((640, 640)) + 0.5) / 8 - 40.5
+    line = np.abs((y - (width == 2) / 2) * np.cos(angle) - x * np.sin(angle)) < width / 2
+    image = 100 * line.reshape(80, 8, 80, 8).mean((1, 3))
+    [curve] = graph(image, LINES.replace(min_width=1, max_width=5)).curves.itertuples()
+    assert (curve.width, curve.height) == pytest.approx((width, 100), rel=0.12)

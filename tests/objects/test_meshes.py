@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from support import assert_same_objects, step, strokes
 
 import symfd_dask as sfd
+from benchmarks.scores import outline_f1
 from symfd_dask.objects.steps import Extractor
 
 MESHES = sfd.Ridges(
@@ -125,3 +126,8 @@ def test_edges_enclose_grains_of_different_greys():
     image = ndimage.gaussian_filter(60.0 * ((y + 20) // 40 % 2) + 120 * ((x + 20) // 40 % 2), 0.7)
     whole = found_in(image, sfd.Edges(min_contrast=10, meshes=True)).meshes.query("not on_border")
     np.testing.assert_allclose(whole["area"], [1600] * 16, 0.03)
+
+
+def test_the_preset_finds_grains_whose_walls_fade():
+    image, labels = sfd.evaluation.make_network(seed=4, size=256, count=20)
+    assert outline_f1(found_in(image, sfd.preset("grains")).outlines, labels) > 0.85

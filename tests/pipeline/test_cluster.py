@@ -76,6 +76,13 @@ def test_outlines_and_summaries_are_the_same_on_a_cluster(client, slide, undistu
     assert_same_result(out, tmp_path / "local.zarr")
 
 
+def test_meshes_are_the_same_on_a_cluster(client, slide, tmp_path, out):
+    sfd.run(slide, tmp_path / "local.zarr", RIDGES.replace(meshes=True), tile=256)
+    with mock.patch.object(Multiscale, "read", side_effect=AssertionError("pixels in the client")):
+        assert sfd.run(slide, out, RIDGES.replace(meshes=True), client=client, tile=512).summary["meshes"] > 10
+    assert_same_result(out, tmp_path / "local.zarr")
+
+
 def test_lazy_and_persisted_arrays(client, out):
     image = texture((300, 300))
     expected = sfd.detect(image, RIDGES)

@@ -25,6 +25,7 @@ from support import (
     assert_same_result,
     command,
     run_python,
+    strokes,
     texture,
 )
 
@@ -121,6 +122,22 @@ def test_sigkill_among_the_outlines(slide, tmp_path, out):
     )
     assert resumed.summary["tiles_computed"] == 0
     assert_same_objects(resumed.objects, plain.objects)
+
+
+@posix_only
+@pytest.mark.slow
+def test_sigkill_among_the_meshes(tmp_path, out):
+    """The frame's mesh spans three tiles of the objects."""
+    frame = [(15, 20), (15, 2150), (65, 2150), (65, 20), (15, 20)]
+    tifffile.imwrite(source := tmp_path / "frame.tif", strokes((80, 2200), [frame]).astype(np.float32))
+    flags = ["--polarity=bright", "--min-contrast=10", "--meshes", "--workers=1"]
+    for pattern in (r"files/1\.skeleton", r"files/1\.walls", r"labels/outlines/0/"):
+        assert dies_at_a_write(pattern, "ridges", source, out, *flags)
+    detector = sfd.Ridges(polarity="bright", min_contrast=10, meshes=True)
+    resumed, plain = sfd.run(source, out, detector), sfd.run(source, tmp_path / "b", detector, tile=512)
+    assert resumed.summary["tiles_computed"] == 0
+    assert_same_objects(resumed.objects, plain.objects)
+    assert resumed.objects.meshes["area"].compute().tolist() == pytest.approx([50 * 2130], 0.02)
 
 
 @posix_only

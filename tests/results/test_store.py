@@ -157,6 +157,15 @@ def test_results_of_every_format_version_open_whole(tmp_path, version, name):
     assert len(json.loads((tmp_path / "objects.geojson").read_text())["features"]) == 1
 
 
+def test_what_format_3_added_opens_whole(tmp_path):
+    """The bar runs from side to side, and so parts two meshes."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures" / "format-3.zip").extractall(tmp_path)
+    objects = sfd.open_result(tmp_path / "ridges.ome.zarr").objects.compute()
+    assert (objects.nodes["type"].tolist(), objects.curves["class"].tolist()) == (["E", "E"], ["E-E"])
+    assert objects.meshes["area"].tolist() == np.bincount(objects.outlines.ravel())[1:].tolist() == [680, 600]
+    assert sfd.verify(tmp_path / "ridges.ome.zarr") == {}
+
+
 def test_what_format_2_added_opens_whole(tmp_path):
     """The same bar, compact and without maps, under a mask of the first 30 columns; the disc with its outline."""
     zipfile.ZipFile(Path(__file__).parent / "fixtures" / "format-2.zip").extractall(tmp_path)

@@ -148,7 +148,7 @@ class Summary:
             return {}
         place, whole, cut = self.store.placement, self.count("meshes"), self.count("cut meshes")
         figures = {
-            "meshes": whole,
+            "meshes": whole + cut,
             "meshes_on_border": cut,
             "mesh_area_fraction": self.count("in meshes") / self.count("area"),
         }
