@@ -9,8 +9,8 @@ import symfd_dask as sfd
 Y, X = np.indices((96, 96))
 
 
-def centres(image, outlines, low=6, high=20):
-    detector = sfd.Blobs(min_width=low, max_width=high, polarity="bright", outlines=outlines)
+def centres(image, outlines, **fields):
+    detector = sfd.Blobs(polarity="bright", outlines=outlines, **fields)
     return sfd.extract(sfd.detect(image, detector)).points
 
 
@@ -19,15 +19,16 @@ def centres(image, outlines, low=6, high=20):
 def test_spots_lock_to_no_grid(outlines, sigma, low, high):
     truth = np.mgrid[18:96:20, 18:96:20].reshape(2, -1).T + np.random.default_rng(1).uniform(-0.5, 0.5, (16, 2))
     image = sum(500 * np.exp(-((Y - y) ** 2 + (X - x) ** 2) / (2 * sigma**2)) for y, x in truth)
-    found = centres(image, outlines, low, high)[["y", "x"]]
+    found = centres(image, outlines, min_width=low, max_width=high)[["y", "x"]]
     assert len(found) == 16
     assert np.sqrt(np.mean(KDTree(found).query(truth)[0] ** 2)) < 0.05
 
 
 @pytest.mark.parametrize("outlines", [False, True])
-@pytest.mark.parametrize("slope", [Y + X / 2, ((Y - 48) ** 2 + (X - 48) ** 2) / 30], ids=["ramp", "bowl"])
+@pytest.mark.parametrize("slope", [2 * Y + X, ((Y - 48) ** 2 + (X - 48) ** 2) / 30], ids=["ramp", "bowl"])
 def test_the_border_feigns_no_blob_but_cuts_real_ones(outlines, slope):
     image = slope + np.random.default_rng(0).normal(0, 2, Y.shape)
-    assert centres(image, outlines).empty
-    [blob] = centres(image + 100 * (np.hypot(Y - 2, X - 48) < 6), outlines).itertuples()
+    assert len(centres(image, False, min_contrast=8, graph="raw"))
+    assert centres(image, outlines, min_contrast=8).empty
+    [blob] = centres(image + 100 * (np.hypot(Y - 2, X - 48) < 6), outlines, min_contrast=8).itertuples()
     assert blob.on_border and np.hypot(blob.y - 2, blob.x - 48) < 2

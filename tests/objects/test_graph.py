@@ -197,3 +197,14 @@ def test_hairlines_are_measured(angle, width):
     image = 100 * line.reshape(80, 8, 80, 8).mean((1, 3))
     [curve] = graph(image, LINES.replace(min_width=1, max_width=5)).curves.itertuples()
     assert (curve.width, curve.height) == pytest.approx((width, 100), rel=0.12)
+
+
+def test_a_line_that_tapers_keeps_its_faint_end():
+    image = strokes((60, 400), [[(30, 10), (30, 390)]], height=1) * np.linspace(25, 200, 400)
+    assert graph(image).curves["length"].tolist() == pytest.approx([380], abs=8)
+
+
+def test_the_graph_ignores_the_level_of_the_background():
+    image = texture((150, 140)).astype(np.float32)
+    maps = sfd.detect(image, LINES.replace(polarity="both"))
+    assert np.mean(sfd.extract(maps).mask != sfd.extract(maps, image=image - 500).mask) < 1e-4

@@ -99,7 +99,7 @@ def test_summaries_and_polygons(monkeypatch, out, tmp_path):
     monkeypatch.setattr(Extractor, "tile", 64)
     result = sfd.run(squares(200, 40), out, MESHES, pixel_size=0.5)
     row = sfd.summarize(result).iloc[0]
-    assert (result.summary["meshes"], row["meshes"], row["meshes_on_border"]) == (36, 16, 20)
+    assert (result.summary["meshes"], row["meshes"], row["meshes_on_border"]) == (36, 36, 20)
     assert row[["mesh_area_mean_um2", "mesh_area_median_um2"]].tolist() == pytest.approx([400, 400], 0.01)
     assert row["mesh_area_fraction"] == pytest.approx(16 / 25)
     # ASTM E112 has 8.5 for 2,806 grains a square millimetre, and 8 for 1,984. These are 2,500.

@@ -40,7 +40,7 @@ def test_a_look_is_a_part_of_the_whole(detector):
             np.testing.assert_array_equal(getattr(look.maps, name), values[look.region])
         # Cleaning judges whole branches, so in a tangle a few pixels depend on what lies beyond the margin.
         is_cleaned = detector.graph == "clean" and detector.feature != "blobs"
-        assert np.sum(look.objects.mask != objects.mask[look.region]) <= is_cleaned * (2 + side**2 / 1000)
+        assert np.sum(look.objects.mask != objects.mask[look.region]) <= is_cleaned * (2 + side**2 / 5000)
         if objects.outlines is not None:
             np.testing.assert_array_equal(look.objects.outlines > 0, objects.outlines[look.region] > 0)
 

@@ -50,7 +50,7 @@ class CurveExtractor(Extractor):
 
     @property
     def margin(self) -> int:
-        return max(super().margin, cleaning_margin(self.settings) if self.settings.clean else 0)
+        return max(super().margin, 2 * cleaning_margin(self.settings) if self.settings.clean else 0)
 
     def steps(self) -> list[Step]:
         return self.tracing_steps() + self.storing_steps()

@@ -57,9 +57,12 @@ class MeshExtractor(CurveExtractor):
             *components.joining_steps(bands, _JOINING),
             Step("mesh roots", find_roots, len(bands), quick=quick),
             replace(numbering, function=number_meshes),
-            Step.over(tiling, "mesh sums", sum_meshes, reads={EXCLUDED: 1}, writes=("outlines",)),
+            Step.over(tiling, "mesh sums", sum_meshes, reads={EXCLUDED: 1}),
             Step("mesh table", store_meshes, len(bands), quick=quick, writes=("meshes",)),
             *self.storing_steps(),
+            Step.over(
+                tiling, "mesh labels", paint_meshes, follows=True, reads={EXCLUDED: 1}, writes=("outlines",)
+            ),
         ]
 
     def empty_tables(self) -> dict[str, Columns]:
@@ -159,11 +162,14 @@ def _mesh_ids(workspace: Workspace, tile: Tile) -> tuple[np.ndarray, np.ndarray]
     return filled.clip(_NO_MESH), outside
 
 
+def paint_meshes(workspace: Workspace, index: int) -> None:
+    tile = workspace.tiling[index]
+    workspace.write_labels("outlines", tile, _mesh_ids(workspace, tile)[0][1:-1, 1:-1].astype(np.uint32))
+
+
 def sum_meshes(workspace: Workspace, index: int) -> None:
-    """Also stores the labels."""
     tile = workspace.tiling[index]
     ids, outside = _mesh_ids(workspace, tile)
-    workspace.write_labels("outlines", tile, ids[1:-1, 1:-1].astype(np.uint32))
     changes = [
         (ids[1:-1, 1:-1], other) for other in (ids[:-2, 1:-1], ids[2:, 1:-1], ids[1:-1, :-2], ids[1:-1, 2:])
     ]

@@ -27,8 +27,8 @@ def bridge_gaps(sketch: Sketch) -> None:
         np.maximum(_SPAN * widths, _LEAST_SPAN),
     )
     stretch = branches.from_end(which[:, None], sides[:, None], np.linspace(skipped, skipped + spans, 7).T)
-    ahead = (sketch.places(stretch) * np.linspace(1, -1, 7)[:, None]).sum(1)
-    ahead /= np.maximum(np.hypot(*ahead.T), 1e-9)[:, None]
+    ahead = (sketch.places(stretch) * np.arange(3, -4, -1)[:, None]).sum(1)
+    ahead = ahead / np.hypot(*ahead.T).clip(1)[:, None]
     rises = np.median(sketch.traits(stretch, RISE), 1).clip(1e-30)
     own_floors = np.median(sketch.traits(stretch, LEVEL), 1) - _LEVEL * rises
     traits = np.column_stack([ahead, np.sign(sketch.traits(stretch, SIGN).sum(1)), own_floors, rises])

@@ -43,7 +43,7 @@ def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
         sketch.erase(branches.pixels_of(loops))
         return merge_junctions(sketch)
     sizes = np.bincount(groups)[groups]
-    rows, columns = (np.rint(np.bincount(groups, along)[groups] / sizes).astype(np.int64) for along in places.T)
+    rows, columns = ((np.bincount(groups, along)[groups] / sizes + 0.5).astype(np.int64) for along in places.T)
     middles = rows * sketch.stride + columns
     pixels = np.append(forks[sizes > 1], branches.pixels_of(absorbed))
     return pixels, np.append(middles[sizes > 1], np.repeat(middles[ends[absorbed, 0]], branches.counts[absorbed]))
@@ -61,7 +61,7 @@ def _are_crossings(
     first, last = np.minimum(_ARM[0] * widths, counts / 3), np.minimum(_ARM[1] * widths, counts - 1)
     places = sketch.places(branches.from_end(which, sides, first + (last - first) * np.linspace(0, 1, 7)))
     places = places[..., 1] + 1j * places[..., 0]
-    middles, outwards = places.mean(-1), (places * np.linspace(-1, 1, 7)).sum(-1)
+    middles, outwards = places.mean(-1), (places * np.arange(-3, 4)).sum(-1)
     outwards /= np.maximum(np.abs(outwards), 1e-9)
 
     def continues(one: int, other: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from symfd_dask.compiled import kernel
-from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, LEVEL, SIGN, WIDTH, Sketch
+from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, SIGN, WIDTH, Sketch
 from symfd_dask.objects.pixels import root
 
 _PINHOLE, _LARGEST_HOLE = 0.8, 2.0  # the square roots of areas, in the widths of the lines around them
@@ -27,13 +27,14 @@ def fill_pinholes(sketch: Sketch) -> None:
     beside = inside[:, None] + (1, -sketch.stride, -1, sketch.stride)
     is_rim = sketch.flat.take(beside).view(bool)
     rim, of_rim = beside[is_rim], np.repeat(holes, is_rim.sum(1))
-    width, sign, level, contrast = (
-        np.bincount(of_rim, sketch.traits(rim, trait)) / np.bincount(of_rim)
-        for trait in (WIDTH, SIGN, LEVEL, CONTRAST)
+    width, sign, contrast, level = (
+        np.bincount(of_rim, values) / np.bincount(of_rim)
+        for values in (*(sketch.traits(rim, trait) for trait in (WIDTH, SIGN, CONTRAST)), sketch.relief.take(rim))
     )
+    sign = np.where(sign < 0, -1.0, 1.0)
     size, lowest = np.sqrt(np.bincount(holes)), np.full(len(width), np.inf)
-    np.minimum.at(lowest, holes, sketch.relief.take(inside) * np.sign(sign)[holes])
-    is_shallow = (size < _LARGEST_HOLE * width) & (level - lowest < _HOLE_DEPTH * contrast)
+    np.minimum.at(lowest, holes, sketch.relief.take(inside) * sign[holes])
+    is_shallow = (size < _LARGEST_HOLE * width) & (sign * level - lowest < _HOLE_DEPTH * contrast)
     inside = inside[((size < np.maximum(_PINHOLE * width, 2)) | is_shallow)[holes]]
     _inherit(sketch.flat, sketch.origins, sketch.stride, inside)
     sketch.add(inside)

@@ -7,8 +7,9 @@ from symfd_dask.objects.curves.cleaning.branches import FREE, Branches
 from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, MEASURE, RISE, STEP, WEIGHT, WIDTH, Sketch
 from symfd_dask.objects.pixels import flat_steps, root
 
-# A tip's least rise: as a share of what the maps promise there, and of its branch's mean.
+# A tip's least rise: as a share of what the maps promise there, and of its branch's.
 _TIP_SUPPORT, _TIP_SHARE = 0.5, 0.4
+_TAIL = 4.0  # in `max_width`; a line that is still faint so far from its tip tapers, and has no mere tail
 _STUB = 0.6  # in its own width; a shorter dead end is a corner of its trunk
 _TWIG_EVIDENCE, _FAINT_TWIG = 0.5, 0.55  # in `min_length`; and in the trunk's rise, below which it counts less
 _STOUT = 0.4  # in `min_length`; a dead end that is wider is a bud, and may be shorter
@@ -20,7 +21,8 @@ def trim_tips(sketch: Sketch) -> None:
     """Cut them back to where the image has a line. This takes the rays from dots, and faint tails from lines."""
     branches, bare = sketch.branches(), [np.empty(0, np.int64)]
     which, sides = np.nonzero(branches.free)
-    least, counts = _TIP_SHARE * branches.means[which, RISE], branches.counts[which]
+    farther = sketch.traits(branches.from_end(which, sides, int(_TAIL * sketch.settings.widths[1])), RISE)
+    least, counts = _TIP_SHARE * np.minimum(branches.means[which, RISE], farther), branches.counts[which]
     at, inwards = branches.bounds[which + sides] - sides, 1 - 2 * sides
     while len(at):
         pixels = branches.pixels[at]
