@@ -88,7 +88,7 @@ save(sfd.plotting.plot_molecules(sfd.Ridges()), "molecules.png", 70)
 compare("widths.png", [{"min_width": low, "max_width": high} for low, high in ((1.5, 3), (3, 10), (14, 28))])
 compare("contrast.png", [{"min_contrast": value} for value in (2, "auto", 80)])
 noisy = sfd.evaluation.make_scene("simple-ridges", noise="severe", seed=1).image[:420, 200:700]
-compare("length.png", [{"length": value} for value in (8, 20, 70)], noisy, min_contrast=30)
+compare("length.png", [{"length": value} for value in (8, 20, 70)], noisy, min_contrast=22)
 clean = sfd.evaluation.make_scene("complex-ridges", seed=1).image[:420, 200:700]
 compare("offset.png", [{"scale_offset": value} for value in (-1, 1, 3)], clean, min_contrast=5)
 

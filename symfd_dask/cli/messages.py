@@ -42,8 +42,8 @@ def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | N
                 words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
     if fibres := figures.get("fibres"):
         words.append(f"in {counted(fibres, 'fibre')}")
-    if "meshes" in figures:
-        words.append(f"around {figures['meshes']:,} {'mesh' if figures['meshes'] == 1 else 'meshes'}")
+    if figures.get("meshes"):
+        words.append(f"enclosing {figures['meshes']:,} {'mesh' if figures['meshes'] == 1 else 'meshes'}")
     return ", ".join(words) + "."
 
 

@@ -48,7 +48,10 @@ def explain_nothing_found(job: Job, peak: float) -> str:
     if peak > first.threshold:
         shortest = getattr(first, "min_length", 0)
         if job.settings.clean:
-            return f"No line that the image supports is as long as min_length ({shortest:g}); lower --min-length."
+            return (
+                f"No line that the image supports is as long as min_length ({shortest:g}); check --polarity "
+                "and the widths, or lower --min-length."
+            )
         return f"Every curve has fewer pixels than min_length ({shortest:g}); lower --min-length."
     if peak > 0:
         return f"The measure peaks at {peak:.2g}, below threshold ({first.threshold:g}); lower --threshold."

@@ -74,6 +74,8 @@ def choose_panels(show: str | Sequence[str] | None, available: Sequence[str]) ->
     if show is None or str(show).strip().lower() == "all":
         return [name for name in available if name not in OPTIONAL_PANELS]
     names = show.replace(",", " ").split() if isinstance(show, str) else list(show)
+    if "mesh" in names and "mesh" not in available:
+        raise InputError("There are no meshes to show. For edges or ridges, run the command again with --meshes.")
     return [check.choice("Each of show", name, available) for name in names or [""]]
 
 
@@ -125,7 +127,7 @@ def plot_maps(
             with_fibre_hues(points, objects.curves), "fibre", (0, 0), maps.measure.shape, 1
         )
     if objects.meshes is not None:
-        layers["mesh"] = Layer(hues_of(objects.outlines), extent, MESH_STYLE)
+        layers["mesh"] = Layer(mesh_hues(objects.outlines), extent, MESH_STYLE)
     pixels = np.asarray(dask.compute(image)[0], float)
     view = View(
         extent,
@@ -138,6 +140,11 @@ def plot_maps(
         nodes=objects.nodes if objects.nodes is not None and len(objects.nodes) <= MOST_NODES else None,
     )
     return draw(view)
+
+
+def mesh_hues(ids: np.ndarray) -> np.ndarray:
+    """With their borders left clear, since two neighbours may get like colours."""
+    return hues_of(ids * (ndimage.maximum_filter(ids, 3) == ndimage.minimum_filter(ids, 3)))
 
 
 def hues_of(ids: Any) -> Any:

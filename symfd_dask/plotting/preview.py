@@ -24,7 +24,7 @@ from symfd_dask.plotting.overlays import (
     View,
     choose_panels,
     draw,
-    hues_of,
+    mesh_hues,
     points_layer,
     with_fibre_hues,
 )
@@ -171,7 +171,7 @@ def _outlines(store: Store, level: int, plane: Plane, window: Window) -> Layer |
 def table_layer(result: Result, column: str, plane: Plane, window: Window, step: int) -> Layer:
     if column == "mesh":
         reduced, extent = _reduced(level := step.bit_length() - 1, window)
-        return Layer(hues_of(result.store.labels["outlines"].read(level, plane, reduced, 0)), extent, MESH_STYLE)
+        return Layer(mesh_hues(result.store.labels["outlines"].read(level, plane, reduced, 0)), extent, MESH_STYLE)
     corner, shape = corner_of(window), shape_of(window)
     by_fibre = column == "fibre"
     of_points, of_curves = ("curve", ("curve", "fibre")) if by_fibre else (column, ())

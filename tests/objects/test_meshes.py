@@ -131,3 +131,17 @@ def test_edges_enclose_grains_of_different_greys():
 def test_the_preset_finds_grains_whose_walls_fade():
     image, labels = sfd.evaluation.make_network(seed=4, size=256, count=20)
     assert outline_f1(found_in(image, sfd.preset("grains")).outlines, labels) > 0.85
+
+
+def test_a_chessboard_has_crossings():
+    image = ((np.indices((200, 200)) + 25) // 50).sum(0) % 2 * 100.0
+    found = found_in(image, sfd.Edges(meshes=True))
+    assert found.nodes["type"].value_counts().to_dict() == {"X": 16, "E": 16, "I": 0, "Y": 0}
+    assert found.meshes.query("not on_border")["area"].tolist() == pytest.approx([2500] * 9, 0.02)
+
+
+def test_no_fibre_passes_through_a_brick():
+    beds = [[(y, -5), (y, 205)] for y in range(20, 150, 30)]
+    heads = [[(y, x + y % 60), (y + 30, x + y % 60)] for y in range(20, 120, 30) for x in (20, 80, 140)]
+    found = found_in(strokes((160, 200), beds + heads))
+    assert len(found.fibres) == len(beds + heads) and found.fibres["gap_length"].max() < 3

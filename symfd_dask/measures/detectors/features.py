@@ -36,8 +36,8 @@ class _CurveDetector(SingleDetector):
     steering: Literal["rotate", "shear"] = option(
         "rotate", "rotate, or shear as the paper also does to turn its molecules"
     )
-    min_length: Length = option(15.0, "drop connected curves with fewer pixels than this")
-    max_gap: Length = option("auto", "longest gap that a fibre is followed across; auto follows the widths")
+    min_length: Length = option(15.0, "drop shorter lines, fibres and side branches; in pixels or units")
+    max_gap: Length = option("auto", "longest gap in a fibre or in a mesh's wall; auto follows the widths")
     meshes: bool = option(False, "also give the areas that the lines enclose, such as grains, cells or pores")
 
     def _checked(self) -> dict[str, Any]:

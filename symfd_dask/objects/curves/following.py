@@ -13,7 +13,7 @@ from symfd_dask.objects.pixels import ROW
 from symfd_dask.objects.settings import GAP_WIDTHS, Settings
 
 UNLINKED = -1
-_ROUNDS = 3
+_ROUNDS, _MOST_ARMS = 3, 6
 # Lengths are in typical widths, and angles in radians.
 _CROSSING = 4.0  # junctions this close are one crossing, whatever max_gap is
 _SHORTEST = 1.4  # a shorter curve has no direction to speak of
@@ -60,6 +60,9 @@ def link_ends(
     pairs, costs = _candidates(
         long, places[long], ys, xs, at_junction, traits, width, settings.max_gap, longest, edges
     )
+    if settings.clean:
+        kept = ~_over_blanks(pairs, ys * ROW + xs, at_junction, twins, _CROSSING * width)
+        pairs, costs = pairs[kept], costs[kept]
     partners = _match(pairs, costs, len(names))
 
     idle = np.flatnonzero((twins > np.arange(len(names))) & (partners == UNLINKED) & (partners[twins] == UNLINKED))
@@ -68,6 +71,26 @@ def link_ends(
     [joining] = np.nonzero(links != UNLINKED)
     _insert(partners, curves, links, along, joining[np.lexsort((along[joining].min(1), links[joining]))])
     return np.where(partners == UNLINKED, UNLINKED, order[partners])[rank]
+
+
+def _over_blanks(
+    pairs: np.ndarray, places: np.ndarray, at_junction: np.ndarray, twins: np.ndarray, crossing: float
+) -> np.ndarray:
+    """Which pairs lie at two junctions that are apart, with no curve from either that leads towards the other.
+
+    Those are lines that end on others and happen to be in line, as in a brick wall.
+    """
+    ys, xs = np.divmod(places, ROW)
+    [far] = np.nonzero(at_junction[pairs].all(1) & (np.hypot(*np.diff([ys[pairs], xs[pairs]])[..., 0]) > crossing))
+    points, order, blank = xs + 1j * ys, np.argsort(places, kind="stable"), np.zeros(len(pairs), bool)
+    blank[far] = True
+    for here, there in (pairs[far].T, pairs[far].T[::-1]):
+        first = np.searchsorted(places[order], places[here])
+        for arm in order[(first + np.arange(_MOST_ARMS)[:, None]).clip(None, len(order) - 1)]:
+            turn = np.angle((points[twins[arm]] - points[here]) * np.conj(points[there] - points[here]))
+            leads = (twins[arm] == UNLINKED) | (np.abs(turn) < _MOST_ASIDE)
+            blank[far[(places[arm] == places[here]) & (arm != here) & leads]] = False
+    return blank
 
 
 @kernel

@@ -48,8 +48,7 @@ def _traced(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, 
         curves[f"length_{symbol(str(settings.unit))}"] = length
         averaged = (name for name in physical if name.startswith(("width", "curvature", "signed_curvature")))
         curves |= {name: mean_by_curve(physical[name], curves["points"]) for name in averaged}
-    if "width" in points:
-        curves |= _width_columns(points, curves, settings.clean)
+    curves |= _clear_of_ends(points, curves, settings)
     if physical and is_oblong(size):
         down, right = (curves[f"end_{axis}"] - curves[f"start_{axis}"] for axis in "yx")
         chord = np.hypot(down * size_y, right * size_x)
@@ -57,23 +56,25 @@ def _traced(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, 
     return points, curves, length, cut
 
 
-def _width_columns(points: Columns, curves: Columns, with_mean: bool) -> Columns:
-    """From the points that are clear of the ends, where a junction swells a line and a tip narrows it."""
+def _clear_of_ends(points: Columns, curves: Columns, settings: Settings) -> Columns:
+    """Figures without the points near the ends, where a junction swells and bends a line, and a tip narrows it."""
     counts = curves["points"]
     starts, columns = np.cumsum(counts) - counts, {}
     along = np.arange(counts.sum()) - np.repeat(starts, counts)
     clear = np.ones(len(along), bool)
     for end, steps in (("start", along), ("end", np.repeat(counts - 1, counts) - along)):
-        margins = _CLEARANCES[curves[f"{end}_kind"]] * curves["width"]
+        margins = _CLEARANCES[curves[f"{end}_kind"]] * curves.get("width", settings.typical_width)
         clear &= steps >= np.repeat(np.minimum(margins, (counts - 1) // 2), counts)
-    for name in [name for name in points if name.startswith("width")]:
-        widths = np.where(clear, points[name][: len(clear)], np.nan)
-        means, unit = mean_by_curve(widths, counts), name.removeprefix("width")
-        if with_mean:
+    for name in [name for name in points if name.startswith(("width", "curvature", "signed_curvature"))]:
+        values = np.where(clear, points[name][: len(clear)], np.nan)
+        means = mean_by_curve(values, counts)
+        if settings.clean:
             columns[name] = means
-        columns[f"width_min{unit}"] = np.fmin.reduceat(widths, starts)
-        columns[f"width_max{unit}"] = np.fmax.reduceat(widths, starts)
-        columns[f"width_std{unit}"] = np.sqrt(mean_by_curve((widths - np.repeat(means, counts)) ** 2, counts))
+        if name.startswith("width"):
+            unit, squares = name.removeprefix("width"), (values - np.repeat(means, counts)) ** 2
+            columns[f"width_min{unit}"] = np.fmin.reduceat(values, starts)
+            columns[f"width_max{unit}"] = np.fmax.reduceat(values, starts)
+            columns[f"width_std{unit}"] = np.sqrt(mean_by_curve(squares, counts))
     return columns
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 
 from symfd_dask.compiled import kernel
+from symfd_dask.objects.curves.cleaning.branches import FREE
 from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, SIGN, WIDTH, Sketch
 from symfd_dask.objects.pixels import root
 
 _PINHOLE, _LARGEST_HOLE = 0.8, 2.0  # the square roots of areas, in the widths of the lines around them
+_SADDLE = 1.6  # likewise, in typical widths
 _HOLE_DEPTH = 0.2  # in their contrast; a larger hole is filled unless the image falls that far in it
 
 
@@ -35,9 +37,24 @@ def fill_pinholes(sketch: Sketch) -> None:
     size, lowest = np.sqrt(np.bincount(holes)), np.full(len(width), np.inf)
     np.minimum.at(lowest, holes, sketch.relief.take(inside) * sign[holes])
     is_shallow = (size < _LARGEST_HOLE * width) & (sign * level - lowest < _HOLE_DEPTH * contrast)
-    inside = inside[((size < np.maximum(_PINHOLE * width, 2)) | is_shallow)[holes]]
+    is_filled = is_shallow | (size < np.maximum(_PINHOLE * width, 2))
+    if (
+        sketch.is_of_edges
+    ):  # where four areas meet like a chessboard's, the image has no slope, and edges go around
+        is_filled |= (size < _SADDLE * sketch.settings.typical_width) & (_count_forks(sketch, inside, holes) >= 4)
+    inside = inside[is_filled[holes]]
     _inherit(sketch.flat, sketch.origins, sketch.stride, inside)
     sketch.add(inside)
+
+
+def _count_forks(sketch: Sketch, inside: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """Around each hole. `holes` has that of each of the ascending pixels `inside`."""
+    forks = np.setdiff1d(sketch.branches().junctions, FREE)
+    near = forks[:, None] + (np.arange(-2, 3)[:, None] * sketch.stride + np.arange(-2, 3)).ravel()
+    at = np.searchsorted(inside, near).clip(None, len(inside) - 1)
+    fork, step = np.nonzero(inside[at] == near)
+    pairs = np.unique(np.column_stack([holes[at[fork, step]], fork]), axis=0)
+    return np.bincount(pairs[:, 0], minlength=holes.max() + 1)
 
 
 @kernel
