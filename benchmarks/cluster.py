@@ -26,7 +26,7 @@ def scheduler_cost(tasks: int = 3000) -> float:
     """Seconds of CPU for each task, of the client and the scheduler together; the least of three turns."""
     with LocalCluster(threads_per_worker=1, **_LOCAL) as cluster, Client(cluster) as client:
         scheduler = ClusterScheduler(client, 1)
-        job = scheduler.share(sfd.Ridges())
+        job = scheduler.share(sfd.Ridges(graph="raw"))
         contenders = {
             "symfd-dask": lambda: list(scheduler.map(_nothing, range(tasks), str, job)),
             "`Client.map`": lambda: client.gather(client.map(_nothing, range(tasks), pure=False)),
@@ -44,9 +44,11 @@ def scheduler_cost(tasks: int = 3000) -> float:
 def _task_seconds(source: Path, output: Path, tile: int | None, cores: int) -> dict[str, list[float]]:
     """Of a run on two workers, whose tasks are cut for so many cores."""
     with LocalCluster(threads_per_worker=1, **_LOCAL) as cluster, Client(cluster) as client:
-        sfd.run(source, output, sfd.Ridges(), client=client, region=":3000,:3000", overwrite=True)  # warms up
+        sfd.run(
+            source, output, sfd.Ridges(graph="raw"), client=client, region=":3000,:3000", overwrite=True
+        )  # warms up
         with mock.patch.object(ClusterScheduler, "threads", return_value=cores), get_task_stream(client) as stream:
-            sfd.run(source, output, sfd.Ridges(), client=client, tile=tile, overwrite=True)
+            sfd.run(source, output, sfd.Ridges(graph="raw"), client=client, tile=tile, overwrite=True)
     seconds = defaultdict(list)
     for task in stream.data:
         spans = (span for span in task["startstops"] if span["action"] == "compute")

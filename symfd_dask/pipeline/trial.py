@@ -170,7 +170,7 @@ class Trial:
         place, everything = image.placement, whole(image.shape[-2:])
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
-        settings = Settings.for_detector(detector, detector.map_names)
+        settings = Settings.for_detector(detector, detector.map_names, channels=tuple(channels)[1:])
         extractor = extractor_for(settings, image.shape[-2:])
         first = detector.members[0]
         for_maps = _for_maps(detector)

@@ -133,3 +133,10 @@ def test_coefficients_read_only_what_is_asked_for():
         sfd.coefficients(image, RIDGES).at(0, 20_480)
     with pytest.raises(sfd.InputError, match="single detector"):
         sfd.coefficients(image, sfd.preset("retina-paper"))
+
+
+def test_outlines_have_the_means_of_every_channel():
+    image = sfd.open_image(texture((90, 80, 3)).astype(np.uint8), channel="green")
+    detector = BLOBS.replace(outlines=True)
+    found = sfd.Trial(image).look(detector, ":,:").objects.points
+    assert len(found) and found.equals(sfd.extract(sfd.detect(image, detector)).points.compute())

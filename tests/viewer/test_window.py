@@ -112,11 +112,20 @@ class User:
         kept, place = maps.measure > maps.detector.threshold, (*plane, *look.region)
         if seed := maps.detector.seed_threshold:
             kept = ndimage.binary_propagation(kept & (maps.measure > seed), np.ones((3, 3)), kept)
-        assert kept[place].any()
         for name, values in maps.as_dict().items():
-            layer = self.layers[f"live {name}"]
-            np.testing.assert_array_equal(np.squeeze(layer.data), np.where(kept, values, np.nan)[place], name)
+            shown = np.squeeze(self.layers[f"live {name}"].data)
+            assert_shown(shown, values[place], kept[place], look.objects.mask, maps.detector)
         return look.region
+
+
+def assert_shown(shown, values, above, mask, detector):
+    """All that is above the thresholds; but of lines, only what lies around those that are kept."""
+    if detector.feature != "blobs":
+        near = ndimage.distance_transform_edt(~mask) <= 3 * float(detector.max_width)
+        near[: (rim := 3 * int(detector.max_width))] = near[-rim:] = near[:, :rim] = near[:, -rim:] = True
+        above = above & near & (mask | np.isfinite(shown))
+    assert above.any()
+    np.testing.assert_array_equal(shown, np.where(above, values, np.nan))
 
 
 @pytest.fixture(scope="module")
@@ -257,9 +266,15 @@ def test_a_result_lies_over_its_source_and_can_be_inspected(user, slide, tmp_pat
     user.viewer.open(result.path, plugin="symfd-dask")
     user.session.wait()
     names = [layer.name for layer in user.layers]
-    assert names == ["slide.tif", "measure", "orientation", "width", "height", "centres", "objects"]
+    assert names == ["slide.tif", "measure", "orientation", "width", "height", "centres", "objects", "nodes"]
     maps, angles = result.maps.compute(), user.layers["orientation"]
-    np.testing.assert_array_equal(angles.data[0], np.where(maps.measure > 0.1, maps.orientation, np.nan))
+    assert_shown(
+        np.asarray(angles.data[0]),
+        maps.orientation,
+        maps.measure > 0.1,
+        result.objects.mask.compute(),
+        maps.detector,
+    )
     np.testing.assert_allclose(angles.translate, user.layers["slide.tif"].data_to_world((100, 50)))
     np.testing.assert_allclose(*angles.colormap.map(np.array([0.0, 1.0])))
     assert user.session.detector == result.detector and user.session.live is None
@@ -268,6 +283,7 @@ def test_a_result_lies_over_its_source_and_can_be_inspected(user, slide, tmp_pat
     shown, curves = user.layers["objects"].features, result.objects.curves.compute().set_index("curve")
     assert 0 < len(shown) < len(curves) / 4
     np.testing.assert_array_equal(shown["length"], curves["length"][shown["curve"]])
+    shown = shown[maps.measure[shown["y"].astype(int), shown["x"].astype(int)] > 0.1]  # not in a closed gap
     own = shown.iloc[np.hypot(shown["y"] - 300, shown["x"] - 200).argmin()]
     y, x = int(own["y"]), int(own["x"])
     readout = user.point_at(y + 100, x + 50)
@@ -451,7 +467,8 @@ def test_running_cancelling_and_the_command(user, stained, tmp_path, monkeypatch
     [summary] = summaries
     assert summary["tiles_reused"] == left["tiles_done"] >= 2 and summary["objects"] > 100
     maps = sfd.detect(sfd.open_image(stained), detector).compute()
-    np.testing.assert_array_equal(user.layers["width"].data[0], np.where(maps.measure > 0.1, maps.width, np.nan))
+    shown = np.asarray(user.layers["width"].data[0])
+    assert_shown(shown, maps.width, maps.measure > 0.1, sfd.extract(maps).mask, maps.detector)
 
     user.type("min_contrast", "0.2")
     user.press(tab.run)
@@ -489,6 +506,6 @@ def test_regions_go_to_the_summary(user, tmp_path):
 def test_the_command_opens_the_window(viewer, user, slide, monkeypatch):
     monkeypatch.setattr(napari, "Viewer", lambda **_: viewer)
     monkeypatch.setattr(napari, "run", user.session.wait)
-    assert main(["view", str(slide), "--preset", "fibres", "--pixel-size", "2um"]) == 0
+    assert main(["view", str(slide), "--preset", "flame-ridges", "--pixel-size", "2um"]) == 0
     assert user.layers["slide.tif"].scale.tolist() == [2, 2]
-    user.assert_shows(sfd.detect(sfd.open_image(slide), sfd.preset("fibres")).compute())
+    user.assert_shows(sfd.detect(sfd.open_image(slide), sfd.preset("flame-ridges")).compute())
