@@ -21,9 +21,11 @@ SIGN = 5
 LEVEL = 6  # the relief, times the sign
 STEP = 7  # the length of line that it stands for
 
-_SMOOTHING, _LEAST_SIGMA = 0.22, 0.7  # in typical widths, and in pixels
+# An image's slope is noisier than the image, and an edge's automatic contrast lies farther above the noise.
+_SMOOTHING = {"ridges": 0.22, "edges": 0.35}  # in typical widths
+_SURE = {"ridges": 0.55, "edges": 0.3}  # the measure at which a pixel counts fully
+_LEAST_SIGMA, _LEAST_WEIGHT = 0.7, 0.2
 _EDGE_WIDTH = 0.6  # in typical widths
-_SURE, _LEAST_WEIGHT = 0.55, 0.2  # the measure at which a pixel counts fully, and what the faintest counts
 _UNSEEN = 1e6  # the weight of a pixel from which its line may go on, beyond the window
 _SIDE = 1.5  # σ beyond a line's flank, where its background is read
 
@@ -54,7 +56,7 @@ class Sketch:
         settings: Settings,
     ) -> None:
         self.settings, self.outside, self.stride = settings, outside, outside.shape[1]
-        self.sigma = max(_SMOOTHING * settings.typical_width, _LEAST_SIGMA)
+        self.sigma = max(_SMOOTHING[settings.feature] * settings.typical_width, _LEAST_SIGMA)
         self.is_of_edges = settings.feature == "edges"
         self._steepness = np.float32(1 / np.sqrt(2 * np.pi * (self.sigma**2 + 1)))  # of a step of height 1
         self.states = np.pad(mask.view(np.uint8), 1)
@@ -123,7 +125,8 @@ class Sketch:
         reach = widths / 2 + np.float32(_SIDE * self.sigma)
         traits[:, RISE] = signs * _rise(self.relief, rows, columns, cosines * reach, -sines * reach)
         traits[:, LEVEL] = signs * self.relief.take(pixels)
-        traits[:, WEIGHT] = np.where(measure > 0, ((measure / _SURE) ** 2).clip(_LEAST_WEIGHT, 1), 0)
+        weights = ((measure / _SURE[self.settings.feature]) ** 2).clip(_LEAST_WEIGHT, 1)
+        traits[:, WEIGHT] = np.where(measure > 0, weights, 0)
         traits[:, STEP] = 1 / np.maximum(np.abs(cosines), np.abs(sines))
         outside, (height, width) = self.outside, self.outside.shape
         sides = outside[0], outside[-1], outside[:, 0], outside[:, -1]
