@@ -26,7 +26,7 @@ def scheduler_cost(tasks: int = 3000) -> float:
     """Seconds of CPU for each task, of the client and the scheduler together; the least of three turns."""
     with LocalCluster(threads_per_worker=1, **_LOCAL) as cluster, Client(cluster) as client:
         scheduler = ClusterScheduler(client, 1)
-        job = scheduler.share(sfd.Ridges(graph="raw"))
+        job = scheduler.share(sfd.Ridges())
         contenders = {
             "symfd-dask": lambda: list(scheduler.map(_nothing, range(tasks), str, job)),
             "`Client.map`": lambda: client.gather(client.map(_nothing, range(tasks), pure=False)),

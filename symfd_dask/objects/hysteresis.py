@@ -1,6 +1,5 @@
 """Which pixels count: those above the threshold and, with `seed_threshold`, connected to one above that too."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -69,14 +68,9 @@ def read_mask(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndar
     measure = workspace.read("measure", tile.plane, window)
     if workspace.settings.seed_threshold is None:
         return np.ascontiguousarray(measure > workspace.settings.threshold), measure
-
-    def kept(index: int) -> tuple[Window, np.ndarray]:
-        other = workspace.tiling[index]
-        bits = np.unpackbits(workspace.load(f"{index}.kept")["mask"], count=math.prod(other.shape))
-        return other.window, bits.view(bool).reshape(other.shape)
-
     near = workspace.tiling.near(replace(tile, window=window))
-    return assembled(window, map(kept, near)), measure
+    kept = ((workspace.tiling[index].window, workspace.load_mask(index, "kept")) for index in near)
+    return assembled(window, kept), measure
 
 
 def around_curves(mask: np.ndarray, centres: np.ndarray, reach: int) -> np.ndarray:

@@ -109,3 +109,19 @@ def first_pixels(linked: np.ndarray) -> np.ndarray:
     for index in range(len(linked)):
         parents[index] = parents[parents[index]]
     return parents
+
+
+@kernel
+def connect_runs(starts: np.ndarray, stops: np.ndarray, stride: int, diagonal: bool) -> np.ndarray:
+    """For each of some ascending runs of flat indices, the index of one that stands for its component."""
+    parents, above = np.arange(len(starts)), 0
+    for run in range(len(starts)):
+        while stops[above] <= starts[run] - stride - diagonal:
+            above += 1
+        other = above
+        while other < run and starts[other] < stops[run] - stride + diagonal:
+            parents[root(parents, run)] = root(parents, other)
+            other += 1
+    for run in range(len(starts)):
+        parents[run] = root(parents, run)
+    return parents

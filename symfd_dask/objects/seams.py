@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import Closed, Fragments, link_keys, save_fragments
@@ -45,6 +44,8 @@ def near_outside(workspace: Workspace, tile: Tile, keys: np.ndarray, reach: np.n
         margin = workspace.settings.max_radius
         window = workspace.tiling.grown(tile, margin)
         if (excluded := workspace.read(EXCLUDED, tile.plane, window)).any():
+            from scipy.spatial import KDTree  # only masked images wait for it
+
             rim = np.argwhere(excluded & ~ndimage.binary_erosion(excluded, border_value=1)) + corner_of(window)
             distances = KDTree(rim).query(np.column_stack([ys, xs]), distance_upper_bound=margin + 0.5)[0]
             clearance = np.minimum(clearance, distances)

@@ -3,6 +3,7 @@
 Nothing here knows who runs a step, or whether the workspace is in memory or on disk.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -118,6 +119,13 @@ class Workspace(ABC):
     @abstractmethod
     def has(self, name: str) -> bool:
         """Whether the `IMAGE` can be read, or any pixel may be `EXCLUDED`."""
+
+    def load_mask(self, index: int, name: str) -> np.ndarray:
+        """A tile's, which was saved with its bits packed."""
+        shape = self.tiling[index].shape
+        return (
+            np.unpackbits(self.load(f"{index}.{name}")["mask"], count=math.prod(shape)).view(bool).reshape(shape)
+        )
 
     def read_outside(self, plane: Plane, window: Window) -> np.ndarray:
         """With a border of one pixel: whether each is masked, missing or beyond the image."""

@@ -211,9 +211,10 @@ def test_a_batch_gives_one_summary_one_table_and_a_picture_each(tmp_path, monkey
         assert len(sfd.summarize("out")) == 3
 
 
-def test_a_heat_map_and_its_cells_lie_over_a_map(tmp_path, out):
+@pytest.mark.parametrize(("graph", "degrees"), [("raw", 0.5), ("clean", 1)])
+def test_a_heat_map_and_its_cells_lie_over_a_map(tmp_path, out, graph, degrees):
     source = write_geotiff(tmp_path / "map.tif", grating(0.5, 200))
-    result = sfd.run(source, out, BRIGHT, region="40:,20:")
+    result = sfd.run(source, out, BRIGHT.replace(graph=graph), region="40:,20:")
     for name in ("heat.tif", "heat.ome.zarr", "cells.geojson"):
         table = sfd.summarize(result, grid="100m", output=tmp_path / name)
     density = table["length_density_per_m"].to_numpy(np.float32).reshape(4, 4)
@@ -225,7 +226,7 @@ def test_a_heat_map_and_its_cells_lie_over_a_map(tmp_path, out):
     assert (scale["scale"][1:], shift["translation"][1:]) == ([100, 100], pytest.approx([2 * 64.5, 2 * 44.5]))
     labels = [channel["label"] for channel in group.attrs["omero"]["channels"]]
     np.testing.assert_array_equal(group["0"][labels.index("length_density_per_m")], density)
-    assert table["azimuth"].median() == pytest.approx(90 + np.degrees(0.5), abs=1)
+    assert table["azimuth"].median() == pytest.approx(90 + np.degrees(0.5), abs=degrees)
     # The cells, read back as regions, give the same figures.
     again = sfd.summarize(result, tmp_path / "cells.geojson")
     pd.testing.assert_frame_equal(again, table[list(again)])

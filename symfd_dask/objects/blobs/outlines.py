@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from itertools import chain, repeat
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from symfd_dask.objects.blobs.centres import (
     BlobExtractor,
@@ -21,11 +20,12 @@ from symfd_dask.objects.blobs.stars.polygons import RAYS, Stars, paint_stars
 from symfd_dask.objects.blobs.stars.proposing import Proposal
 from symfd_dask.objects.numbering import Numbering, Statistics, list_partitions
 from symfd_dask.objects.painting import paint_labels
+from symfd_dask.objects.pixels import in_window
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.shapes import beside, mean_intensities, shape_columns
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, renumbered, row_count, taken
-from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
+from symfd_dask.tiling import FAN_IN, Plane, corner_of, shape_of, within
 
 _SEED_COLUMNS = ("y", "x", "measure", "width", "height")
 _SAME_CENTRE, _ALONE = 1.25, 1.15  # pixels; and diameters to the next centre
@@ -87,11 +87,6 @@ def _seeds_of(points: Columns) -> Columns:
     return {name: points[name] for name in _SEED_COLUMNS}
 
 
-def _inside(window: Window, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
-    rows, columns = window
-    return np.flatnonzero((rows.start <= ys) & (ys < rows.stop) & (columns.start <= xs) & (xs < columns.stop))
-
-
 def _no_outlines() -> Columns:
     floats = {name: np.empty(0, np.float64 if name in "yx" else np.float32) for name in _SEED_COLUMNS}
     return floats | {"centres": np.empty((0, 2), np.int64), "radii": np.empty((0, RAYS), np.float32)}
@@ -104,7 +99,8 @@ def locate_seeds(workspace: Workspace, band: int) -> None:
 def outline_tile(workspace: Workspace, index: int) -> None:
     settings, tiling, tile = workspace.settings, workspace.tiling, workspace.tiling[index]
     seeds = joined_columns([blobs for _, _, blobs in blobs_near(workspace, tile, _seed_margin(settings))])
-    seeds = taken(seeds, _inside(tiling.grown(tile, _seed_margin(settings)), seeds["y"], seeds["x"]))
+    is_near, _ = in_window(seeds["y"], seeds["x"], tiling.grown(tile, _seed_margin(settings)))
+    seeds = taken(seeds, np.flatnonzero(is_near))
     seeds, found = taken(seeds, np.lexsort((seeds["x"], seeds["y"]))), _no_outlines()
     if len(seeds["y"]):
         window = tiling.grown(tile, workspace.extractor.margin)
@@ -122,7 +118,8 @@ def outline_tile(workspace: Workspace, index: int) -> None:
             stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)
         stars = stars._replace(centres=stars.centres + corner)
         others = stars.centroids
-        stars = stars.take(_inside(tile.window, *stars.centres.T))
+        is_own, _ = in_window(stars.centres[:, 0], stars.centres[:, 1], tile.window)
+        stars = stars.take(np.flatnonzero(is_own))
         stars = stars.take(np.lexsort(stars.centres.T[::-1]))
         found = taken(_seeds_of(seeds), stars.seeds) | {"centres": stars.centres, "radii": stars.radii}
         centres = stars.centroids
@@ -139,6 +136,8 @@ def outline_tile(workspace: Workspace, index: int) -> None:
 
 def _is_seed_finer(seeds: np.ndarray, stars: Stars, centroids: np.ndarray) -> np.ndarray:
     """An outline grows from a whole pixel, so its seed is finer if they agree, and no neighbour pushes it."""
+    from scipy.spatial import KDTree  # only outlines wait for it
+
     agrees = ~stars.derived & (np.hypot(*(stars.centroids - seeds).T) < _SAME_CENTRE)
     apart = KDTree(centroids).query(stars.centroids, [2])[0][:, 0]
     return agrees & (apart > _ALONE * np.sqrt(4 / np.pi * stars.areas))

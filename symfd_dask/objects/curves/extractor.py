@@ -20,7 +20,7 @@ from symfd_dask.objects.curves.tables import tabulate
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import CURVES, POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
-from symfd_dask.objects.pixels import ROW, Pixels, flat_in
+from symfd_dask.objects.pixels import ROW, Pixels, flat_in, in_window
 from symfd_dask.objects.seams import (
     JOINING,
     keys_of,
@@ -37,8 +37,8 @@ from symfd_dask.tiling import Plane, Tile, Window, corner_of, widened, within
 
 _PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
 _SKELETON_BYTES = 1200  # the same for each pixel of a cleaned skeleton
-Found = TypeVar("Found")
 _WINDOW_BYTES = 12  # for each pixel that is read for thinning
+Found = TypeVar("Found")
 
 
 class CurveExtractor(Extractor):
@@ -146,9 +146,9 @@ def _clean_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tupl
     states, window, _, merged = _thinned(workspace, tile, read_skeleton, reserved)
     inner, (top, left) = within(tile.window, window), corner_of(window)
     flat = np.flatnonzero(states[inner] == skeleton.ON)
-    places = np.column_stack(np.divmod(merged["nodes"], ROW)) - (top, left)
-    places = places[((places >= 0) & (places < states.shape)).all(1)]
-    states[*places[states[*places.T] == skeleton.ON].T] = linking.NODE
+    ys, xs = np.divmod(merged["nodes"], ROW)
+    _, nodes = in_window(ys, xs, window)
+    states[nodes] = np.where(states[nodes] == skeleton.ON, linking.NODE, states[nodes])
     links, kinds, anchors = linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
     moved = np.isin(anchors, merged["nodes"])
     anchors[moved] = merged["middles"][np.searchsorted(merged["nodes"], anchors[moved])]

@@ -25,7 +25,7 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
 
     `signed` says whether heights keep their sign along a curve; an edge's flips where its angle wraps.
     """
-    order, bounds, loops = walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
+    order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
     traced = bounds[-1]
     first, last = order[bounds[:-1]], order[bounds[1:] - 1]
     # A single pixel between two junctions holds both anchors.
@@ -98,7 +98,7 @@ def mean_by_curve(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pixels in curve order, where each curve starts in that order, and which are loops."""
     count = len(linked)
     order, bounds = np.empty(count, np.int64), np.zeros(count + 1, np.int64)

@@ -21,7 +21,7 @@ from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.shapes import beside, shapes_from, tally_shapes
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, physical_places, taken
-from symfd_dask.tiling import FAN_IN, Tile, Window, assembled, shape_of, widened, within
+from symfd_dask.tiling import FAN_IN, Tile, assembled, shape_of, widened, within
 
 _JOINING = "meshes"
 _NO_MESH, _WALL = 0, -1
@@ -88,16 +88,11 @@ def find_walls(workspace: Workspace, index: int) -> None:
     workspace.save(f"{index}.walls", {"mask": np.packbits((blocked | outside)[within(tile.window, window)])})
 
 
-def _free(workspace: Workspace, index: int) -> tuple[Window, np.ndarray]:
-    tile = workspace.tiling[index]
-    bits = np.unpackbits(workspace.load(f"{index}.walls")["mask"], count=math.prod(tile.shape))
-    return tile.window, ~bits.view(bool).reshape(tile.shape)
-
-
 def label_areas(workspace: Workspace, index: int) -> None:
     tiling, tile = workspace.tiling, workspace.tiling[index]
     window = tiling.grown(tile, 1)
-    free = assembled(window, (_free(workspace, other) for other in tiling.near(tile, 1)))
+    walled = ((tiling[other].window, workspace.load_mask(other, "walls")) for other in tiling.near(tile, 1))
+    free = ~assembled(window, walled)
     labels, count = ndimage.label(free[within(tile.window, window)])
     # Each one's pixels: in all, and on each of the image's four sides.
     (rows, columns), (height, width) = tile.window, tiling.extent
@@ -154,7 +149,9 @@ def _mesh_ids(workspace: Workspace, tile: Tile) -> tuple[np.ndarray, np.ndarray]
         rim = workspace.load(f"{other}.rim")
         inside, places = in_window(rim["y"], rim["x"], window)
         ids[places] = ids_of(other)[rim["labels"][inside]]
-    ids[_RIM:-_RIM, _RIM:-_RIM] = ids_of(tile.index).take(ndimage.label(_free(workspace, tile.index)[1])[0])
+    ids[_RIM:-_RIM, _RIM:-_RIM] = ids_of(tile.index).take(
+        ndimage.label(~workspace.load_mask(tile.index, "walls"))[0]
+    )
     filled, outside = ids[1:-1, 1:-1].copy(), workspace.read_outside(tile.plane, tile.window)
     ys, xs = np.nonzero((filled == _WALL) & ~outside)
     claims = np.array([ids[ys + 1 + down, xs + 1 + right] for down, right in _CLAIMS])

@@ -80,10 +80,8 @@ def _walk(
                     bit = _LOWEST_BIT[onward]
                     pixel, back = pixel + steps[bit], 1 << (bit + 4) % 8
                     if is_junction(int(links[pixel])):
-                        junctions[count, 1], length = (
-                            first_of_cluster(states, steps, table, pixel, cluster),
-                            length + 1,
-                        )
+                        junctions[count, 1] = first_of_cluster(states, steps, table, pixel, cluster)
+                        length += 1
                         break
                     length += np.sqrt(2) if bit % 2 else 1
                 loops[count], lengths[count], bounds[count + 1] = looping, length, placed

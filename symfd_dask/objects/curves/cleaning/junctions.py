@@ -34,7 +34,7 @@ def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     [short] = np.nonzero(lengths <= limits)
     short = short[np.argsort(lengths[short], kind="stable")]
     places = sketch.places(forks)
-    groups = _grouped(ends[inner[short]], limits[short], places.astype(np.float64), degrees)
+    groups = _grouped(ends[inner[short]], limits[short], places.astype(np.float64))
     is_within = groups[ends[inner, 0]] == groups[ends[inner, 1]]
     absorbed, loops = np.zeros((2, len(ends)), bool)
     absorbed[inner] = is_within & (lengths <= limits)
@@ -76,7 +76,7 @@ def _are_crossings(
 
 
 @kernel
-def _grouped(pairs: np.ndarray, limits: np.ndarray, places: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+def _grouped(pairs: np.ndarray, limits: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Each fork's group. Pairs join in turn, if the middles of their groups are still within the limit."""
     parents, sums, sizes = np.arange(len(places)), places.copy(), np.ones(len(places))
     for index in range(len(pairs)):

@@ -5,7 +5,7 @@ import numpy as np
 from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves.cleaning.branches import FREE
 from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, SIGN, WIDTH, Sketch
-from symfd_dask.objects.pixels import root
+from symfd_dask.objects.pixels import connect_runs
 
 _PINHOLE, _LARGEST_HOLE = 0.8, 2.0  # the square roots of areas, in the widths of the lines around them
 _SADDLE = 1.6  # likewise, in typical widths
@@ -17,7 +17,7 @@ def fill_pinholes(sketch: Sketch) -> None:
     # The background is in runs, from each pixel of the skeleton to the next. They go on around the ends of rows.
     starts, stops = np.append(0, pixels + 1), np.append(pixels, sketch.states.size)
     starts, stops = starts[stops > starts], stops[stops > starts]
-    holes = _connected(starts, stops, sketch.stride)
+    holes = connect_runs(starts, stops, sketch.stride, False)
     areas = np.bincount(holes, stops - starts)
     is_small = (areas[holes] <= (_LARGEST_HOLE * sketch.settings.widths[1]) ** 2) & (holes != holes[0])
     starts, stops, holes = starts[is_small], stops[is_small], np.unique(holes[is_small], return_inverse=True)[1]
@@ -38,9 +38,8 @@ def fill_pinholes(sketch: Sketch) -> None:
     np.minimum.at(lowest, holes, sketch.relief.take(inside) * sign[holes])
     is_shallow = (size < _LARGEST_HOLE * width) & (sign * level - lowest < _HOLE_DEPTH * contrast)
     is_filled = is_shallow | (size < np.maximum(_PINHOLE * width, 2))
-    if (
-        sketch.is_of_edges
-    ):  # where four areas meet like a chessboard's, the image has no slope, and edges go around
+    # Where four areas meet like a chessboard's, the image has no slope, and edges go around.
+    if sketch.is_of_edges:
         is_filled |= (size < _SADDLE * sketch.settings.typical_width) & (_count_forks(sketch, inside, holes) >= 4)
     inside = inside[is_filled[holes]]
     _inherit(sketch.flat, sketch.origins, sketch.stride, inside)
@@ -55,22 +54,6 @@ def _count_forks(sketch: Sketch, inside: np.ndarray, holes: np.ndarray) -> np.nd
     fork, step = np.nonzero(inside[at] == near)
     pairs = np.unique(np.column_stack([holes[at[fork, step]], fork]), axis=0)
     return np.bincount(pairs[:, 0], minlength=holes.max() + 1)
-
-
-@kernel
-def _connected(starts: np.ndarray, stops: np.ndarray, stride: int) -> np.ndarray:
-    """For each run, the index of one that stands for its area."""
-    parents, above = np.arange(len(starts)), 0
-    for run in range(len(starts)):
-        while stops[above] <= starts[run] - stride:
-            above += 1
-        other = above
-        while other < run and starts[other] < stops[run] - stride:
-            parents[root(parents, run)] = root(parents, other)
-            other += 1
-    for run in range(len(starts)):
-        parents[run] = root(parents, run)
-    return parents
 
 
 @kernel

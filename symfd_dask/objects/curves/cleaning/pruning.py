@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves.cleaning.branches import FREE, Branches
 from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, MEASURE, RISE, STEP, WEIGHT, WIDTH, Sketch
-from symfd_dask.objects.pixels import flat_steps, root
+from symfd_dask.objects.pixels import connect_runs, flat_steps
 
 # A tip's least rise: as a share of what the maps promise there, and of its branch's.
 _TIP_SUPPORT, _TIP_SHARE = 0.5, 0.4
@@ -103,23 +102,6 @@ def drop_pieces(sketch: Sketch, shortest: float) -> None:
     """Drop the connected pieces that are shorter than this, by their pixels' weights."""
     pixels = sketch.pixels
     lengths = sketch.traits(pixels, STEP) * sketch.traits(pixels, WEIGHT)
-    pieces = _pieces(pixels, sketch.stride)
+    starts, stops = pixels[sketch.flat.take(pixels - 1) == 0], pixels[sketch.flat.take(pixels + 1) == 0] + 1
+    pieces = np.repeat(connect_runs(starts, stops, sketch.stride, True), stops - starts)
     sketch.erase(pixels[np.bincount(pieces, lengths)[pieces] < shortest])
-
-
-@kernel
-def _pieces(pixels: np.ndarray, stride: int) -> np.ndarray:
-    """For each of some ascending pixels, the index of one that stands for its piece."""
-    parents, above = np.arange(len(pixels)), 0
-    for index, pixel in enumerate(pixels):
-        if index and pixels[index - 1] == pixel - 1:
-            parents[index] = root(parents, index - 1)
-        while pixels[above] < pixel - stride - 1:
-            above += 1
-        other = above
-        while pixels[other] <= pixel - stride + 1:
-            parents[root(parents, index)] = root(parents, other)
-            other += 1
-    for index in range(len(pixels)):
-        parents[index] = root(parents, index)
-    return parents
