@@ -25,7 +25,7 @@ def pytest_collection_finish():
 
 @pytest.fixture
 def short_training(monkeypatch):
-    monkeypatch.setattr("symfd_dask.fitting.training._SCHEDULE", ((4e-3, 1200),))
+    monkeypatch.setattr("symfd_dask.fitting.learning._MOST_STEPS", 300)
 
 
 @pytest.fixture(scope="session")

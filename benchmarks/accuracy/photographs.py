@@ -108,7 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", choices=[labelled.name for labelled in SETS], help="only these")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES, help="only these")
     options = parser.parse_args()
-    machine("scikit-image", "scikit-learn")
+    machine("scikit-image", "jax")
     sets = {
         labelled.name: labelled.cases(options.data)
         for labelled in SETS

@@ -250,6 +250,7 @@ def _add_others(commands: Any) -> None:
         help="classes or mask values that mark what is not wanted (default: 'not this' and the like)",
     )
     add("--partial", action="store_true", help="only some features are marked; let only their surroundings count")
+    add("--start", metavar="FILE", help="an earlier fit, whose model is trained further in a fraction of the time")
     add("--no-learn", action="store_true", help="find a plain detector's fields, and train no model")
     add("--channel", metavar="C", help="index or name (default: the one that suits the marks best)")
     _add_choice_of_image(add)

@@ -192,6 +192,7 @@ def _fit(options: Namespace) -> int:
         options.images, options.marks, options.feature, options.regions, not options.no_learn,
         **{name: getattr(options, name) for name in _OPENING},
         not_this=options.not_this, partial=options.partial, report=reports.append, progress=not options.quiet,
+        start=sfd.load_config(options.start) if options.start else None,
     )  # fmt: skip
     sfd.save_config(detector, options.output, overwrite=True)
     if options.json:

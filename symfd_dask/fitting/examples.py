@@ -13,6 +13,11 @@ from symfd_dask.errors import InputError
 from symfd_dask.fitting.inputs import Channel, Marked
 from symfd_dask.fitting.truth import Truth, centroids, interpret, settle_doubts
 from symfd_dask.fitting.windows import Site, evenly, nothing_marked
+from symfd_dask.measures.contrast import contrast_in_memory
+from symfd_dask.measures.detectors import SingleDetector
+from symfd_dask.measures.maps import Maps
+from symfd_dask.pipeline.channels import other_channels
+from symfd_dask.pipeline.detect import detect_in_memory
 from symfd_dask.pipeline.executors.resources import available_cores
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.marks.painted import PaintedMarks
@@ -68,6 +73,26 @@ class Example:
         if channel not in self._pixels:
             self._pixels[channel] = self.read(channel)
         return self._pixels[channel]
+
+    def others(self, detector: SingleDetector) -> dict[str | int, np.ndarray]:
+        """What a detector's model sees besides its channel."""
+        images = other_channels(self.image.preferring(detector.channel), detector)
+        return {name: image.read(self.site.tile.plane, self.window) for name, image in images.items()}
+
+    def resolved(self, detector: SingleDetector) -> SingleDetector:
+        """With a number for its contrast."""
+        return contrast_in_memory(self.pixels(detector.channel), detector).members[0]
+
+    def maps(self, detector: SingleDetector) -> Maps:
+        pixels, detector = self.pixels(detector.channel), self.resolved(detector)
+        stack = detect_in_memory(pixels, self.others(detector), detector)
+        missing = ~np.isfinite(pixels)
+        return Maps(
+            **dict(zip(detector.map_names, stack, strict=True)),
+            detector=detector,
+            intensities={"intensity": pixels},
+            excluded=missing if missing.any() else None,
+        )
 
     @property
     def tolerance(self) -> float:

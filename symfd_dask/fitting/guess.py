@@ -34,11 +34,14 @@ class Guess(NamedTuple):
 
 
 def first_guesses(examples: list[Example], feature: str, channels: list[Channel]) -> list[Guess]:
-    """For the most promising channels, the best first."""
+    """For each channel that is not flat, the most promising first."""
     guesses = [guess for channel in channels if (guess := _guess(examples, feature, channel))]
     if not guesses:
         raise InputError("The images are flat or missing wherever they are marked. Check the marks and --channel.")
-    guesses.sort(key=lambda guess: -round(guess.clarity, 3))
+    return sorted(guesses, key=lambda guess: -round(guess.clarity, 3))
+
+
+def worth_trying(guesses: list[Guess]) -> list[Guess]:
     return [guess for guess in guesses[:_TRIED_CHANNELS] if guess.clarity > 0.6 * guesses[0].clarity]
 
 

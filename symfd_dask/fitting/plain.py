@@ -8,24 +8,26 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.examples import Example, in_parallel, some_of
-from symfd_dask.fitting.guess import Guess
+from symfd_dask.fitting.guess import Guess, worth_trying
 from symfd_dask.fitting.scoring import LEAST_GAIN, Choices, Values, climb, count_matches, merit
-from symfd_dask.measures.contrast import contrast_in_memory
 from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import FEATURES, SingleDetector
 from symfd_dask.measures.maps import Maps
-from symfd_dask.pipeline.detect import detect
+from symfd_dask.sources.channels import STAINS
 
 _SEARCHED_PIXELS = {"edges": 2.5e6, "ridges": 2.5e6, "blobs": 7e6}
-_SURVEYED_PIXELS = 6e6
+_SURVEYED_PIXELS, _QUICK_PIXELS = 6e6, 1.2e6
 _WORTH_FIXING = 0.015  # the gain in F1 for which the contrast is a number
 _OTHER_DEPTH = 60  # the ratio of two images' peaks
+_NEARLY = 0.7  # of a stain's clarity, with which a stored channel is preferred: its heights mean more
 _NARROWEST, _WIDEST = 1.5, 256
 _THRESHOLDS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5)
 _CURVE_CHOICES: Choices = {
     "seed_threshold": (None, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75),
     "min_length": (5, 10, 20, 35, 60),
 }
+_CURVE_START: Values = {"min_length": 20, "scale_offset": 0.5, "seed_threshold": 0.35}
+_STARTS = {"edges": _CURVE_START, "ridges": _CURVE_START, "blobs": {}}
 # Few scales and directions lose little, and make both the search and the detector quick.
 _BANKS: dict[str, Values] = {
     "edges": {"scales_per_octave": 2},
@@ -51,7 +53,7 @@ def typical_contrast(examples: list[Example], detector: SingleDetector) -> float
     automatic = detector.replace(min_contrast="auto", model=None)
 
     def estimate(example: Example) -> float:
-        return float(contrast_in_memory(example.pixels(detector.channel), automatic).members[0].min_contrast)
+        return float(example.resolved(automatic).min_contrast)
 
     estimates = in_parallel(
         estimate, [example for example in some_of(examples, _SURVEYED_PIXELS) if len(example.marks)]
@@ -77,16 +79,19 @@ def shared_contrast(examples: list[Example], detector: SingleDetector) -> float 
 class _Search:
     """Judges detectors on some of the examples."""
 
-    def __init__(self, examples: list[Example], feature: str) -> None:
-        self.examples, self.feature = some_of(examples, _SEARCHED_PIXELS[feature]), feature
+    def __init__(self, examples: list[Example], feature: str, check: Callable[[], Any], pixels: float = 0) -> None:
+        """`check` is called often, and cancels by raising."""
+        self.examples, self.feature = some_of(examples, pixels or _SEARCHED_PIXELS[feature]), feature
+        self._check = check
         # With strokes alone, nothing speaks against a detector that finds too much elsewhere.
         self.strokes = any(example.open.any() for example in self.examples)
         self._maps = lru_cache(maxsize=2)(self._detect)
 
     def _detect(self, detector: SingleDetector) -> list[Maps]:
-        return in_parallel(lambda example: detect(example.pixels(detector.channel), detector), self.examples)
+        return in_parallel(lambda example: example.maps(detector), self.examples)
 
     def judge(self, detector: SingleDetector) -> float:
+        self._check()
         fixed = {
             name: value for name, value in vars(FEATURES[self.feature]()).items() if name in self.object_choices
         }
@@ -94,7 +99,7 @@ class _Search:
         return merit(self.examples, in_parallel(partial(count_matches, detector=detector), self.examples, maps))
 
     def start(self, guesses: list[Guess]) -> SingleDetector:
-        starts = [guessed_detector(self.feature, guess) for guess in guesses]
+        starts = [guessed_detector(self.feature, guess) for guess in worth_trying(guesses)]
         starts = [start.replace(min_contrast=shared_contrast(self.examples, start)) for start in starts]
         merits = [self.judge(start) - 0.003 * rank if starts[1:] else 0 for rank, start in enumerate(starts)]
         return self._wide_enough(starts[np.argmax(merits)])
@@ -168,22 +173,21 @@ def _steps(
     return [option for option in options if low <= option <= high or option == value]
 
 
-def proposer(examples: list[Example], feature: str, guesses: list[Guess]) -> SingleDetector:
-    """The channel, polarity and widths that a model starts from."""
-    search = _Search(examples, feature)
-    start = search.start(guesses)
-    if feature == "blobs":  # outlines grow well beyond their seeds
-        return start.replace(
-            min_width=_rounded(0.85 * float(start.min_width)), max_width=_rounded(0.8 * float(start.max_width))
-        )
-    start = start.replace(min_length=10, scale_offset=0.5)
-    choices = search.map_choices(start)
-    best = search.climb(
-        start,
-        {name: choices[name] for name in choices if name == "min_contrast"} | search.object_choices | choices,
-        search.judge,
-    )
-    return best.replace(scale_offset=1) if feature == "ridges" else best  # a model does best with many proposals
+def measuring_detector(examples: list[Example], feature: str, guesses: list[Guess]) -> SingleDetector:
+    """The channel, polarity, widths and contrast with which the molecules measure what a model finds."""
+    direct = [guess for guess in guesses if guess.channel not in STAINS]
+    is_as_clear = direct and direct[0].clarity > _NEARLY * guesses[0].clarity
+    return _Search(examples, feature, bool).start((direct if is_as_clear else guesses)[:1])
+
+
+def quick_plain(
+    examples: list[Example], feature: str, guesses: list[Guess], check: Callable[[], Any]
+) -> SingleDetector:
+    """With the guessed bank, and only its contrast and thresholds tuned."""
+    search, start = _Search(examples, feature, check, _QUICK_PIXELS), guessed_detector(feature, guesses[0])
+    start = start.replace(min_contrast=shared_contrast(search.examples, start), **_STARTS[feature])
+    contrasts = {name: options for name, options in search.map_choices(start).items() if name == "min_contrast"}
+    return search.climb(start, search.object_choices | contrasts, search.judge)
 
 
 def are_plenty(examples: list[Example], feature: str) -> bool:
@@ -191,11 +195,11 @@ def are_plenty(examples: list[Example], feature: str) -> bool:
     return sum(example.counted.size for example in examples) >= _SEARCHED_PIXELS[feature] / 2
 
 
-def best_plain(examples: list[Example], feature: str, guesses: list[Guess]) -> SingleDetector:
-    search = _Search(examples, feature)
-    start = search.start(guesses)
-    if feature != "blobs":
-        start = start.replace(min_length=20, scale_offset=0.5, seed_threshold=0.35)
+def best_plain(
+    examples: list[Example], feature: str, guesses: list[Guess], check: Callable[[], Any]
+) -> SingleDetector:
+    search = _Search(examples, feature, check)
+    start = search.start(guesses).replace(**_STARTS[feature])
     if len({example.site.source for example in search.examples}) < 2:
         return search.thorough(start)[1]
     # Images of different exposure are better served by a contrast of their own.

@@ -1,7 +1,7 @@
 """What a fit tells its user."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from symfd_dask.fitting.scoring import Score
@@ -30,6 +30,10 @@ class FitReport:
         empty if there were too few marks to hold any out.
     partial : bool
         Whether only the marks' surroundings and the "not this" strokes counted.
+    other_scores : dict
+        Likewise, of the detector that lost: the plain one, or the one with a model. Empty if none was tried.
+    continued : bool
+        Whether the model started from an earlier one. That may have seen the held-out marks, which flatters it.
     """
 
     detector: SingleDetector
@@ -38,6 +42,8 @@ class FitReport:
     held_out: str
     scores: dict[str, Score]
     partial: bool
+    other_scores: dict[str, Score] = field(default_factory=dict)
+    continued: bool = False
 
     @property
     def _marks(self) -> str:
@@ -56,13 +62,16 @@ class FitReport:
             "feature": self.detector.feature,
             "learned": parameters.pop("model") is not None,
             "parameters": parameters,
-            **{name: getattr(self, name) for name in ("images", "marks", "held_out", "partial")},
+            **{name: getattr(self, name) for name in ("images", "marks", "held_out", "partial", "continued")},
             "scores": {kind: score._asdict() for kind, score in self.scores.items()},
+            "other_scores": {kind: score._asdict() for kind, score in self.other_scores.items()},
         }
 
     def __str__(self) -> str:
         detector = self.detector
         found = [] if detector.channel is None else [f"channel {detector.channel}"]
+        if detector.unet and (seen := [str(seen.channel) for seen in detector.unet.inputs[1:]]):
+            found[-1] += f" (the model also sees {', '.join(seen)})"
         found += [f"polarity {detector.polarity}"] if hasattr(detector, "polarity") else []
         found.append(f"widths {detector.min_width:g} to {detector.max_width:g} px")
         found.append(f"min_contrast {detector.min_contrast}")
@@ -76,6 +85,15 @@ class FitReport:
                 for kind, score in self.scores.items()
             ),
         ]
+        other = " and ".join(f"{score.f1:.3f}" for score in self.other_scores.values())
+        if other and detector.model:
+            lines.append(f"A plain detector has F1 {other} there, so you get the model.")
+        elif other:
+            lines.append(
+                f"A model has only F1 {other} there, so you get the plain detector. More marks may help it."
+            )
+        if self.continued and self.scores:
+            lines.append("The earlier model may have seen these marks, so the model's score may be too high.")
         return "\n".join(map(terminal_safe, lines))
 
     def warn(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from symfd_dask.fitting.examples import Example
+from symfd_dask.fitting.examples import Example, in_parallel
 from symfd_dask.fitting.truth import centrelines
 from symfd_dask.measures.detectors import Blobs, SingleDetector
 from symfd_dask.measures.maps import Maps
@@ -28,16 +28,28 @@ class Score(NamedTuple):
 
 
 def count_matches(example: Example, maps: Maps, detector: SingleDetector) -> Counts:
-    """The objects are those of `detector`'s thresholds."""
+    """The objects are those of `detector`'s thresholds. Curves are only thinned, which is quick."""
     if isinstance(detector, Blobs):
         objects = extract(maps, threshold=detector.threshold)
         return count_blobs(example, objects.points[["y", "x"]].to_numpy(), objects.outlines)
-    return count_curves(example, maps.measure, detector)
+    mask = thresholded(maps.measure, detector.threshold, detector.seed_threshold)
+    return count_curves(example, centrelines(mask, float(getattr(detector, "min_length", 0))))
 
 
-def count_curves(example: Example, measure: np.ndarray, detector: SingleDetector) -> Counts:
-    mask = thresholded(measure, detector.threshold, detector.seed_threshold)
-    found = np.argwhere(centrelines(mask, float(getattr(detector, "min_length", 0))))
+def scores_on(examples: list[Example], detector: SingleDetector) -> dict[str, Score]:
+    """Of the objects as a run gives them."""
+
+    def count(example: Example) -> Counts:
+        maps = example.maps(detector)
+        if isinstance(detector, Blobs):
+            return count_matches(example, maps, detector)
+        return count_curves(example, extract(maps).mask)
+
+    return scores(examples, in_parallel(count, examples)) if examples else {}
+
+
+def count_curves(example: Example, lines: np.ndarray) -> Counts:
+    found = np.argwhere(lines)
     detected, marks = (places[example.counted[*places.T]] for places in (found, example.places))
     distances = KDTree(found, balanced_tree=False).query(marks, distance_upper_bound=example.tolerance + 1e-6)[0]
     right = np.count_nonzero(example.distance[*detected.T] <= example.tolerance)
@@ -77,7 +89,11 @@ def scores(examples: list[Example], counts: Iterable[Counts]) -> dict[str, Score
 
 
 def merit(examples: list[Example], counts: Iterable[Counts]) -> float:
-    return float(np.mean([score.f1 for score in scores(examples, counts).values()]))
+    return mean_f1(scores(examples, counts))
+
+
+def mean_f1(scores: dict[str, Score]) -> float:
+    return float(np.mean([score.f1 for score in scores.values()]))
 
 
 def first_hits(ys: np.ndarray, xs: np.ndarray, truth: np.ndarray) -> np.ndarray:

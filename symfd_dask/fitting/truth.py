@@ -22,6 +22,7 @@ class Truth(NamedTuple):
     curves: np.ndarray  # centrelines
     outlines: np.ndarray  # of blobs, numbered from 1
     points: np.ndarray  # rows of (y, x), of blobs that have no outline
+    painted: np.ndarray  # the areas whose centrelines are among the curves
 
 
 def centrelines(mask: np.ndarray, min_length: float = 0) -> np.ndarray:
@@ -44,7 +45,9 @@ class Reading(NamedTuple):
 
 def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> Reading:
     """The sheets are those of one image, and `name` is that of its marks."""
-    pieces = [_pieces(np.where(sheet.areas, sheet.areas, sheet.loops * (feature == "blobs"))) for sheet in sheets]
+    pieces = [
+        pieces_of(np.where(sheet.areas, sheet.areas, sheet.loops * (feature == "blobs"))) for sheet in sheets
+    ]
     areas, radii = np.hstack([_forms(piece) for piece in pieces] or [np.empty((2, 0))])
     elongation, radius = (_by_area(values, areas) for values in (areas / (np.pi * radii**2), radii))
     dotted, doubts = bool(len(areas) and np.median(areas) <= _DOT_AREA), []
@@ -83,7 +86,10 @@ def interpret(sheets: list[Sheet], feature: str, name: str, painted: bool) -> Re
         mixed(not (has_lines or len(areas)), f"has points, but {feature} are marked by lines", "Fit blobs")
     filled = feature == "ridges" or (painted and radius <= _STROKE_RADIUS and elongation > _LONG)
     masks = (sheet.lines | (sheet.areas > 0 if filled else _borders(sheet.areas)) for sheet in sheets)
-    truths = [Truth(centrelines(mask), np.zeros((0, 0), np.int32), np.empty((0, 2))) for mask in masks]
+    truths = [
+        Truth(centrelines(mask), np.zeros((0, 0), np.int32), np.empty((0, 2)), (sheet.areas > 0) & filled)
+        for mask, sheet in zip(masks, sheets, strict=True)
+    ]
     return Reading(truths, *doubts[:1])
 
 
@@ -96,7 +102,7 @@ def settle_doubts(readings: list[Reading]) -> None:
         warnings.warn(f"Unlike the others: {doubt}", stacklevel=5)
 
 
-def _pieces(areas: np.ndarray) -> np.ndarray:
+def pieces_of(areas: np.ndarray) -> np.ndarray:
     """Numbered from 1: what has one value and lies in one connected area."""
     inside, pieces = areas > 0, np.zeros(areas.shape, np.int32)
     keys = ndimage.label(inside, _TOUCHING)[0][inside].astype(np.int64) * (int(areas.max()) + 1) + areas[inside]
@@ -124,7 +130,7 @@ def _borders(areas: np.ndarray) -> np.ndarray:
 
 def _blobs(sheet: Sheet, pieces: np.ndarray, dotted: bool) -> Truth:
     points = np.argwhere(sheet.points & (pieces == 0)).astype(float)
-    truth = Truth(np.zeros((0, 0), bool), pieces, points)
+    truth = Truth(np.zeros((0, 0), bool), pieces, points, np.zeros((0, 0), bool))
     return as_points(truth) if dotted else truth
 
 

@@ -58,6 +58,8 @@ def save_config(detector: Detector, path: PathLike, *, overwrite: bool = False) 
         Replace any other file too.
     """
     text = config_text(require_detector(detector))
+    if len(text.encode()) > MAX_CONFIG_BYTES:
+        raise InputError("The config would pass the limit of 1 MB. Save its fitted detectors one by one.")
     with output_file(check_output_file(path, overwrite or _is_saved_config(path), [])) as partial:
         Path(partial).write_text(text, "utf-8")
 

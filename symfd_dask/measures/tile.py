@@ -15,6 +15,7 @@ from symfd_dask.measures.detectors.strongest import Detector
 from symfd_dask.measures.maps import blank_maps
 from symfd_dask.measures.planar import cells as planar
 from symfd_dask.measures.planar import footprint as planar_footprint
+from symfd_dask.measures.planar.cells import Others
 from symfd_dask.measures.planar.footprint import Footprint
 from symfd_dask.tiling import Tiling, shape_of, shifted, whole, widened
 from symfd_dask.units import format_bytes
@@ -26,7 +27,7 @@ class Method(NamedTuple):
     """How cells with some number of axes are measured. `planar/` has the signatures."""
 
     cell_size: Callable[[Detector, str], int]
-    measure_cell: Callable[[np.ndarray, Detector, str, np.ndarray | None, np.ndarray], None]
+    measure_cell: Callable[[np.ndarray, Detector, str, np.ndarray | None, np.ndarray, Others], None]
     is_blank: Callable[[np.ndarray, Detector], bool]
     footprint: Callable[[Detector, str], Footprint]
 
@@ -39,11 +40,16 @@ def method_of(detector: Detector) -> Method:
 
 
 def measure_tile(
-    pixels: np.ndarray, detector: Detector, engine: str, wanted: np.ndarray | None = None
+    pixels: np.ndarray,
+    detector: Detector,
+    engine: str,
+    wanted: np.ndarray | None = None,
+    others: Others | None = None,
 ) -> np.ndarray:
     """The stacked maps of a tile, from its pixels with `detector.halos` around them.
 
     Every `min_contrast` must be a number. `wanted` limits the work to some of the tile's pixels.
+    `others` cover the same window as `pixels`.
     """
     method = method_of(detector)
     if detector.members[0].support is None:  # untruncated molecules see a periodic image, as one cell
@@ -56,7 +62,8 @@ def measure_tile(
         allowed = None if wanted is None else wanted[cell.window]
         if allowed is None or allowed.any():
             window = shifted(widened(cell.window, halos), halos)
-            method.measure_cell(pixels[window], detector, engine, allowed, stack[:, *cell.window])
+            seen = {name: values[window] for name, values in (others or {}).items()}
+            method.measure_cell(pixels[window], detector, engine, allowed, stack[:, *cell.window], seen)
     return stack
 
 

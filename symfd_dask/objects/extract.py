@@ -9,6 +9,7 @@ import pandas as pd
 
 from symfd_dask.arrays import as_delayed
 from symfd_dask.objects.blobs.centres import BlobExtractor
+from symfd_dask.objects.blobs.learned import LearnedOutlineExtractor
 from symfd_dask.objects.blobs.outlines import OutlineExtractor
 from symfd_dask.objects.curves.extractor import CurveExtractor
 from symfd_dask.objects.meshes.extractor import MeshExtractor
@@ -85,9 +86,12 @@ EXTRACTORS: dict[tuple[int, str], type[Extractor]] = {
     (2, "meshes"): MeshExtractor,
     (2, "blobs"): BlobExtractor,
     (2, "outlines"): OutlineExtractor,
+    (2, "learned outlines"): LearnedOutlineExtractor,
 }
 
 
 def extractor_for(settings: Settings, shape: Sequence[int], tile: int | None = None) -> Extractor:
     kind = "outlines" if settings.outlines else "meshes" if settings.meshes else settings.feature
+    if settings.outlines and settings.learned:
+        kind = "learned outlines"
     return EXTRACTORS[settings.dimensions, kind](settings, shape, tile)

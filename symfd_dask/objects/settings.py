@@ -8,14 +8,14 @@ from typing import Any
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, MAX_GAP, MAX_HALO, Blobs, Detector
-from symfd_dask.measures.learned.model import Model
 from symfd_dask.measures.maps import Maps
+from symfd_dask.old_models.model import OldModel
 
 _MAX_SPUR = 16  # pixels
 GAP_WIDTHS = 12  # max_gap="auto", in typical widths
 _TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
 _SIGNS = {"bright": (1,), "dark": (-1,), "both": (1, -1)}
-_PROPOSING = 0.03  # the measure above which a blob is put to a model
+_PROPOSING = 0.03  # the measure above which a blob is put to an old model
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Settings:
     outlines: bool = False
     min_contrast: float = 0.0
     channels: tuple[str, ...] = ()  # those whose means are taken, besides the one that was analysed
-    # Of fitted blobs.
-    model: Model | None = None
+    # Of blobs with an old model.
+    model: OldModel | None = None
     least_score: float = 0.0
     # Newer than result format 2. These count in the `identity` only where they differ from their default, so
     # that a stored result keeps its objects. Add new fields here.
@@ -50,6 +50,8 @@ class Settings:
     dimensions: int = 2
     clean: bool = False  # or else the graph is raw
     meshes: bool = False
+    learned: bool = False  # whether the measure is a U-Net's, which the image is not to overrule
+    blob_radius: int = 0  # the greatest of its blobs, in pixels
 
     def identity(self) -> dict[str, Any]:
         """What decides the objects."""
@@ -87,6 +89,7 @@ class Settings:
             signs=_SIGNS[getattr(first, "polarity", "both")],
             dimensions=detector.dimensions,
             clean=first.graph == "clean",
+            learned=all(member.unet for member in detector.members),
         )
         if not isinstance(first, Blobs):
             width = min(max(math.sqrt(narrowest * widest), _TYPICAL_WIDTHS[0]), _TYPICAL_WIDTHS[1])
@@ -94,16 +97,18 @@ class Settings:
             gap = min(GAP_WIDTHS * width, MAX_GAP) if gap == "auto" else gap
             meshes = getattr(first, "meshes", False)
             return replace(settings, typical_width=width, max_gap=float(gap), meshes=meshes)
-        if first.model:  # it was fitted to the plain centroids
+        if first.old_model:  # it was fitted to the plain centroids
             settings = replace(settings, clean=False)
         contrast = least_contrast(detector)
         if not first.outlines:
             return replace(settings, min_contrast=contrast) if settings.clean else settings
         require_outline_maps(map_names)
         settings = replace(settings, outlines=True, min_contrast=contrast, channels=channels)
-        if not first.model:
+        if first.unet:
+            return replace(settings, blob_radius=first.unet.step_at(first.zoom) * (first.unet.radius + 2))
+        if not first.old_model:
             return settings
-        return replace(settings, model=first.model, threshold=_PROPOSING, least_score=first.threshold)
+        return replace(settings, model=first.old_model, threshold=_PROPOSING, least_score=first.threshold)
 
     @classmethod
     def for_maps(cls, maps: Maps, threshold: float | None, min_length: float | str | None) -> "Settings":

@@ -11,6 +11,7 @@ from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, require_detector, to_parameters
 from symfd_dask.measures.tile import ENGINES
 from symfd_dask.objects.settings import outlines_wanted, require_outline_maps
+from symfd_dask.pipeline.channels import warn_of_lacking_channels
 from symfd_dask.pipeline.executors.resources import checked_memory, checked_workers
 from symfd_dask.pipeline.halos import BOUNDARIES
 from symfd_dask.pipeline.parts import Part, checked_part
@@ -84,6 +85,7 @@ class Run:
             compact=check.flag("compact", compact) and bool(names),
         )
         detector = detector.in_pixels(image.pixel_size, image.unit)
+        warn_of_lacking_channels(image, detector)
         return cls(image, detector, opened, options, tile, workers, budget, objects, zarr_format, share, overwrite)
 
     @property

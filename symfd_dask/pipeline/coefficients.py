@@ -68,7 +68,7 @@ def _lazily(image: da.Array, detector: SingleDetector, boundary: str) -> da.Arra
     halos, sizes = (detector.bank.halo,) * 2, (2, 1, len(tangent_angles(detector.bank)))
     padded, chunks = chunked_and_padded(image, [_CELL * -(-halo // _CELL) for halo in halos], halos, boundary)
     by_scale = [
-        map_with_halo(_coefficients, padded, chunks, halos, sizes, detector=detector, scale=scale)
+        map_with_halo(_coefficients, [padded], chunks, halos, sizes, detector=detector, scale=scale)
         for scale in range(detector.bank.scales)
     ]
     return da.concatenate(by_scale, 1)

@@ -24,14 +24,17 @@ from symfd_dask.measures.contrast import (
 from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.maps import Maps
+from symfd_dask.measures.planar.cells import Others
 from symfd_dask.measures.tile import ENGINES, check_bank_fits, measure_tile, method_of
 from symfd_dask.objects.settings import outlines_wanted, reads_image
+from symfd_dask.pipeline.channels import other_channels, warn_of_lacking_channels
 from symfd_dask.pipeline.executors.resources import available_memory
 from symfd_dask.pipeline.halos import BOUNDARIES, chunked_and_padded, map_with_halo
 from symfd_dask.sources import labelled
 from symfd_dask.sources.formats.arrays import guess_axes
 from symfd_dask.sources.image import Image, open_image
 from symfd_dask.storage.stored_array import anchored
+from symfd_dask.tiling import Plane
 
 _MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
 
@@ -70,6 +73,7 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     """
     boundary, engine = check.choice("boundary", boundary, BOUNDARIES), check.choice("engine", engine, ENGINES)
     require_detector(detector)
+    others = _other_channels(image, detector)
     image, geometry = pixels_and_geometry(image, detector)
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     untruncated = detector.members[0].support is None
@@ -82,27 +86,43 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
         estimated = _estimated_lazily(image, detector) if needs_estimate(detector) else None
         if estimated is not None and outlines_wanted(detector):
             geometry["pending_detector"] = as_delayed(estimated)[0]
-        stack = _detect_lazily(image, detector, estimated, boundary, engine)
+        stack = _detect_lazily(image, others, detector, estimated, boundary, engine)
     else:
         if needs_estimate(detector):
             detector = contrast_in_memory(image, detector)
         elif fitted_peak(detector):
             warn_of_other_units(detector, peak_of(image[window] for window in sample_windows(image.shape)))
-        stack = _detect_in_memory(image, detector, boundary, "numpy" if untruncated else engine)
+        stack = detect_in_memory(
+            image, dask.compute(others)[0], detector, boundary, "numpy" if untruncated else engine
+        )
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
 
 
-def _detect_in_memory(image: np.ndarray, detector: Detector, boundary: Any, engine: str) -> np.ndarray:
+def _other_channels(image: Any, detector: Detector) -> dict[str | int, da.Array]:
+    if _is_colour_array(image) and detector.channel is not None and any(one.unet for one in detector.members):
+        image = open_image(image)
+    opened = image.preferring(detector.channel) if isinstance(image, Image) and image.channel_names else None
+    warn_of_lacking_channels(opened, detector)
+    return {name: other.data for name, other in other_channels(opened, detector).items()}
+
+
+def detect_in_memory(
+    image: np.ndarray, others: Others, detector: Detector, boundary: Any = "symmetric", engine: str = "fast"
+) -> np.ndarray:
+    """The stacked maps. Each length must be in pixels, and each contrast a number."""
     halos, inner = _margins(detector, boundary)
 
-    def measured(pixels: np.ndarray) -> np.ndarray:
-        return measure_tile(np.pad(pixels, [(halo, halo) for halo in halos], boundary), detector, engine)[inner]
+    def measured(plane: Plane) -> np.ndarray:
+        pixels, *seen = (
+            np.pad(array[plane], [(halo, halo) for halo in halos], boundary) for array in (image, *others.values())
+        )
+        return measure_tile(pixels, detector, engine, None, dict(zip(others, seen, strict=True)))[inner]
 
     if image.ndim == detector.dimensions:
-        return measured(image)
+        return measured(())
     stack = np.empty((len(detector.map_names), *image.shape), np.float32)
     for plane in np.ndindex(image.shape[: -detector.dimensions]):
-        stack[:, *plane] = measured(image[plane])
+        stack[:, *plane] = measured(plane)
     return stack
 
 
@@ -137,23 +157,30 @@ def _estimated_lazily(image: da.Array, detector: Detector) -> da.Array:
 
 
 def _detect_lazily(
-    image: da.Array, detector: Detector, estimated: da.Array | None, boundary: str, engine: str
+    image: da.Array,
+    others: dict[str | int, da.Array],
+    detector: Detector,
+    estimated: da.Array | None,
+    boundary: str,
+    engine: str,
 ) -> da.Array:
     cell, halos = method_of(detector).cell_size(detector, engine), detector.halos
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
     largest = [min(max(sizes), _MAX_CHUNK) for sizes in image.chunks[-len(halos) :]]
     sides = [cell * math.ceil(max(side, halo) / cell) for side, halo in zip(largest, halos, strict=True)]
     padded, chunks = chunked_and_padded(image, sides, halos, boundary)
-    others, count = [] if estimated is None else [estimated], len(detector.map_names)
-    return map_with_halo(measure, padded, chunks, halos, [count], *others, detector=detector, engine=engine)
+    arrays = [padded, *(chunked_and_padded(other, sides, halos, boundary)[0] for other in others.values())]
+    pending, count = [] if estimated is None else [estimated], len(detector.map_names)
+    options: dict[str, Any] = {"others": tuple(others), "detector": detector, "engine": engine}
+    return map_with_halo(measure, arrays, chunks, halos, [count], *pending, **options)
 
 
-def measure(
-    chunk: np.ndarray, estimated: np.ndarray | None = None, *, detector: Detector, engine: str
-) -> np.ndarray:
-    planes = chunk.shape[: -detector.dimensions]  # each of size 1
-    pixels = without_mask(chunk)[(0,) * len(planes)]
-    stack = measure_tile(pixels, detector if estimated is None else estimated.item(), engine)
+def measure(*blocks: np.ndarray, others: tuple[str | int, ...], detector: Detector, engine: str) -> np.ndarray:
+    """`blocks` are a chunk, the same of the other channels, and the estimated detector if there is one."""
+    planes = blocks[0].shape[: -detector.dimensions]  # each of size 1
+    pixels, *seen = (without_mask(chunk)[(0,) * len(planes)] for chunk in blocks[: 1 + len(others)])
+    detector = blocks[-1].item() if len(blocks) > 1 + len(others) else detector
+    stack = measure_tile(pixels, detector, engine, None, dict(zip(others, seen, strict=True)))
     return stack.reshape(len(stack), *planes, *stack.shape[1:])
 
 

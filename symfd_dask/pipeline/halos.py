@@ -94,29 +94,29 @@ def padded_chunks(chunks: Chunks, halos: Sequence[int]) -> Chunks:
 
 def map_with_halo(
     function: Callable[..., np.ndarray],
-    padded: da.Array,
+    padded: Sequence[da.Array],
     chunks: Chunks,
     halos: Sequence[int],
     new_axes: Sequence[int],
     *others: da.Array,
     **options: Any,
 ) -> da.Array:
-    """`function` turns a chunk with its halo into float32 without it, behind new axes of these sizes.
+    """`function` turns a chunk of each array, with its halo, into float32 without it, behind these new axes.
 
-    `padded` has the `padded_chunks` of `chunks`. Each of `others` is one block, which every call gets too.
+    The arrays have the `padded_chunks` of `chunks`. Each of `others` is one block, which every call gets too.
     """
-    planes = padded.chunks[: -len(halos)]
+    planes = padded[0].chunks[: -len(halos)]
     return da.map_overlap(
         function,
-        padded,
+        *padded,
         *others,
-        depth=[(*[0] * len(planes), *halos), *[0] * len(others)],
+        depth=[*[(*[0] * len(planes), *halos)] * len(padded), *[0] * len(others)],
         boundary="none",
         trim=False,
         align_arrays=False,
         allow_rechunk=False,
         new_axis=list(range(len(new_axes))),
         chunks=(*((size,) for size in new_axes), *planes, *chunks),
-        meta=np.empty((0,) * (len(new_axes) + padded.ndim), np.float32),
+        meta=np.empty((0,) * (len(new_axes) + padded[0].ndim), np.float32),
         **options,
     )

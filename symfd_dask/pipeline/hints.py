@@ -41,8 +41,10 @@ def explain_nothing_found(job: Job, peak: float) -> str:
     """The one setting that, relaxed, finds the most in a sample. `peak` is the largest measure."""
     assert job.image
     first, manifest, image = job.detector.members[0], job.store.manifest, job.image
-    if first.model and not first.rescores:
+    if first.model and first.feature == "blobs":
         return "The model accepts no blob here; lower --threshold, or fit it with marks on this image too."
+    if first.unet and not peak:
+        return "The model sees nothing like its marks here; check --channel and --level, or mark this image too."
     if first.threshold < peak <= (first.seed_threshold or 0):
         return f"The measure peaks at {peak:.2g}, below seed_threshold; lower --seed-threshold."
     if peak > first.threshold:

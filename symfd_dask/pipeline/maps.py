@@ -21,6 +21,7 @@ from symfd_dask.measures.detectors.strongest import Detector
 from symfd_dask.measures.maps import blank_maps
 from symfd_dask.measures.tile import chunk_side, measure_tile, method_of
 from symfd_dask.objects.steps import IMAGE, Step
+from symfd_dask.pipeline.channels import other_channels
 from symfd_dask.pipeline.halos import map_with_halo, padded_chunks, read_padded
 from symfd_dask.pipeline.job import Job
 from symfd_dask.results.multiscale import write_tile
@@ -54,6 +55,7 @@ def maps_step(name: str, image: Image, detector: Detector, engine: str, tile: in
     ]
     window = shape_of(widened(whole(inner), detector.halos))
     each = 3 * image.layout.dtype.itemsize * len(image.mixture.samples) + 5 * image.dtype.itemsize
+    each += sum(3 * other.dtype.itemsize for other in other_channels(image, detector).values())
     memory = math.prod(window) * each + decoding_bytes(image, window)
     memory += 3 * 4 * len(detector.map_names) * math.prod(inner)  # the maps, and their chunks as encoded
     tiling = Tiling.regular(image.shape, tile, detector.dimensions)
@@ -114,9 +116,12 @@ def measure(unread: Unread) -> np.ndarray:
     shape = (len(detector.map_names), *[1] * len(plane), *shape_of(inner))
     wanted = job.mask.inside(plane, inner) if job.mask else None
     if wanted is None or wanted.any():
-        pixels = read_padded(partial(job.read, IMAGE, plane), job.tiling.extent, window, options.boundary)
+        padded = partial(read_padded, extent=job.tiling.extent, window=window, boundary=options.boundary)
+        pixels = padded(partial(job.read, IMAGE, plane))
         if not method_of(detector).is_blank(pixels, detector):
-            return measure_tile(pixels, detector, options.engine, wanted).reshape(shape)
+            images = other_channels(job.image, detector)
+            others = {name: padded(partial(image.read, plane)) for name, image in images.items()}
+            return measure_tile(pixels, detector, options.engine, wanted, others).reshape(shape)
     return np.broadcast_to(blank_maps(detector.map_names, (1,) * unread.ndim), shape).view(Unmeasured)
 
 
@@ -132,7 +137,7 @@ def _graph(job: Job, chunks: Tiling, positions: Window) -> tuple[dict[Any, Any],
         asarray=False,
         meta=np.empty((0,) * len(box), Unread.dtype),
     )
-    maps = map_with_halo(measure, padded, sizes[leading:], halos, [len(job.detector.map_names)])
+    maps = map_with_halo(measure, [padded], sizes[leading:], halos, [len(job.detector.map_names)])
     return dict(maps.__dask_graph__()), maps.__dask_keys__()[0]
 
 
@@ -167,9 +172,18 @@ def measure_and_store(for_objects: bool, side: int, chunks: Tiling, job: Job, in
             store.exact.write(0, piece, stack)
         if store.map_names:
             write_tile(
-                store.maps, piece, rounded(stack, store.map_names) if store.manifest.options.compact else stack
+                store.maps,
+                piece,
+                _compact(stack, store.map_names, job) if store.manifest.options.compact else stack,
             )
     return outcome
+
+
+def _compact(stack: np.ndarray, names: tuple[str, ...], job: Job) -> np.ndarray:
+    compact = rounded(stack, names)
+    if job.settings.learned and job.settings.outlines:  # its last bits part touching blobs
+        compact[0] = stack[0]
+    return compact
 
 
 def rounded(stack: np.ndarray, names: tuple[str, ...]) -> np.ndarray:

@@ -21,6 +21,7 @@ from symfd_dask.objects.extract import Objects, extractor_for
 from symfd_dask.objects.hysteresis import around_curves, thresholded
 from symfd_dask.objects.settings import Settings, shown_reach
 from symfd_dask.objects.steps import EXCLUDED
+from symfd_dask.pipeline.channels import other_channels, warn_of_lacking_channels
 from symfd_dask.pipeline.executors.resources import available_cores, available_memory
 from symfd_dask.pipeline.halos import read_padded
 from symfd_dask.pipeline.objects import extract_now
@@ -167,6 +168,7 @@ class Trial:
         region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
         detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))
         check_bank_fits(detector, "fast", available_memory())
+        warn_of_lacking_channels(image, detector)
         place, everything = image.placement, whole(image.shape[-2:])
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
@@ -211,12 +213,16 @@ class Trial:
 
         def measured(index: int) -> tuple[Window, np.ndarray]:
             cell = cells[index].window
-            read = partial(read_padded, partial(image.read, plane), cells.extent, widened(cell, halo), "symmetric")
+
+            def pixels(channel: str | int | None, source: Image) -> np.ndarray:
+                reader = partial(source.read, plane)
+                read = partial(read_padded, reader, cells.extent, widened(cell, halo), "symmetric")
+                return self._cells.get_or_make((detector.channel, channel, cells, halo, plane, index), read)
 
             def measure() -> np.ndarray:
                 progress()
-                pixels = self._cells.get_or_make((detector.channel, cells, halo, plane, index), read)
-                return measure_tile(pixels, detector, "fast")
+                others = {name: pixels(name, other) for name, other in other_channels(image, detector).items()}
+                return measure_tile(pixels(None, image), detector, "fast", None, others)
 
             return cell, self._cells.get_or_make((detector, plane, index), measure)
 

@@ -4,7 +4,7 @@ import os
 from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QCheckBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QProgressBar, QWidget
 
 from symfd_dask.errors import InputError
 from symfd_dask.fitting.fit import fit
@@ -42,16 +42,19 @@ class Marking(QWidget):
             for name, (role, mode, tip) in _TOOLS.items()
         }
         self.tools["Pan"] = widgets.button("Pan", action(self._pan), "Stop drawing")
-        self.learn = QCheckBox("Train a model too", checked=True)
+        self.learn = QCheckBox("Train a model", checked=True)
+        self.go_on = QCheckBox("Start from the model in use", checked=True)
         self.keep_channel = QCheckBox("Keep the channel")
         self.fit, self.report = widgets.button("Fit", action(self._fit)), widgets.label()
+        self.cancel, self.progress = widgets.button("Cancel", action(self._cancel)), QProgressBar()
         load = action(lambda: widgets.with_file(self, self.load, DRAWINGS))
         save = action(lambda: widgets.with_file(self, self.save, GEOJSON, "marks.geojson"))
         tools = list(self.tools.values())
         widgets.stack(
             self,
             widgets.label("Mark some wanted features, and some that are not. Or mark all that lie in a box."),
-            widgets.row(*tools[:3]), widgets.row(*tools[3:]), self.learn, self.keep_channel, self.fit,
+            widgets.row(*tools[:3]), widgets.row(*tools[3:]), self.learn, self.go_on, self.keep_channel,
+            widgets.row(self.fit, self.cancel), self.progress,
             widgets.row(widgets.button("Load marks…", load), widgets.button("Save marks…", save)), self.report,
         )  # fmt: skip
         self._worker.idle.connect(self._show_state)
@@ -63,6 +66,9 @@ class Marking(QWidget):
         subject, feature = self._session.subject, self._session.detector.feature
         self.report.setText(str(subject.fits.get(feature, "")) if subject else "")
         self.fit.setEnabled(not self._worker.busy)
+        self.cancel.setEnabled(self._worker.busy)
+        self.progress.setVisible(self._worker.busy)
+        self.go_on.setEnabled(self._session.detector.members[0].unet is not None)
         self.fit.setText("Fitting…" if self._worker.busy else f"Fit {self._session.detector.feature}")
 
     def _draw(self, role: str, mode: str) -> None:
@@ -83,12 +89,27 @@ class Marking(QWidget):
             image = image.choosing(detector.channel)
         given = image, marks.geojson(*FOR_FITTING), detector.feature
         options: dict[str, Any] = {"learn": self.learn.isChecked(), "partial": not marks.count(COMPLETE)}
+        if self.learn.isChecked() and self.go_on.isEnabled() and self.go_on.isChecked():
+            options["start"] = detector
 
         def work(job: Job) -> None:
-            fit(*given, **options, report=partial(job.deliver, self._take, subject))
+            def progress(stage: str, done: int, total: int) -> None:
+                job.check()
+                job.deliver(self._show_progress, stage, done, total)
+
+            fit(*given, **options, report=partial(job.deliver, self._take, subject), progress=progress)
 
         self._worker.start(work)
         self._show_state()
+
+    def _show_progress(self, stage: str, done: int, total: int) -> None:
+        self.progress.setRange(0, max(total, 1))  # a bar without a range shows no text
+        self.progress.setValue(done)
+        self.progress.setFormat(f"{stage}: %p%" if total else stage)
+
+    def _cancel(self) -> None:
+        self._worker.drop()
+        self._session.say("The fit is cancelled. Your marks and the detector stay as they were.")
 
     def _take(self, subject: Subject, report: FitReport) -> None:
         subject.fits[report.detector.feature], subject.detector = report, report.detector

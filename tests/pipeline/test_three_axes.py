@@ -31,7 +31,7 @@ def box_mean(pixels, mode):
     return (ndimage.correlate(pixels.astype(int), BOX, mode=mode) / (255 * BOX.size)).astype(np.float32)
 
 
-def measure_cell(window, detector, engine, allowed, maps):
+def measure_cell(window, detector, engine, allowed, maps, others):
     maps[0] = box_mean(window, "constant")[1:-1, 2:-2, 3:-3]
 
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError, suggestion
-from symfd_dask.measures.learned.context import Context, context
-from symfd_dask.measures.learned.model import CONTRAST_SHARE, Model
+from symfd_dask.measures.learned.model import Model
+from symfd_dask.measures.learned.unet import UNet
 from symfd_dask.molecules.bank import Bank, Kind, count_scales
 from symfd_dask.molecules.steering import Steering
 from symfd_dask.molecules.wavelets import MAX_ORDER, wavelet
+from symfd_dask.old_models.context import Context, context
+from symfd_dask.old_models.model import CONTRAST_SHARE, OldModel
 from symfd_dask.units import micrometres_per, parse_length
 
 MAX_HALO = 2048
@@ -23,6 +25,7 @@ MAX_MOLECULES = 4096
 MAX_MIN_LENGTH = 10_000
 MAX_GAP = 256
 MIN_WIDTH = 0.5
+_MOST_ZOOM = 1.45  # by which a model's features may be larger or smaller than the marked ones
 
 Length = float | str  # pixels, or a physical length such as "5um"
 _LENGTH_FIELDS = ("min_width", "max_width", "length", "min_length", "max_gap")
@@ -81,6 +84,8 @@ class SingleDetector:
         """How many pixels around a pixel decide its result."""
         if self.support is None:
             raise InputError("support=None has no finite halo; it is for in-memory images only.")
+        if self.unet:
+            return max(self.bank.halo, self.unet.step_at(self.zoom) * self.unet.halo)
         return self.bank.halo + (2 * self.context.reach if self.rescores else 0)
 
     @property
@@ -94,9 +99,23 @@ class SingleDetector:
         return (self.halo,) * self.dimensions
 
     @property
+    def unet(self) -> UNet | None:
+        """Its model, unless that is of version 1."""
+        return self.model if isinstance(self.model, UNet) else None
+
+    @property
+    def old_model(self) -> OldModel | None:
+        return self.model if isinstance(self.model, OldModel) else None
+
+    @property
+    def zoom(self) -> float:
+        """The magnification that its widths mean, in that of the marked images."""
+        return self.unet.zoom(float(self.min_width), float(self.max_width)) if self.unet else 1
+
+    @property
     def rescores(self) -> bool:
-        """Whether a model gives the measure. That of blobs judges their outlines instead."""
-        return self.model is not None and self.feature != "blobs"
+        """Whether an old model gives the measure. That of blobs judges their outlines instead."""
+        return self.old_model is not None and self.feature != "blobs"
 
     @property
     def context(self) -> Context:
@@ -104,8 +123,8 @@ class SingleDetector:
 
     @property
     def beta(self) -> float:
-        """The contrast that the method works with. For a model it proposes generously."""
-        return float(self.min_contrast) * (CONTRAST_SHARE if self.model else 1)
+        """The contrast that the method works with. For an old model it proposes generously."""
+        return float(self.min_contrast) * (CONTRAST_SHARE if self.old_model else 1)
 
     def in_pixels(self, pixel_size: float | tuple[float, float] | None, unit: str | None = "um") -> Self:
         """Convert lengths such as "5um" to pixels.
@@ -128,6 +147,7 @@ class SingleDetector:
             size = math.sqrt(np.prod(np.broadcast_to(pixel_size, 2))) * micrometres
         if not physical:
             self._warn_of_other_pixels(size)
+            self._warn_of_other_zoom()
             return self
         if not size:
             name = physical[0]
@@ -139,17 +159,29 @@ class SingleDetector:
             name: round(parse_length(getattr(self, name), name)[0] / size, 6) for name in physical
         }
         try:
-            return self.replace(**lengths)
+            return self.replace(**lengths).in_pixels(None)
         except InputError as error:
             raise InputError(f"At {size:.4g} um a pixel: {error}") from None
 
     def _warn_of_other_pixels(self, size: float) -> None:
         fitted = self.model.pixel_size_um if self.model else 0
-        if size and fitted and not 0.8 < size / fitted < 1.25:
-            low, high = (f"{float(width) * fitted:.3g}um" for width in (self.min_width, self.max_width))
+        if size and fitted and not 0.8 < self.zoom * size / fitted < 1.25:
+            low, high = (
+                f"{float(width) / self.zoom * fitted:.3g}um" for width in (self.min_width, self.max_width)
+            )
             warnings.warn(
                 f"The detector was fitted at {fitted:.3g} um a pixel, and the image has {size:.3g}. Choose "
                 f"another --level, or give its widths as lengths: --min-width {low} --max-width {high}.",
+                stacklevel=4,
+            )
+
+    def _warn_of_other_zoom(self) -> None:
+        if not self.unet:
+            return
+        if not 1 / _MOST_ZOOM < self.zoom * self.unet.step / self.unet.step_at(self.zoom) < _MOST_ZOOM:
+            warnings.warn(
+                f"The widths are {self.zoom:.2g} times those that the model was fitted to, which it cannot make "
+                "up for, so it may miss features. Choose another --level, or fit it at this magnification.",
                 stacklevel=4,
             )
 
@@ -184,7 +216,8 @@ class SingleDetector:
 
     @cached_property
     def bank(self) -> Bank:
-        self.in_pixels(None)  # refuses physical lengths
+        if self._physical_fields():
+            self.in_pixels(None)  # refuses them
         pair, widest = wavelet(self.wavelet), float(self.max_width)
         kind, alpha, steering = self._geometry()
         return Bank(

@@ -145,7 +145,7 @@ class Blobs(_SizedDetector):
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {"outlines": check.flag("outlines", self.outlines)}
         if self.model is not None and not self.outlines:
-            raise InputError("A fitted blob detector judges blobs by their outlines, so outlines must stay true.")
+            raise InputError("A fitted blob detector finds blobs by their outlines, so outlines must stay true.")
         check.choice("generator", self.generator, ("tensor", "disc"))
         if self.separate != "auto":
             values["separate"] = check.flag("separate", self.separate)

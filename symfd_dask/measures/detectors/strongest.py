@@ -35,7 +35,7 @@ class Strongest:
             raise InputError("Strongest needs one or more detectors, all of the same feature.")
         if len({member.support is None for member in members}) != 1:
             raise InputError("Strongest needs support=None in all of its detectors, or in none.")
-        if len(members) > 1 and any(member.model and not member.rescores for member in members):
+        if len(members) > 1 and any(member.model and member.feature == "blobs" for member in members):
             raise InputError("A fitted blob detector cannot be one of several. Fit one to all of the marks.")
         object.__setattr__(self, "detectors", members)
 

@@ -1,1 +1,1 @@
-"""What `fit` learns, and how it rescores the method's candidates. Only `model` may be imported without numba."""
+"""A fitted detector's model, which says where the features are. The molecules then measure them."""

@@ -1,25 +1,30 @@
 """The maps of one cell: its holes are filled, it is centred, and an engine finds the matches."""
 
-import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from symfd_dask.measures.detectors import Detector, SingleDetector
 from symfd_dask.measures.holes import fill_holes
-from symfd_dask.measures.learned.curves import LEAST_MEASURE, Candidates
+from symfd_dask.measures.learned.scores import scores_of
 from symfd_dask.measures.planar import reference
 from symfd_dask.measures.planar.fast import engine as fast
 from symfd_dask.measures.planar.fast.basis import steps_of
 from symfd_dask.measures.planar.matches import Matches
 from symfd_dask.molecules.bank import Bank
 from symfd_dask.molecules.support import kernels
+from symfd_dask.old_models.curves import rescored
+
+Others = Mapping[str | int, np.ndarray]  # the channels that a model sees besides the one that is measured
 
 
 def cell_size(detector: Detector, engine: str) -> int:
     """The side of a cell: small enough for the cache, but not dwarfed by the halo."""
+    if any(member.unet for member in detector.members):
+        return 512 if detector.halo <= 256 else 1024
     if any(member.rescores for member in detector.members):  # their bank works on quarters of it, and its context
         return 512 if detector.halo <= 384 else 1024
     if (
@@ -45,6 +50,8 @@ def is_blank(pixels: np.ndarray, detector: Detector) -> bool:
 
 def _too_faint(spread: float, detector: SingleDetector) -> bool:
     """No coefficient exceeds half the range times its L1 norm, and a positive measure needs a mean above β K."""
+    if detector.unet:  # which needs no measure
+        return not spread
     needed = detector.beta * detector.bank.least_mean_response
     # The norms are about 1, so they are worth computing only in a close case.
     return not spread or (spread / 2 <= needed and spread / 2 * _mean_l1_norm(detector.bank) <= needed)
@@ -76,9 +83,14 @@ def _complete(window: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray 
 
 
 def measure_cell(
-    window: np.ndarray, detector: Detector, engine: str, allowed: np.ndarray | None, maps: np.ndarray
+    window: np.ndarray,
+    detector: Detector,
+    engine: str,
+    allowed: np.ndarray | None,
+    maps: np.ndarray,
+    others: Others,
 ) -> None:
-    """Write into the cell's stacked, blank `maps`, where it is `allowed`. `window` has the halo too."""
+    """Write into the cell's stacked, blank `maps`, where it is `allowed`. The windows have the halo too."""
     halo = (len(window) - maps.shape[1]) // 2
     window, low, spread, valid = _complete(window)
     if valid is not None:
@@ -88,13 +100,15 @@ def measure_cell(
     if not members:
         return
 
-    unit = _centred(window, low, spread, engine)
+    unit, cell = _centred(window, low, spread, engine), cell_size(detector, engine)
     for member in members:
-        spare = halo - (member.halo if halo else 0)
-        trimmed = unit[spare : unit.shape[0] - spare, spare : unit.shape[1] - spare]
-        matches = (_rescored if member.rescores else _match)(
-            trimmed, member, spread, engine, cell_size(detector, engine)
-        )
+        if member.unet:
+            scores = _scores(window, others, member, halo)
+            matches = _match_at(_trimmed(unit, halo - member.bank.halo), member, scores, engine, cell)
+        else:
+            trimmed = _trimmed(unit, halo - member.halo if halo else 0)
+            match = partial(_match, detector=member, beta=member.beta / spread, engine=engine)
+            matches = rescored(trimmed, member, spread, match, cell) if member.rescores else match(trimmed, cell)
         values, where = matches.values(member.bank, spread), (matches.rows, matches.columns)
         if allowed is not None or member is not members[0]:
             wins = values["measure"] > maps[0][where]
@@ -113,37 +127,28 @@ def _centred(window: np.ndarray, low: float, spread: float, engine: str) -> np.n
     return unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
 
 
-def _match(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Matches:
-    beta = detector.beta / spread
+def _trimmed(window: np.ndarray, spare: int) -> np.ndarray:
+    return window[spare : window.shape[0] - spare, spare : window.shape[1] - spare]
+
+
+def _match(unit: np.ndarray, cell: int, detector: SingleDetector, beta: float, engine: str) -> Matches:
     return fast.match(unit, detector, beta, cell) if engine == "fast" else reference.match(unit, detector, beta)
 
 
-def _proposed(
-    unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int
-) -> tuple[Matches, Candidates]:
-    """What the method finds in a cell and in the context around it."""
-    halo, side, found = detector.bank.halo, cell // 2 + 2 * detector.context.reach, []
-    inner = unit[halo:-halo, halo:-halo]
-    for top, left in itertools.product(*(range(0, size, side) for size in inner.shape)):
-        quarter = unit[top : top + side + 2 * halo, left : left + side + 2 * halo]
-        matches = _match(quarter, detector, spread, engine, side)
-        found.append(matches.take(np.flatnonzero(matches.measure > LEAST_MEASURE), top, left))
-    matches = Matches.joined(found)
-    return matches, Candidates.of(
-        inner, matches, detector, (float(detector.min_contrast) or 1e-6 * spread) / spread
-    )
+def _scores(window: np.ndarray, others: Others, detector: SingleDetector, halo: int) -> np.ndarray:
+    model = detector.unet
+    assert model
+    step, channels = model.step_at(detector.zoom), [window]
+    if all(seen.channel in others for seen in model.inputs[1:]):
+        channels += [_complete(others[seen.channel])[0] for seen in model.inputs[1:] if seen.channel is not None]
+    channels = [_trimmed(pixels, halo - step * model.halo) for pixels in channels]
+    return scores_of(channels, model, float(detector.min_contrast), step)
 
 
-def _rescored(unit: np.ndarray, detector: SingleDetector, spread: float, engine: str, cell: int) -> Matches:
-    assert detector.model
-    matches, candidates = _proposed(unit, detector, spread, engine, cell)
-    (kept, scores), margin = candidates.scores(detector.model.networks), 2 * detector.context.reach
-    return replace(matches.take(kept, -margin, -margin), measure=scores)
-
-
-def propose(window: np.ndarray, detector: SingleDetector) -> Candidates:
-    """What the model of a curve detector is shown in a window of up to a cell, with its halo."""
-    window, low, spread = _complete(window)[:3]
-    spread = spread or 1.0
-    unit = _centred(window, low, spread, "fast")
-    return _proposed(unit, detector, spread, "fast", cell_size(detector, "fast"))[1]
+def _match_at(unit: np.ndarray, detector: SingleDetector, scores: np.ndarray, engine: str, cell: int) -> Matches:
+    """The molecules' fit wherever a model has a score, which becomes the measure."""
+    if engine == "fast":
+        matches = fast.match_at(unit, detector, scores > 0, cell)
+    else:
+        matches = reference.match(unit, detector, 0, scores > 0)
+    return replace(matches, measure=scores[matches.rows, matches.columns])

@@ -11,7 +11,8 @@ from symfd_dask.measures.planar.fast.grids import node_count
 from symfd_dask.molecules.bank import Family
 
 _SAMPLE_BYTES = 130_000  # for comparing one molecule's spectrum with the others'
-_MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
+_UNET_BYTES, _CHANNEL_BYTES = 130, 40  # for each of its pixels; and for each input, while its holes are filled
+_OLD_MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,11 @@ def footprint(detector: Detector, engine: str) -> Footprint:
         each_thread = max(each_thread, sum(sorted(cost.each_thread for cost in families)[-2:]) + 96 * cell**2)
     each_thread += 48 * window  # for centring and filling holes
     for member in (member for member in detector.members if member.rescores):  # were every pixel a candidate
-        each_thread += _MODEL_BYTES * (cell + 4 * member.context.reach) ** 2
+        each_thread += _OLD_MODEL_BYTES * (cell + 4 * member.context.reach) ** 2
+    for member in detector.members:
+        if model := member.unet:
+            side = cell // model.step_at(member.zoom) + 2 * model.halo
+            each_thread += _UNET_BYTES * side**2 + _CHANNEL_BYTES * len(model.inputs) * window
     return Footprint(shared, building, each_thread)
 
 

@@ -14,12 +14,15 @@ POLARITY_SIGNS = {"both": 0, "bright": 1, "dark": -1}
 # to the first two families, without losing the members of a crowd.
 DISC_PENALTIES = ((1.0, False), (0.5, False), (2.25, True))
 DISC_FORGIVEN = 0.5  # asymmetry up to this share of min_contrast is taken for noise
+# Where a model has chosen a pixel, only molecules of the detector's polarity count. A faint feature may lie on a
+# wide slope or beside a strong one, so responses that only grow up to the coarsest scale count by this share.
+SLOPE_SHARE = 0.3
 RIM_REACH = 3  # how many rim steps a disc's width may move from the primary molecules' estimate
 
 
 @dataclass(frozen=True)
 class Matches:
-    """The ideal feature that fits best, at each pixel whose measure is positive."""
+    """The ideal feature that fits best, at each pixel whose measure is positive, or that a model has chosen."""
 
     rows: np.ndarray
     columns: np.ndarray

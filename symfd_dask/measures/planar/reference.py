@@ -17,6 +17,7 @@ from symfd_dask.measures.planar.matches import (
     POLARITY_SIGNS,
     RIM_REACH,
     ROUNDING_FLOOR,
+    SLOPE_SHARE,
     Matches,
 )
 from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank, Family
@@ -33,10 +34,13 @@ class _Best:
     turn: np.ndarray
 
 
-def match(window: np.ndarray, detector: SingleDetector, beta: float) -> Matches:
-    """Measure a window of unit intensity range, but for a margin of the bank's halo."""
-    bank = detector.bank
-    best = _most_significant(window, bank, detector.searched_scales)
+def match(window: np.ndarray, detector: SingleDetector, beta: float, wanted: np.ndarray | None = None) -> Matches:
+    """Measure a window of unit intensity range, but for a margin of the bank's halo.
+
+    Pixels that are `wanted` get the best molecule of the detector's polarity, whatever its measure.
+    """
+    bank, polarity = detector.bank, POLARITY_SIGNS[getattr(detector, "polarity", "both")]
+    best = _most_significant(window, bank, detector.searched_scales, None if wanted is None else polarity)
     along_best = np.stack(
         [_pick(stack, best.direction) for stack in coefficients_by_scale(window, bank, bank.primary)]
     )
@@ -63,22 +67,28 @@ def match(window: np.ndarray, detector: SingleDetector, beta: float) -> Matches:
             scale = _rim_scale(window, bank, np.sign(height), scale)
 
     keep = (measure > 0) & (np.abs(best.coefficient) > ROUNDING_FLOOR)
-    keep &= height * POLARITY_SIGNS[getattr(detector, "polarity", "both")] >= 0
+    keep &= height * polarity >= 0
     if getattr(detector, "drop_end_scales", False):
         keep &= (best.scale > 0) & (best.scale < bank.scales - 1)
+    keep = keep if wanted is None else wanted
     rows, columns = np.nonzero(keep)
     return Matches(rows, columns, *(item[keep] for item in (measure, best.direction, best.turn, scale, height)))
 
 
-def _most_significant(window: np.ndarray, bank: Bank, scales: tuple[int, ...]) -> _Best:
+def _most_significant(window: np.ndarray, bank: Bank, scales: tuple[int, ...], sign: int | None) -> _Best:
+    """The polarity's `sign` is given for pixels that a model has chosen; see `SLOPE_SHARE`."""
     shape = tuple(size - 2 * bank.halo for size in window.shape)
     best = _Best(np.zeros(shape), np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape))
+    greatest, coarser = np.full(shape, -np.inf), np.full(shape, np.inf)
+    share = np.full(shape, 1 if sign is None or bank.kind == "edge" else SLOPE_SHARE)
     searched = np.flatnonzero(bank.steering.searched[: len(bank.primary.directions)])
     for scale, stack in zip(scales, coefficients_by_scale(window, bank, bank.primary, scales), strict=True):
-        strength = np.abs(stack)
+        strength = sign * stack if sign else np.abs(stack)
         direction = searched[strength[searched].argmax(0)]
-        before, peak, after = (_pick(strength, (direction + step) % len(stack)) for step in (-1, 0, 1))
-        better = peak > np.abs(best.coefficient)
+        before, peak, after = (np.abs(_pick(stack, (direction + step) % len(stack))) for step in (-1, 0, 1))
+        own = _pick(strength, direction)
+        coarser, share = own, np.where(own > coarser, 1, share)
+        better, greatest = own * share > greatest, np.maximum(own * share, greatest)
         best.coefficient[better] = _pick(stack, direction)[better]
         best.scale[better] = scale
         best.direction[better] = direction[better]

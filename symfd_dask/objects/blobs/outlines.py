@@ -17,7 +17,6 @@ from symfd_dask.objects.blobs.centres import (
 from symfd_dask.objects.blobs.stars.finding import find_outlines
 from symfd_dask.objects.blobs.stars.growing import polar_grid
 from symfd_dask.objects.blobs.stars.polygons import RAYS, Stars, paint_stars
-from symfd_dask.objects.blobs.stars.proposing import Proposal
 from symfd_dask.objects.numbering import Numbering, Statistics, list_partitions
 from symfd_dask.objects.painting import paint_labels
 from symfd_dask.objects.pixels import in_window
@@ -25,15 +24,18 @@ from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.shapes import beside, mean_intensities, shape_columns
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, renumbered, row_count, taken
-from symfd_dask.tiling import FAN_IN, Plane, corner_of, shape_of, within
+from symfd_dask.old_models.blobs import Proposal
+from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
 
 _SEED_COLUMNS = ("y", "x", "measure", "width", "height")
 _SAME_CENTRE, _ALONE = 1.25, 1.15  # pixels; and diameters to the next centre
 _PIXEL_BYTES, _WEDGE_BYTES = 40, 400  # of each pixel in its several forms, and for each square of the reach
-_PROPOSAL_BYTES = 15_000  # a model's outlines in pure noise, for each square of the typical width
+_PROPOSAL_BYTES = 15_000  # an old model's outlines in pure noise, for each square of the typical width
 
 
 class OutlineExtractor(BlobExtractor):
+    painted_from: tuple[str, ...] = ()  # the maps that `paint` reads
+
     @property
     def labels(self) -> tuple[str, ...]:
         return (*super().labels, "outlines")
@@ -43,30 +45,45 @@ class OutlineExtractor(BlobExtractor):
         return [IMAGE, *(f"channel {name}" for name in self.settings.channels)]
 
     @property
+    def reach(self) -> int:
+        """How far an outline goes from its pixel in `centres`, at most."""
+        return _reach(self.settings)
+
+    @property
     def margin(self) -> int:
         """How far beyond a tile the image is read."""
-        return 4 * _reach(self.settings)
+        return 4 * self.reach
 
     def steps(self) -> list[Step]:
-        settings, tiling, reach = self.settings, self.tiling, _reach(self.settings)
+        reads = dict.fromkeys((*self.images, EXCLUDED, *self.painted_from), self.reach + 1)
+        return [
+            *self.outlining_steps(),
+            Step("counting", count_outlines, len(self.bands), quick=len(self.bands) <= FAN_IN),
+            Step("numbering", number_blobs, 1),
+            Step.over(self.tiling, "objects", store_outlines, reads=reads, writes=("points", *self.labels)),
+        ]
+
+    def outlining_steps(self) -> list[Step]:
+        """They save each tile's outlines, and its statistics."""
+        settings, tiling, reach = self.settings, self.tiling, self.reach
         each = _PIXEL_BYTES + (_PROPOSAL_BYTES / math.prod(settings.widths) if settings.model else 0)
         pixels = math.prod(side + 2 * reach for side in tiling.largest_window(self.margin))
-        memory = int(pixels * each + _WEDGE_BYTES * reach**2)
-        reads, writes = dict.fromkeys((*self.images, EXCLUDED), reach + 1), ("points", *self.labels)
         return [
             *self.locating_steps(locate_seeds),
             Step.over(
                 tiling,
                 "outlines",
                 outline_tile,
-                memory=memory,
+                memory=int(pixels * each + _WEDGE_BYTES * reach**2),
                 reads=dict.fromkeys((IMAGE, EXCLUDED), self.margin),
                 margin=_seed_margin(settings),
             ),
-            Step("counting", count_outlines, len(self.bands), quick=len(self.bands) <= FAN_IN),
-            Step("numbering", number_blobs, 1),
-            Step.over(tiling, "objects", store_outlines, reads=reads, writes=writes),
         ]
+
+    def paint(self, workspace: Workspace, plane: Plane, window: Window, outlines: Columns) -> np.ndarray:
+        """Each pixel of a window gets 1 + the row of its outline, or 0."""
+        centres = outlines["centres"] - corner_of(window)
+        return paint_stars(centres, outlines["radii"], shape_of(window), self.reach)
 
     def empty_tables(self) -> dict[str, Columns]:
         none, labels = _no_outlines(), np.zeros((1, 1), np.int32)
@@ -154,14 +171,15 @@ def count_outlines(workspace: Workspace, band: int) -> None:
 def store_outlines(workspace: Workspace, index: int) -> None:
     """A tile's points and labels. Shapes are measured on the labels, where neighbours share out an overlap."""
     settings, tiling, tile = workspace.settings, workspace.tiling, workspace.tiling[index]
-    reach, numbering = _reach(settings), Numbering(workspace)
+    assert isinstance(workspace.extractor, OutlineExtractor)
+    reach, numbering = workspace.extractor.reach, Numbering(workspace)
     near, window = tiling.near(tile, 2 * reach + 1), tiling.grown(tile, reach + 1)
     groups = [
         (workspace.load(f"{other}.outlines"), numbering.points_before(str(other), other // tiling.across))
         for other in near
     ]
     every = joined_columns([found | {"id": before + 1 + np.arange(row_count(found))} for found, before in groups])
-    painted = paint_stars(every["centres"] - corner_of(window), every["radii"], shape_of(window), reach)
+    painted = workspace.extractor.paint(workspace, tile.plane, window, every)
     ids = np.append(0, every["id"]).astype(np.uint32)
     workspace.write_labels("outlines", tile, ids.take(painted[within(tile.window, window)]))
     paint_labels(workspace, tile, [(discs_of(found), before) for found, before in groups])

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from symfd_dask.objects import components
 from symfd_dask.objects.curves import network
+from symfd_dask.objects.curves.cleaning.sketch import as_bright_ridges
 from symfd_dask.objects.curves.extractor import CurveExtractor
 from symfd_dask.objects.meshes.closing import walls
 from symfd_dask.objects.numbering import number_objects
@@ -48,7 +49,10 @@ class MeshExtractor(CurveExtractor):
     def steps(self) -> list[Step]:
         tiling, bands, margin = self.tiling, self.bands, _margin(self.settings)
         *tracing, numbering = self.tracing_steps()
-        quick, reads = len(bands) <= FAN_IN, dict.fromkeys((IMAGE, EXCLUDED), margin)
+        quick, reads = (
+            len(bands) <= FAN_IN,
+            dict.fromkeys(("measure" if self.settings.learned else IMAGE, EXCLUDED), margin),
+        )
         memory = _WINDOW_BYTES * math.prod(tiling.largest_window(margin))
         return [
             *tracing,
@@ -83,7 +87,10 @@ def find_walls(workspace: Workspace, index: int) -> None:
     blocked = np.zeros(shape_of(window), bool)
     blocked[in_window(discs["y"].astype(int), discs["x"].astype(int), window)[1]] = True
     outside = workspace.read_outside(tile.plane, window)[1:-1, 1:-1]
-    if blocked.any() and workspace.has(IMAGE):
+    if blocked.any() and settings.learned:
+        measure = workspace.read("measure", tile.plane, window)
+        blocked = walls(blocked, np.sqrt(measure), outside, as_bright_ridges(settings))
+    elif blocked.any() and workspace.has(IMAGE):
         blocked = walls(blocked, workspace.read(IMAGE, tile.plane, window), outside, settings)
     workspace.save(f"{index}.walls", {"mask": np.packbits((blocked | outside)[within(tile.window, window)])})
 

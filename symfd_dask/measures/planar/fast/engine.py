@@ -106,18 +106,24 @@ def _finish_blobs(
             steps = detector.symmetry_step, detector.twin_step
             opposing.oppose_tensors(responses, filters.mix, *steps, *work, candidates, count)
         count = opposing.keep_positive(candidates, count)
-    if bank.rim and count:
-        rim, ratio = others[-1], RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
-        refine_widths(rim.respond(image), rim.mix, ratio, *rim.work(), candidates, count)
+    _refine_discs(image, bank, others[-1], candidates, count)
     return count
+
+
+def _refine_discs(image: Pyramid, bank: Bank, rim: _Filters, candidates: np.ndarray, count: int) -> None:
+    if bank.rim and count:
+        ratio = RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
+        refine_widths(rim.respond(image), rim.mix, ratio, *rim.work(), candidates, count)
+
+
+def _filters_for(image: Pyramid, bank: Bank, cell: int) -> list[_Filters]:
+    return prepare(bank, min(cell, max(1 << (max(image.shape) - 1).bit_length(), _SMALLEST_SIDE)))
 
 
 def match(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Matches:
     """Measure a window of unit intensity range, but for a margin of the bank's halo."""
     bank, rules, image = detector.bank, _rules(detector), Pyramid(window, detector.bank.halo)
-    height, width = image.shape
-    side = min(cell, max(1 << (max(height, width) - 1).bit_length(), _SMALLEST_SIDE))
-    first, *others = prepare(bank, side)
+    first, *others = _filters_for(image, bank, cell)
     responses = first.respond(image)
     against, opposed = (others[0], others[0].respond(image, "opposing")) if rules.is_curve else (first, responses)
     mixers, rows = (first.mix, first.sums, against.sums), 2 * responses.blocks
@@ -129,11 +135,31 @@ def match(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) 
     if not rules.is_curve:
         count = _finish_blobs(image, detector, others, candidates, count)
 
-    kept = candidates[:count]
+    return _matches(candidates[:count], rows, image.shape)
+
+
+def match_at(window: np.ndarray, detector: SingleDetector, wanted: np.ndarray, cell: int) -> Matches:
+    """Likewise at the wanted pixels, whatever their measure. That is not computed, and given as 1."""
+    bank, image = detector.bank, Pyramid(window, detector.bank.halo)
+    first, *others = _filters_for(image, bank, cell)
+    responses = first.respond(image)
+    rows = 2 * responses.blocks
+    strips = np.pad(wanted, [(0, rows - len(wanted)), (0, -wanted.shape[1] % LANES)]).reshape(rows, -1, LANES)
+    positions = np.flatnonzero(strips.swapaxes(0, 1))
+    candidates = np.ones((len(positions), LANES), np.float32)
+    candidates[:, primary.POSITION] = positions
+    work = scratch("work", (primary.WORK_ROWS + 2 * first.mix.scales, BLOCK))
+    primary.fit_at(responses, first.mix, _rules(detector), *first.work(), work, candidates)
+    _refine_discs(image, bank, others[-1], candidates, len(candidates))
+    return _matches(candidates, rows, image.shape)
+
+
+def _matches(kept: np.ndarray, rows: int, shape: tuple[int, ...]) -> Matches:
+    """`rows` is the height of a strip."""
     position = kept[:, primary.POSITION].astype(np.uint32)
     strip, row = np.divmod(position // LANES, np.uint32(rows))
     column = strip * LANES + position % LANES
-    inside = (row < height) & (column < width)  # strips and blocks may overhang the cell
+    inside = (row < shape[0]) & (column < shape[1])  # strips and blocks may overhang the cell
     kept = np.compress(inside, kept, 0)
     return Matches(
         rows=row[inside],

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import lean_helper
-from symfd_dask.measures.planar.fast.coefficients import Mixer
+from symfd_dask.compiled import lean_helper, lean_kernel
+from symfd_dask.measures.planar.fast.coefficients import Mixer, move_to
+from symfd_dask.measures.planar.fast.responses import Responses
 from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     absolute,
@@ -15,7 +16,7 @@ from symfd_dask.measures.planar.fast.simd import (
     store,
     where_greater,
 )
-from symfd_dask.measures.planar.matches import ROUNDING_FLOOR
+from symfd_dask.measures.planar.matches import ROUNDING_FLOOR, SLOPE_SHARE
 
 EDGE, SIZED, TENSOR = range(3)  # SIZED is a ridge or a disc
 # The columns of the table of candidates; a row fills one vector.
@@ -51,13 +52,39 @@ def search_block(
     count: int,
 ) -> int:
     """Add those of the first lanes that are positive to the candidates, with the lane for a position."""
-    _search(table, mix, rules, work)
+    _fit(table, mix, rules, beta, False, work)
+    return _keep_positive(table, lanes, mix, rules, work, candidates, count)
+
+
+@lean_kernel
+def fit_at(
+    responses: Responses,
+    mix: Mixer,
+    rules: Rules,
+    fetched: np.ndarray,
+    table: np.ndarray,
+    work: np.ndarray,
+    candidates: np.ndarray,
+) -> None:
+    """Describe the best molecule of the rules' polarity at the candidates' positions, whatever its measure."""
+    current = -1
+    for index in range(len(candidates)):
+        block, lane = divmod(int(candidates[index, POSITION]), BLOCK)
+        if block != current:
+            move_to(responses, block, current, mix, fetched, table)
+            _fit(table, mix, rules, np.float32(0), True, work)
+            current = block
+        _describe(table, mix, work, lane, candidates, np.uint64(index))
+
+
+@lean_helper
+def _fit(table: np.ndarray, mix: Mixer, rules: Rules, beta: np.float32, is_chosen: bool, work: np.ndarray) -> None:
+    _search(table, mix, rules, is_chosen, work)
     _gather(table, mix, work)
     if rules.kind == EDGE:
         _edge_sums(mix.scales, rules, beta, work)
     else:
         _sized_sums(mix.scales, rules, beta, work)
-    return _keep_positive(table, lanes, mix, rules, work, candidates, count)
 
 
 @lean_helper
@@ -72,17 +99,22 @@ def larger(first: Any, second: Any) -> Any:
 
 
 @lean_helper
-def _search(table: np.ndarray, mix: Mixer, rules: Rules, work: np.ndarray) -> None:
-    """Store (j*, θ*) of each pixel."""
-    best = best_scale = best_direction = repeat_block(0)
-    directions = rules.directions
+def _search(table: np.ndarray, mix: Mixer, rules: Rules, is_chosen: bool, work: np.ndarray) -> None:
+    """Store (j*, θ*) of each pixel. `SLOPE_SHARE` explains what differs at pixels that a model has chosen."""
+    best, best_scale, best_direction = repeat_block(-np.inf), repeat_block(0), repeat_block(0)
+    directions, sign = rules.directions, rules.polarity if is_chosen else 0
+    coarser, share = repeat_block(np.inf), repeat_block(SLOPE_SHARE)
     for scale in rules.scales:
-        peak = peak_direction = repeat_block(0)
+        peak, peak_direction = repeat_block(-np.inf), repeat_block(0)
         for index in range(len(directions)):
             direction = element(directions, index)
-            strength = absolute(load_block(table, (scale * mix.directions + direction) * BLOCK))
+            coefficient = load_block(table, (scale * mix.directions + direction) * BLOCK)
+            strength = coefficient * sign if sign else absolute(coefficient)
             peak_direction = where_greater(strength, peak, repeat_block(direction), peak_direction)
             peak = larger(strength, peak)
+        if is_chosen and rules.kind != EDGE:
+            coarser, share = peak, where_greater(peak, coarser, repeat_block(1), share)
+            peak = peak * share
         best_scale = where_greater(peak, best, repeat_block(scale), best_scale)
         best_direction = where_greater(peak, best, peak_direction, best_direction)
         best = larger(peak, best)
@@ -162,7 +194,6 @@ def _store_sums(work: np.ndarray, evidence: Any, expected: Any, faintest: Any, s
 def _keep_positive(
     table: np.ndarray, lanes: int, mix: Mixer, rules: Rules, work: np.ndarray, candidates: np.ndarray, count: int
 ) -> int:
-    directions = mix.directions
     for lane in range(lanes):
         evidence, height = work[_EVIDENCE, lane], work[_BEST, lane]
         if not evidence > 0 or height * rules.polarity < 0:
@@ -170,27 +201,34 @@ def _keep_positive(
         scale, direction = int(work[_BEST_SCALE, lane]), int(work[_BEST_DIRECTION, lane])
         if rules.drop_end_scales and not 0 < scale < mix.scales - 1:
             continue
-        start = scale * directions * BLOCK + lane
-        peak = abs(element(table, start + direction * BLOCK))
-        if peak <= ROUNDING_FLOOR:
+        if abs(element(table, (scale * mix.directions + direction) * BLOCK + lane)) <= ROUNDING_FLOOR:
             continue
         if rules.kind == TENSOR:
             evidence = _weakest_sum(table, mix, rules, lane, direction, height) - work[_FAINTEST, lane]
             if evidence <= 0:
                 continue
-        before = abs(element(table, start + (direction - 1 if direction else directions - 1) * BLOCK))
-        after = abs(element(table, start + (direction + 1 if direction + 1 < directions else 0) * BLOCK))
         at = np.uint64(count)
         candidates[at, POSITION] = lane
-        candidates[at, DIRECTION] = direction
         candidates[at, EVIDENCE] = evidence
         candidates[at, EXPECTED] = work[_EXPECTED, lane]
         candidates[at, FAINTEST] = work[_FAINTEST, lane]
-        candidates[at, TURN] = parabola_peak(before, peak, after)
-        candidates[at, SCALE] = work[_BEST_SCALE, lane] + work[_SHIFT, lane]
-        candidates[at, HEIGHT] = height
+        _describe(table, mix, work, lane, candidates, at)
         count += 1
     return count
+
+
+@lean_helper
+def _describe(
+    table: np.ndarray, mix: Mixer, work: np.ndarray, lane: int, candidates: np.ndarray, at: np.uint64
+) -> None:
+    directions, direction = mix.directions, int(work[_BEST_DIRECTION, lane])
+    start = int(work[_BEST_SCALE, lane]) * directions * BLOCK + lane
+    before = abs(element(table, start + (direction - 1 if direction else directions - 1) * BLOCK))
+    after = abs(element(table, start + (direction + 1 if direction + 1 < directions else 0) * BLOCK))
+    candidates[at, DIRECTION] = direction
+    candidates[at, TURN] = parabola_peak(before, abs(element(table, start + direction * BLOCK)), after)
+    candidates[at, SCALE] = work[_BEST_SCALE, lane] + work[_SHIFT, lane]
+    candidates[at, HEIGHT] = work[_BEST, lane]
 
 
 @lean_helper

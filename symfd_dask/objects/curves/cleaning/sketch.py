@@ -1,5 +1,7 @@
 """A window's skeleton while it is cleaned, with what the maps and the image say of each of its pixels."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import erf
 
@@ -27,6 +29,7 @@ _SURE = {"ridges": 0.55, "edges": 0.3}  # the measure at which a pixel counts fu
 _LEAST_SIGMA, _LEAST_WEIGHT = 0.7, 0.2
 _EDGE_WIDTH = 0.6  # in typical widths
 _UNSEEN = 1e6  # the weight of a pixel from which its line may go on, beyond the window
+_MEAN_STEP = 1.12  # the length of line for each pixel, over all directions
 _SIDE = 1.5  # σ beyond a line's flank, where its background is read
 
 
@@ -115,25 +118,66 @@ class Sketch:
         return self._branches
 
     def _traits_of(self, pixels: np.ndarray) -> np.ndarray:
-        measure, angles, widths, heights = (self.values(name, pixels) for name in MAP_NAMES)
+        traits, measure = self._seen_at(pixels), self.values("measure", pixels)
+        weights = ((measure / _SURE[self.settings.feature]) ** 2).clip(_LEAST_WEIGHT, 1)
+        traits[:, MEASURE], traits[:, WEIGHT] = measure, np.where(measure > 0, weights, 0)
+        outside, (height, width), (rows, columns) = self.outside, self.outside.shape, self.places(pixels).T
+        sides = outside[0], outside[-1], outside[:, 0], outside[:, -1]
+        for side, clearances in zip(sides, (rows, height - 1 - rows, columns, width - 1 - columns), strict=True):
+            if not side.all():
+                traits[clearances < self.settings.max_radius + 2, WEIGHT] = _UNSEEN
+        return traits
+
+    def _seen_at(self, pixels: np.ndarray) -> np.ndarray:
+        """The traits but for the measure and the weight."""
+        angles, widths, heights = (self.values(name, pixels) for name in MAP_NAMES[1:])
         (rows, columns), cosines, sines = np.divmod(pixels, self.stride), np.cos(angles), np.sin(angles)
         traits = np.empty((len(pixels), STEP + 1), np.float32)
-        traits[:, WIDTH], traits[:, MEASURE] = widths, measure
+        traits[:, WIDTH] = widths
         traits[:, SIGN] = signs = np.float32(1) if self.is_of_edges else np.sign(heights)
         share = self._steepness if self.is_of_edges else erf(widths / np.float32(np.sqrt(8) * self.sigma))
         traits[:, CONTRAST] = np.abs(heights) * share
         reach = widths / 2 + np.float32(_SIDE * self.sigma)
         traits[:, RISE] = signs * _rise(self.relief, rows, columns, cosines * reach, -sines * reach)
         traits[:, LEVEL] = signs * self.relief.take(pixels)
-        weights = ((measure / _SURE[self.settings.feature]) ** 2).clip(_LEAST_WEIGHT, 1)
-        traits[:, WEIGHT] = np.where(measure > 0, weights, 0)
         traits[:, STEP] = 1 / np.maximum(np.abs(cosines), np.abs(sines))
-        outside, (height, width) = self.outside, self.outside.shape
-        sides = outside[0], outside[-1], outside[:, 0], outside[:, -1]
-        for side, clearances in zip(sides, (rows, height - 1 - rows, columns, width - 1 - columns), strict=True):
-            if not side.all():
-                traits[clearances < self.settings.max_radius + 2, WEIGHT] = _UNSEEN
         return traits
+
+
+class LearnedSketch(Sketch):
+    """A model finds lines that the image and the molecules barely show, so its measure stands in for both."""
+
+    def __init__(
+        self, mask: np.ndarray, maps: dict[str, np.ndarray], outside: np.ndarray, settings: Settings
+    ) -> None:
+        super().__init__(mask, maps, np.sqrt(maps["measure"]), outside, as_bright_ridges(settings))
+        self._mask = np.pad(mask, 1, "edge")
+
+    def _seen_at(self, pixels: np.ndarray) -> np.ndarray:
+        traits = np.empty((len(pixels), STEP + 1), np.float32)
+        traits[:, WIDTH] = _thickness(self._mask, self.places(pixels), self.settings.max_radius)
+        traits[:, RISE] = traits[:, CONTRAST] = traits[:, LEVEL] = self.relief.take(pixels)
+        traits[:, SIGN], traits[:, STEP] = 1, _MEAN_STEP
+        return traits
+
+
+def as_bright_ridges(settings: Settings) -> Settings:
+    """For a model's measure in the image's place."""
+    return replace(settings, feature="ridges", signs=(1,))
+
+
+@kernel
+def _thickness(mask: np.ndarray, places: np.ndarray, farthest: int) -> np.ndarray:
+    """The diameter of the largest disc in the mask around each (y, x)."""
+    diameters = np.empty(len(places), np.float32)
+    for index in range(len(places)):
+        y, x, nearest = places[index, 0], places[index, 1], farthest**2
+        for row in range(max(y - farthest, 0), min(y + farthest + 1, mask.shape[0])):
+            for column in range(max(x - farthest, 0), min(x + farthest + 1, mask.shape[1])):
+                if not mask[row, column]:
+                    nearest = min(nearest, (row - y) ** 2 + (column - x) ** 2)
+        diameters[index] = max(2 * np.sqrt(nearest), 1)
+    return diameters
 
 
 @lean_helper

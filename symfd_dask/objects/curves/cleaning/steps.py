@@ -12,7 +12,7 @@ from symfd_dask.compiled import kernel
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.curves.cleaning import bridging, hairlines, junctions, pruning
 from symfd_dask.objects.curves.cleaning.pinholes import fill_pinholes
-from symfd_dask.objects.curves.cleaning.sketch import Sketch
+from symfd_dask.objects.curves.cleaning.sketch import LearnedSketch, Sketch
 from symfd_dask.objects.hysteresis import read_mask
 from symfd_dask.objects.pixels import ROW, in_window
 from symfd_dask.objects.settings import Settings
@@ -46,7 +46,11 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         maps = {name: workspace.read(name, tile.plane, window) for name in settings.map_names[1:]}
         maps["measure"] = measure
         image = workspace.read(IMAGE, tile.plane, window) if workspace.has(IMAGE) else None
-        sketch = Sketch(mask, maps, image, workspace.read_outside(tile.plane, window), settings)
+        outside = workspace.read_outside(tile.plane, window)
+        if settings.learned:
+            sketch: Sketch = LearnedSketch(mask, maps, outside, settings)
+        else:
+            sketch = Sketch(mask, maps, image, outside, settings)
         merged = clean(sketch)
         corner, inner = np.array(corner_of(window)) - 1, np.zeros(sketch.states.shape, bool)
         inner[1:-1, 1:-1][within(tile.window, window)] = True
@@ -67,7 +71,7 @@ def clean_tile(workspace: Workspace, index: int) -> None:
 
 def clean(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     """Turn a sketch's mask into its skeleton. Returns what `merge_junctions` does."""
-    if not sketch.is_of_edges:
+    if not (sketch.is_of_edges or sketch.settings.learned):
         _drop_mirrored(sketch)
         if len(sketch.settings.signs) > 1:
             _part_polarities(sketch.states, sketch.maps["height"])

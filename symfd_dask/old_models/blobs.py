@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import kernel
-from symfd_dask.measures.learned.inference import predict
-from symfd_dask.measures.learned.model import Network
 from symfd_dask.objects.blobs.stars.growing import Canvas
 from symfd_dask.objects.blobs.stars.overlaps import without_doubles
 from symfd_dask.objects.blobs.stars.polygons import Stars
-from symfd_dask.objects.blobs.stars.traits import neighbour_traits, own_traits, rival_traits
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.smoothing import smoothed
+from symfd_dask.old_models.inference import predict
+from symfd_dask.old_models.model import Network
+from symfd_dask.old_models.traits import neighbour_traits, own_traits, rival_traits
 
 _WIDTHS_PER_OCTAVE, _MOST_WIDTHS = 1.5, 6
 _LEAST_HEIGHT, _LEAST_FALL = 0.3, 0.1  # of a peak and of a rim, in min_contrast

@@ -3,11 +3,11 @@
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
-from symfd_dask.measures.learned.inference import soften
 from symfd_dask.objects.blobs.stars.growing import Canvas
 from symfd_dask.objects.blobs.stars.overlaps import near_pairs, overlaps
 from symfd_dask.objects.blobs.stars.polygons import DOWN, RAYS, RIGHT, Stars
 from symfd_dask.objects.settings import Settings
+from symfd_dask.old_models.inference import soften
 
 _RINGS = np.array([0.3, 0.6, 0.85, 1.0, 1.15, 1.4, 1.9], np.float32)  # in the outline's own radii
 _FALLS = ((2, 4), (1, 5), (4, 6))  # pairs of rings; their differences are profiles too

@@ -3,7 +3,6 @@
 import numpy as np
 
 from symfd_dask.compiled import kernel
-from symfd_dask.measures.learned.model import HIDDEN, Network
 from symfd_dask.measures.planar.fast.simd import (
     BLOCK,
     element,
@@ -13,6 +12,7 @@ from symfd_dask.measures.planar.fast.simd import (
     total,
     where_greater,
 )
+from symfd_dask.old_models.model import HIDDEN, Network
 
 assert HIDDEN == 2 * BLOCK
 

@@ -5,23 +5,24 @@ Both networks see four planes, smoothed at several scales and sampled along and 
 first these are the image and the method's response; for the second, the first one's scores.
 """
 
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import expit
 
 from symfd_dask.compiled import helper, kernel
 from symfd_dask.measures.detectors import SingleDetector
-from symfd_dask.measures.learned.context import Context
-from symfd_dask.measures.learned.inference import predict, soften
-from symfd_dask.measures.learned.model import Network
 from symfd_dask.measures.planar.fast.scratch import scratch
 from symfd_dask.measures.planar.fast.simd import element
 from symfd_dask.measures.planar.matches import Matches
+from symfd_dask.old_models.context import Context
+from symfd_dask.old_models.inference import predict, soften
+from symfd_dask.old_models.model import Network
 
-LEAST_MEASURE = 0.02  # of a candidate
+_LEAST_MEASURE = 0.02  # of a candidate
 _LEAST_SCORE = 0.01  # below this the measure is 0, which keeps the maps sparse
 _PLANES, _PER_LEVEL, _PER_PAIR = 4, 4, 6
 _BATCH = 2048  # candidates whose features stay in the cache
@@ -55,13 +56,6 @@ class Candidates(NamedTuple):
     @property
     def strength(self) -> np.ndarray:
         return self.measured[:, 0] * self.measured[:, 1]
-
-    @property
-    def support(self) -> np.ndarray:
-        """The strength with that of its neighbours, so that a stray pixel has little."""
-        plane = np.zeros(self.image.shape, np.float32)
-        plane[self.rows, self.columns] = self.strength
-        return ndimage.uniform_filter(plane, 2 * int(self.around.spacings[2]) + 1)[self.rows, self.columns]
 
     def within(self, margin: int) -> np.ndarray:
         """The indices of those that are this far from the image's border."""
@@ -200,3 +194,23 @@ def _sample(
             _in_order(
                 features, row, place + 4, _aligned(stack, one, cosine, sine), _aligned(stack, other, cosine, sine)
             )
+
+
+def rescored(
+    unit: np.ndarray,
+    detector: SingleDetector,
+    spread: float,
+    match: Callable[[np.ndarray, int], Matches],
+    cell: int,
+) -> Matches:
+    """A cell's matches, with the model's score for their measure. `match` measures a window up to some side."""
+    assert detector.old_model
+    halo, margin, found = detector.bank.halo, 2 * detector.context.reach, []
+    inner, side = unit[halo:-halo, halo:-halo], cell // 2 + margin
+    for top, left in itertools.product(*(range(0, size, side) for size in inner.shape)):
+        matches = match(unit[top : top + side + 2 * halo, left : left + side + 2 * halo], side)
+        found.append(matches.take(np.flatnonzero(matches.measure > _LEAST_MEASURE), top, left))
+    matches = Matches.joined(found)
+    candidates = Candidates.of(inner, matches, detector, (float(detector.min_contrast) or 1e-6 * spread) / spread)
+    kept, scores = candidates.scores(detector.old_model.networks)
+    return replace(matches.take(kept, -margin, -margin), measure=scores)
