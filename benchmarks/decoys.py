@@ -56,3 +56,13 @@ def _ovals(rng: np.random.Generator, size: int, feature: str) -> list[np.ndarray
         rim *= np.exp(1j * rng.uniform(0, np.pi))
         ovals.append(centre + np.column_stack([rim.imag, rim.real]))
     return ovals
+
+
+def in_two_colours(seed: int = 0, size: int = 384) -> DecoyScene:
+    """Lines that no single mixture of the channels tells apart: the wanted colour lies between the decoys' two."""
+    wanted, others = among_decoys("ridges", seed, size), among_decoys("ridges", seed + 1000, size)
+    own, decoys = (ndimage.gaussian_filter((scene.labels > 0) * 60.0, 0.7) for scene in (wanted, others))
+    reds = np.where(np.arange(size) < size / 2, 0.3, 1.7)
+    shades = np.dstack([np.where(own > decoys, own, share * decoys) for share in (reds, 2 - reds, 1)])
+    image = _GROUND - shades + np.random.default_rng(seed).normal(0, _NOISE, shades.shape)
+    return DecoyScene(image.round().astype(np.uint8), wanted.labels, wanted.wanted, others.wanted)

@@ -173,9 +173,13 @@ def collection(features):
     return {"type": "FeatureCollection", "features": list(features)}
 
 
-def fitted(feature):
-    """A stored detector, fitted to the scenes of `among_decoys` with the seeds 0 and 1."""
-    return sfd.load_config(Path(__file__).parent / "measures" / "fixtures" / f"config-2-fitted-{feature}.toml")
+def fitted(feature, version=1):
+    """A stored detector whose model has that version, fitted to `among_decoys` with the seeds 0 and 1.
+
+    The feature "colour" stands for ridges, fitted to those of `in_two_colours`.
+    """
+    name = f"config-{version + 1}-fitted-{feature}.toml"
+    return sfd.load_config(Path(__file__).parent / "measures" / "fixtures" / name)
 
 
 def polygon(left, top, right, bottom, properties=None, **more):

@@ -15,7 +15,7 @@ from symfd_dask.fitting.targets import painted_width
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.layers import Weights
 
-_STEPS, _MOST_STEPS = 800, 3600  # for one image, and for many
+_STEPS, _MOST_STEPS = 600, 3000  # for one image, and for many
 _IMAGE_PIXELS = 1.5e6  # a large image counts as several
 _AGAIN_STEPS, _AGAIN_PACE = 0.25, 0.5  # shares of those of a first fit
 # Shares of the steps: the pace rises, stays, and falls to 0; the held-out marks join; the course is reviewed.

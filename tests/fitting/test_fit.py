@@ -10,10 +10,10 @@ import tifffile
 import zarr
 from PIL import Image as Picture
 from scipy.spatial import KDTree
-from support import collection, drawn
+from support import collection, drawn, fitted
 
 import symfd_dask as sfd
-from benchmarks.decoys import among_decoys
+from benchmarks.decoys import among_decoys, in_two_colours
 from benchmarks.scores import outline_f1
 from symfd_dask.cli.main import main
 from symfd_dask.sources.image import Image
@@ -56,9 +56,16 @@ def test_the_held_out_score_is_not_that_of_the_training_marks():
     scenes, reports = [among_decoys("blobs", seed, 256) for seed in range(3)], []
     paths = scenes[0].wanted, scenes[1].decoys, scenes[2].wanted
     marks = [collection(drawn("Polygon", path) for path in own) for own in paths]
+    detector = sfd.fit([scene.image for scene in scenes], marks, "blobs", report=reports.append)
+    assert reports[0].other_scores["centres"].f1 < 0.2 < reports[0].scores["centres"].f1
+    assert detector.model is None  # the plain one finds both kinds
+    assert "you get the plain detector" in str(reports[0])
+
+
+def test_marks_that_miss_the_features_get_a_warning():
+    scene = among_decoys("blobs", 0, 256)
     with pytest.warns(UserWarning, match="agrees poorly"):
-        sfd.fit([scene.image for scene in scenes], marks, "blobs", report=reports.append)
-    assert reports[0].scores["centres"].f1 < 0.2
+        sfd.fit(scene.image, np.roll(scene.labels, 13, 0), "blobs", learn=False, report=None)
 
 
 def test_points_give_outlines_and_the_same_detector_each_time():
@@ -146,3 +153,39 @@ def test_images_of_two_bit_depths_share_a_model(feature):
     wanted, decoys = shares_found(detector, other)
     assert detector.min_contrast == "auto"
     assert wanted > 0.85 > 0.2 > decoys
+
+
+@pytest.mark.slow
+def test_a_model_sees_the_colour_that_tells_decoys_apart():
+    scene, reports = in_two_colours(0), []
+    detector = sfd.fit(scene.image, scene.labels, report=reports.append)
+    wanted, decoys = shares_found(detector, in_two_colours(1))
+    assert wanted > 0.9 > 0.15 > decoys
+    assert "the model also sees" in str(reports[0])
+
+
+def test_fitting_again_keeps_what_the_last_model_knew(monkeypatch):
+    monkeypatch.setattr("symfd_dask.fitting.learning._MOST_STEPS", 40)  # far too few to start anew
+    scene, start, reports, totals = among_decoys("ridges", 4), fitted("ridges", 2), [], set()
+    progress = lambda stage, done, total: totals.add(total)  # noqa: E731
+    detector = sfd.fit(scene.image, scene.labels, start=start, report=reports.append, progress=progress)
+    wanted, decoys = shares_found(detector, among_decoys("ridges", 5))
+    assert wanted > 0.93 > 0.15 > decoys
+    assert detector.model not in (None, start.model)
+    assert (max(totals), reports[0].continued) == (10, True)
+    with pytest.raises(sfd.InputError, match="is for ridges, not edges"):
+        sfd.fit(scene.image, scene.labels, "edges", start=start)
+
+
+@pytest.mark.parametrize(("learn", "when"), [(True, "Training"), (False, "Tuning a plain detector")])
+def test_the_progress_can_cancel(learn, when):
+    scene, stages = among_decoys("blobs", 0, 128), []
+
+    def progress(stage, done, total):
+        stages.append(stage)
+        if stages.count(when) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        sfd.fit(scene.image, scene.labels, "blobs", learn=learn, progress=progress)
+    assert stages[-3:] == [when] * 3

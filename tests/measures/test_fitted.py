@@ -1,6 +1,8 @@
 """A fitted detector is a detector like any other, and its file says when it is damaged."""
 
 import pickle
+import subprocess
+import sys
 import warnings
 from unittest import mock
 
@@ -13,18 +15,21 @@ from scipy.spatial import KDTree
 from support import assert_same_maps, assert_same_objects, assert_same_result, fitted
 
 import symfd_dask as sfd
-from benchmarks.decoys import among_decoys
+from benchmarks.decoys import among_decoys, in_two_colours
+from benchmarks.scores import outline_f1
 from symfd_dask.measures.config import config_text
 from symfd_dask.objects.steps import Extractor
 
 both = pytest.mark.parametrize("feature", ["ridges", "blobs"])
+versions = pytest.mark.parametrize("version", [1, 2])
 
 
 @both
-def test_a_stored_model_of_version_1_still_finds_what_it_learned(feature):
+@versions
+def test_a_stored_model_still_finds_what_it_learned(feature, version):
     """This fails if the features that a model sees change without a new MODEL_VERSION."""
     scene = among_decoys(feature, 7)
-    found = KDTree(sfd.extract(sfd.detect(scene.image, fitted(feature))).points[["y", "x"]])
+    found = KDTree(sfd.extract(sfd.detect(scene.image, fitted(feature, version))).points[["y", "x"]])
     wanted, decoys = (
         np.mean(found.query(np.vstack([path.mean(0) if feature == "blobs" else path for path in paths]))[0] < 2)
         for paths in (scene.wanted, scene.decoys)
@@ -34,8 +39,9 @@ def test_a_stored_model_of_version_1_still_finds_what_it_learned(feature):
 
 
 @both
-def test_tiling_changes_nothing(feature, tmp_path):
-    image, detector = np.tile(among_decoys(feature, 3).image, (3, 2))[:, :600], fitted(feature)
+@versions
+def test_tiling_changes_nothing(feature, version, tmp_path):
+    image, detector = np.tile(among_decoys(feature, 3).image, (3, 2))[:, :600], fitted(feature, version)
     whole = sfd.detect(image, detector)
     assert_same_maps(sfd.detect(da.from_array(image, (300, 170)), detector), whole)
     for tile in (256, 1024):
@@ -52,8 +58,9 @@ def test_tiling_changes_nothing(feature, tmp_path):
     np.testing.assert_allclose(own, others, rtol=1e-3)
 
 
-def test_the_halo_holds_all_that_a_pixel_depends_on():
-    image, detector = among_decoys("ridges", 3).image, fitted("ridges")
+@versions
+def test_the_halo_holds_all_that_a_pixel_depends_on(version):
+    image, detector = among_decoys("ridges", 3).image, fitted("ridges", version)
     halo, changed = detector.halo, image.copy()
     changed[:, 100 + halo :] = np.random.default_rng(0).choice(image.ravel(), changed[:, 100 + halo :].shape)
     before, after = (sfd.detect(own, detector).measure for own in (image, changed))
@@ -61,7 +68,7 @@ def test_the_halo_holds_all_that_a_pixel_depends_on():
     np.testing.assert_allclose(before[:, :100], after[:, :100], atol=0.02)
 
 
-def test_measurements_are_the_methods_own():
+def test_an_old_models_measurements_are_the_methods_own():
     image, detector = among_decoys("ridges", 3).image, fitted("ridges")
     learned = sfd.detect(image, detector)
     plain = sfd.detect(image, detector.replace(model=None, min_contrast=detector.beta))
@@ -72,10 +79,11 @@ def test_measurements_are_the_methods_own():
 
 
 @both
-def test_it_is_saved_as_small_text_and_survives_editors_and_workers(feature, tmp_path):
-    detector, path = fitted(feature), tmp_path / "a.toml"
+@versions
+def test_it_is_saved_as_small_text_and_survives_editors_and_workers(feature, version, tmp_path):
+    detector, path = fitted(feature, version), tmp_path / "a.toml"
     sfd.save_config(detector, path)
-    assert path.stat().st_size < 40_000
+    assert path.stat().st_size < {1: 40_000, 2: 250_000}[version]
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
     assert sfd.load_config(path) == pickle.loads(pickle.dumps(detector)) == detector
     image = among_decoys(feature, 3, 128).image
@@ -96,9 +104,10 @@ def test_saving_replaces_no_other_file(tmp_path):
     assert path.read_text() == "mine = 1"
 
 
+@versions
 @given(st.floats(0, 1), st.booleans())
-def test_a_file_that_is_cut_or_changed_says_that_it_is_damaged(tmp_path_factory, share, cut):
-    text, path = config_text(fitted("ridges")), tmp_path_factory.mktemp("model") / "a.toml"
+def test_a_file_that_is_cut_or_changed_says_that_it_is_damaged(tmp_path_factory, version, share, cut):
+    text, path = config_text(fitted("ridges", version)), tmp_path_factory.mktemp("model") / "a.toml"
     first = text.index("model.version") + len("model.version") if cut else text.index("model.weights") + 20
     at = first + int(share * (len(text) - first - 60))
     path.write_text(text[:at] if cut else text[:at] + "AB"[text[at] == "A"] + text[at + 1 :])
@@ -125,8 +134,9 @@ def test_another_model_does_not_resume_a_result(out):
 
 
 @both
-def test_another_bit_depth_gets_a_warning_whose_remedies_work(feature, out):
-    image, detector = among_decoys(feature, 3, 256).image, fitted(feature)
+@versions
+def test_another_bit_depth_gets_a_warning_whose_remedies_work(feature, version, out):
+    image, detector = among_decoys(feature, 3, 256).image, fitted(feature, version)
     deep, expected = image * np.uint16(257), len(sfd.extract(sfd.detect(image, detector)).points)
     for find in (lambda: sfd.detect(deep, detector), lambda: sfd.run(image / 255, out, detector)):
         with pytest.warns(UserWarning, match="another bit depth"):
@@ -141,3 +151,87 @@ def test_an_empty_file_gets_a_warning(tmp_path):
     (tmp_path / "a.toml").touch()
     with pytest.warns(UserWarning, match="sets no field"):
         sfd.load_config(tmp_path / "a.toml", "ridges")
+
+
+@both
+@pytest.mark.parametrize("engine", ["fast", "numpy"])
+def test_the_molecules_measure_all_that_a_model_finds(feature, engine):
+    image, detector = among_decoys(feature, 3, 200).image, fitted(feature, 2)
+    learned = sfd.detect(image, detector, engine=engine).as_dict()
+    plain = sfd.detect(image, detector.replace(model=None)).as_dict()
+    found, seen = learned.pop("measure") > 0, plain["measure"] > 0
+    assert (found & ~seen).sum() > 100
+    shared = found & (plain["measure"] > 0.3)
+    assert shared.sum() > 50
+    for name, values in learned.items():
+        assert (np.isfinite(values) == found).all()
+        assert np.quantile(np.abs(values - plain[name])[shared], 0.95) < 0.01 * np.abs(values[shared]).max()
+
+
+@pytest.mark.parametrize("engine", ["fast", "numpy"])
+def test_a_faint_line_in_a_wide_shadow_keeps_its_own_width(engine):
+    rows, detector = np.arange(64)[:, None] + np.zeros(64), fitted("ridges", 2).replace(max_width=20)
+    image = 170 - 30 * (np.abs(rows - 32) < 2) - 90 * np.exp(-(((rows - 35) / 20) ** 2))
+    with mock.patch("symfd_dask.measures.planar.cells.scores_of", return_value=np.float32(rows == 32)):
+        maps = sfd.detect(image, detector, engine=engine)
+    assert sfd.detect(image, detector.replace(model=None)).width[32, 32] == pytest.approx(20)
+    assert maps.width[32, 32] == pytest.approx(3, abs=1)
+    assert maps.height[32, 32] == pytest.approx(-30, rel=0.3)
+    assert maps.orientation[32, 32] == pytest.approx(0, abs=0.01)
+
+
+@both
+def test_a_model_leaves_no_seam_between_cells(feature):
+    image, detector = np.tile(among_decoys(feature, 3).image, (1, 4)), fitted(feature, 2)
+    whole, moved = (sfd.detect(image[:, left:], detector).measure for left in (0, 128))
+    assert whole[:, 1020:1028].max() > 0.7
+    np.testing.assert_array_equal(whole[:, 400:], moved[:, 272:])
+
+
+def test_colour_reaches_the_model_by_every_road(out):
+    scene, detector = in_two_colours(5, 300), fitted("colour", 2)
+    with warnings.catch_warnings(action="error"):
+        maps = sfd.detect(scene.image, detector)
+        assert_same_maps(sfd.detect(da.from_array(scene.image, (100, 170, 1)), detector), maps)
+        assert_same_maps(sfd.run(scene.image, out, detector, tile=256).maps, maps)
+        assert_same_maps(sfd.Trial(scene.image).look(detector).maps, maps)
+    found = KDTree(sfd.extract(maps).points[["y", "x"]])
+    wanted, decoys = (np.mean(found.query(np.vstack(paths))[0] < 2) for paths in (scene.wanted, scene.decoys))
+    assert wanted > 0.9 > 0.15 > decoys
+    for lacking in (scene.image[..., 1], sfd.open_image(scene.image, channel=detector.unet.inputs[1].channel)):
+        with pytest.warns(UserWarning, match="sees only the one that is measured"):
+            sfd.detect(lacking, detector)
+
+
+def test_twice_the_widths_serve_twice_the_magnification_and_half_gets_a_warning():
+    scene, detector = among_decoys("blobs", 3, 256), fitted("blobs", 2)
+    image, labels = (array.repeat(2, 0).repeat(2, 1) for array in scene[:2])
+
+    def scaled(zoom):
+        return detector.replace(min_width=zoom * detector.min_width, max_width=zoom * detector.max_width)
+
+    with warnings.catch_warnings(action="error"):
+        objects = sfd.extract(sfd.detect(image, scaled(2)))
+    assert outline_f1(objects.outlines, labels) > 0.95
+    assert objects.points["area"].sum() == pytest.approx((labels > 0).sum(), rel=0.08)
+    with pytest.warns(UserWarning, match="0.5 times those that the model was fitted to"):
+        sfd.detect(scene.image[::2, ::2], scaled(0.5))
+
+
+def test_compact_and_lazy_maps_give_the_same_outlines(out):
+    image, detector = np.tile(among_decoys("blobs", 3).image, (1, 3)), fitted("blobs", 2)
+    expected = sfd.extract(sfd.detect(image, detector))
+    assert_same_objects(sfd.extract(sfd.detect(da.from_array(image, 200), detector)).compute(), expected)
+    stored = sfd.run(image, out, detector, compact=True).maps
+    np.testing.assert_array_equal(sfd.extract(stored, image=image).outlines.compute(), expected.outlines)
+
+
+def test_applying_a_model_does_not_import_jax(tmp_path):
+    sfd.save_config(fitted("blobs", 2), tmp_path / "a.toml")
+    script = "import sys, numpy, symfd_dask as s; s.fit; s.detect(numpy.eye(64) * 170, s.load_config('a.toml'))"
+    subprocess.run([sys.executable, "-c", f"{script}; assert 'jax' not in sys.modules"], cwd=tmp_path, check=True)
+
+
+def test_a_config_that_could_not_be_loaded_is_not_saved(tmp_path):
+    with pytest.raises(sfd.InputError, match="limit of 1 MB"):
+        sfd.save_config(sfd.Strongest(*[fitted("ridges", 2)] * 5), tmp_path / "a.toml")

@@ -352,6 +352,11 @@ def test_marking_and_fitting(user, tmp_path, monkeypatch, short_training):
     user.assert_shows(sfd.detect(scene.image, detector))
     assert user.layers.selection.active.name == marks.NOT_THIS  # ready for a correction
 
+    tab.fit.click()
+    assert tab.go_on.isEnabled() and not tab.progress.isHidden()
+    user.press(tab.cancel)
+    assert "cancelled" in user.message and user.session.detector == detector and tab.fit.isEnabled()
+
     user.press(user.panel.running.copy)
     assert "Save it first" in user.message
     monkeypatch.setenv("HOME", str(tmp_path))

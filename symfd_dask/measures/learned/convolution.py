@@ -6,6 +6,7 @@ import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.learned.layers import HEAD, REACH, Weights, forward
+from symfd_dask.measures.planar.fast.scratch import scratch
 from symfd_dask.measures.planar.fast.simd import BLOCK, element, load_block, repeat_block, store, where_greater
 
 _TOGETHER = 6  # pixels whose sums stay in registers
@@ -17,7 +18,8 @@ def outputs_of(weights: Weights, shades: np.ndarray) -> np.ndarray:
     def layer(name: str, planes: np.ndarray, added: np.ndarray | None) -> np.ndarray:
         (height, width, depth), (rows, count) = planes.shape, weights[name].shape
         padded = np.pad(weights[name], [(0, 0), (0, -count % BLOCK)]) if count % BLOCK else weights[name]
-        blocks = np.ascontiguousarray(padded.reshape(rows, -1, BLOCK).swapaxes(0, 1))
+        blocks = scratch("weights", (padded.shape[1] // BLOCK, rows, BLOCK))  # which is aligned
+        blocks[:] = padded.reshape(rows, -1, BLOCK).swapaxes(0, 1)
         radius = int(rows > depth + 1)
         # Rows wrap around, and the first and last are not computed. All of that stays within the margin.
         result = np.empty((height, width, padded.shape[1]), np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from symfd_dask.compiled import kernel, lean_helper
 from symfd_dask.measures.learned.layers import DOWN, RIGHT
 
-_SLOWEST = 0.05  # pixels a step, at which a pixel has arrived
+_STEPS = 5  # of about a pixel each, which make one hop from pixel to pixel
 _RESTING = 2  # pixels; one that arrives no farther from itself may be a centre
 _DIP = 0.7  # the share of the lesser depth to which it may fall within one blob
 NO_CENTRE = -1
@@ -16,21 +16,21 @@ NO_CENTRE = -1
 
 def centres_of(outputs: np.ndarray, inside: np.ndarray, depths: np.ndarray, radius: int) -> np.ndarray:
     """For each pixel, the flat index of its blob's centre, which is at most `radius` away."""
-    arrivals = _follow(np.ascontiguousarray(outputs), inside, radius)
+    arrivals = _arrivals(_hops(np.ascontiguousarray(outputs), inside), radius // _STEPS + 2)
     return _connected(_centres(arrivals, depths, radius))
 
 
 @kernel
-def _follow(outputs: np.ndarray, inside: np.ndarray, radius: int) -> np.ndarray:
-    """Where each pixel arrives. Its way is kept apart from its place, so that it rounds alike in any window."""
+def _hops(outputs: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Where the flow takes each pixel. Its way is kept apart from its place, to round alike in any window."""
     (height, width), one = inside.shape, np.float32(1)
-    arrivals = np.full((height, width), NO_CENTRE, np.int32)
+    hops = np.full((height, width), NO_CENTRE, np.int32)
     for row in range(height):
         for column in range(width):
             if not inside[row, column]:
                 continue
             down = right = np.float32(0)
-            for _ in range(radius):
+            for _ in range(_STEPS):
                 y, x = row + int(np.floor(down)), column + int(np.floor(right))
                 if not (0 <= y < height - 1 and 0 <= x < width - 1):
                     break
@@ -43,12 +43,26 @@ def _follow(outputs: np.ndarray, inside: np.ndarray, radius: int) -> np.ndarray:
                 )
                 fall, drift = _between(outputs, y, x, DOWN, shares), _between(outputs, y, x, RIGHT, shares)
                 down, right = down + fall, right + drift
-                if abs(fall) + abs(drift) < _SLOWEST:
-                    break
             y, x = row + round(down), column + round(right)
             if 0 <= y < height and 0 <= x < width:
-                arrivals[row, column] = y * width + x
-    return arrivals
+                hops[row, column] = y * width + x
+    return hops
+
+
+@kernel
+def _arrivals(hops: np.ndarray, count: int) -> np.ndarray:
+    """Where each pixel is after that many hops, or before one that leaves the blobs."""
+    onward = hops.ravel()
+    arrivals = onward.copy()
+    for pixel, at in enumerate(onward):
+        if at != NO_CENTRE:
+            for _ in range(count):
+                after = onward[np.uint64(at)]
+                if after == at or after < 0:
+                    break
+                at = after
+            arrivals[pixel] = at
+    return arrivals.reshape(hops.shape)
 
 
 @lean_helper

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from symfd_dask.measures.learned.convolution import outputs_of
 from symfd_dask.measures.learned.flows import NO_CENTRE, centres_of
-from symfd_dask.measures.learned.layers import DEPTH, DOWN, INSIDE, STRIDE
+from symfd_dask.measures.learned.layers import DEPTH, INSIDE, STRIDE
 from symfd_dask.measures.learned.shades import enlarged, mixed, shade
 from symfd_dask.measures.learned.unet import UNet
 
@@ -27,7 +27,10 @@ def scores_of(channels: Sequence[np.ndarray], model: UNet, min_contrast: float, 
         shade(np.pad(pixels, rest, "symmetric") if np.any(rest) else pixels, seen, min_contrast, step)
         for pixels, seen in zip(channels, model.inputs, strict=False)
     ]
-    outputs = _both_ways(model, mixed(shades, model.mixing))
+    planes = mixed(shades, model.mixing)
+    outputs = outputs_of(model.weights, planes)
+    if model.feature != "blobs":  # a second look errs differently; for blobs it would gain less, and cost more
+        outputs = (outputs + outputs_of(model.weights, planes[::-1, ::-1])[::-1, ::-1]) / 2
 
     def in_cell(values: np.ndarray) -> np.ndarray:
         start = model.margin - (step > 1)
@@ -43,13 +46,6 @@ def scores_of(channels: Sequence[np.ndarray], model: UNet, min_contrast: float, 
     if step > 1:
         scores = _spread(scores).repeat(step, 0).repeat(step, 1)
     return np.where(logits > 0, scores[step * model.margin :, step * model.margin :][: shape[0], : shape[1]], 0)
-
-
-def _both_ways(model: UNet, shades: np.ndarray) -> np.ndarray:
-    """The mean of the outputs for the image and for its half turn, which errs less than either."""
-    turned = outputs_of(model.weights, shades[::-1, ::-1])[::-1, ::-1]
-    turned[..., DOWN:] *= -1
-    return (outputs_of(model.weights, shades) + turned) / 2
 
 
 def _blob_scores(outputs: np.ndarray, radius: int) -> np.ndarray:

@@ -23,8 +23,8 @@ Others = Mapping[str | int, np.ndarray]  # the channels that a model sees beside
 
 def cell_size(detector: Detector, engine: str) -> int:
     """The side of a cell: small enough for the cache, but not dwarfed by the halo."""
-    if any(member.unet for member in detector.members):
-        return 512 if detector.halo <= 256 else 1024
+    if models := [member.unet for member in detector.members if member.unet]:  # a wide margin is computed in vain
+        return 512 if detector.halo <= 256 and max(model.margin for model in models) <= 32 else 1024
     if any(member.rescores for member in detector.members):  # their bank works on quarters of it, and its context
         return 512 if detector.halo <= 384 else 1024
     if (
