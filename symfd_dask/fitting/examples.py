@@ -43,6 +43,11 @@ def distance_to(mask: np.ndarray) -> np.ndarray:
     )
 
 
+def with_more(labels: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """More labels where there are none, numbered after them."""
+    return np.where(labels | (more == 0), labels, more + labels.max())
+
+
 @dataclass(frozen=True, eq=False)
 class Example:
     """Its arrays cover `window`: a site and a margin."""
@@ -107,13 +112,17 @@ class Example:
     @cached_property
     def blobs(self) -> np.ndarray:
         """The outlines, and then a disc for each point."""
-        labels, points = self.truth.outlines, self.truth.points
-        if not len(points):
+        labels = self.truth.outlines
+        if not len(self.truth.points):
             return labels
-        dots = np.zeros_like(labels)
-        dots[*np.rint(points).astype(int).T] = labels.max() + 1 + np.arange(len(points))
+        return with_more(labels, self.discs(max(_POINT_RADIUS * self.width, 2)))
+
+    def discs(self, radius: float) -> np.ndarray:
+        """Around the points, numbered from 1. A pixel goes to the nearest."""
+        dots, points = np.zeros_like(self.truth.outlines), self.truth.points
+        dots[*np.rint(points).astype(int).T] = 1 + np.arange(len(points))
         distance, nearest = ndimage.distance_transform_edt(dots == 0, return_indices=True)
-        return np.where(labels, labels, dots[*nearest] * (distance <= max(_POINT_RADIUS * self.width, 2)))
+        return dots[*nearest] * (distance <= radius)
 
     @cached_property
     def places(self) -> np.ndarray:

@@ -49,7 +49,7 @@ class Lesson:
     def of(cls, example: Example, detector: SingleDetector, painted: float) -> Self:
         model = detector.unet
         assert model
-        step = model.step_at(detector.zoom)
+        step = detector.model_step
         channels = [example.pixels(detector.channel), *example.others(detector).values()]
         contrast = float(example.resolved(detector).min_contrast)
         shades = mixed(shades_of(channels, model.inputs, contrast, step), model.mixing)
@@ -109,8 +109,9 @@ class Course:
             return
         scores = in_parallel(lambda lesson: lesson.scores(weights).astype(np.float16), self._lessons)
         on_marks = np.hstack([own[*spots.T] for own, spots in zip(scores, self._spots["marked"], strict=True)])
+        least = _ALIKE * np.median(on_marks)
         for at, (example, lesson) in enumerate(zip(self._examples, self._lessons, strict=True)):
-            alike = ndimage.maximum_filter(scores[at] > _ALIKE * np.median(on_marks), 5)
+            alike = ndimage.maximum_filter(scores[at] > least, 5)
             self._weights[at][:] = lesson.share_of(example.counted) + lesson.share_of(example.open) * ~alike
 
     def batch(self, rng: np.random.Generator) -> Batch:

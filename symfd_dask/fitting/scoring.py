@@ -119,9 +119,7 @@ def matching_labels(labels: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, 
     return found[first[match]], true[second[match]]
 
 
-def climb(
-    start: Values, choices: Choices, merit: Callable[[Values], float], least_gain: float = LEAST_GAIN
-) -> Values:
+def climb(start: Values, choices: Choices, merit: Callable[[Values], float]) -> Values:
     """Each of `choices` is in order, and holds its start."""
     known: dict[tuple[Any, ...], float] = {}
 
@@ -133,7 +131,7 @@ def climb(
     best = start
     for _ in range(_ROUNDS):
         for name, options in choices.items():
-            best = climb_along(best, name, options, remembered, least_gain)
+            best = climb_along(best, name, options, remembered, LEAST_GAIN)
     return best
 
 

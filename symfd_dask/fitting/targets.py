@@ -4,13 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from symfd_dask.compiled import kernel
-from symfd_dask.fitting.examples import Example, distance_to
+from symfd_dask.fitting.examples import Example, distance_to, with_more
 from symfd_dask.fitting.truth import pieces_of
 from symfd_dask.measures.detectors import SingleDetector
 from symfd_dask.measures.learned.layers import INSIDE, REACH
 from symfd_dask.measures.learned.shades import binned
 from symfd_dask.objects.blobs.stars.growing import Canvas
 from symfd_dask.objects.blobs.stars.polygons import paint_stars
+from symfd_dask.objects.settings import SIGNS
 
 _THINNEST_PAINT = 1.6  # pixels; thinner paint is a stroke
 _BAND = {"edges": 0.15, "ridges": 0.35}  # a stroke is widened by this many typical widths to each side
@@ -86,12 +87,12 @@ def _heat(blob: np.ndarray, y: int, x: int) -> np.ndarray:
 
 
 def _with_points_outlined(example: Example, detector: SingleDetector) -> np.ndarray:
-    """Each point gets the method's outline, as far as no other point is nearer."""
+    """Each point gets the method's best outline near it, and at least its own core."""
     outlines, points = example.truth.outlines, example.truth.points
     if not len(points):
         return outlines
     canvas = Canvas.of(example.pixels(detector.channel), (float(detector.min_width), float(detector.max_width)))
-    signs = {"bright": (1,), "dark": (-1,), "both": (1, -1)}[getattr(detector, "polarity", "both")]
+    signs = SIGNS[getattr(detector, "polarity", "both")]
     kinds = [(example.width * share, sign) for share in (0.6, 1, 1.5) for sign in signs]
     seeds = np.array([(*(point + canvas.pad), *kind) for point in points for kind in kinds])
     stars = canvas.grow(seeds).stars
@@ -100,8 +101,5 @@ def _with_points_outlined(example: Example, detector: SingleDetector) -> np.ndar
     worth = (stars.quality - 2 * offsets).reshape(len(points), -1)
     stars = stars.take(worth.argmax(1) + np.arange(len(points)) * worth.shape[1])
     painted = paint_stars(stars.centres, stars.radii, outlines.shape, canvas.polar.reach)
-    dots = np.zeros_like(outlines)
-    dots[*np.rint(points).astype(int).T] = 1 + np.arange(len(points))
-    distance, nearest = ndimage.distance_transform_edt(dots == 0, return_indices=True)
-    painted = np.where(distance <= max(_CORE * example.width, 1), dots[*nearest], painted)
-    return np.where(outlines | (painted == 0), outlines, painted + outlines.max())
+    cores = example.discs(max(_CORE * example.width, 1))
+    return with_more(outlines, np.where(cores, cores, painted))

@@ -14,7 +14,7 @@ from symfd_dask.old_models.model import OldModel
 _MAX_SPUR = 16  # pixels
 GAP_WIDTHS = 12  # max_gap="auto", in typical widths
 _TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
-_SIGNS = {"bright": (1,), "dark": (-1,), "both": (1, -1)}
+SIGNS = {"bright": (1,), "dark": (-1,), "both": (1, -1)}
 _PROPOSING = 0.03  # the measure above which a blob is put to an old model
 
 
@@ -86,7 +86,7 @@ class Settings:
             compass=compass,
             seed_threshold=first.seed_threshold,
             widths=(narrowest, widest),
-            signs=_SIGNS[getattr(first, "polarity", "both")],
+            signs=SIGNS[getattr(first, "polarity", "both")],
             dimensions=detector.dimensions,
             clean=first.graph == "clean",
             learned=all(member.unet for member in detector.members),
@@ -105,7 +105,7 @@ class Settings:
         require_outline_maps(map_names)
         settings = replace(settings, outlines=True, min_contrast=contrast, channels=channels)
         if first.unet:
-            return replace(settings, blob_radius=first.unet.step_at(first.zoom) * (first.unet.radius + 2))
+            return replace(settings, blob_radius=first.model_step * (first.unet.radius + 2))
         if not first.old_model:
             return settings
         return replace(settings, model=first.old_model, threshold=_PROPOSING, least_score=first.threshold)

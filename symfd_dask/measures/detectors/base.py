@@ -85,7 +85,7 @@ class SingleDetector:
         if self.support is None:
             raise InputError("support=None has no finite halo; it is for in-memory images only.")
         if self.unet:
-            return max(self.bank.halo, self.unet.step_at(self.zoom) * self.unet.halo)
+            return max(self.bank.halo, self.model_step * self.unet.halo)
         return self.bank.halo + (2 * self.context.reach if self.rescores else 0)
 
     @property
@@ -111,6 +111,11 @@ class SingleDetector:
     def zoom(self) -> float:
         """The magnification that its widths mean, in that of the marked images."""
         return self.unet.zoom(float(self.min_width), float(self.max_width)) if self.unet else 1
+
+    @property
+    def model_step(self) -> int:
+        """The side of the squares that its model takes for pixels, at that magnification."""
+        return self.unet.step_at(self.zoom) if self.unet else 1
 
     @property
     def rescores(self) -> bool:
@@ -178,7 +183,7 @@ class SingleDetector:
     def _warn_of_other_zoom(self) -> None:
         if not self.unet:
             return
-        if not 1 / _MOST_ZOOM < self.zoom * self.unet.step / self.unet.step_at(self.zoom) < _MOST_ZOOM:
+        if not 1 / _MOST_ZOOM < self.zoom * self.unet.step / self.model_step < _MOST_ZOOM:
             warnings.warn(
                 f"The widths are {self.zoom:.2g} times those that the model was fitted to, which it cannot make "
                 "up for, so it may miss features. Choose another --level, or fit it at this magnification.",

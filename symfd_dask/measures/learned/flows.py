@@ -17,7 +17,9 @@ NO_CENTRE = -1
 def centres_of(outputs: np.ndarray, inside: np.ndarray, depths: np.ndarray, radius: int) -> np.ndarray:
     """For each pixel, the flat index of its blob's centre, which is at most `radius` away."""
     arrivals = _arrivals(_hops(np.ascontiguousarray(outputs), inside), radius // _STEPS + 2)
-    return _connected(_centres(arrivals, depths, radius))
+    centres = _centres(arrivals, depths, radius)
+    areas = label_equal(centres, NO_CENTRE)
+    return np.where(areas == areas.take(centres), centres, NO_CENTRE)  # none is cut off from its centre
 
 
 @kernel
@@ -118,18 +120,21 @@ def _leader(depths: np.ndarray, resting: np.ndarray, y: int, x: int, farthest: i
 
 
 @kernel
-def _connected(centres: np.ndarray) -> np.ndarray:
-    """Without the pixels that are cut off from their centre."""
-    height, width = centres.shape
-    kept, queue = np.full((height, width), NO_CENTRE, np.int32), np.empty(centres.size, np.int32)
-    for centre, own in enumerate(centres.ravel()):
-        if own != centre:
-            continue
-        kept[centre // width, centre % width], queue[0], count = centre, centre, 1
-        while count:
-            count -= 1
-            row, column = divmod(queue[count], width)
-            for y, x in ((row - 1, column), (row, column - 1), (row, column + 1), (row + 1, column)):
-                if 0 <= y < height and 0 <= x < width and centres[y, x] == centre and kept[y, x] == NO_CENTRE:
-                    kept[y, x], queue[count], count = centre, y * width + x, count + 1
-    return kept
+def label_equal(values: np.ndarray, threshold: float) -> np.ndarray:
+    """The connected areas of one value above the threshold, from 1."""
+    (height, width), count = values.shape, 0
+    labels, queue = np.zeros(values.shape, np.int32), np.empty(values.size, np.int32)
+    for top in range(height):
+        for left in range(width):
+            value = values[top, left]
+            if labels[top, left] or not value > threshold:
+                continue
+            count += 1
+            labels[top, left], queue[0], waiting = count, top * width + left, 1
+            while waiting:
+                waiting -= 1
+                row, column = divmod(queue[waiting], width)
+                for y, x in ((row - 1, column), (row, column - 1), (row, column + 1), (row + 1, column)):
+                    if 0 <= y < height and 0 <= x < width and not labels[y, x] and values[y, x] == value:
+                        labels[y, x], queue[waiting], waiting = count, y * width + x, waiting + 1
+    return labels

@@ -31,13 +31,9 @@ def scores_of(channels: Sequence[np.ndarray], model: UNet, min_contrast: float, 
     outputs = outputs_of(model.weights, planes)
     if model.feature != "blobs":  # a second look errs differently; for blobs it would gain less, and cost more
         outputs = (outputs + outputs_of(model.weights, planes[::-1, ::-1])[::-1, ::-1]) / 2
-
-    def in_cell(values: np.ndarray) -> np.ndarray:
-        start = model.margin - (step > 1)
-        inner = values[start:-start, start:-start]
-        return (enlarged(inner, step) if step > 1 else inner)[: shape[0], : shape[1]]
-
-    logits = in_cell(outputs[..., INSIDE])
+    start = model.margin - (step > 1)
+    logits = outputs[start:-start, start:-start, INSIDE]
+    logits = (enlarged(logits, step) if step > 1 else logits)[: shape[0], : shape[1]]
     if model.feature != "blobs":
         scores, likely = np.zeros(logits.shape, np.float32), logits > np.log(LEAST_SCORE / (1 - LEAST_SCORE))
         scores[likely] = expit(logits[likely])

@@ -138,7 +138,7 @@ def _match(unit: np.ndarray, cell: int, detector: SingleDetector, beta: float, e
 def _scores(window: np.ndarray, others: Others, detector: SingleDetector, halo: int) -> np.ndarray:
     model = detector.unet
     assert model
-    step, channels = model.step_at(detector.zoom), [window]
+    step, channels = detector.model_step, [window]
     if all(seen.channel in others for seen in model.inputs[1:]):
         channels += [_complete(others[seen.channel])[0] for seen in model.inputs[1:] if seen.channel is not None]
     channels = [_trimmed(pixels, halo - step * model.halo) for pixels in channels]

@@ -48,7 +48,7 @@ def footprint(detector: Detector, engine: str) -> Footprint:
         each_thread += _OLD_MODEL_BYTES * (cell + 4 * member.context.reach) ** 2
     for member in detector.members:
         if model := member.unet:
-            side = cell // model.step_at(member.zoom) + 2 * model.halo
+            side = cell // member.model_step + 2 * model.halo
             each_thread += _UNET_BYTES * side**2 + _CHANNEL_BYTES * len(model.inputs) * window
     return Footprint(shared, building, each_thread)
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from symfd_dask.compiled import kernel
+from symfd_dask.measures.learned.flows import label_equal
 from symfd_dask.objects.blobs.outlines import OutlineExtractor
 from symfd_dask.objects.numbering import Statistics
 from symfd_dask.objects.pixels import in_window
@@ -66,28 +67,7 @@ def outline_tile(workspace: Workspace, index: int) -> None:
 
 def _areas(workspace: Workspace, measure: np.ndarray) -> np.ndarray:
     settings = workspace.settings
-    return _label_equal(np.ascontiguousarray(measure), max(settings.threshold, settings.seed_threshold or 0))
-
-
-@kernel
-def _label_equal(measure: np.ndarray, threshold: float) -> np.ndarray:
-    """The connected areas of one value above the threshold, from 1."""
-    (height, width), count = measure.shape, 0
-    labels, queue = np.zeros(measure.shape, np.int32), np.empty(measure.size, np.int32)
-    for top in range(height):
-        for left in range(width):
-            value = measure[top, left]
-            if labels[top, left] or not value > threshold:
-                continue
-            count += 1
-            labels[top, left], queue[0], waiting = count, top * width + left, 1
-            while waiting:
-                waiting -= 1
-                row, column = divmod(queue[waiting], width)
-                for y, x in ((row - 1, column), (row, column - 1), (row, column + 1), (row + 1, column)):
-                    if 0 <= y < height and 0 <= x < width and not labels[y, x] and measure[y, x] == value:
-                        labels[y, x], queue[waiting], waiting = count, y * width + x, waiting + 1
-    return labels
+    return label_equal(np.ascontiguousarray(measure), max(settings.threshold, settings.seed_threshold or 0))
 
 
 @kernel

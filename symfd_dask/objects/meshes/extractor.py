@@ -49,10 +49,8 @@ class MeshExtractor(CurveExtractor):
     def steps(self) -> list[Step]:
         tiling, bands, margin = self.tiling, self.bands, _margin(self.settings)
         *tracing, numbering = self.tracing_steps()
-        quick, reads = (
-            len(bands) <= FAN_IN,
-            dict.fromkeys(("measure" if self.settings.learned else IMAGE, EXCLUDED), margin),
-        )
+        quick = len(bands) <= FAN_IN
+        reads = dict.fromkeys(("measure" if self.settings.learned else IMAGE, EXCLUDED), margin)
         memory = _WINDOW_BYTES * math.prod(tiling.largest_window(margin))
         return [
             *tracing,

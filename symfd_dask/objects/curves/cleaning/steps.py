@@ -45,7 +45,9 @@ def clean_tile(workspace: Workspace, index: int) -> None:
     if mask.any():
         maps = {name: workspace.read(name, tile.plane, window) for name in settings.map_names[1:]}
         maps["measure"] = measure
-        image = workspace.read(IMAGE, tile.plane, window) if workspace.has(IMAGE) else None
+        has_hairlines = settings.widths[0] < hairlines.FINEST_SCALE
+        reads_image = workspace.has(IMAGE) and (has_hairlines or not settings.learned)
+        image = workspace.read(IMAGE, tile.plane, window) if reads_image else None
         outside = workspace.read_outside(tile.plane, window)
         if settings.learned:
             sketch: Sketch = LearnedSketch(mask, maps, outside, settings)
@@ -62,7 +64,7 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         values = np.full((len(pixels), len(MAP_NAMES)), np.nan, np.float32)
         for name in maps:
             values[:, MAP_NAMES.index(name)] = sketch.values(name, pixels)
-        if image is not None and settings.widths[0] < hairlines.FINEST_SCALE:
+        if image is not None and has_hairlines:
             hairlines.measure_hairlines(image.astype(np.float32), sketch.places(pixels) - 1, values)
     workspace.save(f"{index}.skeleton", {"keys": keys, "nodes": nodes, "middles": middles})
     peak = measure[within(tile.window, window)].max()
