@@ -24,7 +24,7 @@ def samples(data: Path | None) -> dict[str, np.ndarray]:
 
 
 def tiled(sample: np.ndarray, side: int) -> np.ndarray:
-    return np.pad(sample, [(0, max(side - size, 0)) for size in sample.shape], "wrap")[:side, :side].copy()
+    return sample.take(range(side), 0, mode="wrap").take(range(side), 1, mode="wrap")
 
 
 def write_tiled_tiff(path: Path, sample: np.ndarray, side: int) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import math
 import tempfile
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import symfd_dask as sfd
-from benchmarks.accuracy.labelled import SETS
+from benchmarks.accuracy.fitted import FITTED_SETS, fit_to, spread
 from benchmarks.images import samples, tiled, write_tiled_tiff
 from benchmarks.measuring import Measurement, compare
 from benchmarks.report import machine, table
@@ -79,30 +80,27 @@ def _phase_congruency(image: np.ndarray) -> None:
 
 
 def _fitted_races(data: Path, rounds: int) -> None:
-    """An image of each set, repeated, goes through a detector that was fitted to others."""
+    """Fits to each set; and one of its other images, repeated, through the last detector."""
     rows = []
-    for labelled in SETS:
-        cases = labelled.cases(data)
-        fitted = sfd.fit(
-            *zip(*((case.image, case.truth) for case in cases[::2]), strict=True), labelled.feature, report=None
-        )
-        image = tiled(sfd.open_image(cases[1].image).preferring(fitted.channel).data.compute(), SIDE)
-        shared = {name: getattr(fitted, name) for name in ("min_width", "max_width", "polarity", "min_contrast")}
-        plain = {
-            "defaults": type(fitted)(**shared),
-            "its own fields": fitted.replace(model=None, threshold=0.1, seed_threshold=None),
-        }
-        results = compare({name: (1, _find, (image, one)) for name, one in ({"": fitted} | plain).items()}, rounds)
-        seconds = results.pop("").seconds
-        rows.append(
-            [
-                f"`{labelled.name}`",
-                f"{seconds:.2f}",
-                *(f"{seconds / run.seconds:.1f}×" for run in results.values()),
-            ]
-        )
-    header = ["Set", "Fitted, s", "Over the defaults with its widths", "Over itself without the model"]
-    table(f"Fitted detectors: `detect` and `extract` on {SIDE}² pixels, one core", header, rows)
+    for labelled in FITTED_SETS:
+        cases, seconds, fitted = labelled.cases(data), [], None
+        for marked, is_again in ((spread(cases[::2], 1), False), (cases[::2], False), (cases[::2], True)):
+            started = time.perf_counter()
+            fitted = fit_to(marked, start=fitted if is_again else None)
+            seconds.append(f"{time.perf_counter() - started:.0f}")
+        image = tiled(cases[1].image, SIDE)
+        shared = ("min_width", "max_width", "polarity", "min_contrast", "channel")
+        plain = type(fitted)(**{name: getattr(fitted, name) for name in shared})
+        runs = compare({"fitted": (1, _find, (image, fitted)), "plain": (1, _find, (image, plain))}, rounds)
+        rows.append([f"`{labelled.name}`", *seconds, f"{runs['fitted'].seconds / runs['plain'].seconds:.1f}×"])
+    header = [
+        "Set",
+        "Fit to one image, s",
+        "To half of the set",
+        "Again, with `start`",
+        "Time over a plain detector",
+    ]
+    table("Fitting, and the fitted detector", header, rows)
 
 
 def _run(path: Path, workers: int) -> None:
