@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from unittest import mock
 
@@ -18,6 +19,10 @@ import symfd_dask as sfd
 from benchmarks.decoys import among_decoys, in_two_colours
 from benchmarks.scores import outline_f1
 from symfd_dask.measures.config import config_text
+from symfd_dask.measures.planar.cells import cell_size
+from symfd_dask.measures.planar.fast import scratch
+from symfd_dask.measures.planar.footprint import footprint
+from symfd_dask.measures.tile import measure_tile
 from symfd_dask.objects.steps import Extractor
 
 both = pytest.mark.parametrize("feature", ["ridges", "blobs"])
@@ -201,6 +206,32 @@ def test_colour_reaches_the_model_by_every_road(out):
     for lacking in (scene.image[..., 1], sfd.open_image(scene.image, channel=detector.unet.inputs[1].channel)):
         with pytest.warns(UserWarning, match="sees only the one that is measured"):
             sfd.detect(lacking, detector)
+
+
+def test_colour_leaves_no_seam_between_chunks(out):
+    image, detector = np.tile(in_two_colours(5, 300).image, (1, 4, 1)), fitted("colour", 2)
+    maps, cell = sfd.detect(image, detector), cell_size(detector, "fast")
+    assert maps.measure[:, cell - 4 : cell + 4].max() > 0.7
+    np.testing.assert_array_equal(maps.measure[:, 400:], sfd.detect(image[:, 128:], detector).measure[:, 272:])
+    assert_same_maps(sfd.detect(da.from_array(image, (300, 200, 3)), detector), maps)
+    assert_same_maps(sfd.run(image, out, detector, tile=256).maps, maps)
+
+
+@pytest.mark.parametrize("name", ["ridges", "blobs", "colour"])
+def test_the_footprint_holds_what_a_model_needs(name):
+    detector = fitted(name, 2)
+    side = cell_size(detector, "fast") + 2 * detector.halo
+    pixels = np.tile(among_decoys(detector.feature, 3).image, (5, 5))[:side, :side].astype(float)
+    pixels[::50, ::50] = np.nan
+    others = {seen.channel: pixels.copy() for seen in detector.unet.inputs[1:]}
+    measure_tile(pixels, detector, "fast", None, others)
+    scratch.release()
+    tracemalloc.start()
+    for _ in range(2):  # the second time, the model runs while the bank's buffers are held
+        returned = measure_tile(pixels, detector, "fast", None, others).nbytes
+    peak = tracemalloc.get_traced_memory()[1] - returned
+    tracemalloc.stop()
+    assert 0.2 < peak / footprint(detector, "fast").each_thread < 1
 
 
 def test_twice_the_widths_serve_twice_the_magnification_and_half_gets_a_warning():

@@ -11,7 +11,7 @@ from symfd_dask.measures.planar.fast.grids import node_count
 from symfd_dask.molecules.bank import Family
 
 _SAMPLE_BYTES = 130_000  # for comparing one molecule's spectrum with the others'
-_UNET_BYTES, _CHANNEL_BYTES = 130, 40  # for each of its pixels; and for each input, while its holes are filled
+_UNET_BYTES, _CHANNEL_BYTES = 130, 20  # for each of its pixels; and for each input, filled and shaded
 _OLD_MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
 
 
