@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import warnings
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -16,6 +17,9 @@ from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.detectors import FEATURES
 
 MISTAKE, FAILURE = 2, 1
+_ON_STOPPING = dict.fromkeys(FEATURES, "Run the same command again to continue.") | {
+    "fit": "The fit is cancelled."
+}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -46,17 +50,18 @@ def console() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a file's name need not fit the terminal's encoding
+    advice = _ON_STOPPING.get("".join(sys.argv[1:2]).lower())
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop if sys.argv[1:2] and sys.argv[1] in FEATURES else _unwind)
+        signal.signal(number, partial(_stop, advice) if advice else _unwind)
     code = main()
     gc.freeze()  # a last collection would only delay the exit
     sys.exit(code)
 
 
-def _stop(number: int, _: FrameType | None) -> None:
-    """End a run at once: every write is atomic and locks die with the process."""
+def _stop(advice: str, number: int, _: FrameType | None) -> None:
+    """End at once: every write is atomic and locks die with the process. JAX may swallow an exception."""
     with contextlib.suppress(OSError):
-        os.write(2, b"\nsymfd: stopped. Run the same command again to continue.\n")
+        os.write(2, f"\nsymfd: stopped. {advice}\n".encode())
     os._exit(128 + number)
 
 

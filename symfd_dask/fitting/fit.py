@@ -16,7 +16,7 @@ from symfd_dask.fitting.inputs import Channel, Marked, common_channels, open_mar
 from symfd_dask.fitting.learning import learn_model
 from symfd_dask.fitting.plain import are_plenty, best_plain, measuring_detector, peaks, quick_plain
 from symfd_dask.fitting.progress import Tell, telling
-from symfd_dask.fitting.report import FitReport
+from symfd_dask.fitting.report import FitReport, warn_of_few_marks
 from symfd_dask.fitting.scoring import Score, mean_f1, scores_on
 from symfd_dask.fitting.truth import as_points
 from symfd_dask.fitting.windows import choose_sites
@@ -100,11 +100,13 @@ def fit(
         channels = [start.channel] if start else common_channels([annotated.image for annotated in marked])
         examples, guesses = _prepared(marked, feature, partial, channels)
         fitting = _Fitting(feature, guesses, examples, *hold_out(examples), tell)
+        count = sum(len(example.marks) for example in examples)
+        warn_of_few_marks(count, feature, bool(fitting.held))
         chosen, other = fitting.the_better(start, size) if learn else (fitting.plain(), None)
     outcome = FitReport(
         chosen.detector,
         images=len(marked),
-        marks=sum(len(example.marks) for example in examples),
+        marks=count,
         held_out=fitting.what_is_held,
         scores=chosen.scores,
         partial=any(example.open.any() for example in examples),

@@ -27,6 +27,7 @@ _CURVES = {
     "threshold": (0.5, (0.15, 0.25, 0.35, 0.5, 0.65, 0.8)),
     "min_length": (15, (3, 8, 15, 30, 50)),
 }
+_OF_STROKES = 15, (3, 8, 15)
 _BLOBS = {"threshold": (0.45, (0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75))}
 _TUNING_PIXELS = 6e6
 # The held-out marks are few, so each step from the usual value must gain a share: more if marks are partial.
@@ -64,13 +65,13 @@ def learn_model(
     trainer, course = Trainer(model.weights, max(_AVERAGED * steps, 1)), course_of(rest)
     rng, trial = np.random.default_rng(0), detector
     for done in range(steps):
-        tell("Training", done, steps)
         if done == round(_TRIAL * steps):
             trial, course = having(trainer.average), course_of(examples)
         if done in reviews:
             course.review(trainer.average)
         pace = min((done + 1) / (_WARM * steps), 1, (steps - done) / (_COOLING * steps))
         trainer.step(course.batch(rng), pace * (_AGAIN_PACE if is_trained else 1))
+        tell("Training", done + 1, steps)  # only now, since the first step compiles
     tell("Choosing the thresholds")
     thresholds = _thresholds(trial, held)
     return trial.replace(**thresholds), having(trainer.weights).replace(**thresholds)
@@ -89,7 +90,9 @@ def _thresholds(detector: SingleDetector, held: list[Example]) -> Values:
     values = {name: usual for name, (usual, _) in fields.items()}
     if not held:
         return values
-    least_gain = _LEAST_GAINS[any(example.open.any() for example in held)]
+    is_partial = any(example.open.any() for example in held)
+    if is_partial and "min_length" in fields:  # strokes are drawn on long lines, and say nothing of short ones
+        fields = fields | {"min_length": _OF_STROKES}
     held = [replace(example, counted=example.counted | example.open) for example in some_of(held, _TUNING_PIXELS)]
     maps = in_parallel(lambda example: example.maps(detector), held)
 
@@ -98,6 +101,6 @@ def _thresholds(detector: SingleDetector, held: list[Example]) -> Values:
         return float(np.mean([np.log(score.precision * score.recall + 1e-9) / 2 for score in found.values()]))
 
     for name, (usual, options) in fields.items():
-        costs = least_gain * np.abs(np.arange(len(options)) - options.index(usual))
+        costs = _LEAST_GAINS[is_partial] * np.abs(np.arange(len(options)) - options.index(usual))
         values[name] = options[np.argmax([judge(values | {name: option}) for option in options] - costs)]
     return values

@@ -102,9 +102,9 @@ class _Search:
         starts = [guessed_detector(self.feature, guess) for guess in worth_trying(guesses)]
         starts = [start.replace(min_contrast=shared_contrast(self.examples, start)) for start in starts]
         merits = [self.judge(start) - 0.003 * rank if starts[1:] else 0 for rank, start in enumerate(starts)]
-        return self._wide_enough(starts[np.argmax(merits)])
+        return self.wide_enough(starts[np.argmax(merits)])
 
-    def _wide_enough(self, start: SingleDetector) -> SingleDetector:
+    def wide_enough(self, start: SingleDetector) -> SingleDetector:
         """Ridges wider than the typical one are to be found too, and measured."""
         if self.feature != "ridges":
             return start
@@ -186,6 +186,7 @@ def quick_plain(
     """With the guessed bank, and only its contrast and thresholds tuned."""
     search, start = _Search(examples, feature, check, _QUICK_PIXELS), guessed_detector(feature, guesses[0])
     start = start.replace(min_contrast=shared_contrast(search.examples, start), **_STARTS[feature])
+    start = search.wide_enough(start)
     contrasts = {name: options for name, options in search.map_choices(start).items() if name == "min_contrast"}
     return search.climb(start, search.object_choices | contrasts, search.judge)
 

@@ -45,10 +45,6 @@ class FitReport:
     other_scores: dict[str, Score] = field(default_factory=dict)
     continued: bool = False
 
-    @property
-    def _marks(self) -> str:
-        return f"{self.marks:,} {'blobs' if self.detector.feature == 'blobs' else 'pixels of centreline'}"
-
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON values.
 
@@ -75,9 +71,11 @@ class FitReport:
         found += [f"polarity {detector.polarity}"] if hasattr(detector, "polarity") else []
         found.append(f"widths {detector.min_width:g} to {detector.max_width:g} px")
         found.append(f"min_contrast {detector.min_contrast}")
+        found += [f"min_length {detector.min_length:g}"] if hasattr(detector, "min_length") else []
         where = ", near the marks only" if self.partial else ""
+        amount = _amount(self.marks, detector.feature)
         lines = [
-            f"Fitted {detector.feature} to {self._marks} on {counted(self.images, 'image')}, "
+            f"Fitted {detector.feature} to {amount} on {counted(self.images, 'image')}, "
             f"{'with' if detector.model else 'without'} a model: {', '.join(found)}.",
             f"Held out, {self.held_out}{where}:" if self.scores else "No score.",
             *(
@@ -97,16 +95,23 @@ class FitReport:
         return "\n".join(map(terminal_safe, lines))
 
     def warn(self) -> None:
-        enough = _ENOUGH["blobs" if self.detector.feature == "blobs" else "curves"]
-        if self.marks < enough or not self.scores:
-            warnings.warn(
-                f"There are too few marks for a reliable detector or score: {self._marks}. Mark {enough:,} or "
-                "more, in several places.",
-                stacklevel=3,
-            )
         if self.scores and next(iter(self.scores.values())).f1 < _POOR:
             warnings.warn(
                 "The detector agrees poorly with the held-out marks. Check that the marks lie on the features. If "
                 "only some features are marked, give the regions where all are, or add 'not this' strokes.",
                 stacklevel=3,
             )
+
+
+def warn_of_few_marks(marks: int, feature: str, can_hold_out: bool) -> None:
+    enough = _ENOUGH["blobs" if feature == "blobs" else "curves"]
+    if marks < enough or not can_hold_out:
+        warnings.warn(
+            f"There are too few marks for a reliable detector or score: {_amount(marks, feature)}. Mark "
+            f"{enough:,} or more, in several places.",
+            stacklevel=3,
+        )
+
+
+def _amount(marks: int, feature: str) -> str:
+    return f"{marks:,} {'blobs' if feature == 'blobs' else 'pixels of centreline'}"

@@ -34,6 +34,8 @@ def advise_on_widths(detector: Detector, statistics: Statistics) -> str | None:
             f"{share:.0%} of the widths are the least that min_width allows ({narrowest:.3g} pixels), and those "
             "features may be narrower; lower --min-width."
         )
+    if hints and detector.members[0].unet:
+        hints.append("If the magnification is not that of the marked images, scale both widths by one factor.")
     return " ".join(hints) or None
 
 

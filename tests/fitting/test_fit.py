@@ -1,6 +1,9 @@
 """Whole fits, scored against the analytic truth of scenes that they have not seen."""
 
 import json
+import signal
+import subprocess
+import sys
 import warnings
 from unittest import mock
 
@@ -16,6 +19,11 @@ import symfd_dask as sfd
 from benchmarks.decoys import among_decoys, in_two_colours
 from benchmarks.scores import outline_f1
 from symfd_dask.cli.main import main
+from symfd_dask.fitting.examples import read_examples
+from symfd_dask.fitting.guess import first_guesses
+from symfd_dask.fitting.inputs import open_marked
+from symfd_dask.fitting.plain import quick_plain
+from symfd_dask.fitting.windows import choose_sites
 from symfd_dask.sources.image import Image
 
 pytestmark = [
@@ -189,3 +197,27 @@ def test_the_progress_can_cancel(learn, when):
     with pytest.raises(KeyboardInterrupt):
         sfd.fit(scene.image, scene.labels, "blobs", learn=learn, progress=progress)
     assert stages[-3:] == [when] * 3
+
+
+def test_a_signal_cancels_the_command_and_leaves_an_earlier_file(tmp_path):
+    scene, output = among_decoys("blobs", 0, 128), tmp_path / "found.toml"
+    tifffile.imwrite(tmp_path / "a.tif", scene.image)
+    tifffile.imwrite(tmp_path / "marks.tif", scene.labels.astype(np.uint16))
+    output.write_text("earlier")
+    words = ["fit", "blobs", "a.tif", "--marks", "marks.tif", "--output", "found.toml", "--overwrite"]
+    command = [sys.executable, "-m", "symfd_dask", *words]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        assert any("too few marks" in line for line in process.stderr)  # that comes before the training
+        process.terminate()
+        assert "The fit is cancelled" in process.stderr.read()
+    assert (process.returncode, output.read_text()) == (128 + signal.SIGTERM, "earlier")
+
+
+def test_the_quick_plain_detector_covers_the_widest_marked_ridges():
+    rows, widths = np.arange(384)[:, None], (3, 5, 8, 12) * 2
+    offsets = [np.abs(rows - 24 - 48 * at) for at in range(len(widths))]
+    bars = sum(np.clip(width / 2 + 0.5 - offset, 0, 1) for offset, width in zip(offsets, widths, strict=True))
+    image = 180 - 80 * bars + np.random.default_rng(0).normal(0, 5, (384, 384))
+    marked = open_marked(image, np.tile(np.min(offsets, 0) == 0, 384), None, "ridges", None)
+    examples = [example.settled(4) for example in read_examples(marked, choose_sites(marked), "ridges", False)]
+    assert quick_plain(examples, "ridges", first_guesses(examples, "ridges", [None]), bool).max_width > 12

@@ -199,6 +199,28 @@ def test_other_classes_and_values_can_say_not_this():
         places(LINES.image, as_lines(LINES.wanted) + as_lines(LINES.decoys, "Negative"), "ridges")
 
 
+@pytest.mark.parametrize(
+    ("name", "rejects"),
+    [
+        ("not this-1", True),
+        ("Not this (2)", True),
+        ("background_03", True),
+        ("not this-1-1", True),
+        ("no 3", False),
+    ],
+)
+def test_a_number_may_follow_not_this(name, rejects):
+    [example] = examples(LINES.image, as_lines(LINES.wanted) + as_lines(LINES.decoys[:1], name), "ridges")
+    assert example.rejected.any() == rejects
+
+
+@pytest.mark.parametrize("content", [b"", b"PK\5\6" + bytes(18)])
+def test_an_empty_file_is_called_so(tmp_path, content):
+    (tmp_path / "marks.zip").write_bytes(content)
+    with pytest.raises(sfd.InputError, match="is empty"):
+        places(LINES.image, tmp_path / "marks.zip", "ridges")
+
+
 def test_a_black_brush_on_a_layer_and_a_name_with_a_suffix(tmp_path):
     layer = np.zeros((256, 256, 4), np.uint8)
     layer[..., 3] = 255 * (LINES.labels > 0)

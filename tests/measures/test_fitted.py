@@ -143,9 +143,11 @@ def test_another_model_does_not_resume_a_result(out):
 def test_another_bit_depth_gets_a_warning_whose_remedies_work(feature, version, out):
     image, detector = among_decoys(feature, 3, 256).image, fitted(feature, version)
     deep, expected = image * np.uint16(257), len(sfd.extract(sfd.detect(image, detector)).points)
-    for find in (lambda: sfd.detect(deep, detector), lambda: sfd.run(image / 255, out, detector)):
+    for other in (deep, image // 16):
         with pytest.warns(UserWarning, match="another bit depth"):
-            find()
+            sfd.detect(other, detector)
+    with pytest.warns(UserWarning, match="another bit depth"):
+        sfd.run(image / 255, out, detector)
     for contrast in ("auto", 257 * detector.min_contrast):
         with warnings.catch_warnings(action="error"):
             found = sfd.extract(sfd.detect(deep, detector.replace(min_contrast=contrast)))

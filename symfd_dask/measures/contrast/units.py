@@ -8,7 +8,7 @@ import numpy as np
 from symfd_dask.arrays import without_mask
 from symfd_dask.measures.detectors import Detector
 
-_ALIKE = 1 / 30, 8  # an empty field is dim, and twelve bits are 16 times eight
+_ALIKE = 1 / 10, 8  # an empty field is dim, but twelve bits are 16 times eight
 
 
 def peak_of(patches: Iterable[np.ndarray]) -> float:
@@ -25,10 +25,10 @@ def fitted_peak(detector: Detector) -> float:
 
 def warn_of_other_units(detector: Detector, peak: float) -> None:
     if peak and not _ALIKE[0] < peak / fitted_peak(detector) < _ALIKE[1]:
-        channel = detector.channel
-        where, remedy = ("", "") if channel is None else (f" in the channel {channel!r}", "Use that channel. ")
+        where = "" if detector.channel is None else f" in the channel {detector.channel!r}"
         warnings.warn(
             f"The detector was fitted to values up to about {fitted_peak(detector):.3g}{where}, but the image's "
-            f"reach {peak:.3g}. {remedy}For another bit depth, scale min_contrast, or set it to auto.",
+            f"reach {peak:.3g}. For another bit depth, scale min_contrast, or set it to auto. If the image is "
+            "not empty and of the same depth, check --channel.",
             stacklevel=3,
         )

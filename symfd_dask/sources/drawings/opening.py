@@ -18,6 +18,7 @@ from symfd_dask.units import format_bytes
 
 MAX_BYTES = 256 * 10**6  # unpacked
 _ROI, _SHAPEFILE, _SQLITE = b"Iout", b"\0\0\x27\x0a", b"SQLite format 3\0"
+_EMPTY_ZIP = b"PK\5\6"
 _REMEDY = "Save it as GeoJSON, ImageJ ROIs, a shapefile, a GeoPackage or a label image."
 _BY_START = {
     r".*<kml\b": "KML",
@@ -104,6 +105,8 @@ def _from_files(
         return _from_json(parse_json(content, name), name, nuclei)
     if kind:
         raise _not_read(name, kind)
+    if not content.strip() or content.startswith(_EMPTY_ZIP):
+        raise InputError(f"{name} is empty.")
     raise InputError(
         f"{name} is neither an image of a known format nor GeoJSON, ImageJ ROIs, a shapefile or a GeoPackage."
     )

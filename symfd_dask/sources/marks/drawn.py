@@ -1,6 +1,7 @@
 """Marks that are drawn shapes."""
 
 import itertools
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from symfd_dask.sources.marks.sheet import PATCH, Patch, Sheet
 from symfd_dask.tiling import Plane, Window
 
 _REJECTING = {"not this", "not", "no", "negative", "background", "ignore"}
+_NUMBER = re.compile(r"(?<=\w{3})[ (#]*\d[\d ()]*$")  # that tells names apart, as ImageJ adds; "no 3" is a number
 _FRAMING = {"region", "roi"}
 _LEAST_HELD = 2  # a polygon around this many other marks is their region
 _CLOSING_GAP = 0.12  # of its extent: a line whose ends are this close is a loop
@@ -141,7 +143,7 @@ class DrawnMarks:
 def _named_role(drawn: Shape, rejecting: set[str]) -> str:
     """The field of a sheet that a shape goes to, unless it marks a feature."""
     words = set(map(_plain, drawn.texts))
-    if words & set(map(_plain, rejecting)):
+    if (words | {_NUMBER.sub("", word) for word in words}) & set(map(_plain, rejecting)):
         return "rejected"
     return "regions" if words & _FRAMING and drawn.kind == "polygon" else ""
 
