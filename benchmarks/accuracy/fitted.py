@@ -65,7 +65,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="a folder with labelled/; see docs/accuracy.md")
     data = parser.parse_args().data
     machine("jax")
-    header = ["Set", "One image", "Two", "Half of the set", "That half as strokes or points"]
+    header = ["Set", "One image", "Two", "Half of the set", "That half, sparingly"]
     rows = ([f"`{labelled.name}`", *_amounts(labelled.cases(data))] for labelled in FITTED_SETS)
     table("F1 of fitted detectors", header, rows)
 

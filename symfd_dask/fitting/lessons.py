@@ -20,7 +20,9 @@ _SHARES = {"marked": 0.6, "rejected": 0.15, "anywhere": 0.4}  # of the patches, 
 _TURNED, _ZOOM = 0.5, 0.25  # the share that is turned by any angle, and the logarithm of their greatest zoom
 _GAIN, _HUE, _OFFSET = 0.3, 0.1, 0.1  # standard deviations
 _ONE_CHANNEL, _BLANK = 0.12, 0.01  # the shares that have only the measured channel, and nothing
-_ALIKE = 0.6  # in the model's typical score on the marks
+# What is let off: above a share of the model's typical score on the marks, and a square around that. A line may
+# go on more faintly, while blobs are often too dense to leave any background that way.
+_LET_OFF = {"curves": (0.15, 13), "blobs": (0.6, 5)}
 
 
 def shades_of(
@@ -109,9 +111,10 @@ class Course:
             return
         scores = in_parallel(lambda lesson: lesson.scores(weights).astype(np.float16), self._lessons)
         on_marks = np.hstack([own[*spots.T] for own, spots in zip(scores, self._spots["marked"], strict=True)])
-        least = _ALIKE * np.median(on_marks)
+        share, side = _LET_OFF["curves" if self._examples[0].truth.curves.size else "blobs"]
+        least = share * np.median(on_marks)
         for at, (example, lesson) in enumerate(zip(self._examples, self._lessons, strict=True)):
-            alike = ndimage.maximum_filter(scores[at] > least, 5)
+            alike = ndimage.maximum_filter(scores[at] > least, side)
             self._weights[at][:] = lesson.share_of(example.counted) + lesson.share_of(example.open) * ~alike
 
     def batch(self, rng: np.random.Generator) -> Batch:
