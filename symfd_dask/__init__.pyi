@@ -14,6 +14,7 @@ from .measures.config import save_config as save_config
 from .measures.detectors import Blobs as Blobs
 from .measures.detectors import Edges as Edges
 from .measures.detectors import Ridges as Ridges
+from .measures.detectors import Sheets as Sheets
 from .measures.detectors import Strongest as Strongest
 from .measures.maps import Maps as Maps
 from .measures.presets import preset as preset

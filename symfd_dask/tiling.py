@@ -97,7 +97,7 @@ class Tile:
 
 @dataclass(frozen=True)
 class Tiling:
-    """The tiles of all planes, numbered in reading order. A row is a line of tiles along x."""
+    """The tiles of all planes, numbered in reading order. A row is a line of tiles; in a volume, a layer."""
 
     shape: tuple[int, ...]
     sides: tuple[int, ...]  # of a tile, along each spatial axis
@@ -128,11 +128,11 @@ class Tiling:
 
     @property
     def down(self) -> int:
-        return self.grid[-2]
+        return self.grid[-self.dimensions]
 
     @property
     def across(self) -> int:
-        return self.grid[-1]
+        return math.prod(self.grid[1 - self.dimensions :])
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:

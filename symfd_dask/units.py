@@ -93,9 +93,14 @@ def parse_bytes(size: int | str, field: str = "memory") -> int:
     return int(count * (1024 if unit[2] else 1000) ** power)
 
 
-def format_count(count: int, feature: str) -> str:
+def object_table(feature: str, dimensions: int) -> str:
+    """The table that has a row for each of a feature's objects."""
+    return "points" if feature == "blobs" else "curves" if feature == "ridges" or dimensions == 2 else "surfaces"
+
+
+def format_count(count: int, feature: str, dimensions: int = 2) -> str:
     """So many of a feature's objects."""
-    return counted(count, "blob" if feature == "blobs" else "curve")
+    return counted(count, (feature if feature in ("blobs", "sheets") else object_table(feature, dimensions))[:-1])
 
 
 def format_bytes(count: float) -> str:

@@ -15,7 +15,7 @@ print(first_pixels(numpy.full((2, 8), 0, numpy.int32)).sum(), sum(first_pixels.s
 """
 IMPORTED_HELPER = """
 from symfd_dask.compiled import kernel
-from symfd_dask.measures.planar.fast import simd
+from symfd_dask.measures import simd
 
 @kernel
 def lanes():

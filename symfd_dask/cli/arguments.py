@@ -9,13 +9,16 @@ from typing import Any, NoReturn
 from symfd_dask._version import __version__
 from symfd_dask.errors import InputError, suggestion
 from symfd_dask.measures.detectors import FEATURES
+from symfd_dask.measures.detectors.base import PLANAR_FIELDS
 
 _PURPOSES = {
     "edges": "find edges, with their orientation and height",
     "ridges": "find lines, with their orientation, width and height",
     "blobs": "find spots, with their width and height",
+    "sheets": "find thin walls in a volume, with their normal, thickness and height",
 }
-_REGION = "Y0:Y1,X0:X1"
+_REGION, _REGION_WITH_Z = "Y0:Y1,X0:X1", "[Z0:Z1,]Y0:Y1,X0:X1"
+_OTHERWISE_GIVEN = ("channel", "z_step", "spacing", "dimensions", "model")  # by the input, --3d or --config
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,7 +33,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> _Parser:
-    parser = _Parser(prog="symfd", description="Find edges, ridges and blobs in images of any size.")
+    parser = _Parser(prog="symfd", description="Find edges, ridges and blobs in images and volumes of any size.")
     parser.add_argument("--version", action="version", version=f"symfd-dask {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for feature, purpose in _PURPOSES.items():
@@ -64,10 +67,9 @@ def _in_lower_case(words: list[str]) -> list[str]:
 
 
 def field_names(feature: str) -> list[str]:
-    """The detector's fields that are flags; --channel belongs to the input, and a model to --config."""
-    return [
-        field.name for field in dataclasses.fields(FEATURES[feature]) if field.name not in ("channel", "model")
-    ]
+    """The detector's fields that have a flag of their name."""
+    idle = _OTHERWISE_GIVEN + (PLANAR_FIELDS if feature == "sheets" else ())
+    return [field.name for field in dataclasses.fields(FEATURES[feature]) if field.name not in idle]
 
 
 def _add_detection(parser: Any, feature: str) -> None:
@@ -79,6 +81,9 @@ def _add_detection(parser: Any, feature: str) -> None:
     add = parser.add_argument_group("detector", "Flags override --config, which overrides --preset.").add_argument
     add("--preset", metavar="NAME", help="start from a preset; 'symfd presets' lists them")
     add("--config", metavar="FILE", help="a TOML file, or a .mat file of the MATLAB toolbox")
+    _add_3d(
+        add, "take a stack as one volume, and not plane by plane" if feature != "sheets" else argparse.SUPPRESS
+    )
     for field in dataclasses.fields(FEATURES[feature]):
         if field.name in field_names(feature):
             switch = (
@@ -99,7 +104,10 @@ def _add_detection(parser: Any, feature: str) -> None:
         help="index or name; for colour also luminance (default), hematoxylin, eosin, dab",
     )
     _add_choice_of_image(add)
-    add("--region", metavar=_REGION, help="a crop, in that level's pixels")
+    _add_stack(add)
+    add("--region", metavar=_REGION_WITH_Z, help="a crop, in that level's pixels")
+    add("--planes", metavar="START:STOP", help="a range of a stack's planes, from 0 and without STOP")
+    add("--project", type=str.lower, choices=("max",), help="make one plane of a stack, from its largest values")
     add(
         "--mask",
         metavar="FILE",
@@ -119,7 +127,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         "--tile",
         type=int,
         metavar="N",
-        help="side of a tile (default: chosen to fit); multiples of 512 are fastest",
+        help="side of a tile (default: chosen to fit); multiples of 512 are fastest, and of 128 in a volume",
     )
     add(
         "--scheduler",
@@ -165,6 +173,15 @@ def _add_choice_of_image(add: Any) -> None:
     add("--pixel-size", metavar="SIZE", help="size of a level-0 pixel, such as 0.25um, in place of the file's")
 
 
+def _add_3d(add: Any, purpose: str) -> None:
+    add("--3d", dest="dimensions", action="store_const", const=3, help=purpose)
+
+
+def _add_stack(add: Any) -> None:
+    add("--z-step", metavar="SIZE", help="distance between a stack's planes, such as 2um, in place of the file's")
+    add("--slices", action="store_true", help="take a folder or a quoted pattern as the planes of one stack")
+
+
 def _add_others(commands: Any) -> None:
     def command(name: str, purpose: str) -> Any:
         return commands.add_parser(
@@ -173,33 +190,43 @@ def _add_others(commands: Any) -> None:
 
     add = command("info", "describe an image or a result")
     add("path", metavar="PATH")
+    add("--slices", action="store_true", help="take a folder or a quoted pattern as the planes of one stack")
     add("--verify", action="store_true", help="check every file of a result, or of a batch's results, for damage")
     add("--json", action="store_true", help="print one JSON object")
 
     add = command("preview", "draw a result over its source")
     add("result", metavar="RESULT", help="a result, or the folder of a batch")
     add("file", metavar="FILE.png", help="for a batch, each picture is FILE-NAME.png; or give a folder")
-    add("--region", metavar=_REGION, help="show this part, in full detail if it is small")
+    add("--region", metavar=_REGION_WITH_Z, help="show this part, in full detail if it is small")
     add(
         "--show",
         metavar="NAMES",
-        help="some of measure,orientation,width,height,curvature,mesh,fibre (default: all but fibre)",
+        help="some of measure,orientation,elevation,width,height,curvature,mesh,fibre (default: all but fibre; "
+        "of a volume, only one)",
     )
-    add("--plane", metavar="I[,J]", help="which plane of a stack (default: the middle one)")
+    add(
+        "--plane",
+        metavar="I[,J]",
+        help="which plane of a stack, or which time of a volume (default: the middle one)",
+    )
     add("--source", metavar="PATH", help="the source, if it has moved")
     add("--molecules", action="store_true", help="draw the detector's molecules instead")
     add("--overwrite", action="store_true", help="replace an existing file")
 
-    add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet, GeoJSON or a film")
+    add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet, GeoJSON, SWC or a film")
     add("results", nargs="+", metavar="RESULT", help="several, or a batch's folder, give one merged table")
-    add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet, .geojson or .mp4")
+    add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet, .geojson, .swc or .mp4")
     add(
         "--table",
         type=str.lower,
-        choices=("curves", "points", "fibres", "nodes", "meshes"),
-        help="which objects (default: a row for each curve or blob)",
+        choices=("curves", "points", "fibres", "nodes", "meshes", "surfaces"),
+        help="which objects (default: a row for each curve, blob or surface)",
     )
     add("--outlines", action="store_true", help="for GeoJSON: blobs as their outlines, or else as circles")
+    add(
+        "--labels", nargs="?", const=True, default=False, metavar="NAME",
+        help="for TIFF: labels in place of the maps; outlines, filled or centres (default: the first that it has)",
+    )  # fmt: skip
     add("--show", metavar="NAME", help="for a film: colour by this map, curvature or fibre")
     add("--fps", metavar="X", help="for a film: frames a second (default: the source's own, or 10)")
     add("--source", metavar="PATH", help="for a film: the source, if it has moved")
@@ -214,7 +241,7 @@ def _add_others(commands: Any) -> None:
         help="GeoJSON, ImageJ ROIs, a shapefile, a GeoPackage, a label image or a result; or a folder with one "
         "for each result",
     )
-    add("--grid", metavar="SIZE", help="side of square cells, in pixels or units (100um)")
+    add("--grid", metavar="SIZE", help="side of square or cubic cells, in pixels or units (100um)")
     add("--min-fibre-length", default="0", metavar="X", help="count only fibres of this length or more")
     add("--preview", metavar="FILE.png", help="also draw density, alignment, directions and widths")
     add("--source", metavar="PATH", help="the source under that picture, if it has moved")
@@ -251,6 +278,7 @@ def _add_others(commands: Any) -> None:
     )
     add("--partial", action="store_true", help="only some features are marked; let only their surroundings count")
     add("--start", metavar="FILE", help="an earlier fit, whose model is trained further in a fraction of the time")
+    _add_3d(add, argparse.SUPPRESS)  # to be refused plainly
     add("--no-learn", action="store_true", help="find a plain detector's fields, and train no model")
     add("--channel", metavar="C", help="index or name (default: the one that suits the marks best)")
     _add_choice_of_image(add)
@@ -264,6 +292,8 @@ def _add_others(commands: Any) -> None:
     add("--config", metavar="FILE", help="start from a saved detector")
     add("--channel", metavar="C", help="index or name")
     _add_choice_of_image(add)
+    _add_3d(add, "take a stack as one volume")
+    _add_stack(add)
     add("--source", metavar="PATH", help="a result's source, if it has moved")
 
     add = command("presets", "list the presets")

@@ -20,7 +20,7 @@ from symfd_dask.validation import from_text
 _OPENING = ("series", "level", "channel", "pixel_size")
 _PLANNED = (
     "series", "level", "channel", "region", "pixel_size", "mask", "maps", "compact", "tile", "workers", "memory",
-    "boundary", "engine",
+    "boundary", "engine", "z_step", "planes", "project", "slices",
 )  # fmt: skip
 
 
@@ -28,6 +28,7 @@ def _detect(options: Namespace) -> int:
     given = {
         name: from_text(getattr(options, name), name) for name in field_names(options.command) if name in options
     }
+    given |= {"dimensions": 3} if options.dimensions else {}
     detector = build_detector(options.command, options.config, given | {"preset": options.preset})
     load("pipeline.run")
     if options.preview:
@@ -35,12 +36,13 @@ def _detect(options: Namespace) -> int:
     from symfd_dask.pipeline.executors.cluster import connected
     from symfd_dask.pipeline.executors.resources import checked_memory, checked_workers
     from symfd_dask.sources.formats.ndtiff import stacks_folder
-    from symfd_dask.sources.listing import is_batch
+    from symfd_dask.sources.listing import is_batch, is_one_dicom_series
 
     planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
-    # An NDTiff folder is one image, unless the output is a folder for a batch.
-    is_data_set = stacks_folder(options.inputs[0]) and options.output.lower().rstrip("/\\").endswith(".zarr")
-    batch = len(options.inputs) > 1 or (is_batch(options.inputs[0]) and not is_data_set)
+    # A folder of NDTiff or DICOM is one image, unless the output is a folder for a batch.
+    first, names_a_result = normalise(options.inputs[0]), options.output.lower().rstrip("/\\").endswith(".zarr")
+    is_one = options.slices or (names_a_result and (stacks_folder(first) or is_one_dicom_series(first)))
+    batch = len(options.inputs) > 1 or (is_batch(first) and not is_one)
     if options.preview and options.part:
         raise InputError("--preview needs a finished result; run 'symfd preview' afterwards.")
     if options.dry_run:
@@ -58,7 +60,8 @@ def _dry_run(options: Namespace, detector: Detector, planned: dict[str, Any], ba
 
     plans: list[dict[str, Any]] = []
     lines = []
-    for source in find_inputs(options.inputs, options.mask).images if batch else [normalise(options.inputs[0])]:
+    sources = find_inputs(options.inputs, options.mask, options.slices).images if batch else options.inputs
+    for source in map(normalise, sources):
         if batch:
             lines.append(messages.place(source))
         try:
@@ -100,6 +103,8 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
         print(terminal_safe(f"symfd: error: {named}"), file=sys.stderr)
     for source, hint in table[["input", "width_hint"]].dropna().to_numpy():
         print(terminal_safe(f"symfd: warning: {source}: {hint}"), file=sys.stderr)
+    if "planes_hint" in table:
+        print(f"symfd: warning: {table['planes_hint'].dropna().iloc[0]}", file=sys.stderr)
     output = redact(normalise(options.output))
     if options.json:
         totals = {name: int(table[name].sum()) for name in table if name.startswith("tiles_")}
@@ -124,7 +129,7 @@ def _info(options: Namespace) -> int:
         raise InputError("info describes images and results. A config is plain text; open it in an editor.")
     if options.verify:
         return _verify(options)
-    described = sfd.describe(options.path)
+    described = sfd.describe(options.path, slices=options.slices)
     print(json.dumps(described) if options.json else messages.description(described))
     return 0
 
@@ -154,7 +159,9 @@ def _verify(options: Namespace) -> int:
 
 def _export(options: Namespace) -> int:
     results = options.results if len(options.results) > 1 else options.results[0]
-    given = {name: getattr(options, name) for name in ("table", "outlines", "overwrite", "show", "source")}
+    given = {
+        name: getattr(options, name) for name in ("table", "outlines", "labels", "overwrite", "show", "source")
+    }
     sfd.export(results, options.file, fps=options.fps and from_text(options.fps, "fps"), **given)
     print(f"Exported: {messages.place(options.file)}")
     return 0
@@ -192,7 +199,7 @@ def _fit(options: Namespace) -> int:
         options.images, options.marks, options.feature, options.regions, not options.no_learn,
         **{name: getattr(options, name) for name in _OPENING},
         not_this=options.not_this, partial=options.partial, report=reports.append, progress=not options.quiet,
-        start=sfd.load_config(options.start) if options.start else None,
+        start=sfd.load_config(options.start) if options.start else None, dimensions=options.dimensions or 2,
     )  # fmt: skip
     sfd.save_config(detector, options.output, overwrite=True)
     if options.json:
@@ -209,7 +216,9 @@ def _view(options: Namespace) -> int:
     if options.preset or options.config:
         detector = build_detector(None, options.config, {"preset": options.preset})
         detector = detector if options.channel is None else detector.replace(channel=options.channel)
-    opening = {name: getattr(options, name) for name in _OPENING}
+    if options.dimensions:
+        detector = (detector or sfd.Ridges()).replace(dimensions=3)
+    opening = {name: getattr(options, name) for name in (*_OPENING, "z_step")} | {"slices": options.slices or None}
     view(options.path, detector, options.source, **opening)
     return 0
 

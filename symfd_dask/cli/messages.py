@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from symfd_dask.measures.config import as_toml
+from symfd_dask.measures.detectors.base import PLANAR_FIELDS
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.units import counted, format_count, symbol
@@ -21,25 +22,33 @@ def run_summary(summary: dict[str, Any]) -> str:
     if summary.get("repaired"):
         lines.append("Some files of the result were damaged, and are repaired.")
     if "objects" in summary:
-        lines.append(_found(summary, summary["feature"], summary["pixel_size"], summary["unit"]))
-        lines += [summary[key] for key in ("hint", "width_hint") if key in summary]
+        lines.append(_found(summary, summary, summary.get("dimensions", 2), summary.get("spacing")))
+        lines += [summary[key] for key in ("hint", "width_hint", "planes_hint") if key in summary]
     lines.append(f"min_contrast was {summary['min_contrast']:g}.")
     if not summary["complete"]:
         lines.append("This part is done. Once all parts are, run the command without --part to finish the result.")
     return "\n".join([*lines, f"Result: {place(summary['output'])}"])
 
 
-def _found(figures: dict[str, Any], feature: str, pixel_size: Any, unit: str | None) -> str:
+def _found(figures: dict[str, Any], result: dict[str, Any], dimensions: int, spacing: Any) -> str:
     from symfd_dask.objects.directions import is_oblong
 
-    count = figures["objects"]
-    words = [f"Found {format_count(count, feature)}" if count else f"Found no {feature}"]
-    for key, digits in (("total_length", ",.0f"), ("median_width", ".3g")):
+    count, feature, sides, unit = figures["objects"], result["feature"], result["pixel_size"], result["unit"]
+    if dimensions == 3:
+        pixel = sides and spacing and sides[1]
+    else:  # among oblong pixels, it depends on the directions
+        pixel = sides and not is_oblong(sides) and math.sqrt(math.prod(sides))
+    words = [f"Found {format_count(count, feature, dimensions)}" if count else f"Found no {feature}"]
+    for key, digits, power in (
+        ("total_length", ",.0f", ""),
+        ("total_area", ",.0f", "²"),
+        ("median_width", ".3g", ""),
+    ):
         if count and figures.get(key) is not None:
-            words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px")
-            if pixel_size and unit and not is_oblong(pixel_size):  # else it depends on the directions
-                size = figures[key] * math.sqrt(math.prod(pixel_size))
-                words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)})"
+            words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px{power}")
+            if pixel and unit:
+                size = figures[key] * pixel ** (2 if power else 1)
+                words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)}{power})"
     if fibres := figures.get("fibres"):
         words.append(f"in {counted(fibres, 'fibre')}")
     if figures.get("meshes"):
@@ -130,16 +139,20 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
         f"  source      {source['path'] or 'an array'}",
         f"  read as     series {source['series']}, level {source['level']}, channel {source['channel'] or 0}, "
         f"region {','.join(f'{start}:{stop}' for start, stop in source['region'])}",
+        *(
+            f"  planes      {axis} from {start} to below {stop}"
+            for axis, (start, stop) in source["planes"].items()
+        ),
+        *([f"  projection  {source['project']}"] if source["project"] else []),
         f"  mask        {described['mask'] or 'none'}",
         f"  shape       {_size(source['shape'])}",
         *_place_lines(described),
         f"  maps        {', '.join(options['maps']) or 'none'}{'; compact' if options['compact'] else ''}",
     ]
     if figures := described["objects"]:
-        found = _found(figures, described["feature"], described["pixel_size"], described["unit"])
+        first = described["parameters"][0]
+        found = _found(figures, described, first.get("dimensions", 2), first.get("spacing"))
         lines.append(f"  objects     {found}")
-    return [
-        *lines,
-        "Parameters",
-        *(f"  {line}" for line in as_toml(described["feature"], described["parameters"], False).splitlines()),
-    ]
+    parameters = as_toml(described["feature"], described["parameters"], False).splitlines()
+    idle = PLANAR_FIELDS if described["parameters"][0].get("dimensions") == 3 else ()
+    return [*lines, "Parameters", *(f"  {line}" for line in parameters if line.partition(" ")[0] not in idle)]

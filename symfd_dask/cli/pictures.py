@@ -30,7 +30,7 @@ def planned_previews(options: Namespace) -> list[tuple[str, str, str]]:
     from symfd_dask.results.companions import result_names
 
     with warnings.catch_warnings(action="ignore"):  # the run gives them
-        sources = find_inputs(options.inputs, options.mask).images
+        sources = find_inputs(options.inputs, options.mask, options.slices).images
     pictures = picture_paths(options.preview, result_names(sources, normalise(options.output))).items()
     planned = [
         (source, f"{normalise(options.output)}/{name}.ome.zarr", picture)

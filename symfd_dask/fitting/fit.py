@@ -46,6 +46,7 @@ def fit(
     report: Callable[[FitReport], Any] | None = print,
     progress: Progress = False,
     start: Detector | None = None,
+    dimensions: int = 2,
 ) -> SingleDetector:
     """Find the detector that reproduces some marks. The manual's page on fitting describes how to mark.
 
@@ -75,6 +76,8 @@ def fit(
         known. An exception that this raises cancels the fit.
     start : Edges, Ridges or Blobs, optional
         An earlier fit, whose model is trained further in a fraction of the time. Give all marks, old and new.
+    dimensions : int
+        Only 2: a stack is marked and fitted plane by plane, and a volume is refused.
 
     Returns
     -------
@@ -82,6 +85,11 @@ def fit(
         The same for the same input. Blobs have outlines.
     """
     feature, learn = check.choice("feature", feature, tuple(FEATURES)), check.flag("learn", learn)
+    if check.integer("dimensions", dimensions, 2, 3) == 3 or feature == "sheets":
+        raise InputError(
+            "fit cannot learn from volumes. Run the plain detector with --3d, or fit edges, ridges or blobs to "
+            "single planes and run that plane by plane."
+        )
     marked = open_marked(
         images,
         marks,

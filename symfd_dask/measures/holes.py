@@ -12,22 +12,25 @@ def _blend(weighted: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """One level of a pull-push pyramid: what this level lacks comes from the next coarser one."""
     if weight.min() >= 1 or weight.size == 1:
         return weighted / np.maximum(weight, 1e-30)
-    height, width = weight.shape
-    coarse = _enlarge(_enlarge(_blend(_halve(weighted), _halve(weight))).T).T[:height, :width]
+    coarse = _blend(_halve(weighted), _halve(weight))
+    for axis, size in enumerate(weight.shape):
+        coarse = _enlarge(coarse.swapaxes(0, axis))[:size].swapaxes(0, axis)
     return weighted / np.maximum(weight, 1) + np.maximum(1 - weight, 0) * coarse
 
 
 def _halve(values: np.ndarray) -> np.ndarray:
-    """Sums of 2 × 2 pixels."""
-    even = np.pad(values, [(0, size % 2) for size in values.shape])
-    rows = even[0::2] + even[1::2]
-    return rows[:, 0::2] + rows[:, 1::2]
+    """Sums of two pixels along each axis."""
+    values = np.pad(values, [(0, size % 2) for size in values.shape])
+    for axis in range(values.ndim):
+        along = values.swapaxes(0, axis)
+        values = (along[0::2] + along[1::2]).swapaxes(0, axis)
+    return values
 
 
 def _enlarge(values: np.ndarray) -> np.ndarray:
     """Twice as many rows, by linear interpolation."""
-    padded = np.pad(values, [(1, 1), (0, 0)], "edge")
-    doubled = np.empty((2 * len(values), values.shape[1]), values.dtype)
+    padded = np.pad(values, [(1, 1), *[(0, 0)] * (values.ndim - 1)], "edge")
+    doubled = np.empty((2 * len(values), *values.shape[1:]), values.dtype)
     doubled[0::2] = 0.75 * values + 0.25 * padded[:-2]
     doubled[1::2] = 0.75 * values + 0.25 * padded[2:]
     return doubled

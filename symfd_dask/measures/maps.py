@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from symfd_dask.measures.detectors import Detector
 
 MAP_NAMES = ("measure", "orientation", "width", "height")
+VOLUME_MAP_NAMES = (*MAP_NAMES, "elevation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class Maps:
     height : array or None
         The signed contrast, in the image's units. An edge's is positive where intensity rises
         along (Δcolumn, Δrow) = (-sin θ, cos θ).
+    elevation : array or None
+        In a volume, from -π/2 to π/2. A filament's tangent, or a sheet's or surface's normal, is
+        (sin e, cos e sin o, cos e cos o) in (z, y, x) on the specimen. A surface's height is the rise along it.
     detector : Edges, Ridges, Blobs, Strongest or None
         The detector, with lengths in pixels. `min_contrast` is a number, except in the lazy maps
         of `detect`, where "auto" is resolved only when they are computed.
@@ -48,6 +52,7 @@ class Maps:
     orientation: Any = None
     width: Any = None
     height: Any = None
+    elevation: Any = field(default=None, kw_only=True)
     detector: "Detector | None" = field(default=None, kw_only=True)
     pixel_size: tuple[float, float] | None = field(default=None, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
@@ -68,7 +73,7 @@ class Maps:
         dict
             Each array, by its name.
         """
-        return {name: getattr(self, name) for name in MAP_NAMES if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in VOLUME_MAP_NAMES if getattr(self, name) is not None}
 
     def to_xarray(self) -> "xarray.Dataset":
         """Label the maps with their coordinates, in physical units if those are known. Needs the xarray extra.
@@ -90,7 +95,7 @@ class Maps:
         clashing = set(self.as_dict()) & {*labels.dims, *labels.values}
         frame = xarray.DataArray(self.measure, labels.values, labels.dims)
         frame = frame.rename({name: f"{name}_coordinate" for name in clashing})
-        units = {"orientation": {"units": "radian"}, "width": {"units": "pixel"}}
+        units = {"orientation": {"units": "radian"}, "elevation": {"units": "radian"}, "width": {"units": "pixel"}}
         arrays = {name: (frame.dims, values, units.get(name, {})) for name, values in self.as_dict().items()}
         return xarray.Dataset(arrays, frame.coords)
 
@@ -130,3 +135,20 @@ def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
     stack = np.empty((len(names), *shape), np.float32)
     stack[0], stack[1:] = 0, np.nan
     return stack
+
+
+def angles_of(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The orientation and elevation of rows of (z, y, x); and -1 where these point the other way, or else 1."""
+    z, y, x = directions.T.astype(float)
+    orientation = np.arctan2(y, x)
+    turns = np.floor(orientation / np.pi + 0.5 + 1e-7)
+    sign = np.where(turns == 0, 1, -1)
+    return np.maximum(orientation - turns * np.pi, -np.pi / 2), np.arctan2(sign * z, np.hypot(y, x)), sign
+
+
+def directions_at(orientation: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    """Rows of (z, y, x), of length 1."""
+    level = np.cos(elevation)
+    return np.column_stack([np.sin(elevation), level * np.sin(orientation), level * np.cos(orientation)]).astype(
+        float
+    )

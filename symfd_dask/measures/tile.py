@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.measures.cells import Footprint, Others
 from symfd_dask.measures.detectors.strongest import Detector
 from symfd_dask.measures.maps import blank_maps
 from symfd_dask.measures.planar import cells as planar
 from symfd_dask.measures.planar import footprint as planar_footprint
-from symfd_dask.measures.planar.cells import Others
-from symfd_dask.measures.planar.footprint import Footprint
+from symfd_dask.measures.volume import cells as volume
 from symfd_dask.tiling import Tiling, shape_of, shifted, whole, widened
 from symfd_dask.units import format_bytes
 
@@ -32,7 +32,10 @@ class Method(NamedTuple):
     footprint: Callable[[Detector, str], Footprint]
 
 
-METHODS = {2: Method(planar.cell_size, planar.measure_cell, planar.is_blank, planar_footprint.footprint)}
+METHODS = {
+    2: Method(planar.cell_size, planar.measure_cell, planar.is_blank, planar_footprint.footprint),
+    3: Method(volume.cell_size, volume.measure_cell, volume.is_blank, volume.footprint),
+}
 
 
 def method_of(detector: Detector) -> Method:

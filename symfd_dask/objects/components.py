@@ -5,7 +5,7 @@ as it holds no key only once. The others go up the tree of bands, each as one me
 """
 
 import itertools
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from symfd_dask.objects.steps import Step, Workspace
 from symfd_dask.objects.tables import joined_columns
 from symfd_dask.tiling import Bands, Plane, Tile, Tiling, corner_of, widened, within
 
+NO_ROOT = 0
 _DIRECTIONS = 32  # room in a key for the 27 steps to a voxel's neighbours
 _QUICK_JOINS = 64  # of tiles or nodes; one task makes so many in a few hundredths of a second
 
@@ -168,3 +169,40 @@ def closed_above(workspace: Workspace, name: str, band: int) -> Closed:
     """After the `joining_steps`: the fragments of all components that touch a band, among others."""
     nodes = workspace.bands.above(band)
     return Closed(**joined_columns([workspace.load(f"{name}-closed-{level}-{node}") for level, node in nodes]))
+
+
+def roots_in(closed: Closed, index: int, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of a tile's labels from 0: its component's *root*, the id of its first fragment, and whole sums."""
+    roots, sums, here = index << 32 | np.arange(len(sums)), sums.astype(float), closed.ids >> 32 == index
+    labels = closed.ids[here] % (1 << 32)
+    roots[labels], sums[labels] = closed.components[here], closed.sums[here]
+    return roots, sums
+
+
+def begin_in(roots: np.ndarray, index: int) -> np.ndarray:
+    """Which of a tile's labels are their own roots."""
+    return (roots == index << 32 | np.arange(len(roots))) & (roots != NO_ROOT)
+
+
+def count_roots(workspace: Workspace, name: str) -> int:
+    """Once each band has saved the roots that begin in it as NAME-roots-BAND. This comes before `RootIds`."""
+    counts = [len(workspace.load(f"{name}-roots-{band}")["roots"]) for band in range(len(workspace.bands))]
+    workspace.save(f"{name}-starts", {"starts": np.cumsum([0, *counts])})
+    return sum(counts)
+
+
+class RootIds:
+    """Components count from 1, in the order of their roots."""
+
+    def __init__(self, workspace: Workspace, name: str) -> None:
+        self._workspace, self.starts = workspace, workspace.load(f"{name}-starts")["starts"]
+        self._listed = lru_cache(lambda band: workspace.load(f"{name}-roots-{band}")["roots"])
+
+    def of(self, roots: np.ndarray) -> np.ndarray:
+        """0 for `NO_ROOT`."""
+        ids = np.zeros(len(roots), np.int64)
+        bands = self._workspace.bands.band_of((roots >> 32) // self._workspace.tiling.across)
+        for band in np.unique(bands[roots != NO_ROOT]).tolist():
+            chosen = (bands == band) & (roots != NO_ROOT)
+            ids[chosen] = self.starts[band] + 1 + np.searchsorted(self._listed(band), roots[chosen])
+        return ids

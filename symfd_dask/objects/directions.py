@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from symfd_dask.measures.maps import angles_of
+
 Size = tuple[float, float]  # of a pixel, along y and x
 _SQUARE = 1e-3  # sides that differ by less turn no angle by more than 0.03°
 
@@ -35,3 +37,27 @@ def direction_columns(
     if is_oblong(size):
         columns["orientation_physical"] = angle = tangent_of(physical)
     return columns if compass is None else columns | {"azimuth": azimuth_of(angle, compass, size)}
+
+
+def products_of(directions: np.ndarray) -> np.ndarray:
+    """zz, zy, zx, yy, yx and xx of rows of (z, y, x). In a volume they add up as exp(2iθ) does in a plane."""
+    first, second = np.triu_indices(3)
+    return directions[:, first] * directions[:, second]
+
+
+def principal_axes(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of rows of `products_of`, ascending, and the direction of the last."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(products)[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]])
+    return values, vectors[..., 2]
+
+
+def mean_direction(products: np.ndarray) -> dict[str, np.ndarray]:
+    """From sums of `products_of`. The alignment is 1 if all directions agree, and 0 if none is preferred."""
+    values, directions = principal_axes(products)
+    total = np.where(values[:, 2] > 0, values.sum(1), np.nan)
+    orientation, elevation, _ = angles_of(directions)
+    return {
+        "orientation": orientation + 0 * total,
+        "elevation": elevation + 0 * total,
+        "alignment": np.minimum(1.5 * values[:, 2] / total - 0.5, 1),
+    }

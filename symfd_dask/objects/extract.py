@@ -11,10 +11,13 @@ from symfd_dask.arrays import as_delayed
 from symfd_dask.objects.blobs.centres import BlobExtractor
 from symfd_dask.objects.blobs.learned import LearnedOutlineExtractor
 from symfd_dask.objects.blobs.outlines import OutlineExtractor
+from symfd_dask.objects.blobs.volume.extractor import BallExtractor
 from symfd_dask.objects.curves.extractor import CurveExtractor
+from symfd_dask.objects.curves.volume.extractor import FilamentExtractor
 from symfd_dask.objects.meshes.extractor import MeshExtractor
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import Extractor
+from symfd_dask.objects.surfaces import SurfaceExtractor
 from symfd_dask.objects.tables import TABLES
 
 
@@ -39,6 +42,8 @@ class Objects:
         Each blob's id on its pixels, with `Blobs(outlines=True)`; or each mesh's.
     meshes : DataFrame or None
         A row for each area that the curves enclose, with `meshes=True`.
+    surfaces : DataFrame or None
+        In a volume, a row for each connected sheet or surface. `mask` and `points` are then their middle voxels.
     """
 
     mask: Any
@@ -49,6 +54,7 @@ class Objects:
     nodes: Any = None
     outlines: Any = None
     meshes: Any = None
+    surfaces: Any = None
 
     @classmethod
     def of(cls, labels: dict[str, Any], tables: dict[str, Any]) -> "Objects":
@@ -87,6 +93,11 @@ EXTRACTORS: dict[tuple[int, str], type[Extractor]] = {
     (2, "blobs"): BlobExtractor,
     (2, "outlines"): OutlineExtractor,
     (2, "learned outlines"): LearnedOutlineExtractor,
+    (3, "ridges"): FilamentExtractor,
+    (3, "blobs"): BallExtractor,
+    (3, "outlines"): BallExtractor,
+    (3, "edges"): SurfaceExtractor,
+    (3, "sheets"): SurfaceExtractor,
 }
 
 

@@ -21,7 +21,7 @@ class Statistics(NamedTuple):
     """The few numbers that sum up many objects, in a form that adds up."""
 
     rows: np.ndarray
-    totals: np.ndarray  # (objects, length, the measure's peak)
+    totals: np.ndarray  # (objects, their length or area, the measure's peak)
     width_bins: np.ndarray  # those that hold objects
     tallies: np.ndarray
 
@@ -63,6 +63,8 @@ class Statistics(NamedTuple):
         summary: dict[str, object] = {"objects": count, "total_length": None, "median_width": median}
         if with_curves:
             summary |= {"total_length": round(float(self.totals[1]), 2), "fibres": rows["fibres"]}
+        if "surfaces" in rows:
+            summary["total_area"] = round(float(self.totals[1]), 2)
         if "meshes" in rows:
             summary["meshes"] = rows["meshes"]
         return summary

@@ -3,33 +3,39 @@
 The links make seams easy: an object is complete once none of its links leads out of the list.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
-from symfd_dask.tiling import Window, shape_of
+from symfd_dask.tiling import Window, corner_of, shape_of
 
 ROW = 2**24  # a pixel's key is row * ROW + column
 # A pixel's neighbours, anticlockwise from the east; bit k of a code stands for neighbour k.
 ROW_STEPS = np.array([0, -1, -1, -1, 0, 1, 1, 1])
 COLUMN_STEPS = np.array([1, 1, 0, -1, -1, -1, 0, 1])
-KEY_STEPS = ROW_STEPS * ROW + COLUMN_STEPS
+# The same by the number of axes. The first half, but for its first, comes earlier in reading order, and the second
+# half lies opposite.
+_EARLIER = np.array(list(itertools.product((-1, 0, 1), repeat=3))[:13])
+STEPS = {2: np.column_stack([ROW_STEPS, COLUMN_STEPS]), 3: np.roll(np.vstack([_EARLIER, -_EARLIER]), 1, 0)}
+STRIDES = {2: np.array([ROW, 1]), 3: np.array([2**42, 2**21, 1])}  # a key is a place times these
 NO_ANCHOR = -1
 LINE_KIND, END_KIND, JUNCTION_KIND, LOOP_KIND, SPUR_KIND = range(5)  # as in `CATEGORIES`
 
 
 class Pixels(NamedTuple):
     keys: np.ndarray
-    links: np.ndarray  # bit k: the neighbour at KEY_STEPS[k] is part of the same object
+    links: np.ndarray  # bit k: the neighbour at STEPS[k] is part of the same object
     kinds: np.ndarray  # LINE_KIND, unless it is a junction or spur and so part of no curve
     anchors: np.ndarray  # (n, 2): keys of the junctions at which a curve's end pixel stops
-    values: np.ndarray  # (n, 4): the maps in the order of MAP_NAMES
+    values: np.ndarray  # a column for each of MAP_NAMES, or of VOLUME_MAP_NAMES
     cut: np.ndarray  # whether its object would reach past the image or the mask from here
 
     @classmethod
-    def none(cls) -> "Pixels":
-        shapes = ((0, np.int64), (0, np.uint8), (0, np.int8), ((0, 2), np.int64), ((0, 4), np.float32), (0, bool))
+    def none(cls, dimensions: int = 2) -> "Pixels":
+        links, maps = (np.uint8, 4) if dimensions == 2 else (np.uint32, 5)
+        shapes = ((0, np.int64), (0, links), (0, np.int8), ((0, 2), np.int64), ((0, maps), np.float32), (0, bool))
         return cls(*(np.empty(*shape) for shape in shapes))
 
     @classmethod
@@ -39,6 +45,18 @@ class Pixels(NamedTuple):
 
     def take(self, indices: np.ndarray) -> "Pixels":
         return Pixels(*(column.take(indices, 0) for column in self))
+
+
+def places_of(keys: np.ndarray, dimensions: int) -> np.ndarray:
+    """With a last axis of ([z,] y, x)."""
+    places = keys[..., None] // STRIDES[dimensions]
+    places[..., 1:] %= STRIDES[dimensions][-2]
+    return places
+
+
+def are_in(places: np.ndarray, window: Window) -> np.ndarray:
+    """Of rows of whole numbers."""
+    return np.all((places >= corner_of(window)) & (places < [span.stop for span in window]), 1)
 
 
 def flat_steps(states: np.ndarray) -> np.ndarray:
@@ -59,9 +77,9 @@ def flat_in(array: np.ndarray, window: Window, flat: np.ndarray) -> np.ndarray:
 
 
 @helper
-def find(keys: np.ndarray, index: int, bit: int) -> int:
+def find(keys: np.ndarray, index: int, step: int) -> int:
     """The index of a pixel's neighbour in the sorted keys, or -1."""
-    wanted = keys[index] + KEY_STEPS[bit]
+    wanted = keys[index] + step
     # Gallop outwards, since a neighbour is at most one image row away in the list.
     low, high, reach = index, index, 1
     while low > 0 and keys[low] > wanted:
@@ -77,16 +95,27 @@ def find(keys: np.ndarray, index: int, bit: int) -> int:
     return low if keys[low] == wanted else -1
 
 
+def neighbours(keys: np.ndarray, links: np.ndarray, dimensions: int = 2) -> np.ndarray:
+    """A column for each of the `STEPS`: the index of that neighbour if it is linked, or -1."""
+    return _neighbours(keys, links, STEPS[dimensions] @ STRIDES[dimensions])
+
+
 @kernel
-def neighbours(keys: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """(n, 8): the index of each linked neighbour, or -1."""
-    found = np.full((len(keys), 8), -1, np.int32)
+def _neighbours(keys: np.ndarray, links: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    found, half = np.full((len(keys), len(steps)), -1, np.int32), len(steps) // 2
     for index in range(len(keys)):
-        for bit in range(1, 5):  # those that come earlier in the list; links go both ways
-            other = find(keys, index, bit) if links[index] >> bit & 1 else -1
+        for bit in range(1, half + 1):  # those that come earlier in the list; links go both ways
+            other = find(keys, index, steps[bit]) if links[index] >> bit & 1 else -1
             if other >= 0:
-                found[index, bit], found[other, (bit + 4) % 8] = other, index
+                found[index, bit], found[other, bit + half if bit < half else 0] = other, index
     return found
+
+
+def links_to(linked: np.ndarray) -> np.ndarray:
+    """The way back from `neighbours`."""
+    if linked.shape[1] == 8:
+        return np.packbits(linked.reshape(-1) >= 0, bitorder="little")
+    return np.packbits(linked >= 0, 1, bitorder="little").view("<u4").ravel()
 
 
 @helper
@@ -102,7 +131,7 @@ def first_pixels(linked: np.ndarray) -> np.ndarray:
     """For each pixel, the index of the first pixel of its object."""
     parents = np.arange(len(linked))
     for index in range(len(linked)):
-        for bit in range(1, 5):
+        for bit in range(1, linked.shape[1] // 2 + 1):
             if linked[index, bit] >= 0:
                 first, other = root(parents, index), root(parents, np.int64(linked[index, bit]))
                 parents[max(first, other)] = min(first, other)

@@ -1,4 +1,4 @@
-"""Objects that cross the seams of a plane's tiles: their pixels wait where they are until the object is whole."""
+"""Objects that cross the seams of tiles: their pixels wait where they are until the object is whole."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import Closed, Fragments, link_keys, save_fragments
-from symfd_dask.objects.pixels import COLUMN_STEPS, ROW, ROW_STEPS, Pixels, first_pixels, neighbours
+from symfd_dask.objects.pixels import ROW, STEPS, Pixels, first_pixels, links_to, neighbours, places_of
 from symfd_dask.objects.steps import EXCLUDED, TASK_BYTES, Workspace
 from symfd_dask.tiling import Tile, Tiling, corner_of
 
@@ -37,33 +37,36 @@ def keys_of(tile: Tile, flat: np.ndarray) -> np.ndarray:
 
 
 def near_outside(workspace: Workspace, tile: Tile, keys: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
-    """Whether the image's border, the mask or a missing pixel lies within reach of each of a tile's pixels."""
-    (ys, xs), (height, width) = np.divmod(keys, ROW), workspace.tiling.extent
-    clearance = np.minimum(np.minimum(ys + 1, height - ys), np.minimum(xs + 1, width - xs)).astype(float)
+    """Whether the image's border, the mask or a missing pixel lies within reach of each of a tile's pixels.
+
+    It always does if it is the next one, however far apart a volume's planes are.
+    """
+    settings, places = workspace.settings, places_of(keys, workspace.tiling.dimensions)
+    steps, spacing = np.minimum(places + 1, workspace.tiling.extent - places), np.array(settings.steps)
+    clearance = ((steps - 1) * spacing + 1).min(1)
     if len(keys) and workspace.has(EXCLUDED):
-        margin = workspace.settings.max_radius
-        window = workspace.tiling.grown(tile, margin)
+        margin = settings.max_radius
+        window = workspace.tiling.grown(tile, settings.margins(margin))
         if (excluded := workspace.read(EXCLUDED, tile.plane, window)).any():
             from scipy.spatial import KDTree  # only masked images wait for it
 
             rim = np.argwhere(excluded & ~ndimage.binary_erosion(excluded, border_value=1)) + corner_of(window)
-            distances = KDTree(rim).query(np.column_stack([ys, xs]), distance_upper_bound=margin + 0.5)[0]
-            clearance = np.minimum(clearance, distances)
+            slack = spacing.max() - 1
+            distances = KDTree(rim * spacing).query(places * spacing, distance_upper_bound=margin + slack + 0.5)[0]
+            clearance = np.minimum(clearance, distances - slack)
     return clearance < reach + 0.5
 
 
 def set_unfinished_aside(workspace: Workspace, tile: Tile, pixels: Pixels) -> Pixels:
     """Save the pixels of objects that go on beyond a tile, and their fragments. Returns the other pixels."""
-    linked = neighbours(pixels.keys, pixels.links)
-    objects = first_pixels(linked)
-    missing = np.packbits(linked.reshape(-1) >= 0, bitorder="little") ^ pixels.links
+    dimensions = workspace.tiling.dimensions
+    linked = neighbours(pixels.keys, pixels.links, dimensions)
+    objects, missing = first_pixels(linked), links_to(linked) ^ pixels.links
     [loose] = np.nonzero(missing)
-    which, bits = np.nonzero(np.unpackbits(missing[loose, None], 1, bitorder="little"))
+    which, bits = np.nonzero(missing[loose, None] >> np.arange(linked.shape[1]) & 1)
     firsts, owners = np.unique(objects[loose[which]], return_inverse=True)
-    positions = np.column_stack(np.divmod(pixels.keys[loose[which]], ROW))
-    keys = link_keys(
-        workspace.tiling.shape, tile.plane, positions, np.column_stack([ROW_STEPS, COLUMN_STEPS])[bits]
-    )
+    places = places_of(pixels.keys[loose[which]], dimensions)
+    keys = link_keys(workspace.tiling.shape, tile.plane, places, STEPS[dimensions][bits])
 
     numbers = np.full(len(objects), -1)
     numbers[firsts] = np.arange(len(firsts))

@@ -9,10 +9,12 @@ from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, MAX_GAP, MAX_HALO, Blobs, Detector
 from symfd_dask.measures.maps import Maps
+from symfd_dask.measures.volume.matches import BEYOND
 from symfd_dask.old_models.model import OldModel
 
 _MAX_SPUR = 16  # pixels
-GAP_WIDTHS = 12  # max_gap="auto", in typical widths
+GAP_WIDTHS = 12
+_AUTO_GAPS = {2: GAP_WIDTHS, 3: 5}  # max_gap="auto" in typical widths, by the number of axes
 _TYPICAL_WIDTHS = 3.0, 64.0  # pixels; below, the grid sets how well a line is known
 SIGNS = {"bright": (1,), "dark": (-1,), "both": (1, -1)}
 _PROPOSING = 0.03  # the measure above which a blob is put to an old model
@@ -52,6 +54,20 @@ class Settings:
     meshes: bool = False
     learned: bool = False  # whether the measure is a U-Net's, which the image is not to overrule
     blob_radius: int = 0  # the greatest of its blobs, in pixels
+    spacing: tuple[float, ...] = ()  # of a volume's voxels, in x pixels
+
+    @property
+    def axes(self) -> str:
+        return "zyx"[-self.dimensions :]
+
+    @property
+    def steps(self) -> tuple[float, ...]:
+        """The length of a step along each axis. A plane's pixels count as squares."""
+        return self.spacing or (1.0,) * self.dimensions
+
+    def margins(self, length: float) -> tuple[int, ...]:
+        """The pixels along each axis that span a length."""
+        return tuple(math.ceil(length / step) for step in self.steps)
 
     def identity(self) -> dict[str, Any]:
         """What decides the objects."""
@@ -91,10 +107,16 @@ class Settings:
             clean=first.graph == "clean",
             learned=all(member.unet for member in detector.members),
         )
+        if detector.dimensions == 3:
+            # Without the z step, no length on the specimen is known.
+            settings = replace(settings, spacing=first.gaussians.spacing, pixel_size=first.spacing and pixel_size)
+            settings = replace(settings, max_radius=int(BEYOND * widest / 2) + 2)
+            if lacking := set(first.map_names) - set(map_names):
+                raise InputError(f"The objects of a volume need all of its maps, and {min(lacking)} is missing.")
         if not isinstance(first, Blobs):
             width = min(max(math.sqrt(narrowest * widest), _TYPICAL_WIDTHS[0]), _TYPICAL_WIDTHS[1])
             gap = getattr(first, "max_gap", "auto")
-            gap = min(GAP_WIDTHS * width, MAX_GAP) if gap == "auto" else gap
+            gap = min(_AUTO_GAPS[detector.dimensions] * width, MAX_GAP) if gap == "auto" else gap
             meshes = getattr(first, "meshes", False)
             return replace(settings, typical_width=width, max_gap=float(gap), meshes=meshes)
         if first.old_model:  # it was fitted to the plain centroids
@@ -116,6 +138,8 @@ class Settings:
             raise InputError(f"extract takes the Maps that detect returns, not {type(maps).__name__}.")
         # Maps that the caller made tell their feature by which of them there are, and are taken as they are.
         feature = "edges" if maps.width is None else "blobs" if maps.orientation is None else "ridges"
+        if maps.detector is None and maps.elevation is not None:
+            raise InputError("The maps of a volume need their detector, which has the voxel's shape.")
         detector = maps.detector or FEATURES[feature](graph="raw")
         if threshold is not None:
             detector = detector.replace(threshold=threshold)
@@ -142,7 +166,8 @@ def has_outline_labels(detector: Detector) -> bool:
 
 def reads_image(detector: Detector) -> bool:
     """Whether its objects depend on the image, and not on the maps alone."""
-    return has_outline_labels(detector) or (detector.feature != "blobs" and detector.members[0].graph == "clean")
+    checked = ("edges", "ridges") if detector.dimensions == 2 else ("ridges", "blobs", "sheets")
+    return has_outline_labels(detector) or (detector.feature in checked and detector.members[0].graph == "clean")
 
 
 def least_contrast(detector: Detector) -> float:

@@ -34,4 +34,4 @@ def without_holes(image: np.ndarray) -> np.ndarray:
     """Ready for `smoothed`: missing pixels are filled, and small differences of large values survive float32."""
     if image.dtype.kind == "f" and not (known := np.isfinite(image)).all():
         image = fill_holes(image.astype(np.float64), known)
-    return image if np.can_cast(image.dtype, np.float32) else np.subtract(image, image[0, 0], dtype=np.float64)
+    return image if np.can_cast(image.dtype, np.float32) else np.subtract(image, image.flat[0], dtype=np.float64)

@@ -5,7 +5,7 @@ Nothing here knows who runs a step, or whether the workspace is in memory or on 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,9 +14,9 @@ import numpy as np
 
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import Columns
-from symfd_dask.tiling import Bands, Plane, Tile, Tiling, Window, overlap, shape_of, whole, widened, within
+from symfd_dask.tiling import Bands, Margin, Plane, Tile, Tiling, Window, overlap, shape_of, whole, widened, within
 
-VERSION = 6  # of what the steps save; unfinished objects of another version are made anew
+VERSION = 7  # of what the steps save; unfinished objects of another version are made anew
 IMAGE = "image"  # the channel that the maps were made from, as a name for `Workspace.read`
 EXCLUDED = "excluded"  # likewise, for the pixels that are masked or missing
 TASK_BYTES = 130 * 2**20  # of a task that works on a megapixel of dense structure
@@ -43,9 +43,9 @@ class Step:
     follows: bool = False  # a call needs no other index of the step before, and so may share its task
 
     # For lazy objects, whose tasks are handed only what they need. These are of steps over tiles.
-    reads: dict[str, int] = field(default_factory=dict)  # arrays, each with the margin that is read
+    reads: Mapping[str, Margin] = field(default_factory=dict)  # arrays, each with the margin that is read
     bulky: tuple[str, ...] = ()  # the endings of files that only the tiles nearby load
-    margin: int = 0  # within which it loads those
+    margin: Margin = 0  # within which it loads those
     local: bool = False  # whether it loads no others
     writes: tuple[str, ...] = ()  # labels and tables
 
@@ -61,10 +61,11 @@ class Extractor(ABC):
     """The steps for one kind of object, in one image."""
 
     has_curves = False
-    tile = 1024  # objects have tiles of their own, so that their ids and order depend on no chunking
+    tile, volume_tile = 1024, 128  # objects have tiles of their own, so that their ids depend on no chunking
 
     def __init__(self, settings: Settings, shape: Sequence[int], tile: int | None = None) -> None:
-        self.settings, self.tiling = settings, Tiling.regular(shape, tile or self.tile, settings.dimensions)
+        self.settings, self.tile = settings, tile or (self.tile if settings.dimensions == 2 else self.volume_tile)
+        self.tiling = Tiling.regular(shape, self.tile, settings.dimensions)
         self.bands = Bands(self.tiling)
 
     @abstractmethod
@@ -157,6 +158,10 @@ class Workspace(ABC):
 
     def unfinished(self, step: Step) -> Sequence[int]:
         return range(step.count)
+
+    def ordered(self, step: Step, indices: list[int]) -> list[int]:
+        """In the order that is quickest."""
+        return indices
 
     def perform(self, step: Step, index: int) -> str | None:
         return step.function(self, index)

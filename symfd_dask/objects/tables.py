@@ -9,7 +9,7 @@ from symfd_dask.tiling import Plane
 from symfd_dask.units import symbol
 
 Columns = dict[str, np.ndarray]
-TABLES = ("points", "curves", "fibres", "nodes", "meshes")
+TABLES = ("points", "curves", "fibres", "nodes", "meshes", "surfaces")
 # The columns whose numbers stand for words.
 CATEGORIES = dict.fromkeys(("kind", "start_kind", "end_kind"), ("line", "end", "junction", "loop", "spur")) | {
     "type": ("I", "Y", "X", "E"),
@@ -22,6 +22,11 @@ _NEEDS = {
     "width": "width",
     "height": "height",
 }
+
+
+# The power of length in the columns of a volume's tables.
+POWERS = dict.fromkeys(("width", "width_min", "width_max", "width_std", "length", "gap_length"), 1)
+POWERS |= dict.fromkeys(("major_axis", "middle_axis", "minor_axis"), 1) | {"area": 2, "volume": 3, "curvature": -1}
 
 
 def row_count(table: Columns) -> int:
@@ -95,3 +100,24 @@ def physical_places(table: Columns, settings: Settings) -> Columns:
         return {}
     sizes = zip("yx", settings.pixel_size, strict=True)
     return {f"{axis}_{symbol(settings.unit)}": table[axis] * size for axis, size in sizes}
+
+
+def with_units(table: Columns, settings: Settings) -> Columns:
+    """A volume's table with its places and sizes on the specimen too, if the voxel's size is known."""
+    if not (settings.pixel_size and settings.unit):
+        return table
+    size, unit = settings.pixel_size[1], symbol(settings.unit)
+    places = {
+        f"{axis}_{unit}": table[axis] * (step * size)
+        for axis, step in zip("zyx", settings.steps, strict=True)
+        if axis in table
+    }
+    sizes = {
+        in_unit(name, POWERS[name], unit): table[name] * size ** POWERS[name] for name in table if name in POWERS
+    }
+    return table | places | sizes
+
+
+def in_unit(column: str, power: int, unit: str) -> str:
+    """The name of its twin, such as area_um2 or curvature_per_um."""
+    return f"{column}{'_per' if power < 0 else ''}_{unit}{abs(power) if abs(power) > 1 else ''}"

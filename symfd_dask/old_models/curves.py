@@ -15,9 +15,9 @@ from scipy.special import expit
 
 from symfd_dask.compiled import helper, kernel
 from symfd_dask.measures.detectors import SingleDetector
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import element
 from symfd_dask.measures.planar.matches import Matches
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import element
 from symfd_dask.old_models.context import Context
 from symfd_dask.old_models.inference import predict, soften
 from symfd_dask.old_models.model import Network

@@ -3,7 +3,7 @@
 import numpy as np
 
 from symfd_dask.compiled import kernel
-from symfd_dask.measures.planar.fast.simd import (
+from symfd_dask.measures.simd import (
     BLOCK,
     element,
     load_block,

@@ -15,6 +15,7 @@ from symfd_dask.pipeline.channels import warn_of_lacking_channels
 from symfd_dask.pipeline.executors.resources import checked_memory, checked_workers
 from symfd_dask.pipeline.halos import BOUNDARIES
 from symfd_dask.pipeline.parts import Part, checked_part
+from symfd_dask.pipeline.volumes import suited
 from symfd_dask.results.companions import is_folder_of_files, masks_for
 from symfd_dask.results.manifest import Manifest, Options
 from symfd_dask.results.outlines import outlines_if_result
@@ -67,13 +68,14 @@ class Run:
         zarr_format, share = checked_zarr_format(zarr_format), checked_part(part, overwrite)
         if detector.members[0].support is None:
             raise InputError("support=None is for in-memory images only: use detect, or a finite support.")
-        image = _open(source, detector, {name: value for name, value in opening.items() if value is not None})
+        given = {name: value for name, value in opening.items() if value is not None and value is not False}
+        image, detector = suited(_open(source, detector, given), detector)
         tissue = means_tissue(mask)
         if image.source.location and is_folder_of_files(mask):
             [mask] = masks_for([image.source.location], mask)
         opened = None if mask is None or tissue else open_mask(outlines_if_result(mask), image)
         names = _map_names(maps, detector.map_names)
-        if names and outlines_wanted(detector):
+        if names and outlines_wanted(detector) and detector.dimensions == 2:
             require_outline_maps(names)
         if not (names or objects):
             raise InputError("--maps none with --no-objects would store nothing.")
@@ -84,7 +86,6 @@ class Run:
             mask=TISSUE if tissue else opened.record() if opened else None,
             compact=check.flag("compact", compact) and bool(names),
         )
-        detector = detector.in_pixels(image.pixel_size, image.unit)
         warn_of_lacking_channels(image, detector)
         return cls(image, detector, opened, options, tile, workers, budget, objects, zarr_format, share, overwrite)
 

@@ -31,7 +31,7 @@ from symfd_dask.results.describe import is_result
 from symfd_dask.results.manifest import WORK
 from symfd_dask.sources.companions import without_cellposes_files
 from symfd_dask.sources.formats.opening import is_zarr
-from symfd_dask.sources.listing import Listing, list_images
+from symfd_dask.sources.listing import Listing, is_batch, list_images
 from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import Locations, PathLike, normalise, redact
@@ -52,11 +52,20 @@ _FIGURES = {
     "seconds": float,
 }  # fmt: skip
 _COLUMNS = ["input", "output", "status", *_FIGURES, "error", "width_hint"]
+_WHERE_GIVEN = ("total_area", "planes_hint")  # columns only if some image has them
 
 
-def find_inputs(sources: PathLike | Iterable[PathLike], mask: Any = None) -> Listing:
-    """The images that some paths, folders and patterns name, with a warning of what is left out."""
-    listing = list_images([sources] if isinstance(sources, str | os.PathLike) else sources, _is_ours)
+def find_inputs(sources: PathLike | Iterable[PathLike], mask: Any = None, slices: bool = False) -> Listing:
+    """The images that some paths, folders and patterns name, with a warning of what is left out.
+
+    With `slices`, each folder or pattern is one stack.
+    """
+    sources = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    if slices and not all(map(is_batch, sources)):
+        raise InputError(
+            "With --slices, each input is one stack: a folder, or a pattern in quotes, such as 'z*.tif'."
+        )
+    listing = Listing(list(dict.fromkeys(map(normalise, sources)))) if slices else list_images(sources, _is_ours)
     if is_folder_of_files(mask):
         images = without_cellposes_files(listing.images)
         listing.left_out |= dict.fromkeys(
@@ -87,11 +96,11 @@ def run_batch(
         The images.
     output : folder
         It gets NAME.ome.zarr for each input and, unless `part` is given, summary.csv.
-    detector : Edges, Ridges, Blobs or Strongest
+    detector : Edges, Ridges, Blobs, Sheets or Strongest
         What to find.
     **options
         As for `run`. With more images than parts, `part` shares out whole images. `mask` may be a folder
-        with a file or a result for each image.
+        with a file or a result for each image. With `slices`, each input is the folder of one stack.
 
     Returns
     -------
@@ -100,7 +109,7 @@ def run_batch(
         `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
     mask = options.pop("mask", None)
-    listing, folder = find_inputs(inputs, mask), Folder(normalise(output))
+    listing, folder = find_inputs(inputs, mask, options.get("slices", False)), Folder(normalise(output))
     sources, names = listing.images, [f"{name}.ome.zarr" for name in result_names(listing.images, folder.location)]
     client, progress = options.pop("client", None), options.pop("progress", False)
     # These mistakes are no single image's.
@@ -131,7 +140,8 @@ def run_batch(
                     f"[{number}/{len(todo)}] {terminal_safe(rows[name]['input'])}: {outcome['status']}",
                     file=sys.stderr,
                 )
-    summary = pd.DataFrame(list(rows.values()), columns=_COLUMNS).astype(_FIGURES)
+    columns = _COLUMNS + [name for name in _WHERE_GIVEN if any(name in row for row in rows.values())]
+    summary = pd.DataFrame(list(rows.values()), columns=columns).astype(_FIGURES)
     if not part:
         forget_parts(folder)
         warn_of_orphans(folder.location, names)

@@ -51,6 +51,8 @@ def coefficients(image: Any, detector: Detector, *, boundary: str = "symmetric")
         raise InputError(
             "coefficients takes a single detector with a finite support, such as detector.detectors[0]."
         )
+    if single.dimensions == 3:
+        raise InputError("Only a detector for planes has a bank of coefficients; a volume's are steered.")
     pixels, geometry = pixels_and_geometry(image, single)
     single = single.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     both = _lazily(da.asarray(pixels), single, boundary)

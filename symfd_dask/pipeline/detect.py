@@ -13,33 +13,41 @@ import numpy as np
 from symfd_dask import validation as check
 from symfd_dask.arrays import as_delayed, check_pixels, without_mask
 from symfd_dask.errors import InputError
+from symfd_dask.measures.cells import Others
 from symfd_dask.measures.contrast import (
     WholeImage,
     contrast_in_memory,
+    contrast_windows,
     needs_estimate,
-    patch_side,
     resolve_contrast,
     sample_windows,
 )
 from symfd_dask.measures.contrast.units import fitted_peak, peak_of, warn_of_other_units
 from symfd_dask.measures.detectors import Detector, require_detector
 from symfd_dask.measures.maps import Maps
-from symfd_dask.measures.planar.cells import Others
 from symfd_dask.measures.tile import ENGINES, check_bank_fits, measure_tile, method_of
 from symfd_dask.objects.settings import outlines_wanted, reads_image
 from symfd_dask.pipeline.channels import other_channels, warn_of_lacking_channels
 from symfd_dask.pipeline.executors.resources import available_memory
 from symfd_dask.pipeline.halos import BOUNDARIES, chunked_and_padded, map_with_halo
+from symfd_dask.pipeline.volumes import suited
 from symfd_dask.sources import labelled
 from symfd_dask.sources.formats.arrays import guess_axes
 from symfd_dask.sources.image import Image, open_image
 from symfd_dask.storage.stored_array import anchored
 from symfd_dask.tiling import Plane
 
-_MAX_CHUNK = 4096  # larger input chunks are split, since their maps take 16 bytes a pixel
+_MAX_CHUNK = {2: 4096, 3: 256}  # larger input chunks are split, since their maps take 16 bytes a pixel or more
 
 
-def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engine: str = "fast") -> Maps:
+def detect(
+    image: Any,
+    detector: Detector,
+    *,
+    boundary: str = "symmetric",
+    engine: str = "fast",
+    z_step: float | str | None = None,
+) -> Maps:
     """Compute a detector's maps.
 
     Parameters
@@ -49,12 +57,14 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
         entries count as missing. A DataArray's axes named y and x are the image wherever they
         stand, and coordinates whose `units` are lengths give the pixel size. If the detector has a
         `channel`, a last axis of 3 or 4 is colour.
-    detector : Edges, Ridges, Blobs or Strongest
-        What to find.
+    detector : Edges, Ridges, Blobs, Sheets or Strongest
+        What to find. With `dimensions=3`, the last three axes are a volume.
     boundary : {"symmetric", "reflect", "wrap", "edge", "constant"}
         What lies beyond the border, as in `numpy.pad`. Its other modes need whole rows, which no tile has.
     engine : {"fast", "numpy"}
         The NumPy engine is the slow float64 reference. `support=None` always uses it.
+    z_step : float or str, optional
+        The distance between a volume's planes, as for `open_image`.
 
     Returns
     -------
@@ -74,7 +84,10 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
     boundary, engine = check.choice("boundary", boundary, BOUNDARIES), check.choice("engine", engine, ENGINES)
     require_detector(detector)
     others = _other_channels(image, detector)
-    image, geometry = pixels_and_geometry(image, detector)
+    if detector.dimensions == 3:
+        image, geometry, detector = _volume(image, detector if z_step is None else detector.replace(z_step=z_step))
+    else:
+        image, geometry = pixels_and_geometry(image, detector)
     detector = detector.in_pixels(geometry.get("pixel_size"), geometry.get("unit"))
     untruncated = detector.members[0].support is None
     if not untruncated:
@@ -96,6 +109,22 @@ def detect(image: Any, detector: Detector, *, boundary: str = "symmetric", engin
             image, dask.compute(others)[0], detector, boundary, "numpy" if untruncated else engine
         )
     return Maps(**{name: stack[i] for i, name in enumerate(detector.map_names)}, detector=detector, **geometry)
+
+
+def _volume(image: Any, detector: Detector) -> tuple[Any, dict[str, Any], Detector]:
+    """As `pixels_and_geometry`, with the detector in its voxels."""
+    if isinstance(image, Image):
+        image, detector = suited(image, detector)
+        return *pixels_and_geometry(image, detector), detector
+    steps: dict[str, Any] = {}
+    if hasattr(image, "dims") and not hasattr(image, "data_vars"):
+        image = labelled.volume_last(image)
+        steps = labelled.steps_of(image, detector.members[0].z_step)
+    if len(shape := np.shape(image) if not hasattr(image, "shape") else image.shape) in (1, 2):
+        raise InputError(f"Detection in three dimensions needs a volume, but the array's shape is {shape}.")
+    voxels, geometry = pixels_and_geometry(image, detector)
+    # An image that has only the planes tells what they mean, whatever its last axis looks like.
+    return voxels, geometry, suited(open_image(np.empty((*voxels.shape[:-2], 1, 1)), **steps), detector)[1]
 
 
 def _other_channels(image: Any, detector: Detector) -> dict[str | int, da.Array]:
@@ -150,9 +179,12 @@ class _Estimate:
 
 def _estimated_lazily(image: da.Array, detector: Detector) -> da.Array:
     """An array whose one item is the detector with numbers for its contrasts."""
-    samples = da.stack([image[window] for window in sample_windows(image.shape, patch_side(detector))]).rechunk(-1)
+    samples = da.stack([image[window] for window in contrast_windows(image.shape, detector)]).rechunk(-1)
     return samples.map_blocks(
-        _Estimate(image, detector), drop_axis=(1, 2), chunks=((1,),), meta=np.empty(0, object)
+        _Estimate(image, detector),
+        drop_axis=tuple(range(1, samples.ndim)),
+        chunks=((1,),),
+        meta=np.empty(0, object),
     )
 
 
@@ -166,7 +198,7 @@ def _detect_lazily(
 ) -> da.Array:
     cell, halos = method_of(detector).cell_size(detector, engine), detector.halos
     # Whole cells make the result independent of the chunks; none may be thinner than the halo.
-    largest = [min(max(sizes), _MAX_CHUNK) for sizes in image.chunks[-len(halos) :]]
+    largest = [min(max(sizes), _MAX_CHUNK[len(halos)]) for sizes in image.chunks[-len(halos) :]]
     sides = [cell * math.ceil(max(side, halo) / cell) for side, halo in zip(largest, halos, strict=True)]
     padded, chunks = chunked_and_padded(image, sides, halos, boundary)
     arrays = [padded, *(chunked_and_padded(other, sides, halos, boundary)[0] for other in others.values())]

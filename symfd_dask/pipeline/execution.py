@@ -26,6 +26,7 @@ from symfd_dask.pipeline.plan import Plan, make_plan, room_for_objects
 from symfd_dask.pipeline.resume import earlier_contrast, open_store, reopen_objects
 from symfd_dask.pipeline.surveys import estimate_contrast, sample_peak, stored_tissue, tissue_of
 from symfd_dask.pipeline.verify import OBJECTS, Redo, checks_of_maps, checks_of_objects, tasks_to_redo
+from symfd_dask.pipeline.volumes import planes_hint
 from symfd_dask.results.claim import claim
 from symfd_dask.results.result import Result
 from symfd_dask.results.store import MAPS_STAGE, ROUNDED_STAGE, Store
@@ -59,7 +60,7 @@ def execute(
                 raise RunError(f"Cannot write to {redact(location)}: {error.strerror or error}.") from error
 
     store, tiles = course.job.store, course.tiles
-    summary = {
+    summary: dict[str, object] = {
         "tiles_total": len(store.maps.tiling(0)),
         "tiles_computed": tiles[COMPUTED],
         "tiles_reused": tiles[_REUSED],
@@ -68,6 +69,8 @@ def execute(
         "seconds": round(time.perf_counter() - started, 3),
         "seconds_for_objects": round(course.seconds_for_objects, 3),
     }
+    if hint := planes_hint(run.image, run.detector):
+        summary["planes_hint"] = hint
     if store.revising:
         summary["repaired"] = True
     return Result(store, summary, None if run.image.source.location else run.image)

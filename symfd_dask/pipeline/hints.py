@@ -6,30 +6,32 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.measures.contrast import sample_windows
+from symfd_dask.measures.contrast import contrast_windows, sample_windows
 from symfd_dask.measures.detectors.strongest import Detector
+from symfd_dask.measures.volume.matches import BEYOND
 from symfd_dask.objects.curves.cleaning.hairlines import FINEST_SCALE
 from symfd_dask.objects.numbering import Statistics
 from symfd_dask.pipeline.detect import detect
 from symfd_dask.pipeline.job import Job
 from symfd_dask.tiling import overlap, whole, widened
 
-_SAMPLE_MARGIN = 96
+_SAMPLE_MARGINS = {2: 96, 3: 16}
 _MANY, _AT_END = 0.3, 1.05  # a share of the objects, and a ratio of widths
 
 
 def advise_on_widths(detector: Detector, statistics: Statistics) -> str | None:
     """A feature beyond the first or last scale gets that scale's width. A round blob's may go one scale below."""
-    banks = [member.bank for member in detector.members]
-    narrowest = min(float(bank.width(bank.scales if bank.rim else bank.scales - 1)) for bank in banks)
-    widest, hints = max(bank.max_width for bank in banks), []
+    narrowest, widest, hints = *_measured_widths(detector), []
     if (share := statistics.share_between(widest / _AT_END, math.inf)) > _MANY:
         hints.append(
             f"{share:.0%} of the widths are at max_width ({widest:.3g} pixels), and those features may be wider; "
             "raise --max-width."
+            if detector.dimensions == 2
+            else f"{share:.0%} of the widths lie above max_width, where they are less exact; raise --max-width."
         )
     # Hairlines are measured in the image, so their widths may lie below every scale.
-    if narrowest >= FINEST_SCALE and (share := statistics.share_between(0, narrowest * _AT_END)) > _MANY:
+    is_final = narrowest >= FINEST_SCALE or detector.dimensions == 3
+    if is_final and (share := statistics.share_between(0, narrowest * _AT_END)) > _MANY:
         hints.append(
             f"{share:.0%} of the widths are the least that min_width allows ({narrowest:.3g} pixels), and those "
             "features may be narrower; lower --min-width."
@@ -39,10 +41,20 @@ def advise_on_widths(detector: Detector, statistics: Statistics) -> str | None:
     return " ".join(hints) or None
 
 
+def _measured_widths(detector: Detector) -> tuple[float, float]:
+    """The least and the greatest. In a volume, widths are measured somewhat beyond the range."""
+    if detector.dimensions == 3:
+        lows, highs = zip(*((float(one.min_width), float(one.max_width)) for one in detector.members), strict=True)
+        return min(lows) / BEYOND, max(highs) * _AT_END**3
+    banks = [member.bank for member in detector.members]
+    narrowest = min(float(bank.width(bank.scales if bank.rim else bank.scales - 1)) for bank in banks)
+    return narrowest, max(bank.max_width for bank in banks)
+
+
 def explain_nothing_found(job: Job, peak: float) -> str:
     """The one setting that, relaxed, finds the most in a sample. `peak` is the largest measure."""
     assert job.image
-    first, manifest, image = job.detector.members[0], job.store.manifest, job.image
+    first, manifest, image, axes = job.detector.members[0], job.store.manifest, job.image, job.detector.dimensions
     if first.model and first.feature == "blobs":
         return "The model accepts no blob here; lower --threshold, or fit it with marks on this image too."
     if first.unet and not peak:
@@ -51,6 +63,10 @@ def explain_nothing_found(job: Job, peak: float) -> str:
         return f"The measure peaks at {peak:.2g}, below seed_threshold; lower --seed-threshold."
     if peak > first.threshold:
         shortest = getattr(first, "min_length", 0)
+        if first.feature == "blobs":
+            return "The image supports none of the blobs; check --polarity and the widths, or try --graph raw."
+        if manifest.object_table == "surfaces":
+            return f"Nothing is as large as a square of min_length ({shortest:g}); lower --min-length."
         if job.settings.clean:
             return (
                 f"No line that the image supports is as long as min_length ({shortest:g}); check --polarity "
@@ -61,13 +77,14 @@ def explain_nothing_found(job: Job, peak: float) -> str:
         return f"The measure peaks at {peak:.2g}, below threshold ({first.threshold:g}); lower --threshold."
 
     def read(window: tuple[Any, ...], margin: int) -> np.ndarray:
-        return image.read(window[:-2], overlap(widened(window[-2:], margin), whole(image.shape[-2:])))
+        return image.read(window[:-axes], overlap(widened(window[-axes:], margin), whole(image.shape[-axes:])))
 
     def spread(pixels: np.ndarray) -> float:
         known = pixels[np.isfinite(pixels)].astype(float)
         return float(np.ptp(known)) if known.size else 0
 
-    sample = read(max(sample_windows(image.shape), key=lambda window: spread(read(window, 0))), _SAMPLE_MARGIN)
+    windows = sample_windows(image.shape) if axes == 2 else contrast_windows(image.shape, first)
+    sample = read(max(windows, key=lambda window: spread(read(window, 0))), _SAMPLE_MARGINS[axes])
     contrast, polarity = float(first.min_contrast), getattr(first, "polarity", "both")
     too_high = (
         f"min_contrast ({contrast:.3g}, in the image's own units) is the likely cause; lower --min-contrast."
@@ -96,9 +113,10 @@ def explain_nothing_found(job: Job, peak: float) -> str:
         "max_width": max(min(4 * widest, 48), widest),
         "search_scales": "all",
     }
+    cubes: dict[str, Any] = {"z_step": None, "spacing": first.spacing or (1, 1)} if axes == 3 else {}
     for hint, changes in trials.items():
         try:
-            if detect(sample, first.replace(**changes)).measure.max() > max(first.threshold, 0.25):
+            if detect(sample, first.replace(**changes, **cubes)).measure.max() > max(first.threshold, 0.25):
                 return hint
         except InputError:  # the relaxed detector is past a limit
             continue

@@ -71,6 +71,16 @@ class Job(Workspace):
         finished = self.store.numbers_in(f"{self.folder}/{step.name}")
         return [index for index in range(step.count) if index not in finished]
 
+    def ordered(self, step: Step, indices: list[int]) -> list[int]:
+        """Planes that share the source's chunks go together, tile by tile, so that those are decoded once."""
+        deep, tiling = self.image and self.image.deep_axis, step.tiling
+        if not (self.image and deep and tiling and tiling.dimensions == 2):
+            return indices
+        position = list(np.unravel_index(indices, tiling.grid))
+        planes = position[deep.axis] + self.image.placement.first_plane(self.image.plane_axes[deep.axis])
+        position[deep.axis] = planes // deep.planes
+        return np.take(indices, np.lexsort([planes, *position[::-1]])).tolist()
+
     def perform(self, step: Step, index: int) -> str | None:
         return attempt(step.describe(index), self._perform, step, index)
 

@@ -67,6 +67,7 @@ def decoding_bytes(image: Image, window: Sequence[int]) -> int:
     """Of the source's chunks, while a window of this shape is read."""
     level = image.layout.levels[image.level]
     touched = math.prod(-(-size // side) + 1 for size, side in zip(window[-2:], level.chunk, strict=True))
+    touched *= -(-window[0] // (level.deep.planes if level.deep else 1)) + 1 if len(window) == 3 else 1
     return (
         0
         if level.cached
@@ -171,6 +172,8 @@ def measure_and_store(for_objects: bool, side: int, chunks: Tiling, job: Job, in
         if for_objects and not store.manifest.stores_exact_maps:
             store.exact.write(0, piece, stack)
         if store.map_names:
+            if len(stack) > len(store.map_names):  # a volume's objects need them all
+                stack = stack[[store.manifest.measured_maps.index(name) for name in store.map_names]]
             write_tile(
                 store.maps,
                 piece,
@@ -205,4 +208,10 @@ def _relative(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(short) & (np.abs(values) >= np.finfo(np.float32).tiny), short, values)
 
 
-_ROUNDERS = {"measure": _measure, "orientation": _angle, "width": _relative, "height": _relative}
+_ROUNDERS = {
+    "measure": _measure,
+    "orientation": _angle,
+    "elevation": _angle,
+    "width": _relative,
+    "height": _relative,
+}

@@ -176,7 +176,11 @@ def _extract_lazily(extractor: Extractor, arrays: dict[str, Any], detector: Dela
     for step in extractor.steps():
         tasks = []
         for index in range(step.count):
-            margins = {name: margin + (name == EXCLUDED) for name, margin in step.reads.items() if name in arrays}
+            margins = {
+                name: np.add(margin, name == EXCLUDED).tolist()
+                for name, margin in step.reads.items()
+                if name in arrays
+            }
             read = [(name, at) for name, margin in margins.items() for at in tiling.near(tiling[index], margin)]
             near = tiling.near(tiling[index], step.margin) if step.tiling else []
             earlier = [files[at] for files in by_tile for at in near] + ([] if step.local else [common])

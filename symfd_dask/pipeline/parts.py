@@ -8,6 +8,8 @@ from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.objects.steps import Step
 from symfd_dask.pipeline.executors.executor import Executor
@@ -61,7 +63,10 @@ def take_shares(executor: Executor, job: Job, steps: list[Step], part: Part, mea
         def is_ready(index: int) -> bool:
             if is_measured or not (step.tiling and step.reads):
                 return is_measured
-            return all(at in measured for at in maps.near(step.tiling[index], max(step.reads.values())))
+            return all(
+                at in measured
+                for at in maps.near(step.tiling[index], max(int(np.max(margin)) for margin in step.reads.values()))
+            )
 
         def order(index: int) -> tuple[int, int]:
             distance = part.distance(index, step.count, maps)

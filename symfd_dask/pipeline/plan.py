@@ -17,6 +17,7 @@ from symfd_dask.pipeline.executors.resources import available_cores, local_budge
 from symfd_dask.pipeline.maps import decoding_bytes, maps_step
 from symfd_dask.results.manifest import earlier_manifest
 from symfd_dask.results.store import MAPS_STAGE
+from symfd_dask.sources.formats.container import SLAB_BYTES
 from symfd_dask.sources.image import Image
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import counted, format_bytes
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 MAX_TILES = 4_000_000
 # By the number of spatial axes. The third is the usual one.
 _TILE_SIDES = {2: (256, 512, 1024, 2048, 4096), 3: (32, 64, 128, 256, 512)}
+_MANY = {2: 4096, 3: 2**17}  # tiles; beyond these, they grow
 _PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
 _WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
 _FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
@@ -51,6 +53,8 @@ class Plan:
         Bytes for that process: an upper estimate of its peak, and what it may use.
     estimated_output : int
         Bytes on disk if a fifth of the pixels hold features, as in dense tissue.
+    dimensions : int
+        3 if the tiles are cubes.
     """
 
     shape: tuple[int, ...]
@@ -62,11 +66,12 @@ class Plan:
     projected_memory: int
     memory_budget: int
     estimated_output: int
+    dimensions: int = 2
 
     def __str__(self) -> str:
         return "\n".join([
             f"Image     {' × '.join(map(str, self.shape))} pixels",
-            f"Tiles     {self.tiles_total:,} of {self.tile} × {self.tile}",
+            f"Tiles     {self.tiles_total:,} of {' × '.join([str(self.tile)] * self.dimensions)}",
             f"Halo      {self.halo} pixels; overlap overhead {self.overlap_overhead:.0%}",
             f"Workers   {self.workers}",
             f"Memory    {format_bytes(self.projected_memory)} projected, of {format_bytes(self.memory_budget)}",
@@ -125,7 +130,16 @@ def make_plan(
     map_bytes = 4 / 3 * 4 * (_FOUND_SHARE + 0.08) * (_COMPACT_SHARE if run.options.compact else 1)
     output = math.prod(image.shape) * (len(run.options.maps) * map_bytes + 2)
     return Plan(
-        image.shape, side, len(tiling), detector.halo, read - 1, count, projected[side, count], budget, int(output)
+        image.shape,
+        side,
+        len(tiling),
+        detector.halo,
+        read - 1,
+        count,
+        projected[side, count],
+        budget,
+        int(output),
+        dimensions,
     )
 
 
@@ -142,7 +156,11 @@ def _sides_by_preference(image: Image, detector: Detector, cell: int, alone: boo
     level, sides = image.layout.levels[image.level], _TILE_SIDES[detector.dimensions]
     best, extent = sides[2], image.shape[-detector.dimensions :]
     least = max(8 * detector.halo, 0 if level.cached else 2 * min(level.chunk))  # cached pieces are decoded once
-    while best < sides[-1] and (best < least or len(Tiling.regular(extent, best, len(extent))) > 4096):
+    if len(extent) == 3:  # a cube of twice the side takes eight times the memory
+        least = 3 * detector.halo
+    while best < sides[-1] and (
+        best < least or len(Tiling.regular(extent, best, len(extent))) > _MANY[len(extent)]
+    ):
         best *= 2
     while best > max(sides[1], cell) and best >= max(extent) and extent == image.shape and not alone:
         best //= 2  # work for several cores
@@ -163,7 +181,7 @@ def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side:
     # The source's cache, the bank and each thread's scratch arrays last through all steps.
     chunk, bank = chunk_side(detector, engine, side), method_of(detector).footprint(detector, engine)
     rows = min(side + (2 * chunk if side % chunk else 0), image.shape[-2]) + 2 * detector.halo
-    cached = _cache_bytes(image, rows) * (workers if side_by_side else 1)
+    cached = (_cache_bytes(image, rows) + _slab_bytes(image, detector, workers)) * (workers if side_by_side else 1)
     return _PROCESS_BYTES + cached + bank.shared + bank.building + workers * bank.each_thread + peak
 
 
@@ -183,10 +201,18 @@ def _cache_bytes(image: Image, rows: int) -> int:
     return held + 3 * level.chunk[0] * row_bytes  # and one piece while it is decoded
 
 
+def _slab_bytes(image: Image, detector: Detector, workers: int) -> int:
+    """The planes that the source keeps together, and one slab more while it is read; or while it is projected."""
+    layout, is_projected = image.layout, image.is_projection
+    level, is_deep = layout.levels[image.level], is_projected or detector.dimensions == 3
+    slabs = (3 if (level.cached if is_deep else level.deep) else 0) + 4 * workers * is_projected
+    return slabs * min(SLAB_BYTES, math.prod(level.shape) * layout.dtype.itemsize)
+
+
 def _remedies(run: Run, budget: int, on_cluster: bool, tile: int | None, workers: int) -> list[str]:
     image, detector, has_room = run.image, run.detector, budget > _PROCESS_BYTES + TASK_BYTES
     remedies = ["give the workers more memory" if on_cluster else "raise --memory, or the job's own limit"]
-    if has_room and tile and tile > 512:
+    if has_room and tile and tile > _TILE_SIDES[detector.dimensions][1]:
         remedies.append("use a smaller --tile")
     if has_room and _cache_bytes(image, 2 * detector.halo + 256) > budget / 4:
         remedies.append("save the image as a tiled TIFF")

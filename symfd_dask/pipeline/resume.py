@@ -26,7 +26,7 @@ from symfd_dask.storage.locations import redact
 # The maps do not depend on these.
 OBJECT_FIELDS = ("threshold", "seed_threshold", "min_length", "separate", "max_gap", "outlines", "graph", "meshes")
 _OBJECTS_EDITION = 3  # a new one has stored objects made again, when their command is repeated
-_AS_GIVEN = ("channel",)  # what counts is the channel that was read
+_AS_GIVEN = ("channel", "z_step")  # what counts is the channel that was read, and the spacing
 
 
 # What may differ in the same run, such as the objects' settings. It is saved with the objects' state.
@@ -47,7 +47,10 @@ def _deciding(manifest: Manifest) -> Json:
     source, size = asdict(manifest.source), manifest.placement.full_pixel_size
     values: Json = {"feature": manifest.feature, "number of detectors": len(manifest.parameters)}
     values |= {f"the source's {key}": item for key, item in manifest.source.identity.items()}
-    values |= {key: source[key] for key in ("series", "level", "channel", "region", "shape", "dtype", "reading")}
+    values |= {
+        key: source[key]
+        for key in ("series", "level", "channel", "region", "shape", "dtype", "reading", "planes", "project")
+    }
     values["pixel size"] = size and [float(f"{side:.9g}") for side in size]
     values |= {"corrections": manifest.corrections, "zarr_format": manifest.zarr_format}
     defaults = {new.name: new.default for new in fields(FEATURES[manifest.feature])}  # for a field that is newer

@@ -29,6 +29,10 @@ def plan(
     channel: int | str | None = None,
     region: Region | None = None,
     pixel_size: Any = None,
+    z_step: float | str | None = None,
+    planes: Any = None,
+    project: str | None = None,
+    slices: bool = False,
     mask: Any = None,
     maps: str | Sequence[str] | None = None,
     compact: bool = False,
@@ -42,9 +46,9 @@ def plan(
 
     Parameters
     ----------
-    source, detector, client, series, level, channel, region, pixel_size, mask : any
+    source, detector, client, series, level, channel, region, pixel_size, z_step, planes, project, slices : any
         As for `run`.
-    maps, compact, tile, workers, memory, boundary, engine : any
+    mask, maps, compact, tile, workers, memory, boundary, engine : any
         As for `run`.
 
     Returns
@@ -60,6 +64,7 @@ def plan(
     """
     asked = Run.of(
         source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
+        z_step=z_step, planes=planes, project=project, slices=slices,
         mask=mask, maps=maps, compact=compact, tile=tile, workers=workers, memory=memory, boundary=boundary,
         engine=engine,
     )  # fmt: skip
@@ -78,6 +83,10 @@ def run(
     channel: int | str | None = None,
     region: Region | None = None,
     pixel_size: Any = None,
+    z_step: float | str | None = None,
+    planes: Any = None,
+    project: str | None = None,
+    slices: bool = False,
     mask: Any = None,
     maps: str | Sequence[str] | None = None,
     compact: bool = False,
@@ -100,12 +109,12 @@ def run(
         The image.
     output : path or URL
         A new or empty folder, or an earlier result.
-    detector : Edges, Ridges, Blobs or Strongest
+    detector : Edges, Ridges, Blobs, Sheets or Strongest
         What to find.
     client : distributed.Client, a cluster, a scheduler's address or file, or "local", optional
         Run on this cluster, whose workers must reach both source and output. "local" starts one on
         this machine, within `workers` and `memory`. The default is Dask's threads in this process.
-    series, level, channel, region, pixel_size : optional
+    series, level, channel, region, pixel_size, z_step, planes, project, slices : optional
         As for `open_image`.
     mask : path, array, Result or "tissue", optional
         Measure only where an image of any resolution is not zero; inside the polygons of GeoJSON, ImageJ
@@ -149,6 +158,7 @@ def run(
     started = time.perf_counter()
     asked = Run.of(
         source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
+        z_step=z_step, planes=planes, project=project, slices=slices,
         mask=mask, maps=maps, compact=compact, tile=tile, workers=workers, memory=memory, boundary=boundary,
         engine=engine, objects=objects, zarr_format=zarr_format, part=part, overwrite=overwrite,
     )  # fmt: skip

@@ -17,7 +17,7 @@ from symfd_dask.errors import InputError, RunError
 from symfd_dask.pipeline.executors.cluster import ClientLike
 from symfd_dask.pipeline.executors.schedulers import Scheduler, scheduling
 from symfd_dask.results.companions import companions_of, is_folder_of_files
-from symfd_dask.results.exports.summary import check_summary_file, write_summary
+from symfd_dask.results.exports.summary import SUMMARY_FORMATS, check_summary_file, write_summary
 from symfd_dask.results.exports.tables import with_twins
 from symfd_dask.results.listing import Results, open_results
 from symfd_dask.results.outlines import is_empty_result, outlines_if_result
@@ -25,10 +25,12 @@ from symfd_dask.results.result import Result
 from symfd_dask.results.store import Store
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.results.summaries.tallies import Survey, Tally
+from symfd_dask.results.summaries.volumes import VolumeSummary, VolumeSurvey
 from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.zones import DrawnRegions, Grid, LabelledRegions, Zones
 from symfd_dask.storage.locations import PathLike, normalise
+from symfd_dask.storage.output_file import format_of
 from symfd_dask.units import listed, micrometres_per
 
 MAX_ROWS = 1_000_000  # for one result
@@ -75,7 +77,7 @@ class Question:
 
     def summaries(self, scheduler: Scheduler, progress: bool, directions: bool = False) -> Iterator[Summary]:
         for name, result in self.results.items():
-            survey = Survey(result.store, self._zones(name, scheduler), self.min_fibre_length, directions)
+            survey = survey_of(result.store, self._zones(name, scheduler), self.min_fibre_length, directions)
             summary = sum_up(name, survey, scheduler, progress)
             if self.regions:
                 _check_regions(summary)
@@ -83,13 +85,13 @@ class Question:
 
     def _zones(self, name: str, scheduler: Scheduler) -> Zones:
         store, regions = self.results[name].store, outlines_if_result(self.regions.get(name))
-        zones = Zones(store.placement, store.shape)
+        zones = Zones(store.placement, store.shape, store.steps)
         if self.grid is not None:
-            zones = Grid(self.grid, store.placement, store.shape)
+            zones = Grid(self.grid, store.placement, store.shape, store.steps)
         elif isinstance(regions, str | os.PathLike) and not is_image(normalise(regions)):
-            zones = DrawnRegions(normalise(regions), store.placement, store.shape)
+            zones = DrawnRegions(normalise(regions), zones)
         elif regions is not None:
-            zones = _labelled_regions(LabelImage(regions, store.placement, store.shape), store, scheduler)
+            zones = _labelled_regions(LabelImage(regions, store.placement, store.shape), zones, scheduler)
         if (rows := zones.row_count) > MAX_ROWS:
             raise InputError(f"{name} would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use a larger --grid.")
         return zones
@@ -130,9 +132,12 @@ def _regions_by_result(regions: Any, results: dict[str, Result]) -> dict[str, An
     return dict(zip(names, companions_of(sources, regions, "regions for each result"), strict=True))
 
 
-def _labelled_regions(image: LabelImage, store: Store, scheduler: Scheduler) -> Zones:
+def _labelled_regions(image: LabelImage, whole: Zones, scheduler: Scheduler) -> Zones:
     found, planes, held = [np.empty(0, np.int64)], [np.empty(0, np.int64)], 0
-    tiles, per_plane = range(len(image.tiling)), image.tiling.down * image.tiling.across
+    tiles, per_plane = (
+        range(len(image.tiling)),
+        image.tiling.down * image.tiling.across * math.prod(whole.extent[:-2]),
+    )
     try:
         for tile, in_tile in scheduler.map(
             LabelImage.labels_in, tiles, "tile {} of the labels".format, scheduler.share(image)
@@ -147,7 +152,7 @@ def _labelled_regions(image: LabelImage, store: Store, scheduler: Scheduler) -> 
     labels, firsts, inverse = np.unique(np.concatenate(found), return_index=True, return_inverse=True)
     if not len(labels):
         raise InputError("The label image is zero all over, so it has no region.")
-    zones, numbers = LabelledRegions(image, labels, store.placement, store.shape), np.concatenate(planes)
+    zones, numbers = LabelledRegions(image, labels, whole), np.concatenate(planes)
     if image.has_objects_by_plane and (numbers[firsts][inverse] == numbers).all():
         zones.own_planes = numbers[firsts]
     return zones
@@ -162,9 +167,14 @@ def _check_regions(summary: Summary) -> None:
         warnings.warn(f"No pixel of {summary.name} was analysed in: {listed(empty)}.", stacklevel=4)
 
 
+def survey_of(store: Store, zones: Zones, min_fibre_length: float | str, directions: bool) -> Survey:
+    return (VolumeSurvey if store.axes == "zyx" else Survey)(store, zones, min_fibre_length, directions)
+
+
 def sum_up(name: str, survey: Survey, scheduler: Scheduler, progress: bool) -> Summary:
-    summary, store = Summary(name, survey), survey.store
-    tables = ["points"] if store.manifest.feature == "blobs" else set(store.manifest.tables) - {"curves"}
+    summary = VolumeSummary(name, survey) if isinstance(survey, VolumeSurvey) else Summary(name, survey)
+    store, kind = survey.store, survey.store.manifest.object_table
+    tables = set(store.manifest.tables) - {"curves"} if kind == "curves" else {"points", kind}
     items: list[Any] = [*range(len(survey.tiling))]
     items += [(table, first) for table in sorted(tables) for first in store.table(table).partitions()]
     stream = scheduler.map(_tally, items, lambda item: f"{item} of {name}", scheduler.share(survey))
@@ -206,7 +216,7 @@ def summarize(
         overlap; an image's labels; or a result's outlines. For many results, also a list with one for
         each, or a folder with a file or a result for each.
     grid : float or str, optional
-        The zones are square cells of this side, such as 256 or "100um".
+        The zones are squares, or in a volume cubes, of this side, such as 256 or "100um".
     output : path, optional
         Also write the table as .csv, .parquet or .geojson; or a grid as a heat map, .ome.zarr or .tif.
     min_fibre_length : float or str
@@ -217,7 +227,7 @@ def summarize(
     Returns
     -------
     DataFrame
-        A row for each image, zone and plane. The manual's page on summaries lists its columns.
+        A row for each image, zone and plane or volume. The manual's page on summaries lists its columns.
 
     Examples
     --------
@@ -246,6 +256,8 @@ def answer(
     location = output and check_summary_file(
         output, overwrite, question.inputs, len(question.results), question.grid is not None
     )
+    if location and format_of(location, SUMMARY_FORMATS) == "geojson":
+        next(iter(question.results.values())).store.require_planes("GeoJSON")
     tables = []
     with scheduling(client, workers, progress) as scheduler:
         for summary in question.summaries(scheduler, progress, directions=bool(draw)):

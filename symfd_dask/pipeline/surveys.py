@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from symfd_dask.errors import DamagedResultError
-from symfd_dask.measures.contrast import WholeImage, patch_side, resolve_contrast, sample_windows, windows_inside
+from symfd_dask.measures.contrast import WholeImage, contrast_windows, resolve_contrast, sample_windows
 from symfd_dask.measures.contrast.units import peak_of
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.executors.schedulers import Scheduler
@@ -22,17 +22,18 @@ from symfd_dask.tiling import Plane, Tiling, whole
 
 
 def estimate_contrast(image: Image, detector: Detector, mask: Mask | None) -> Detector:
-    side, (height, width) = patch_side(detector), image.shape[-2:]
-    windows = (mask and windows_inside(image.shape, side, partial(_probe, mask))) or sample_windows(
-        image.shape, side
+    windows, (height, width) = (
+        contrast_windows(image.shape, detector, partial(_probe, mask) if mask else None),
+        image.shape[-2:],
     )
+    places = [(window[: -detector.dimensions], window[-detector.dimensions :]) for window in windows]
     if len(image.shape) == 2 and height * width <= 2**20:  # the patches cover most of it
         pixels = image.read((), whole(image.shape))
         patches = [pixels[window] for window in windows]
     else:
-        patches = [image.read(window[:-2], window[-2:]) for window in windows]
+        patches = [image.read(*place) for place in places]
     if mask:
-        insides = (mask.inside(window[:-2], window[-2:]) for window in windows)
+        insides = (mask.inside(*place) for place in places)
         patches = [np.where(inside, patch, np.nan) for patch, inside in zip(patches, insides, strict=True)]
     return resolve_contrast(detector, patches, WholeImage(image.shape, partial(_all_pixels, image, mask)))
 

@@ -13,8 +13,7 @@ import pandas as pd
 from symfd_dask.measures.contrast import needs_estimate
 from symfd_dask.measures.detectors import Detector, combine, require_detector
 from symfd_dask.measures.maps import Maps
-from symfd_dask.measures.planar.cells import cell_size
-from symfd_dask.measures.tile import check_bank_fits, measure_tile
+from symfd_dask.measures.tile import check_bank_fits, measure_tile, method_of
 from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.objects.components import label
 from symfd_dask.objects.extract import Objects, extractor_for
@@ -27,9 +26,10 @@ from symfd_dask.pipeline.halos import read_padded
 from symfd_dask.pipeline.objects import extract_now
 from symfd_dask.pipeline.resume import OBJECT_FIELDS
 from symfd_dask.pipeline.surveys import estimate_contrast
+from symfd_dask.pipeline.volumes import suited
 from symfd_dask.results.windows import inside, one_row_each
 from symfd_dask.sources.image import Image, open_preferring
-from symfd_dask.sources.region import Region, parse_plane, parse_region
+from symfd_dask.sources.region import Region, parse_plane, parse_window
 from symfd_dask.tiling import (
     Plane,
     Tile,
@@ -43,9 +43,10 @@ from symfd_dask.tiling import (
     widened,
     within,
 )
+from symfd_dask.units import object_table
 
 _KEPT_BYTES = 400 * 10**6  # of cells' pixels and maps
-_SEED_REACH = 1024  # pixels beyond the region, in which a seed is looked for
+_SEED_REACH = {2: 1024, 3: 64}  # pixels beyond the region, in which a seed is looked for
 _TILE = 4096  # of the objects
 _Surroundings = tuple[Window, Maps, dict[str, np.ndarray]]  # with what else extraction reads
 
@@ -55,12 +56,13 @@ class Look:
 
     Attributes
     ----------
-    region : two slices
+    region : two slices, or three in a volume
         Where it lies in the image.
     maps : Maps
         The same as a run's, to the last bit.
     kept : bool array
-        Where the measure passes `threshold`, in an area that passes `seed_threshold` within 1024 pixels. For
+        Where the measure passes `threshold`, in an area that passes `seed_threshold` within 1024 pixels, or 64 in
+        a volume. For
         edges and ridges, only around the curves that are kept.
     objects : Objects
         Made when first asked for. Curves end a little outside the region, and ids are the region's own.
@@ -72,21 +74,22 @@ class Look:
     @cached_property
     def kept(self) -> np.ndarray:
         assert self.maps.detector
-        if self.maps.detector.feature == "blobs":
+        if object_table(self.maps.detector.feature, len(self.region)) != "curves":
             return self._above
         return around_curves(self._above, self.objects.mask, shown_reach(self.maps.detector) + 1)
 
     @cached_property
     def objects(self) -> Objects:
         around, maps, images = self._wider()
-        extractor = extractor_for(Settings.for_maps(maps, None, None), shape_of(around), _TILE)
+        settings = Settings.for_maps(maps, None, None)
+        extractor = extractor_for(settings, shape_of(around), _TILE)
         corner = corner_of(around)
         labels, tables = extract_now(extractor, maps.as_dict() | images, corner)
-        moved = {name: _moved(table, corner, maps.pixel_size) for name, table in tables.items()}
+        moved = {name: _moved(table, corner, settings) for name, table in tables.items()}
         return Objects.of({name: values[within(self.region, around)] for name, values in labels.items()}, moved)
 
     def objects_in(self, region: Region) -> pd.DataFrame:
-        """The blobs or curves in a smaller region.
+        """The blobs, curves or surfaces in a smaller region.
 
         Parameters
         ----------
@@ -98,12 +101,17 @@ class Look:
         DataFrame
             As from `Result.objects_in`.
         """
-        window = parse_region(region, tuple(span.stop for span in self.region))
-        return one_row_each(inside(self.objects.points, window), self.objects.curves)
+        window, objects = parse_window(region, tuple(span.stop for span in self.region)), self.objects
+        points = inside(objects.points, window)
+        if objects.surfaces is not None:
+            return objects.surfaces[objects.surfaces["surface"].isin(points["surface"])]
+        return one_row_each("zyx"[-len(window) :], points, objects.curves)
 
 
-def _moved(table: pd.DataFrame, corner: Sequence[int], pixel_size: tuple[float, float] | None) -> pd.DataFrame:
-    for axis, at, side in zip("yx", corner, pixel_size or (0, 0), strict=True):
+def _moved(table: pd.DataFrame, corner: Sequence[int], settings: Settings) -> pd.DataFrame:
+    sides: Sequence[float] = settings.pixel_size or (0, 0)
+    sides = [step * sides[1] for step in settings.spacing] or sides
+    for axis, at, side in zip(settings.axes, corner, sides, strict=True):
         for name in table:
             if name in (axis, f"start_{axis}", f"end_{axis}"):
                 table[name] += at
@@ -139,7 +147,10 @@ class Trial:
         return source.preferring(channel) if isinstance(source, Image) else open_preferring(source, channel)
 
     def _estimate(self, detector: Detector) -> Detector:
-        return estimate_contrast(self._image(detector.channel), detector, None)
+        image = self._image(detector.channel)
+        return estimate_contrast(
+            image.as_volume(detector.members[0].z_step) if detector.dimensions == 3 else image, detector, None
+        )
 
     def look(
         self,
@@ -152,7 +163,7 @@ class Trial:
 
         Parameters
         ----------
-        detector : Edges, Ridges, Blobs or Strongest
+        detector : Edges, Ridges, Blobs, Sheets or Strongest
             What to find.
         region, plane : optional
             As for `plotting.preview`.
@@ -164,16 +175,17 @@ class Trial:
         Look
             The maps and objects there.
         """
-        image = self._image(require_detector(detector).channel)
-        region, plane = parse_region(region, image.shape[-2:]), parse_plane(plane, image.shape, image.plane_axes)
-        detector = self._resolved(detector.in_pixels(image.pixel_size, image.unit))
+        image, detector = suited(self._image(require_detector(detector).channel), detector)
+        extent, detector = image.shape[-detector.dimensions :], self._resolved(detector)
+        region = parse_window(region, extent)
+        plane = parse_plane(plane, image.shape, image.plane_axes[: len(image.shape) - len(extent)])
         check_bank_fits(detector, "fast", available_memory())
         warn_of_lacking_channels(image, detector)
-        place, everything = image.placement, whole(image.shape[-2:])
+        place, everything = image.placement, whole(extent)
         geometry: dict[str, Any] = {"pixel_size": place.pixel_size, "unit": place.unit, "compass": place.compass}
         channels = dict.fromkeys(("intensity", *image.channel_names))
         settings = Settings.for_detector(detector, detector.map_names, channels=tuple(channels)[1:])
-        extractor = extractor_for(settings, image.shape[-2:])
+        extractor = extractor_for(settings, extent)
         first = detector.members[0]
         for_maps = _for_maps(detector)
         margin = extractor.margin
@@ -184,17 +196,22 @@ class Trial:
             return Maps(**arrays, detector=detector, intensities=channels, **geometry)
 
         def wider() -> _Surroundings:
-            around = overlap(widened(region, margin), everything)
+            around = overlap(widened(region, settings.margins(margin)), everything)
             pixels = image.read(plane, around)
             arrays = itertools.chain([pixels], image.read_channels(plane, around))
             images = dict(zip(extractor.images, arrays, strict=False)) | {EXCLUDED: ~np.isfinite(pixels)}
             return around, maps_of(around), images
 
-        seen = region if first.seed_threshold is None else overlap(widened(region, margin), everything)
+        seen = (
+            region
+            if first.seed_threshold is None
+            else overlap(widened(region, settings.margins(margin)), everything)
+        )
         maps = maps_of(seen)
-        while margin < _SEED_REACH and _lacks_seeds(maps.measure, region, seen, image.shape[-2:], settings):
-            margin = min(2 * margin + 128, _SEED_REACH)
-            maps = maps_of(seen := overlap(widened(region, margin), everything))
+        reach = _SEED_REACH[len(extent)]
+        while margin < reach and _lacks_seeds(maps.measure, region, seen, extent, settings):
+            margin = min(2 * margin + 128, reach)
+            maps = maps_of(seen := overlap(widened(region, settings.margins(margin)), everything))
         inner = within(region, seen)
         arrays = {name: values[inner] for name, values in maps.as_dict().items()}
         kept = thresholded(maps.measure, first.threshold, first.seed_threshold)[inner]
@@ -209,7 +226,8 @@ class Trial:
     def _measured(
         self, image: Image, detector: Detector, plane: Plane, window: Window, progress: Callable[[], Any]
     ) -> np.ndarray:
-        cells, halo = Tiling.regular(image.shape[-2:], cell_size(detector, "fast")), detector.halo
+        side, halo = method_of(detector).cell_size(detector, "fast"), detector.halos
+        cells = Tiling.regular(image.shape[-len(halo) :], side, len(halo))
 
         def measured(index: int) -> tuple[Window, np.ndarray]:
             cell = cells[index].window
@@ -250,8 +268,8 @@ def _lacks_seeds(
     if settings.seed_threshold is None:
         return False
     unseeded = (measure > settings.threshold) & ~thresholded(measure, settings.threshold, settings.seed_threshold)
-    labels, (rows, columns) = label(unseeded)[0], around
-    rims = labels[0], labels[-1], labels[:, 0], labels[:, -1]
-    is_open = rows.start > 0, rows.stop < shape[0], columns.start > 0, columns.stop < shape[1]
+    labels = label(unseeded)[0]
+    rims = (labels.take(end, axis).ravel() for axis in range(labels.ndim) for end in (0, -1))
+    is_open = (end for span, size in zip(around, shape, strict=True) for end in (span.start > 0, span.stop < size))
     leaving = np.unique(np.hstack([[0], *itertools.compress(rims, is_open)]))[1:]
     return bool(np.isin(labels[within(region, around)], leaving).any())

@@ -10,6 +10,7 @@ import pandas as pd
 COLOUR_MAPS = {
     "measure": "plasma",
     "orientation": "hsv",
+    "elevation": "coolwarm",
     "width": "turbo",
     "height": "Spectral_r",
     "curvature": "turbo",
@@ -24,7 +25,8 @@ NODE_STYLES = {
     "X": ("crossing", "s", "cyan"),
     "E": ("cut", "D", "white"),
 }
-_UNITS = {"orientation": "degrees, clockwise", "curvature": "1/pixel", "width": "pixels"}
+_ANGLES = ("orientation", "elevation")
+_UNITS = {"orientation": "degrees, clockwise", "elevation": "degrees", "curvature": "1/pixel", "width": "pixels"}
 
 
 class ShownUnit(NamedTuple):
@@ -34,20 +36,21 @@ class ShownUnit(NamedTuple):
 
 
 def shown_unit(name: str, pixel_size: tuple[float, float] | None, unit: str | None) -> ShownUnit:
-    factor, shown = 180 / math.pi if name == "orientation" else 1, _UNITS.get(name, "")
+    factor, shown = 180 / math.pi if name in _ANGLES else 1, _UNITS.get(name, "")
     if name == "width" and pixel_size:
         factor, shown = math.sqrt(math.prod(pixel_size)), "m" if unit == "meter" else "µm"
     return ShownUnit(factor, shown, f"{name} ({shown})" if shown else name)
 
 
-def usual_map(names: Collection[str]) -> str:
-    """The one to show, where there is room for only one."""
-    return next(name for name in ("orientation", "width", "measure") if name in names)
+def usual_map(names: Collection[str], dimensions: int = 2) -> str:
+    """The one to show, where there is room for only one. In a volume, one angle is only half of a direction."""
+    best = ("orientation", "width") if dimensions == 2 else ("width", "height")
+    return next(name for name in (*best, "measure") if name in names)
 
 
 def colour_range(name: str, values: np.ndarray) -> tuple[float, float]:
     """For some of a map's values, in its own unit."""
-    if name == "orientation":
+    if name in _ANGLES:
         return -math.pi / 2, math.pi / 2
     if name in ("measure", *NAMED_BY_COLOUR) or not (values := values[np.isfinite(values)]).size:
         return 0, 1

@@ -37,6 +37,7 @@ _LEAST_DPI = 86  # for a small view
 _LEFT, _BELOW, _TITLE, _BAR = 0.8, 0.4, 0.4, 1.25  # inches around a panel
 OPTIONAL_PANELS = ("fibre",)  # drawn only when named
 MOST_NODES = 4000  # more marks would hide the lines
+MOST_CIRCLES = 30_000  # more would only cover each other
 MESH_STYLE = {"alpha": 0.45}
 _WASH = 0.45  # of grey in a colour image under an overlay
 
@@ -207,13 +208,13 @@ def draw(view: View) -> Figure:
             axis.get_major_formatter().set_useOffset(False)
             axis.set_visible(outermost)
         if index == count - 1 and view.nodes is not None and len(view.nodes):
-            _mark_nodes(axes, view.nodes)
+            mark_nodes(axes, view.nodes)
         add_scale_bar(axes, view.extent, view.pixel_size, view.unit)
     return figure
 
 
-def _mark_nodes(axes: Any, nodes: pd.DataFrame) -> None:
-    size, types = float(np.clip(9000 / len(nodes), 7, 36)), node_types(nodes)
+def mark_nodes(axes: Any, nodes: pd.DataFrame, largest: float = 36) -> None:
+    size, types = float(np.clip(9000 / len(nodes), 7, largest)), node_types(nodes)
     for name, (meaning, marker, colour) in NODE_STYLES.items():
         if len(chosen := nodes[types == name]):
             label = f"{name}, {meaning}: {len(chosen):,}"

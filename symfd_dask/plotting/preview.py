@@ -15,9 +15,11 @@ from matplotlib.figure import Figure
 from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
+from symfd_dask.plotting.colours import usual_map
 from symfd_dask.plotting.overlays import (
     DPI,
     MESH_STYLE,
+    MOST_CIRCLES,
     MOST_NODES,
     PANEL_INCHES,
     Layer,
@@ -28,17 +30,17 @@ from symfd_dask.plotting.overlays import (
     points_layer,
     with_fibre_hues,
 )
+from symfd_dask.plotting.volumes import draw_volume, source_projections
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
 from symfd_dask.results.windows import kept_maps, nodes_in, points_near
 from symfd_dask.sources.overview import overview
-from symfd_dask.sources.region import Region, parse_plane, parse_region
+from symfd_dask.sources.region import Region, parse_plane, parse_window
 from symfd_dask.storage.locations import PathLike, normalise, redact
 from symfd_dask.storage.output_file import Inputs, check_output_file, output_file
-from symfd_dask.tiling import Plane, Window, corner_of, shape_of
+from symfd_dask.tiling import Plane, Window, corner_of, overlap, shape_of, shifted, whole
 from symfd_dask.units import format_count
 
-_MAX_CIRCLES = 30_000  # more would only cover each other
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
@@ -61,11 +63,11 @@ def preview(
     path : path, optional
         Where to save the picture.
     region : "Y0:Y1,X0:X1" or two slices, optional
-        In the pixels of the level that was processed, like the `region` of `run`.
+        In the pixels of the level that was processed, like the `region` of `run`. A volume's may begin with Z0:Z1.
     plane : int or sequence of int, optional
-        Which plane of a stack. The default is the middle one.
+        Which plane of a stack, or which time of a volume. The default is the middle one.
     show : sequence of str, optional
-        As for `plot_maps`.
+        As for `plot_maps`. A volume has "elevation" too, and by default shows only its widths, or else heights.
     source : path, array or Image, optional
         The source, if it has moved or was an array.
     overwrite : bool
@@ -74,15 +76,27 @@ def preview(
     Returns
     -------
     Figure
-        With a panel for each map.
+        With a panel for each map; for a volume, with three projections.
     """
     result = open_result(result)
     store = result.store
     moved = normalise(source) if isinstance(source, str | os.PathLike) else None
     location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
-    panels = choose_panels(show, available_panels(store))
-    window, position = _window(store, region), choose_plane(store, plane)
+    available, window, position = available_panels(store), _window(store, region), choose_plane(store, plane)
+    if store.axes == "yx":
+        figure = _draw_plane(result, source, position, window, choose_panels(show, available))
+    else:
+        panels, image = choose_panels(show or usual_map(available, 3), available), None
+        with source_may_be_gone(source):
+            image = result.open_source(source)
+        figure = draw_volume(result, image, position, window, panels)
+    if location:
+        save_figure(figure, str(location), signature(result.path))
+    return figure
 
+
+def _draw_plane(result: Result, source: Any, position: Plane, window: Window, panels: list[str]) -> Figure:
+    store = result.store
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
     level = math.ceil(math.log2(max(shape_of(window)) / side))
     level = min(max(level, 0), store.maps.levels - 1)
@@ -103,7 +117,7 @@ def preview(
     found, title = result.summary.get("objects"), [os.path.basename(result.path)]
     title += [] if found is None else [format_count(found, store.manifest.feature)]
     title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
-    figure = draw(
+    return draw(
         View(
             extent=(shift + [at - 0.5 for span in window for at in (span.start, span.stop)]).tolist(),
             background=background and Layer(background.pixels, shift + background.extent),
@@ -116,14 +130,11 @@ def preview(
             nodes=None if nodes is None else nodes.assign(y=nodes["y"] + top, x=nodes["x"] + left),
         )
     )
-    if location:
-        save_figure(figure, str(location), signature(result.path))
-    return figure
 
 
 def available_panels(store: Store) -> list[str]:
-    names = list(store.manifest.measured_maps)
-    tables = store.manifest.tables if store.manifest.feature != "blobs" else ()
+    names = list(store.manifest.measured_maps if store.manifest.objects else store.map_names)
+    tables = store.manifest.tables if store.manifest.object_table == "curves" else ()
     if tables and "orientation" in names:
         names.append("curvature")
     if "fibres" in tables:
@@ -134,19 +145,17 @@ def available_panels(store: Store) -> list[str]:
 
 
 def _window(store: Store, region: Region | None) -> Window:
-    offset, shape = store.placement.offset, store.shape[-2:]
-    asked = parse_region(region, tuple(np.add(offset, shape).tolist()))
-    rows, columns = (
-        slice(max(span.start - at, 0), span.stop - at) for span, at in zip(asked, offset, strict=True)
-    )
-    if rows.stop <= 0 or columns.stop <= 0:
+    shape = store.shape[-len(store.axes) :]
+    offset = (store.placement.first_plane("z"), *store.placement.offset)[-len(shape) :]
+    asked = shifted(parse_window(region, tuple(np.add(offset, shape).tolist())), np.negative(offset).tolist())
+    if min(span.stop for span in asked) <= 0:
         covered = ",".join(f"{at}:{at + size}" for at, size in zip(offset, shape, strict=True))
         raise InputError(f"region {region!r} lies outside the result, which covers {covered}.")
-    return rows, columns
+    return overlap(asked, whole(shape))
 
 
 def choose_plane(store: Store, plane: int | Sequence[int] | None) -> tuple[int, ...]:
-    return parse_plane(plane, store.shape, store.placement.plane_axes)
+    return parse_plane(plane, store.shape, store.plane_axes)
 
 
 def _map_layers(store: Store, level: int, plane: Plane, window: Window) -> dict[str, Layer]:
@@ -188,15 +197,18 @@ def _blobs(result: Result, plane: Plane, window: Window) -> pd.DataFrame | None:
     partitions, count = [], 0
     for points, _ in points_near(result.store, plane, window):
         partitions.append(points)
-        if (count := count + len(points)) > _MAX_CIRCLES:
+        if (count := count + len(points)) > MOST_CIRCLES:
             return None
     return pd.concat(partitions)
 
 
 def source_layer(result: Result, source: Any, plane: Plane, window: Window, side: int) -> Layer | None:
-    """The source, in colour if it has any."""
+    """The source, in colour if it has any; or a volume as it is seen along z."""
     with source_may_be_gone(source):
         image = result.open_source(source)
+        if len(window) == 3:
+            view = source_projections(result, image, plane, window)[0]
+            return Layer(view.pixels, view.extent - np.repeat(image.placement.offset, 2))
         pixels, extent = overview(image.in_colour() or image, plane, window, side)
         return Layer(pixels if pixels.ndim == 2 else np.moveaxis(pixels, 0, -1), extent)
     return None

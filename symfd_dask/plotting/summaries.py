@@ -11,16 +11,17 @@ from matplotlib.figure import Figure
 
 from symfd_dask.errors import InputError
 from symfd_dask.pipeline.executors.schedulers import Scheduler
-from symfd_dask.pipeline.summarize import Question, answer, sum_up
+from symfd_dask.pipeline.summarize import Question, answer, sum_up, survey_of
 from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, shaded
 from symfd_dask.plotting.preview import choose_plane, source_layer
 from symfd_dask.results.result import Result
-from symfd_dask.results.summaries.summary import Summary
-from symfd_dask.results.summaries.tallies import DIRECTION_BINS, Survey
+from symfd_dask.results.summaries.summary import Summary, main_density
+from symfd_dask.results.summaries.tallies import DIRECTION_BINS
 from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.locations import PathLike
 from symfd_dask.storage.text import terminal_safe
+from symfd_dask.tiling import whole
 from symfd_dask.units import symbol
 
 _CELLS_ACROSS, _LEAST_CELL = 32, 6  # of a picture's own grid; the second is in the widest feature's widths
@@ -78,13 +79,14 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
 
     aspect = float(np.clip(height / width, 0.3, 1.5))
     figure = Figure((16, 4.4 * aspect + 4.6), DPI, layout="constrained")
-    planes = (f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True))
+    planes = (f"{axis} = {at}" for axis, at in zip(store.plane_axes, position, strict=True))
     figure.suptitle(terminal_safe(", ".join([summary.name, *planes])), parse_math=False)
     upper, lower = figure.subfigures(2, height_ratios=(4.4 * aspect + 0.5, 3.8))
-    background = source_layer(Result(store), source, position, (slice(0, height), slice(0, width)), _PIXELS)
+    background = source_layer(Result(store), source, position, whole(summary.zones.extent), _PIXELS)
     extent = (-0.5, height - 0.5, -0.5, width - 0.5)
     step = math.ceil(max(height, width) / _PIXELS)
-    sketch = summary.zones.sketch(position, step) if len(rows) <= _MOST_DRAWN else None
+    middle = (*position, *(size // 2 for size in summary.zones.extent[:-2]))  # a volume's regions are cut there
+    sketch = summary.zones.sketch(middle, step) if len(rows) <= _MOST_DRAWN else None
     borders = _borders(sketch, step) if sketch else None
     panels = ["image", *_mapped_columns(table)]
     plain, faded = shaded(background, faded=False), shaded(background, faded=True)
@@ -100,45 +102,45 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
                 *borders, color="yellow" if column == "image" else "white", linewidth=min(1, 12 / len(rows) ** 0.5)
             )
         axes.set(xlim=extent[2:], ylim=extent[1::-1], aspect="equal", xticks=[], yticks=[], facecolor="0.15")
-        axes.set_title(_title(column))
+        axes.set_title(_title(column, len(store.axes)))
         add_scale_bar(axes, extent, store.placement.pixel_size, store.placement.unit)
     _distributions(lower, summary, rows, [] if isinstance(summary.zones, Grid) else names)
     return figure
 
 
 def _on_a_grid(summary: Summary, scheduler: Scheduler) -> Summary:
-    if isinstance(summary.zones, Grid):
+    """In a volume, each cell goes through all planes."""
+    store, zones = summary.store, summary.zones
+    if isinstance(zones, Grid) and store.axes == "yx":
         return summary
-    store, widest = summary.store, max(member["max_width"] for member in summary.store.manifest.parameters)
-    grid = Grid(
-        math.ceil(max(max(store.shape[-2:]) / _CELLS_ACROSS, _LEAST_CELL * widest)), store.placement, store.shape
-    )
-    return sum_up(summary.name, Survey(store, grid, 0, False), scheduler, False)
+    widest = max(member["max_width"] for member in store.manifest.parameters)
+    side = math.ceil(max(max(store.shape[-2:]) / _CELLS_ACROSS, _LEAST_CELL * widest))
+    grid = Grid(zones.sides[-1] if isinstance(zones, Grid) else side, store.placement, store.shape, store.steps)
+    grid.sides = *grid.extent[:-2], *grid.sides[-2:]
+    return sum_up(summary.name, survey_of(store, grid, 0, False), scheduler, False)
 
 
 def _mapped_columns(table: pd.DataFrame) -> list[str]:
-    density = "length_density" if table["total_length"].notna().any() else "count_density"
+    fraction = "area_fraction" if "area_fraction" in table else "volume_fraction"
     return [
-        list(table.filter(like=density))[-1],
-        "alignment" if table["alignment"].notna().any() else "area_fraction",
+        list(table.filter(like=main_density(table)))[-1],
+        "alignment" if table["alignment"].notna().any() else fraction,
     ]
 
 
-def _title(column: str) -> str:
+def _title(column: str, dimensions: int) -> str:
     name, _, unit = column.partition("_per_")
-    unit = unit.replace("um", "µm").replace("2", "²") or {
-        "length_density": "pixel",
-        "count_density": "pixel²",
-    }.get(name, "")
+    if not unit and name.endswith("_density"):
+        power = dimensions - ["count", "length", "area"].index(name.removesuffix("_density"))
+        unit = f"pixel{power if power > 1 else ''}"
+    unit = unit.replace("um", "µm").replace("2", "²").replace("3", "³")
     return name.replace("_", " ") + (f" (1/{unit})" if unit else "")
 
 
 def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:
     values = table[column].to_numpy(float)
-    cells = Layer(
-        values.reshape(grid.down, grid.across),
-        [-0.5, grid.down * grid.sides[0] - 0.5, -0.5, grid.across * grid.sides[1] - 0.5],
-    )
+    (down, across), (tall, wide) = grid.counts[-2:], grid.sides[-2:]
+    cells = Layer(values.reshape(down, across), [-0.5, down * tall - 0.5, -0.5, across * wide - 0.5])
     top = 1 if column == "alignment" or np.isnan(values).all() else np.nanquantile(values, 0.99)
     drawn = cells.show(
         axes,
@@ -149,9 +151,10 @@ def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:
         interpolation="nearest",
     )
     axes.figure.colorbar(drawn, ax=axes, fraction=0.04)
-    if column == "alignment" and max(grid.down, grid.across) <= _MOST_TICKS:
+    if column == "alignment" and max(down, across) <= _MOST_TICKS:
         middles, angles = table[["x", "y"]].to_numpy(), table["orientation"].to_numpy()
-        halves = np.column_stack([np.cos(angles), np.sin(angles)]) * values[:, None] * min(grid.sides) / 2
+        lengths = values * np.cos(np.asarray(table.get("elevation", 0))) * min(tall, wide)
+        halves = np.column_stack([np.cos(angles), np.sin(angles)]) * lengths[:, None] / 2
         axes.add_collection(
             LineCollection(np.stack([middles - halves, middles + halves], 1), colors="white", linewidths=0.8)
         )
@@ -199,12 +202,20 @@ def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[
             rose.set_theta_zero_location("N")
             rose.set_thetagrids(ticks, [f"{angle}°" if angle else "N" for angle in ticks])
         else:
-            rose.set_title(f"directions {'on the specimen' if survey.oblong else 'in the image'}", loc="left")
+            where = (
+                "seen along z"
+                if summary.store.axes == "zyx"
+                else "on the specimen"
+                if survey.oblong
+                else "in the image"
+            )
+            rose.set_title(f"directions {where}", loc="left")
             rose.set_thetagrids(ticks, [f"{(angle + 90) % 180 - 90}°" for angle in ticks])
         angles = ((np.arange(2 * DIRECTION_BINS + 1) - 0.5) * np.pi / DIRECTION_BINS).repeat(2)[1:-1]
         for histogram, colour in zip(directions, _COLOURS, strict=False):
             rose.fill(angles, np.tile(histogram, 2).repeat(2), facecolor=(colour, 0.25), edgecolor=colour)
-    unit = symbol(place.unit).replace("um", "µm") if place.pixel_size and place.unit else "pixels"
+    is_sized = summary.store.voxel_size if summary.store.axes == "zyx" else place.pixel_size
+    unit = symbol(place.unit).replace("um", "µm") if is_sized and place.unit else "pixels"
     axes = figure.add_subplot(places[int(directions.any()) :], title="widths", xlabel=f"width ({unit})")
     edges = survey.width_edges * survey.pixel
     filled = np.flatnonzero(widths.any(0)) if widths.any() else [0]
@@ -215,7 +226,10 @@ def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[
         )
         for histogram, colour in zip(widths, _COLOURS, strict=False)
     ]
-    axes.set(ylabel="share of the " + ("blobs" if summary.store.manifest.feature == "blobs" else "length"))
+    axes.set(
+        ylabel="share of the "
+        + {"points": "blobs", "curves": "length", "surfaces": "area"}[summary.store.manifest.object_table]
+    )
     if not widths.any():
         axes.set(title="no widths were measured", xlabel="", ylabel="", xticks=[], yticks=[])
     if len(names) > 1 and widths.any():

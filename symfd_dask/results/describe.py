@@ -27,13 +27,15 @@ def is_result(location: str) -> bool:
         return True
 
 
-def describe(path: PathLike) -> dict[str, Any]:
+def describe(path: PathLike, *, slices: bool = False) -> dict[str, Any]:
     """Describe an image or a result, as `symfd info` does.
 
     Parameters
     ----------
     path : path or URL
         An image or a result, finished or not.
+    slices : bool
+        As for `open_image`.
 
     Returns
     -------
@@ -41,9 +43,9 @@ def describe(path: PathLike) -> dict[str, Any]:
         Of JSON values. Its "kind" is "image" or "result".
     """
     location = normalise(path)
-    if is_result(location) and (manifest := read_manifest(location)):
+    if not slices and is_result(location) and (manifest := read_manifest(location)):
         return _describe_result(Store(location, manifest))
-    container = open_container(location)
+    container = open_container(location, slices)
     check_size(redact(location), container.series[container.main].shape(0))
     return {
         "kind": "image",

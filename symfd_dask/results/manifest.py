@@ -14,6 +14,7 @@ from symfd_dask.sources.placement import Placement
 from symfd_dask.storage.checksums import LOST, damage, read_json
 from symfd_dask.storage.files import Folder, beside
 from symfd_dask.storage.locations import is_single_link, redact
+from symfd_dask.units import object_table
 
 WORK = ".symfd"  # locks and progress; it also marks a folder as ours before the manifest is written
 CLAIMED, SPARE = f"{WORK}/claimed", f"{WORK}/manifest.json"  # the second repairs a damaged manifest
@@ -98,6 +99,11 @@ class Manifest:
         return tuple(self.objects.parts or ("points", "curves")) if self.objects else ()
 
     @property
+    def object_table(self) -> str:
+        """The one with a row for each object."""
+        return object_table(self.feature, self.dimensions)
+
+    @property
     def lacks_twins(self) -> bool:
         """Whether its pixels are oblong, and its objects older than their physical shapes and directions."""
         return bool(self.objects and not self.objects.checksums and is_oblong(self.placement.pixel_size))
@@ -110,11 +116,12 @@ class Manifest:
     @property
     def measured_maps(self) -> tuple[str, ...]:
         """The maps that the objects are made from."""
-        return tuple(self.options.maps or FEATURES[self.feature].map_names)
+        every = FEATURES[self.feature](dimensions=self.dimensions).map_names
+        return every if self.dimensions == 3 else tuple(self.options.maps or every)
 
     @property
     def stores_exact_maps(self) -> bool:
-        return bool(self.options.maps) and not self.options.compact
+        return tuple(self.options.maps) == self.measured_maps and not self.options.compact
 
 
 def read_manifest(location: str) -> Manifest | None:

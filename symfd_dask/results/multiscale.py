@@ -52,8 +52,8 @@ class Multiscale:
 
     def factors(self, level: int) -> tuple[int, ...]:
         """How much smaller a level is along each spatial axis. A coarse z waits until x has caught up."""
-        spacing = self.placement.spacing(self.dimensions)
-        lag = max(round(math.log2(spacing[0] / spacing[-1])), 0) if spacing else 0
+        voxel = self.placement.voxel_shape
+        lag = max(round(math.log2(voxel[0])), 0) if voxel else 0
         return (2 ** max(level - lag, 0),) * (self.dimensions - 2) + (2**level, 2**level)
 
     def _extent(self, level: int) -> tuple[int, ...]:

@@ -9,22 +9,35 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.results.describe import is_result
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
-from symfd_dask.sources.formats.container import Container, Level, Series
+from symfd_dask.sources.formats.arrays import ArrayContainer, array_series
 from symfd_dask.sources.image import open_image
 from symfd_dask.storage.locations import normalise
-from symfd_dask.tiling import Plane, Window
 
 
-class _Labels(Container):
+class _LabelArray:
+    """Sliced with a number for each plane, or with a range along a volume's z."""
+
+    def __init__(self, labels: Multiscale) -> None:
+        self._labels, self.shape, self.dtype = labels, labels.shape, np.dtype(np.uint32)
+        self.chunks = (1,) * (len(labels.shape) - labels.dimensions) + (labels.chunk(0),) * labels.dimensions
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        leading = len(self.shape) - self._labels.dimensions
+        for axis, at in enumerate(index[:leading]):
+            if isinstance(at, slice):
+                return np.stack([self[*index[:axis], one, *index[axis + 1 :]] for one in range(at.start, at.stop)])
+        if not isinstance(at := index[leading], slice):
+            return self[*index[:leading], slice(at, at + 1), *index[leading + 1 :]][0]
+        return self._labels.read(0, index[:leading], index[leading:], 0)
+
+
+class _Labels(ArrayContainer):
     def __init__(self, store: Store, name: str) -> None:
-        self._store, self._name = store, name
-        axes, levels = (*store.placement.plane_axes, "y", "x"), (Level(store.shape, (512, 512)),)
-        self.series = [Series(name, axes, levels, np.dtype(np.uint32))]
-
-    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
-        return self._store.labels[self._name].read(0, plane, window)
+        self._store, self._name, array = store, name, _LabelArray(store.labels[name])
+        super().__init__([array_series(array, (*store.placement.plane_axes, "y", "x"), name)], [[array]])
 
     @property
     def companions(self) -> list[str]:

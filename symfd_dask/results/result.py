@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -15,11 +15,11 @@ from symfd_dask.objects.extract import Objects
 from symfd_dask.objects.settings import outlines_wanted, reads_image
 from symfd_dask.results.manifest import WORK, read_manifest
 from symfd_dask.results.store import Store
-from symfd_dask.results.windows import one_row_each, points_near
+from symfd_dask.results.windows import objects_in
 from symfd_dask.sources.channels import from_record
 from symfd_dask.sources.formats.container import RENUMBERED
 from symfd_dask.sources.image import Image, SourceRecord, open_image
-from symfd_dask.sources.region import Region, parse_plane, parse_region
+from symfd_dask.sources.region import Region, parse_plane, parse_window
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, normalise, redact
 
@@ -48,6 +48,8 @@ class Result:
         }
         size = store.placement.pixel_size
         self.summary |= {"pixel_size": size and list(size), "unit": store.placement.unit}
+        if store.manifest.dimensions == 3:
+            self.summary |= {"dimensions": 3, "spacing": store.manifest.parameters[0]["spacing"]}
         self.summary["min_contrast"] = store.manifest.parameters[0]["min_contrast"]
         self.summary |= (store.manifest.found or {}) | (run_summary or {})
 
@@ -80,7 +82,7 @@ class Result:
         Parameters
         ----------
         level : int
-            From 0 to `levels` - 1. Each halves the sides.
+            From 0 to `levels` - 1. Each halves the sides; a volume's coarse z waits until x has caught up.
 
         Returns
         -------
@@ -92,7 +94,8 @@ class Result:
         level = check.integer("level", level, -self.levels, self.levels - 1) % self.levels
         store = self.store
         arrays = {name: store.maps.lazy(channel, level) for channel, name in enumerate(store.map_names)}
-        labels = store.placement.labels(arrays["measure"].shape, 2**level)
+        z_factor = store.maps.factors(level)[0] if store.axes == "zyx" else 1
+        labels = store.placement.labels(arrays["measure"].shape, 2**level, z_factor)
         if level:
             return Maps(**arrays, plane_axes=store.placement.plane_axes, coordinates=labels)
         place = store.placement
@@ -118,14 +121,14 @@ class Result:
         return Objects.of(labels, {table: self.store.table(table).lazy() for table in self.store.manifest.tables})
 
     def objects_in(self, region: Region, plane: int | Sequence[int] | None = None) -> pd.DataFrame:
-        """The blobs or curves in a region, read without the rest of the tables.
+        """The blobs, curves or surfaces in a region, read without the rest of the tables.
 
         Parameters
         ----------
         region : "Y0:Y1,X0:X1" or two slices
-            In the maps' pixels.
+            In the maps' pixels. For a volume it may begin with Z0:Z1.
         plane : int or sequence of int, optional
-            Of a stack. The default is the middle one.
+            Of a stack, or a volume's time. The default is the middle one.
 
         Returns
         -------
@@ -135,9 +138,8 @@ class Result:
         store = self.store
         self.require_complete()
         self.require_objects()
-        place = parse_plane(plane, store.shape, store.placement.plane_axes), parse_region(region, store.shape[-2:])
-        partitions = points_near(store, *place, curves=None)
-        return pd.concat([one_row_each(points, curves) for points, curves in partitions], ignore_index=True)
+        window = parse_window(region, store.shape[-len(store.axes) :])
+        return objects_in(store, parse_plane(plane, store.shape, store.plane_axes), window)
 
     def open_source(self, source: Any = None) -> Image:
         """The source as the run read it: from where it was, or from a path, array or Image that is given."""
@@ -146,6 +148,8 @@ class Result:
             raise InputError("The source was an array.")
         with warnings.catch_warnings(action="ignore"):  # the run has given them
             image = source if isinstance(source, Image) else _as_recorded(record, source)
+        if self.store.manifest.dimensions == 3:
+            image = image.as_volume(1 if image.stack.depth_axis("a volume") == "t" else None)
         if image.shape != self.store.shape:
             raise InputError(f"The source's shape is {image.shape}, but the result's is {self.store.shape}.")
         return image
@@ -185,7 +189,7 @@ class Result:
 
 def _as_recorded(record: SourceRecord, source: Any) -> Image:
     source = record.path if source is None else source
-    first = open_image(source, channel=0)  # a fault of the file itself comes first
+    first = open_image(source, channel=0, slices=record.slices)  # a fault of the file itself comes first
     channel = "" if record.channel is None else f", channel {record.channel!r}"
     mismatch = InputError(
         f"That image is not the result's source, which has {' × '.join(map(str, record.shape))} pixels in "
@@ -199,13 +203,10 @@ def _as_recorded(record: SourceRecord, source: Any) -> Image:
     paths = [series.path for series in first.source.container.series]
     path = (record.series_identity or {}).get("path")
     try:
-        image = open_image(
-            source,
-            series=paths.index(path) if path in paths else record.series,
-            level=record.level,
-            channel=0,
-            region=(record.region[0], record.region[1]),
-        )
+        series = paths.index(path) if path in paths else record.series
+        opened = partial(open_image, source, series=series, level=record.level, channel=0, slices=record.slices)
+        planes = [record.planes.get(axis, (None, None)) for axis in opened().plane_axes] if record.planes else None
+        image = opened(region=(record.region[0], record.region[1]), planes=planes, project=record.project)
     except InputError:
         raise mismatch from None
     choice = from_record(image.layout, record.channel)

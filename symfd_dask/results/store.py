@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from symfd_dask.errors import DamagedResultError
+from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.objects.tables import TABLES
 from symfd_dask.results.manifest import SPARE, WORK, Manifest, read_spare
 from symfd_dask.results.metadata import ZGROUP, Json, read_attributes, write_group
@@ -27,7 +27,7 @@ from symfd_dask.results.multiscale import METHOD, Multiscale
 from symfd_dask.results.tables import Table
 from symfd_dask.storage.checksums import read_json
 from symfd_dask.storage.files import Folder
-from symfd_dask.storage.locations import is_url
+from symfd_dask.storage.locations import is_url, redact
 from symfd_dask.tiling import Plane
 
 PROGRESS = f"{WORK}/progress"
@@ -40,7 +40,13 @@ _OBJECT_FOLDERS = (*(f"labels/{name}" for name in _LABELS), *(f"objects/{name}" 
 _OUTLINES = "labels/outlines"
 _OUR_LABELS = "symfd_labels"  # an attribute of their group
 _LEVELS = tuple(map(str, range(14)))  # enough for the largest image
-_COLOURS = {"measure": "FFFFFF", "orientation": "00FFFF", "width": "FFFF00", "height": "FF00FF"}
+_COLOURS = {
+    "measure": "FFFFFF",
+    "orientation": "00FFFF",
+    "width": "FFFF00",
+    "height": "FF00FF",
+    "elevation": "00FF00",
+}
 
 
 def level_stage(of: str, level: int) -> str:
@@ -102,6 +108,37 @@ class Store:
         """What a file made from this result must not replace."""
         return [self.location, *self.manifest.inputs]
 
+    @property
+    def axes(self) -> str:
+        """The spatial ones."""
+        return "zyx"[-self.manifest.dimensions :]
+
+    @property
+    def plane_axes(self) -> tuple[str, ...]:
+        """The others."""
+        return self.placement.plane_axes[: len(self.shape) - len(self.axes)]
+
+    @property
+    def steps(self) -> tuple[float, ...]:
+        """Along the spatial axes, in x pixels. A plane's pixels count as squares."""
+        return (
+            (*(self.manifest.parameters[0].get("spacing") or (1.0, 1.0)), 1.0)
+            if self.axes == "zyx"
+            else (1.0, 1.0)
+        )
+
+    @property
+    def voxel_size(self) -> float | None:
+        """Of a volume: an x pixel in the placement's unit, if the z step is known too."""
+        size = self.placement.pixel_size
+        return size[1] if size and self.placement.unit and self.manifest.parameters[0].get("spacing") else None
+
+    def require_planes(self, what: str) -> None:
+        if self.axes == "zyx":
+            raise InputError(
+                f"{what} has two axes, and {redact(self.location)} is a volume. Write CSV or Parquet."
+            )
+
     @cached_property
     def labels(self) -> dict[str, Multiscale]:
         state = self.manifest.objects
@@ -126,7 +163,7 @@ class Store:
     def table(self, name: str) -> Table:
         state = self.manifest.objects
         assert state
-        has_row_for_each = name == ("points" if self.manifest.feature == "blobs" else "curves")
+        has_row_for_each = name == self.manifest.object_table
         rows = (state.summary or {}).get("objects", 0) if has_row_for_each else 0
         return Table(self.folder, name, state.checksums, (state.parts or {}).get(name), rows)
 
@@ -272,6 +309,7 @@ class Store:
         ranges = {
             "measure": (0.0, 1.0),
             "orientation": (-math.pi / 2, math.pi / 2),
+            "elevation": (-math.pi / 2, math.pi / 2),
             "width": (0.0, max(member["max_width"] for member in members)),
             "height": (-tallest, tallest),
         }

@@ -30,17 +30,31 @@ def blank_unless(kept: np.ndarray) -> np.ndarray:
     return np.array([np.nan, 1], np.float32).take(kept.view(np.uint8))
 
 
-def one_row_each(points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
-    """The blobs; or the curves that have some of these points, each with the `y` and `x` of the middle one."""
+def one_row_each(axes: str, points: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
+    """The blobs; or the curves that have some of these points, each with the place of the middle one."""
     if "curve" not in points:
         return points
-    traced = points.loc[points["curve"] > 0, ["curve", "y", "x"]]
+    traced = points.loc[points["curve"] > 0, ["curve", *axes]]
     _, starts, counts = np.unique(traced["curve"], return_index=True, return_counts=True)
     return traced.iloc[starts + counts // 2].merge(curves, on="curve")
 
 
+def objects_in(store: Store, plane: Plane, window: Window) -> pd.DataFrame:
+    """A row for each blob, curve or surface that has a point in the window."""
+    if store.manifest.object_table == "surfaces":
+        ids = np.concatenate(
+            [points["surface"].unique() for points, _ in points_near(store, plane, window, ["surface"])]
+        )
+        rows = [frame[frame["surface"].isin(ids)] for frame in store.table("surfaces").frames()]
+    else:
+        rows = [
+            one_row_each(store.axes, *partition) for partition in points_near(store, plane, window, curves=None)
+        ]
+    return pd.concat(rows, ignore_index=True)
+
+
 def inside(points: pd.DataFrame, window: Window) -> pd.DataFrame:
-    places = points[["y", "x"]].to_numpy() + 0.5
+    places = points[list("zyx"[-len(window) :])].to_numpy() + 0.5
     return points[((places >= corner_of(window)) & (places < [span.stop for span in window])).all(1)]
 
 
@@ -51,9 +65,9 @@ def points_near(
 
     `only` and `curves` name the columns to read of each, or None all.
     """
-    axes = list(store.placement.plane_axes)
+    axes = list(store.plane_axes)
     for partition in _touching(store, "points", plane, window):
-        points, rows = store.table("points").frame(partition, only and [*axes, "y", "x", *only]), pd.DataFrame()
+        points, rows = store.table("points").frame(partition, only and [*axes, *store.axes, *only]), pd.DataFrame()
         if curves != () and "curve" in points:  # its first curve begins a partition of the curves
             first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
             rows = store.table("curves").frame(max(int(first) - 1, 0), None if curves is None else list(curves))
@@ -62,9 +76,9 @@ def points_near(
 
 def nodes_in(store: Store, plane: Plane, window: Window, most: int) -> pd.DataFrame | None:
     """None if there are more than so many, or the result has no nodes."""
-    if store.manifest.feature == "blobs" or "nodes" not in store.manifest.tables:
+    if store.manifest.object_table != "curves" or "nodes" not in store.manifest.tables:
         return None
-    found, axes = [], list(store.placement.plane_axes)
+    found, axes = [], list(store.plane_axes)
     for partition in _touching(store, "nodes", plane, window):
         nodes = store.table("nodes").frame(partition)
         found.append(inside(nodes[(nodes[axes].to_numpy() == plane).all(1)], window))

@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import dask.array as da
@@ -26,17 +26,26 @@ from symfd_dask.sources.channels import (
     stored_white,
 )
 from symfd_dask.sources.formats.arrays import GivenArray
-from symfd_dask.sources.formats.container import RGB, Container, Series, check_size, data_bar_warning
+from symfd_dask.sources.formats.container import (
+    RGB,
+    SLAB_BYTES,
+    Along,
+    Container,
+    Series,
+    check_size,
+    data_bar_warning,
+)
 from symfd_dask.sources.formats.opening import open_container, shared_container
-from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size
+from symfd_dask.sources.pixel_size import PixelSize, file_size, given_size, z_in_proportion
 from symfd_dask.sources.placement import Axis, Placement
-from symfd_dask.sources.region import Region, parse_region
+from symfd_dask.sources.region import Region, parse_region, split_region
+from symfd_dask.sources.stacks import Stack
 from symfd_dask.sources.windows import lazy_windows
 from symfd_dask.storage.locations import normalise, redact
-from symfd_dask.tiling import Plane, Tiling, Window, shape_of, shifted
+from symfd_dask.tiling import Plane, Tiling, Window, corner_of, shape_of, shifted
 from symfd_dask.units import counted
 
-_CHUNK = 2048
+_CHUNK = {2: 2048, 3: 128}
 _SQUARE_TOLERANCE = 0.01
 _READ_TOGETHER = 4  # channels
 
@@ -44,13 +53,16 @@ _READ_TOGETHER = 4  # channels
 class Source:
     """A container that travels to other processes as its location, and reopens there."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, slices: bool = False) -> None:
         self.location = normalise(source) if isinstance(source, str | os.PathLike) else None
+        self.slices = slices  # whether the location is a folder or pattern of planes
         self.opening = uuid.uuid4().hex
         self.whites: dict[int, float] = {}  # of the series whose stains were asked for
         self._container: Container | None = None
         if self.location:
-            self._container = open_container(self.location)
+            self._container = open_container(self.location, slices)
+        elif slices:
+            raise InputError("slices is for a folder or a glob pattern, not for an array.")
         elif isinstance(source, Container):
             self._container = source
         else:
@@ -63,13 +75,18 @@ class Source:
         return vars(self) | ({"_container": None} if self.location else {})
 
     @property
+    def name(self) -> str:
+        """For messages."""
+        return redact(self.location or "the array")
+
+    @property
     def locations(self) -> list[str]:
         """Every file and store that holds some of the pixels."""
         return [*filter(None, [self.location]), *self.container.companions]
 
     @property
     def container(self) -> Container:
-        return self._container or shared_container(str(self.location), self.opening)
+        return self._container or shared_container(str(self.location), self.slices, self.opening)
 
 
 @dataclass(frozen=True)
@@ -86,6 +103,9 @@ class SourceRecord:
     reading: list[str]
     identity: dict[str, Any]
     series_identity: dict[str, Any] | None = None  # None in a result that does not say
+    planes: dict[str, list[int]] = field(default_factory=dict)  # the ranges that some axes were cut to
+    project: str | None = None
+    slices: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +130,8 @@ class Image:
     placement: Placement = field(repr=False)
     _channel_was_chosen: bool = field(repr=False)
     lies_at: Placement | None = field(default=None, repr=False)  # a result's labels do, on its source
+    _stored_z: str | None = field(default=None, repr=False)  # of a volume, what the source calls its z
+    _projected: tuple[str, slice] | None = field(default=None, repr=False)  # the source's axis, and its range
 
     @cached_property
     def data(self) -> da.Array:
@@ -125,9 +147,15 @@ class Image:
         )
         where: tuple[Any, ...] = (source, self.series, self.level, self.mixture, self.placement.offset, self.shape)
         where += self.layout.reading
+        if self.placement.cut_planes or self._projected or self._stored_z:
+            where += self.placement.cut_planes, self._projected, self.plane_axes
         name = f"image-{uuid.uuid5(uuid.NAMESPACE_OID, repr(where)).hex}"
-        chunks = Tiling.regular(self.shape, _CHUNK).chunks
-        return lazy_windows(replace(self).read, chunks, self.dtype, name, tuple(self.source.locations))
+        dimensions = 2 if self._stored_z is None else 3
+        chunks, locations = (
+            Tiling.regular(self.shape, _CHUNK[dimensions], dimensions).chunks,
+            tuple(self.source.locations),
+        )
+        return lazy_windows(replace(self).read, chunks, self.dtype, name, locations, dimensions=dimensions)
 
     @property
     def dtype(self) -> np.dtype:
@@ -155,11 +183,79 @@ class Image:
         """The names of the leading axes, such as ("t", "z")."""
         return self.placement.plane_axes
 
+    @property
+    def stack(self) -> Stack:
+        return Stack(self.shape[:-2], self.placement, redact(self.source.location or "The array"))
+
+    def _with_stack(self, stack: Stack, **changes: Any) -> "Image":
+        return replace(self, shape=(*stack.sizes, *self.shape[-2:]), placement=stack.placement, **changes)
+
+    def cut(self, planes: Any, depths: slice | None) -> "Image":
+        return self._with_stack(self.stack.cut(planes, depths))
+
+    def projected(self) -> "Image":
+        stack, axis, span = self.stack.projected()
+        return self._with_stack(stack, _projected=(axis, span))
+
+    @property
+    def is_projection(self) -> bool:
+        return self._projected is not None
+
+    def _z_downsample(self, purpose: str) -> int:
+        stored = self._stored_axis(self.stack.depth_axis(purpose))
+        first, own = (self.layout.shape(level)[self.layout.plane_axes.index(stored)] for level in (0, self.level))
+        return max(round(first / own), 1)
+
+    def with_z_step(self, z_step: Any) -> "Image":
+        return self._with_stack(self.stack.with_z_step(z_step, self._z_downsample("z_step")))
+
+    def as_volume(self, z_step: Any = None) -> "Image":
+        """With z as its last plane axis. A detector's `z_step` applies unless it was opened with one."""
+        image = self if z_step is None or self.placement.z_step_is_given else self.with_z_step(z_step)
+        stack, depth = image.stack.as_volume()
+        stack = stack._replace(placement=replace(stack.placement, z_downsample=self._z_downsample("a volume")))
+        return self._with_stack(stack, _stored_z=self._stored_axis(depth))
+
+    @property
+    def deep_axis(self) -> Along | None:
+        """The one of its `plane_axes` along which a chunk holds several planes, and how many."""
+        deep, stored = self.layout.levels[self.level].deep, list(map(self._stored_axis, self.plane_axes))
+        if deep is None or (axis := self.layout.plane_axes[deep.axis]) not in stored:
+            return None
+        return Along(stored.index(axis), deep.planes)
+
+    def _stored_axis(self, axis: str) -> str:
+        return self._stored_z if axis == "z" and self._stored_z else axis
+
     def read(self, plane: Plane, window: Window) -> np.ndarray:
         """A window of three slices spans the last of the `plane_axes` too."""
+        first = self.placement.source_plane((*plane, *corner_of(window[:-2])))
+        positions = dict(zip(map(self._stored_axis, self.plane_axes), first, strict=True))
         if len(window) > 2:
-            depths = range(window[0].start, window[0].stop)
-            return np.stack([self.read((*plane, depth), window[1:]) for depth in depths], -3)
+            return self._read_stack(
+                positions, self._stored_axis(self.plane_axes[-1]), shape_of(window)[0], window[1:]
+            )
+        if self._projected is None:
+            return self._read(positions, window)
+        axis, span = self._projected
+        step = max(SLAB_BYTES // (4 * math.prod(shape_of(window)) * len(self.mixture.samples)), 1)
+        slabs = (
+            self._read_stack(positions | {axis: start}, axis, min(step, span.stop - start), window)
+            for start in range(span.start, span.stop, step)
+        )
+        return reduce(np.fmax, (np.fmax.reduce(slab, -3) for slab in slabs))
+
+    def _read_stack(self, positions: dict[str, int], axis: str, count: int, window: Window) -> np.ndarray:
+        """So many planes along one of the source's axes."""
+        if (
+            self.layout.masked or self.layout.nodata_colour or self.layout.display == "palette"
+        ):  # these vary by plane
+            return np.stack(
+                [self._read(positions | {axis: positions[axis] + at}, window) for at in range(count)], -3
+            )
+        return self._read(positions, window, Along(self.layout.plane_axes.index(axis), count))
+
+    def _read(self, positions: dict[str, int], window: Window, along: Along | None = None) -> np.ndarray:
         layout, container = self.layout, self.source.container
         if not container.series[self.series].reads_like(self.as_opened):
             raise InputError(
@@ -167,11 +263,13 @@ class Image:
                 "version and extras of symfd-dask, and the same files beside the image."
             )
         window = shifted(window, self.placement.offset)
-        positions = dict(zip(self.plane_axes, plane, strict=True))
         place = self.series, self.level, tuple(positions.get(axis, 0) for axis in layout.plane_axes)
         wanted = layout.stored_samples(self.mixture.samples)
         alpha = [] if layout.alpha is None else layout.stored_samples([layout.alpha])
-        stored = container.read(*place, wanted + alpha, window)
+        if along:
+            stored = container.read_stack(*place, wanted + alpha, window, along)
+        else:
+            stored = container.read(*place, wanted + alpha, window)
         samples = stored[: len(wanted)]
 
         missing: Any = stored[-1] == 0 if alpha else np.False_
@@ -281,12 +379,22 @@ class Image:
     def whole_level(self, level: int) -> "Image":
         """The same channel at another level, without the region."""
         planes, size = self.shape[:-2], self.layout.shape(level)[-2:]
+        if level not in self.layout.levels_with_planes_of(self.level):
+            sizes = dict(zip(self.layout.plane_axes, self.layout.shape(level), strict=False))
+            planes = tuple(sizes[self._stored_axis(axis)] for axis in self.plane_axes)
         chosen = self.layout.levels[level]
         placement = replace(self.placement, downsample=chosen.downsample, shift=chosen.shift, offset=(0, 0))
         return replace(self, shape=(*planes, *size), level=level, placement=placement)
 
     def record(self) -> SourceRecord:
         (top, left), reading = self.placement.offset, list(self.layout.reading)
+        planes = {
+            self._stored_axis(axis): [self.placement.first_plane(axis), self.placement.first_plane(axis) + size]
+            for axis, size in zip(self.plane_axes, self.shape, strict=False)
+            if axis in self.placement.cut_planes
+        }
+        if self._projected:
+            planes[self._projected[0]] = [self._projected[1].start, self._projected[1].stop]
         if self.mixture.is_stain and self.mixture.white != stored_white(self.layout):
             reading.append(f"white is {self.mixture.white:g}")
         return SourceRecord(
@@ -300,6 +408,9 @@ class Image:
             reading=reading,
             identity=self.source.container.identity(),
             series_identity=self.source.container.identity_of(self.series, self.level),
+            planes=planes,
+            slices=self.source.slices,
+            project="max" if self._projected else None,
         )
 
 
@@ -317,6 +428,10 @@ def open_image(
     channel: int | str | None = None,
     region: Region | None = None,
     pixel_size: Any = None,
+    z_step: float | str | None = None,
+    planes: Any = None,
+    project: str | None = None,
+    slices: bool = False,
 ) -> Image:
     """Open a file, URL or array without reading its pixels.
 
@@ -331,10 +446,19 @@ def open_image(
     channel : int or str, optional
         An index or name; for colour also "luminance" (the default), "hematoxylin", "eosin" or "dab".
     region : "Y0:Y1,X0:X1" or two slices, optional
-        A crop, in the chosen level's pixels.
+        A crop, in the chosen level's pixels. For a stack it may begin with Z0:Z1.
     pixel_size : float, str or (y, x) pair, optional
         The size of a level-0 pixel, in place of the file's: text such as "250nm", or a number of
         micrometres (of metres, if it is georeferenced).
+    z_step : float or str, optional
+        The distance between a stack's planes, in place of the file's: text such as "2um", or a number in the
+        unit of the pixel size. If that is not known, a number of x pixels.
+    planes : "START:STOP" or slice, optional
+        A range of a stack's planes, along z if it has several axes; or a range for each, as in "0:3,10:20".
+    project : {"max"}, optional
+        Make one plane of a stack: each pixel's largest value along z.
+    slices : bool
+        Take a folder or a glob pattern as the planes of one stack, in the order of the numbers in their names.
 
     Returns
     -------
@@ -346,7 +470,15 @@ def open_image(
     >>> open_image(np.zeros((600, 800, 3)), channel="green", region="0:100,0:200").shape
     (100, 200)
     """
-    return _opened(Source(source), series, level, channel, region, pixel_size)
+    depths, region = split_region(region)
+    image = _opened(Source(source, check.flag("slices", slices)), series, level, region, pixel_size)
+    image = image.cut(planes, depths)
+    if z_step is not None:
+        image = image.with_z_step(z_step)
+    if project is not None:
+        check.choice("project", project, ("max",))
+        image = image.projected()
+    return image.with_channel(None) if channel is None else image.choosing(channel)
 
 
 def open_preferring(source: Any, choice: int | str | None, **options: Any) -> Image:
@@ -363,12 +495,10 @@ def open_mask_image(source: Any) -> Image:
         return source.as_mask()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(not square|on the ground|pyproj|pixel size|data bar)")
-        return replace(_opened(Source(source), None, 0, 0, None, None), _channel_was_chosen=False).as_mask()
+        return _opened(Source(source), None, 0, None, None).with_channel(0).as_mask()
 
 
-def _opened(
-    opened: Source, series: Any, level: Any, channel: Any, region: Region | None, pixel_size: Any
-) -> Image:
+def _opened(opened: Source, series: Any, level: Any, region: Region | None, pixel_size: Any) -> Image:
     name, container = redact(opened.location or "The array"), opened.container
     number = container.main if series is None else _choose_series(container.series, series, name)
     layout = container.series[number]
@@ -389,6 +519,8 @@ def _opened(
     size = size if pixel_size is None else given_size(pixel_size, size)
     full_height, full_width = layout.shape(0)[-2:]
     coordinates = layout.coordinates | layout.levels[level].coordinates
+    if pixel_size is not None:
+        coordinates |= z_in_proportion(layout, coordinates, size)
     placement = Placement(
         full_shape=(full_height, full_width),
         downsample=factors,
@@ -413,10 +545,7 @@ def _opened(
     for doubt in filter(None, doubts):
         warnings.warn(doubt if name in doubt or not opened.location else f"{name}: {doubt}", stacklevel=3)
     shape = (*kept.values(), rows.stop - rows.start, columns.stop - columns.start)
-    image = Image(
-        shape, number, level, opened, layout, layout, Channel(None, (0,)), placement, channel is not None
-    )
-    return image.with_channel(channel)
+    return Image(shape, number, level, opened, layout, layout, Channel(None, (0,)), placement, False)
 
 
 def choose_level(layout: Series, level: Any, name: str) -> int:

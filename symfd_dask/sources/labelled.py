@@ -1,7 +1,8 @@
 """What an xarray DataArray says of its axes."""
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,17 +32,37 @@ def coordinates_of(array: "DataArray") -> Coordinates:
     )
 
 
+def volume_last(array: "DataArray") -> "DataArray":
+    """With the axes named z, y and x last, if it has all three."""
+    names = {str(name).lower(): name for name in array.dims}
+    return array.transpose(..., *(names[axis] for axis in "zyx")) if set("zyx") <= names.keys() else array
+
+
+def _step_of(array: "DataArray", name: Hashable) -> tuple[float, float] | None:
+    """A coordinate's step in micrometres, and its unit's; if it is evenly spaced and its `units` are a length."""
+    unit = micrometres_per(str(array[name].attrs.get("units", array[name].attrs.get("unit"))))
+    if not unit or array[name].size < 2 or array[name].dtype.kind not in "iuf":
+        return None
+    steps = np.diff(array[name].to_numpy().astype(float))
+    is_even = steps.mean() and np.allclose(steps, steps.mean(), rtol=0.01, atol=0)
+    return (abs(float(steps.mean())) * unit, unit) if is_even else None
+
+
 def pixel_size_of(array: "DataArray") -> tuple[tuple[float, float], str] | tuple[None, None]:
-    """The (y, x) size and its unit, if both coordinates are evenly spaced and their `units` are lengths."""
-    sides, units = [], []
-    for name in array.dims[-2:]:
-        units.append(micrometres_per(str(array[name].attrs.get("units", array[name].attrs.get("unit")))))
-        if not units[-1] or array[name].size < 2 or array[name].dtype.kind not in "iuf":
-            return None, None
-        steps = np.diff(array[name].to_numpy().astype(float))
-        if not steps.mean() or not np.allclose(steps, steps.mean(), rtol=0.01, atol=0):
-            return None, None
-        sides.append(abs(float(steps.mean())) * units[-1])
-    if all(unit and unit >= 1e6 for unit in units):
-        return (sides[0] / 1e6, sides[1] / 1e6), "meter"
-    return (sides[0], sides[1]), "micrometer"
+    """The (y, x) size and its unit."""
+    along_y, along_x = (_step_of(array, name) for name in array.dims[-2:])
+    if not (along_y and along_x):
+        return None, None
+    if min(along_y[1], along_x[1]) >= 1e6:
+        return (along_y[0] / 1e6, along_x[0] / 1e6), "meter"
+    return (along_y[0], along_x[0]), "micrometer"
+
+
+def steps_of(array: "DataArray", z_step: float | str | None) -> dict[str, Any]:
+    """A volume's `pixel_size` and `z_step`, for `open_image`. One that is given comes before its own."""
+    size, unit = pixel_size_of(array) if array.ndim > 2 else (None, None)
+    if size is None:
+        return {}
+    factor, own = micrometres_per(unit) or 1, _step_of(array, array.dims[-3])
+    z_step = (own and own[0]) if z_step is None else z_step if isinstance(z_step, str) else z_step * factor
+    return {"pixel_size": (size[0] * factor, size[1] * factor), "z_step": z_step}

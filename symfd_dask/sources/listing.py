@@ -12,7 +12,7 @@ from fsspec.utils import glob_translate
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.ndtiff import stacks_folder
-from symfd_dask.sources.formats.opening import is_image, is_zarr, open_container
+from symfd_dask.sources.formats.opening import holds_dicom, is_image, is_zarr, open_container
 from symfd_dask.storage.files import Folder, resolve
 from symfd_dask.storage.locations import PathLike, is_url, is_web, normalise, redact
 
@@ -20,13 +20,17 @@ from symfd_dask.storage.locations import PathLike, is_url, is_web, normalise, re
 SUFFIXES = (
     ".ome.tif", ".ome.tiff", ".ome.zarr", ".ome.btf", ".tif", ".tiff", ".btf", ".tf2", ".tf8", ".svs", ".ndpi",
     ".qptiff", ".scn", ".zarr", ".png", ".jpg", ".jpeg", ".bmp", ".npy", ".bif", ".mrxs", ".vms", ".dcm", ".nd2",
-    ".czi", ".lif", ".mrc", ".jp2", ".avi", ".mp4", ".mov", ".companion.ome",
+    ".czi", ".lif", ".mrc", ".jp2", ".avi", ".mp4", ".mov", ".companion.ome", ".nii", ".nii.gz", ".nrrd",
+    ".nhdr", ".mha", ".mhd", ".h5", ".hdf5", ".ims",
 )  # fmt: skip
 _SIDECAR = re.compile(
     r".*\.(msk|ovr|aux\.xml|prj|wld|(?:tf|pg|jg|bp|j2|tiff?|png|jpe?g|bmp)w)", re.IGNORECASE | re.DOTALL
 )
 # Files that stand for others too, indexes first.
-_SETS = (".vms", ".vmu", ".mrxs", ".companion.ome", ".ome.tif", ".ome.tiff", ".ome.btf", ".dcm", "ndtiffstack.tif")
+_SETS = (
+    ".vms", ".vmu", ".mrxs", ".companion.ome", ".ome.tif", ".ome.tiff", ".ome.btf", ".dcm", "ndtiffstack.tif",
+    ".xml", ".nhdr", ".mhd",
+)  # fmt: skip
 
 
 @dataclass
@@ -57,6 +61,10 @@ def is_batch(source: PathLike) -> bool:
     return glob.has_magic(_with_plain_folders(location)[1])
 
 
+def is_one_dicom_series(location: str) -> bool:
+    return holds_dicom(location) and len(list_images([location], is_zarr).images) == 1
+
+
 def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], bool]) -> Listing:
     """Named files are taken as they are. Hidden files, and those that are `is_passed_over`, go unmentioned."""
     listing = Listing()
@@ -81,7 +89,9 @@ def short_names(inputs: list[str]) -> list[str]:
     paths = [redact(source).replace(os.sep, "/").split("/") for source in inputs]
 
     def stem(name: str) -> str:
-        return next((name[: -len(suffix)] for suffix in SUFFIXES if name.lower().endswith(suffix)), name)
+        return next(
+            (name[: -len(suffix)] for suffix in (*SUFFIXES, ".xml") if name.lower().endswith(suffix)), name
+        )
 
     names = [stem(path[-1]) for path in paths]
     for depth in range(1, max(map(len, paths)) + 1):
@@ -153,7 +163,11 @@ def _looks_like_image(path: str) -> bool:
 def _drop_members(listing: Listing) -> None:
     """An image that lies in several files is run once."""
     real = {os.path.realpath(path): path for path in listing.images}
-    for path in (path for suffix in _SETS for path in listing.images if path.lower().endswith(suffix)):
+    sets = [path for suffix in _SETS for path in listing.images if path.lower().endswith(suffix)]
+    sets += [
+        path for path in listing.images if not path.lower().endswith(SUFFIXES + _SETS)
+    ]  # as DICOM's often are
+    for path in sets:
         if path in listing.left_out or is_url(path):
             continue
         with contextlib.suppress(InputError):

@@ -10,12 +10,14 @@ from symfd_dask import validation as check
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import Series
 from symfd_dask.sources.formats.resolution import DPI_TAG
+from symfd_dask.sources.placement import Axis
 from symfd_dask.sources.projections import ground_size
 from symfd_dask.units import METRE, MICROMETRE, micrometres_per, parse_length
 
 _PER_PIXEL = re.compile(r"\s*(/|per)\s*(px|pix|pixels?)\b", re.IGNORECASE)
 _PLACEHOLDERS = ("angstrom", "nm", "um", "mm", "cm", "inch", "m")
 _FINEST_PRINT = 9650  # dpi; a finer tag is a microscope's
+_NO_UNIT = "Its steps have no unit, and are taken as millimetres. If they are not, give --pixel-size."
 _ONE_COMMA = re.compile(r"(\d*),(\d+)\s*([^\d\s.,]*)")
 
 
@@ -32,7 +34,21 @@ def file_size(series: Series, rows: tuple[float, float], columns: tuple[float, f
         sides, source, warning = ground_size(series.georeference, rows, columns)
         return PixelSize(sides, sides and METRE, source, warning)
     sides = series.pixel_size
+    if sides and series.unit_is_assumed:
+        return PixelSize(sides, MICROMETRE, series.size_source, _NO_UNIT)
     return PixelSize(sides, sides and MICROMETRE, series.size_source, sides and _doubt(sides, series.size_source))
+
+
+def z_in_proportion(series: Series, coordinates: dict[str, Axis], given: PixelSize) -> dict[str, Axis]:
+    """If a file's steps have no unit, a given pixel size sets the z step too: the voxel keeps its shape."""
+    depth = coordinates.get("z")
+    if not (depth and given.sides) or (depth.unit and not series.unit_is_assumed):
+        return {}
+    stated = series.pixel_size[1] if series.pixel_size else abs(coordinates.get("x", Axis(0)).step)
+    if not stated or {depth.step, stated} == {1}:
+        return {}
+    factor = given.sides[1] / stated
+    return {"z": Axis(depth.step * factor, depth.start * factor, given.unit)}
 
 
 def _doubt(sides: tuple[float, float], source: str | None) -> str | None:

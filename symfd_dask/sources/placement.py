@@ -35,6 +35,10 @@ class Placement:
     coordinates: dict[str, Axis] = field(default_factory=dict)
     georeference: Georeference | None = None  # of the full pixels
     flipped_elsewhere: bool = False  # whether QuPath and Fiji show the source's rows in the reverse order
+    # Of each plane axis that is cut to a range: the first plane, and how many the level has.
+    cut_planes: dict[str, list[int]] = field(default_factory=dict)
+    z_step_is_given: bool = False
+    z_downsample: int = 1  # of a volume's level
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Placement":
@@ -50,17 +54,40 @@ class Placement:
         size = self.full_pixel_size
         return size and (size[0] * self.downsample[0], size[1] * self.downsample[1])
 
-    def spacing(self, dimensions: int) -> tuple[float, ...] | None:
-        """The step along each spatial axis in `unit`, if all are known. A volume's z is the last plane axis."""
-        if dimensions == 2 or not self.pixel_size:
-            return self.pixel_size
-        depth = self.axis(self.plane_axes[-1])
+    @property
+    def voxel_shape(self) -> tuple[float, float] | None:
+        """Of a volume: its z and y steps in x pixels, if the z step is known."""
+        if "z" not in self.coordinates:
+            return None
+        depth, height, width = self.axis("z"), abs(self.axis("y").step), abs(self.axis("x").step)
         given, wanted = micrometres_per(depth.unit), micrometres_per(self.unit)
-        return (abs(depth.step) * given / wanted, *self.pixel_size) if given and wanted else None
+        if self.pixel_size and given and wanted:
+            return abs(depth.step) * given / wanted / self.pixel_size[1], self.pixel_size[0] / self.pixel_size[1]
+        # Without units, steps of 1 are what writers put when they do not know.
+        is_stated = self.z_step_is_given or (
+            "x" in self.coordinates and {depth.step, self.full_axis("x").step} != {1}
+        )
+        return (abs(depth.step) / width, height / width) if is_stated and not (self.pixel_size or given) else None
+
+    def source_plane(self, plane: Plane) -> Plane:
+        """Its indices before any axis was cut."""
+        return tuple(at + self.first_plane(axis) for axis, at in zip(self.plane_axes, plane, strict=True))
+
+    def first_plane(self, axis: str) -> int:
+        return self.cut_planes.get(axis, [0])[0]
+
+    def uncut(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """An image's shape with all of the source's planes."""
+        sizes = zip(self.plane_axes, shape, strict=False)
+        return *(self.cut_planes.get(axis, [0, size])[1] for axis, size in sizes), *shape[-2:]
 
     def to_full(self, index: Any, axis: int) -> Any:
         """A pixel index as a full-resolution coordinate in which the source's corner is 0."""
         return (index + 0.5 + self.offset[axis]) * self.downsample[axis] + self.shift
+
+    def to_full_z(self, index: Any) -> Any:
+        """A volume's plane, as an index among those of the source's first level."""
+        return (index + 0.5 + self.first_plane("z")) * self.z_downsample - 0.5
 
     def centres(self, window: Window) -> list[np.ndarray]:
         """The same for the rows and the columns of a window."""
@@ -80,17 +107,17 @@ class Placement:
         """The coordinates of this level and region, for pixels `factor` times as large."""
         if name not in ("y", "x"):
             step, start, unit = self.coordinates.get(name, Axis())
-            return Axis(step * factor, start + step * (factor - 1) / 2, unit)
+            return Axis(step * factor, start + step * (self.first_plane(name) + (factor - 1) / 2), unit)
         index = "yx".index(name)
         full = self.full_axis(name)
         centre = self.to_full((factor - 1) / 2, index) - 0.5
         return Axis(full.step * self.downsample[index] * factor, full.start + centre * full.step, full.unit)
 
-    def labels(self, shape: tuple[int, ...], factor: int = 1) -> Coordinates:
+    def labels(self, shape: tuple[int, ...], factor: int = 1, z_factor: int = 1) -> Coordinates:
         """The coordinates of every plane, row and column; and a georeference's too, unless it turns."""
         dims, labels = (*self.plane_axes, "y", "x"), Coordinates((), {})
         for name, size in zip(dims, shape, strict=True):
-            step, start, unit = self.axis(name, factor if name in ("y", "x") else 1)
+            step, start, unit = self.axis(name, {"y": factor, "x": factor, "z": z_factor}.get(name, 1))
             labels.values[name] = name, start + step * np.arange(size), {"units": unit} if unit else {}
         if (place := self.own_georeference) and not (place.transform[1] or place.transform[3]):
             rows, columns = ((np.arange(size) + 0.5) * factor for size in shape[-2:])

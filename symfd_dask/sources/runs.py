@@ -1,5 +1,6 @@
 """Areas as runs of pixels along rows, so that their cost follows their outlines, however many overlap."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, labels: np.ndarray) -> "Runs":
-        """Those of each value but 0, in reading order."""
+        """Those of each value but 0, in reading order. A volume's planes count as further rows."""
+        labels = labels.reshape(-1, labels.shape[-1])
         padded = np.zeros(len(labels) * (labels.shape[1] + 1) + 1, labels.dtype)
         padded[1:].reshape(len(labels), -1)[:, :-1] = labels
         changes = np.flatnonzero(padded[1:] != padded[:-1])
@@ -33,8 +35,16 @@ class Runs(NamedTuple):
 
     @classmethod
     def whole(cls, shape: tuple[int, ...]) -> "Runs":
+        shape = math.prod(shape[:-1]), shape[-1]
         starts = np.arange(shape[0]) * (shape[1] + 1)
         return cls(np.zeros(shape[0], np.int64), starts, starts + shape[1], shape)
+
+    @classmethod
+    def stacked(cls, planes: "list[Runs]") -> "Runs":
+        (height, width), size = planes[0].shape, planes[0].shape[0] * planes[0].stride
+        moved = [(runs.owners, runs.starts + at * size, runs.stops + at * size) for at, runs in enumerate(planes)]
+        owners, starts, stops = map(np.concatenate, zip(*moved, strict=True))
+        return cls(owners, starts, stops, (len(planes) * height, width))
 
     @property
     def stride(self) -> int:

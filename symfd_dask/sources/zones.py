@@ -1,6 +1,7 @@
 """The parts of an image that a summary has a row for: all of it, named regions, or the cells of a grid."""
 
 import copy
+import itertools
 import math
 from typing import Any
 
@@ -20,19 +21,23 @@ from symfd_dask.units import micrometres_per, parse_length
 
 
 class Zones:
-    """The whole image as one zone. A summary has a row for each zone of each plane, plane by plane."""
+    """The whole image as one zone. A summary has a row for each zone of each plane, plane by plane.
+
+    With the `steps` of a voxel, zones are parts of a volume, and windows have three slices.
+    """
 
     own_planes: np.ndarray | None = None  # if each zone lies in one plane, and has one row: its number
 
-    def __init__(self, placement: Placement, shape: tuple[int, ...]) -> None:
-        self.placement, self.shape = placement, shape
+    def __init__(self, placement: Placement, shape: tuple[int, ...], steps: tuple[float, ...] = (1, 1)) -> None:
+        self.placement, self.shape, self.steps = placement, shape, steps
+        self.planes, self.extent = shape[: -len(steps)], shape[-len(steps) :]
 
     def __len__(self) -> int:
         return 1
 
     @property
     def row_count(self) -> int:
-        return len(self) if self.own_planes is not None else len(self) * math.prod(self.shape[:-2])
+        return len(self) if self.own_planes is not None else len(self) * math.prod(self.planes)
 
     def rows_of(self, plane: Plane, zones: np.ndarray) -> np.ndarray:
         return zones if self.own_planes is not None else self.number_of(plane) * len(self) + zones
@@ -44,7 +49,7 @@ class Zones:
         return np.divmod(np.arange(self.row_count), len(self))
 
     def number_of(self, plane: Plane) -> int:
-        return int(np.ravel_multi_index(plane, self.shape[:-2])) if plane else 0
+        return int(np.ravel_multi_index(plane, self.planes)) if plane else 0
 
     def columns(self) -> dict[str, Any]:
         """What tells the zones apart in a table."""
@@ -62,34 +67,48 @@ class Zones:
 class Grid(Zones):
     """Cells counted from the result's corner. A pixel belongs to the cell that holds its centre."""
 
-    def __init__(self, size: Any, placement: Placement, shape: tuple[int, ...]) -> None:
-        super().__init__(placement, shape)
-        self.sides = _cell_sides(size, placement)  # (y, x), in pixels
-        self.down, self.across = (int(self._cells(shape[axis - 2] - 1, axis)) + 1 for axis in range(2))
+    def __init__(
+        self, size: Any, placement: Placement, shape: tuple[int, ...], steps: tuple[float, ...] = (1, 1)
+    ) -> None:
+        super().__init__(placement, shape, steps)
+        self.sides: tuple[float, ...] = _cell_sides(size, placement)  # in pixels, along each axis
+        if len(steps) == 3:  # a layer is at least one plane
+            self.sides = tuple(max(round(self.sides[1] / step, 6), 1) for step in steps)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(int(self._cells(size - 1, axis)) + 1 for axis, size in enumerate(self.extent))
 
     def __len__(self) -> int:
-        return self.down * self.across
+        return math.prod(self.counts)
 
     def _cells(self, pixels: Any, axis: int) -> np.ndarray:
         return np.floor((pixels + 0.5) / self.sides[axis]).astype(np.int64)
 
     def _ends(self, cells: Any, axis: int) -> np.ndarray:
-        return np.minimum(np.add.outer((0, 1), cells) * self.sides[axis], self.shape[axis - 2])
+        return np.minimum(np.add.outer((0, 1), cells) * self.sides[axis], self.extent[axis])
 
     def columns(self) -> dict[str, Any]:
-        rows, columns = np.divmod(np.arange(len(self)), self.across)
-        names = [f"r{row}c{column}" for row in range(self.down) for column in range(self.across)]
-        y, x = (self._ends(cells, axis).mean(0) - 0.5 for axis, cells in enumerate((rows, columns)))
-        return {"region": names, "row": rows, "column": columns, "y": y, "x": x}
+        cells, axes = np.unravel_index(np.arange(len(self)), self.counts), slice(-len(self.counts), None)
+        pattern = "".join(["l{}", "r{}", "c{}"][axes])
+        middles = (self._ends(along, axis).mean(0) - 0.5 for axis, along in enumerate(cells))
+        return (
+            {"region": [pattern.format(*cell) for cell in itertools.product(*map(range, self.counts))]}
+            | dict(zip(("layer", "row", "column")[axes], cells, strict=True))
+            | dict(zip("zyx"[axes], middles, strict=True))
+        )
 
     def runs(self, plane: Plane, window: Window) -> Runs:
-        rows, columns = (self._cells(np.arange(span.start, span.stop), axis) for axis, span in enumerate(window))
+        *others, columns = (
+            self._cells(np.arange(span.start, span.stop), axis) for axis, span in enumerate(window)
+        )
+        rows = np.ravel_multi_index(np.ix_(*others), self.counts[:-1]).ravel()
         cells, lefts = np.unique(columns, return_index=True)
         firsts = np.arange(len(rows)) * (len(columns) + 1)
         starts, stops = (
             np.add.outer(firsts, ends).ravel() for ends in (lefts, np.append(lefts[1:], len(columns)))
         )
-        return Runs(np.add.outer(rows * self.across, cells).ravel(), starts, stops, (len(rows), len(columns)))
+        return Runs(np.add.outer(rows * self.counts[-1], cells).ravel(), starts, stops, (len(rows), len(columns)))
 
 
 def _cell_sides(size: Any, placement: Placement) -> tuple[float, float]:
@@ -106,8 +125,8 @@ def _cell_sides(size: Any, placement: Placement) -> tuple[float, float]:
 
 
 class Regions(Zones):
-    def __init__(self, names: list[str], placement: Placement, shape: tuple[int, ...]) -> None:
-        super().__init__(placement, shape)
+    def __init__(self, names: list[str], whole: Zones) -> None:
+        super().__init__(whole.placement, whole.shape, whole.steps)
         self._names = names
 
     def __len__(self) -> int:
@@ -130,18 +149,22 @@ class Regions(Zones):
 class DrawnRegions(Regions):
     """Polygons of one name are one region. QuPath's class Ignore* is cut out of all."""
 
-    def __init__(self, location: str, placement: Placement, shape: tuple[int, ...]) -> None:
-        shapes = annotations(placed_polygons(location, placement, shape))
+    def __init__(self, location: str, whole: Zones) -> None:
+        shapes = annotations(placed_polygons(location, whole.placement, whole.shape))
         names = [None if drawn.ignored else drawn.name for drawn in shapes]
         zones = {name: zone for zone, name in enumerate(filter(None, dict.fromkeys(names)))}
         if not zones:
             raise InputError(f"Every polygon of {redact(location)} has the class Ignore*, so it has no region.")
-        super().__init__(list(zones), placement, shape)
+        super().__init__(list(zones), whole)
         self._polygons = Polygons(shapes)
         self._zones = np.array([-1 if name is None else zones[name] for name in names])  # of each polygon
         self._have_parts = np.count_nonzero(self._zones >= 0) > len(zones)
 
     def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
+        if len(window) == 3:
+            return Runs.stacked(
+                [self._runs((*plane, z), window[1:], step) for z in range(window[0].start, window[0].stop)]
+            )
         ys, xs = self.placement.coarser((step, step)).centres(window)
         runs = self._polygons.runs(drawn_plane(self.placement, plane, self.shape), ys, xs)
         runs = runs._replace(owners=self._zones[runs.owners])
@@ -150,10 +173,8 @@ class DrawnRegions(Regions):
 
 
 class LabelledRegions(Regions):
-    def __init__(
-        self, image: LabelImage, labels: np.ndarray, placement: Placement, shape: tuple[int, ...]
-    ) -> None:
-        super().__init__(image.names_of(labels), placement, shape)
+    def __init__(self, image: LabelImage, labels: np.ndarray, whole: Zones) -> None:
+        super().__init__(image.names_of(labels), whole)
         self._image, self._labels = image, labels
 
     def _runs(self, plane: Plane, window: Window, step: int) -> Runs:

@@ -35,7 +35,11 @@ def command_words(subject: Subject, detector: Detector, output: str, config: str
         usual = FEATURES[detector.feature]()
         names = (field.name for field in dataclasses.fields(first))
         flags |= {name: getattr(first, name) for name in names if getattr(first, name) != getattr(usual, name)}
-    given = [f"--{name.replace('_', '-')}={as_text(value)}" for name, value in flags.items()]
+    flags.pop("spacing", None)  # it follows from the image
+    switches = [
+        switch for name, switch in (("dimensions", "--3d"), ("slices", "--slices")) if flags.pop(name, None)
+    ]
+    given = switches + [f"--{name.replace('_', '-')}={as_text(value)}" for name, value in flags.items()]
     return ["symfd", detector.feature, redact(subject.location), redact(normalise(output)), *given]
 
 

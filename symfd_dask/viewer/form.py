@@ -9,6 +9,7 @@ from superqt import QCollapsible
 
 from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, Detector
+from symfd_dask.measures.detectors.base import PLANAR_FIELDS
 from symfd_dask.measures.presets import preset, presets
 from symfd_dask.validation import from_text
 from symfd_dask.viewer import shelf, widgets
@@ -17,6 +18,7 @@ from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.subject import Subject
 
 _MAIN = ("min_width", "max_width", "polarity", "min_contrast", "threshold", "min_length", "outlines", "meshes")
+_ELSEWHERE = ("channel", "model", "dimensions", "z_step", "spacing")
 _SLIDER_STEPS = 100
 _OF_RESULT = "the result's"
 
@@ -47,6 +49,11 @@ class Form(QWidget):
         for name, box in (("preset", self.start), ("channel", self.channel), ("level", self.level)):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             self._choices.addRow(name, box)
+        self.volume = QCheckBox(toolTip="take a stack as one volume, and not plane by plane")
+        self.volume.clicked.connect(
+            session.action(lambda: self._change("dimensions", 2 + self.volume.isChecked()))
+        )
+        self._choices.addRow("3-D", self.volume)
         self.more = QCollapsible("More")
         self.more.addWidget(rest)
         widgets.stack(self, choices, main, self.more, stretch=False)
@@ -61,7 +68,7 @@ class Form(QWidget):
                 layout.removeRow(0)
         declared = {field.name: field for field in dataclasses.fields(FEATURES[feature])}
         names = [name for name in dict.fromkeys((*_MAIN, *declared)) if name in declared]
-        self.fields = {name: self._widget(declared[name]) for name in names if name not in ("channel", "model")}
+        self.fields = {name: self._widget(declared[name]) for name in names if name not in _ELSEWHERE}
         self._feature, self.slider = feature, QSlider(Qt.Orientation.Horizontal, maximum=_SLIDER_STEPS)
         self.slider.valueChanged.connect(
             self._session.action(lambda: self._change("threshold", self.slider.value() / _SLIDER_STEPS))
@@ -91,7 +98,11 @@ class Form(QWidget):
         detector, self._pending = self._session.detector, {}
         if detector.feature != self._feature:
             self._lay_out(detector.feature)
+        self.volume.setChecked(is_volume := detector.dimensions == 3)
+        subject = self._session.subject
+        self._choices.setRowVisible(self.volume, is_volume or bool(subject and subject.placement.plane_axes))
         for name, widget in self.fields.items():
+            widget.setEnabled(not (is_volume and name in (*PLANAR_FIELDS, "meshes")))
             first, *others = dict.fromkeys(getattr(member, name) for member in detector.members)
             if isinstance(widget, QCheckBox):
                 widget.setChecked(first)
@@ -130,6 +141,8 @@ class Form(QWidget):
         """A detector that names no channel of this image keeps the present one."""
         detector, subject = self._starts[self.start.currentText()], self._session.subject
         channel = self._session.detector.channel if subject else detector.channel
+        if self.volume.isChecked() and self.start.currentText().startswith("default"):
+            detector = detector.replace(dimensions=3)
         try:
             if subject and detector.channel is not None:
                 subject.image.preferring(detector.channel)  # warns of a stain without colour

@@ -8,7 +8,7 @@ import numpy as np
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Plane, Window, shape_of
+from symfd_dask.tiling import Plane, Window, overlap, shape_of, whole
 from symfd_dask.units import micrometres_per, seconds_per
 
 
@@ -60,7 +60,7 @@ def view_of(viewer: Any, place: Placement, shape: Sequence[int]) -> View:
     """What the canvas shows of an image."""
     dims, camera = viewer.dims, viewer.scene.camera
     if dims.ndisplay != 2 or sorted(dims.displayed) != [dims.ndim - 2, dims.ndim - 1] or dims.ndim < len(shape):
-        raise InputError("Detection is two-dimensional. Show the image's own planes, in 2D.")
+        raise InputError("This works plane by plane. Show the image's own planes in 2D, or tick 3-D.")
     corners = np.array([dims.point] * 2, float)
     half = np.divide(viewer.canvas.size, 2 * camera.zoom)
     corners[:, list(dims.displayed)] = camera.center[-2:] + np.outer([-1, 1], half)
@@ -69,6 +69,24 @@ def view_of(viewer: Any, place: Placement, shape: Sequence[int]) -> View:
     if any(start >= stop for start, stop in zip(low, high, strict=True)):
         raise InputError("The image is out of view.")
     return View(tuple(low[:-2]), (slice(low[-2], high[-2]), slice(low[-1], high[-1])))
+
+
+def block_in_view(viewer: Any, place: Placement, shape: Sequence[int], most: int) -> View:
+    """Of a volume: a box about the middle of the view, as wide as the canvas, and of at most so many voxels."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    if min(dims.displayed) < dims.ndim - 3 or dims.ndim < len(shape):
+        raise InputError("Show the volume's own axes.")
+    corners = np.array([dims.point] * 2, float)
+    corners[:, list(dims.displayed)] = camera.center[-dims.ndisplay :]
+    corners[1, -3:] += max(viewer.canvas.size) / (2 * camera.zoom)
+    middle, beyond = (to_index(viewer, place, corner) for corner in corners)
+    half, middle = np.abs(beyond - middle)[-3:], np.rint(middle).clip(0, np.subtract(shape, 1)).astype(int)
+    while True:
+        spans = zip(middle[-3:].tolist(), half.astype(int).tolist(), strict=True)
+        window = overlap(tuple(slice(at - by, at + by + 1) for at, by in spans), whole(shape[-3:]))
+        if (view := View(tuple(middle[:-3].tolist()), window)).pixels <= most:
+            return view
+        half *= 0.95
 
 
 def sight(viewer: Any) -> tuple[Any, ...]:

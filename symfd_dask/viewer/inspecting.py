@@ -24,14 +24,22 @@ from symfd_dask.sources.image import Image
 from symfd_dask.sources.placement import Placement
 from symfd_dask.tiling import Plane, Window
 from symfd_dask.viewer import layers, widgets
-from symfd_dask.viewer.geometry import View, pixel_at, view_of
+from symfd_dask.viewer.geometry import View, block_in_view, pixel_at, view_of
 from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import Job
 
 _OBJECT_PIXELS = 4096**2  # in a larger view, a result's objects are not read
+_OBJECT_VOXELS = 512**3  # of a volume, they are read in so many about the middle
 _INVITATION = "Click a pixel to see its coefficients."
 _DRAG = 3  # pixels of the canvas, beyond which a press is no click
-_OBJECT_COLUMNS = {"fibre": "", "length": " px", "width": " px", "area": " px²", "circularity": ""}
+_OBJECT_COLUMNS = {
+    "fibre": "",
+    "length": " px",
+    "width": " px",
+    "area": " px²",
+    "volume": " px³",
+    "circularity": "",
+}
 
 
 class _Probe(NamedTuple):
@@ -75,22 +83,26 @@ class Inspecting(QWidget):
 
     def _probe(self, world: Sequence[float]) -> _Probe | None:
         viewer, subject, live = self._session.viewer, self._session.subject, self._session.live
-        if not subject or len(world) < len(subject.placement.plane_axes) + 2:
+        if not subject or viewer.dims.ndisplay == 3 or len(world) < len(subject.placement.plane_axes) + 2:
             return None
         if live:
             (plane, look), image = live, subject.image
             index = pixel_at(viewer, image.placement, image.shape, world)
-            if not (index and index[:-2] == plane and look.maps.detector):
+            if not (index and index[: len(plane)] == plane and look.maps.detector):
                 return None
-            local = tuple(at - span.start for at, span in zip(index[-2:], look.region, strict=True))
+            local = tuple(at - span.start for at, span in zip(index[len(plane) :], look.region, strict=True))
             if not all(0 <= at < size for at, size in zip(local, look.kept.shape, strict=True)):
                 return None
             values = {name: float(values[local]) for name, values in look.maps.as_dict().items()}
             return _Probe(index, image.placement, look.maps.detector, lambda: values, look.objects_in)
         if (result := subject.finished) and (
-            index := pixel_at(viewer, result.store.placement, result.store.shape, world)
+            index := pixel_at(viewer, subject.result_placement, result.store.shape, world)
         ):
-            objects = partial(result.objects_in, plane=index[:-2]) if result.store.manifest.objects else None
+            objects = (
+                partial(result.objects_in, plane=index[: len(result.store.plane_axes)])
+                if result.store.manifest.objects
+                else None
+            )
             return _Probe(index, result.store.placement, result.detector, partial(_stored, result, index), objects)
         return None
 
@@ -115,7 +127,11 @@ class Inspecting(QWidget):
     def inspect(self, world: Sequence[float]) -> None:
         session, subject = self._session, self._session.require_subject()
         image, detector, probe = subject.image, session.require_detector(), self._probe(world)
-        if index := pixel_at(session.viewer, image.placement, image.shape, world):
+        if (
+            detector.dimensions == 2
+            and session.viewer.dims.ndisplay == 2
+            and (index := pixel_at(session.viewer, image.placement, image.shape, world))
+        ):
             self.caption.setText("Computing…")
             self._bring_forward()
             self._plotter.start(partial(self._plot, image, detector, index, probe))
@@ -152,10 +168,13 @@ class Inspecting(QWidget):
         if not (subject and (result := subject.finished)):
             return
         try:
-            view = view_of(viewer, result.store.placement, result.store.shape)
+            if result.store.axes == "zyx":
+                view = block_in_view(viewer, subject.result_placement, result.store.shape, _OBJECT_VOXELS)
+            else:
+                view = view_of(viewer, result.store.placement, result.store.shape)
         except InputError:
             return self._show_objects({}, ())
-        if view.pixels <= _OBJECT_PIXELS:
+        if view.pixels <= _OBJECT_PIXELS or len(view.window) == 3:
             self._lister.start(partial(self._read_objects, result, view))
         else:
             self._show_objects({}, ())
@@ -175,16 +194,20 @@ class Inspecting(QWidget):
 
 
 def _stored(result: Result, index: tuple[int, ...]) -> dict[str, float]:
-    store, (*plane, y, x) = result.store, index
-    values: Any = store.maps.read(0, tuple(plane), np.s_[y : y + 1, x : x + 1]).ravel() if store.map_names else []
+    store, planes = result.store, len(result.store.plane_axes)
+    values: Any = store.maps.read(0, index[:planes], _around(index[planes:], 0)).ravel() if store.map_names else []
     return dict(zip(store.map_names, map(float, values), strict=True))
+
+
+def _around(pixel: Sequence[int], reach: int) -> Window:
+    return tuple(slice(max(at - reach, 0), at + reach + 1) for at in pixel)
 
 
 def _readout(probe: _Probe) -> str:
     (y, x), place, words = probe.pixel[-2:], probe.placement, []
     for name, value in probe.values().items():
-        if name == "orientation":
-            words.append(f"angle {math.degrees(value):.1f}°")
+        if name in ("orientation", "elevation"):
+            words.append(f"{name.replace('orientation', 'angle')} {math.degrees(value):.1f}°")
         elif name == "width":
             factor, unit, _ = shown_unit(name, place.pixel_size, place.unit)
             words.append(f"width {value:.3g} px" + (f" ({value * factor:.3g} {unit})" if place.pixel_size else ""))
@@ -200,13 +223,12 @@ def _figure(value: float) -> str:
 
 
 def _nearest_object(probe: _Probe) -> str:
-    y, x = probe.pixel[-2:]
+    pixel = probe.pixel[-probe.detector.dimensions :]
     reach = math.ceil(max(float(member.max_width) for member in probe.detector.members) / 2)
-    rows, columns = (slice(max(at - reach, 0), at + reach + 1) for at in (y, x))
-    if not (probe.objects_in and len(table := probe.objects_in((rows, columns)))):
+    if not (probe.objects_in and len(table := probe.objects_in(_around(pixel, reach)))):
         return ""
-    nearest = table.iloc[np.hypot(table["y"] - y, table["x"] - x).argmin()]
-    kind = "blob" if "blob" in nearest else "curve"
+    nearest = table.iloc[np.linalg.norm(table[list("zyx"[-len(pixel) :])] - pixel, axis=1).argmin()]
+    kind = next(name for name in ("blob", "surface", "curve") if name in nearest)
     figures = (
         f"{name} {_figure(nearest[name])}{unit}" for name, unit in _OBJECT_COLUMNS.items() if name in nearest
     )

@@ -1,6 +1,6 @@
 """Sources, results and trials as napari's layers: their data and their looks."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,9 +14,9 @@ from symfd_dask.plotting.colours import COLOUR_MAPS, NODE_STYLES, colour_range, 
 from symfd_dask.results.result import Result
 from symfd_dask.results.windows import kept_maps
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, whole
 from symfd_dask.viewer.geometry import placing
-from symfd_dask.viewer.pyramids import Pyramid, lazy_level
+from symfd_dask.viewer.pyramids import Pyramid, fits_in_3d, lazy_level
 from symfd_dask.viewer.subject import Subject
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -106,39 +106,48 @@ def channel_layer(subject: Subject, index: int | None) -> LayerData:
     pyramid = Pyramid(image, subject.levels)
     looks |= {"multiscale": True, "rgb": whole.layout.colour, "contrast_limits": pyramid.display_range()}
     tag = Tag(subject, SOURCE, str(index), pyramid)
-    return pyramid.levels(), named(tag, name) | placing(whole.placement) | looks, "image"
+    return (
+        pyramid.volume_levels() if subject.is_volume else pyramid.levels(),
+        named(tag, name) | placing(whole.placement) | looks,
+        "image",
+    )
 
 
 def result_layers(subject: Subject) -> list[LayerData]:
     if not (result := subject.finished):
         return []
-    store, layers = result.store, list[LayerData]()
-    shapes = [store.maps.tiling(level).shape for level in range(store.maps.levels)]
+    store, layers, place = result.store, list[LayerData](), subject.result_placement
+    shapes, dimensions = [store.maps.tiling(level).shape for level in range(store.maps.levels)], len(store.axes)
+    if dimensions == 3:
+        shapes = shapes[: list(map(fits_in_3d, shapes)).index(True) + 1]
+    last, middle = len(shapes) - 1, tuple(size // 2 for size in store.shape[:-dimensions])
 
     def keywords(role: str) -> dict[str, Any]:
-        return named(Tag(subject, RESULT, role)) | placing(store.placement) | {"multiscale": True}
+        return named(Tag(subject, RESULT, role)) | placing(place) | {"multiscale": True}
+
+    def levels_of(read: Callable[..., np.ndarray], dtype: Any) -> list[Any]:
+        return [
+            lazy_level(partial(read, at), shape, dtype, dimensions=dimensions) for at, shape in enumerate(shapes)
+        ]
 
     for index, name in enumerate(store.map_names):
-        levels = [
-            lazy_level(partial(_kept, result, at, index), shape, np.float32) for at, shape in enumerate(shapes)
-        ]
-        middle = levels[-1][tuple(size // 2 for size in shapes[-1][:-2])]
-        looks = map_looks(name, result.detector, store.map_names, middle)
+        levels = levels_of(partial(_kept, result, index), np.float32)
+        looks = map_looks(name, result.detector, store.map_names, levels[-1][middle])
         layers.append((levels, keywords(name) | looks, "image"))
     if store.manifest.objects:
         name = labels_shown(result.detector)
-        dtype = store.labels[name].read(len(shapes) - 1, (0,) * len(store.shape[:-2]), np.s_[:1, :1]).dtype
-        levels = [lazy_level(partial(_labels, result, name, at), shape, dtype) for at, shape in enumerate(shapes)]
+        dtype = store.labels[name].read(last, middle, whole((1,) * dimensions)).dtype
+        levels = levels_of(partial(_labels, result, name), dtype)
         visible = name == "outlines" or not store.map_names
         looks = {"opacity": 1, "visible": visible, "multiscale": len(levels) > 1}  # napari's labels need two
         layers.append((levels if looks["multiscale"] else levels[0], keywords(name) | looks, "labels"))
-        layers.append(objects_layer(Tag(subject, RESULT, "objects"), store.placement))
-        if store.manifest.feature != "blobs":
-            layers.append(objects_layer(Tag(subject, RESULT, "nodes"), store.placement))
+        layers.append(objects_layer(Tag(subject, RESULT, "objects"), place))
+        if store.manifest.object_table == "curves":
+            layers.append(objects_layer(Tag(subject, RESULT, "nodes"), place))
     return layers
 
 
-def _kept(result: Result, level: int, index: int, plane: Plane, window: Window) -> np.ndarray:
+def _kept(result: Result, index: int, level: int, plane: Plane, window: Window) -> np.ndarray:
     return kept_maps(result.store, level, plane, window)[index]
 
 
@@ -158,7 +167,7 @@ def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any
     return {
         "colormap": {"name": f"symfd {name}", "colors": colours, "nan_color": (0, 0, 0, 0)},
         "contrast_limits": map_range(name, detector, sample),
-        "visible": name == usual_map(names) and not outlines_wanted(detector),
+        "visible": name == usual_map(names, detector.dimensions) and not outlines_wanted(detector),
         "rgb": False,
     }
 
@@ -184,8 +193,8 @@ def set_objects(layer: Any, table: pd.DataFrame | None, plane: Plane = ()) -> No
         if len(layer.data):
             layer.data = np.empty((0, layer.ndim))
         return
-    circles = "blob" in table and "width" in table and "area" not in table
-    layer.data = np.column_stack([np.tile(plane, (len(table), 1)), table["y"], table["x"]])
+    circles = "blob" in table and "width" in table and not {"area", "volume"} & set(table)
+    layer.data = np.column_stack([np.tile(plane, (len(table), 1)), table[list("zyx"[len(plane) - layer.ndim :])]])
     layer.features = table.reset_index(drop=True)
     layer.size = table["width"].fillna(2).to_numpy() if circles else 3
     layer.face_color, layer.border_color = ("transparent", "yellow") if circles else ("white", "black")

@@ -45,7 +45,11 @@ def panel_of(viewer: Any) -> Any:
 
 def view(path: str | None, detector: Detector | None, source: str | None, **opening: Any) -> None:
     """Returns once the window is closed. A mistake in the arguments is refused before it opens."""
-    subject = None if path is None else open_subject(path, source, **opening)
+    subject = (
+        None
+        if path is None
+        else open_subject(path, source, volume=bool(detector and detector.dimensions == 3), **opening)
+    )
     try:
         import napari
         import qtpy.QtWidgets  # noqa: F401

@@ -21,15 +21,24 @@ _WIDEST_GAP = 4.5  # between a file's own levels, that is left as it is
 _TILE = 2048
 _AT_ONCE = 2**25  # pixels of a level that are reduced without waiting for the background
 _FULLY_READ = 32  # of levels that are reduced further, only some tiles are read
+_MOST_VOXELS, _DEPTH = 2**24, 64
 _KEPT_BYTES = 128 * 10**6
 
 _Key = tuple[int, Image, tuple[int, ...], int, int]  # step, level, plane, and the tile's row and column
 
 
-def lazy_level(read: Reader, shape: tuple[int, ...], dtype: Any, samples: int = 0) -> da.Array:
+def lazy_level(
+    read: Reader, shape: tuple[int, ...], dtype: Any, samples: int = 0, dimensions: int = 2
+) -> da.Array:
     """Its graph stays small however large it is, since napari reads it in windows."""
     side = max(_TILE, math.ceil(max(shape[-2:]) / 16))
-    return lazy_windows(read, Tiling.regular(shape, side).chunks, np.dtype(dtype), samples=samples)
+    chunks = Tiling.regular(shape, side).chunks if dimensions == 2 else Tiling(shape, (_DEPTH, side, side)).chunks
+    return lazy_windows(read, chunks, np.dtype(dtype), samples=samples, dimensions=dimensions)
+
+
+def fits_in_3d(shape: tuple[int, ...]) -> bool:
+    """napari draws the last level of a volume whole."""
+    return math.prod(shape[-3:]) <= _MOST_VOXELS and max(shape[-3:]) <= _TILE
 
 
 class Pyramid:
@@ -54,6 +63,26 @@ class Pyramid:
                 shape = (*level.shape[:-2], *(-(-size // step) for size in level.shape[-2:]))
                 levels.append(lazy_level(partial(self._reduced, level, step), shape, self._dtype, self._samples))
         return levels
+
+    def volume_levels(self) -> list[da.Array]:
+        """The last is small enough to be drawn in 3-D: the file's own, or every so many voxels of its last."""
+        finest, levels = self._files_own[0], []
+        for number in range(len(finest.layout.levels)):
+            level = finest.whole_level(number)
+            levels.append(lazy_level(partial(self._read, level), level.shape, self._dtype, self._samples, 3))
+            if fits_in_3d(level.shape):
+                return levels
+        step, shape = 1, level.shape
+        while not fits_in_3d(shape):
+            step += 1
+            shape = (*level.shape[:-3], *(-(-size // step) for size in level.shape[-3:]))
+        return [*levels, lazy_level(partial(self._strided, level, step), shape, self._dtype, self._samples)]
+
+    def _strided(self, level: Image, step: int, plane: Plane, window: Window) -> np.ndarray:
+        spans = overlap(
+            tuple(slice(step * span.start, step * span.stop) for span in window), whole(level.shape[-2:])
+        )
+        return self._read(level, (*plane[:-1], step * plane[-1]), spans)[::step, ::step]
 
     def display_range(self) -> tuple[float, float]:
         if self._samples and self._dtype == np.uint8:

@@ -131,9 +131,9 @@ class Running(QWidget):
         self._set_aside, subject.ran, subject.channel = None, detector, detector.channel
         has_moved_on = (self._session.subject, self._session.detector) != (subject, detector)
         self._session.show_result(subject, result, choose=not has_moved_on)
-        found = format_count(result.summary["objects"], detector.feature)
+        found = format_count(result.summary["objects"], detector.feature, detector.dimensions)
         self._session.say(f"Found {found}. Result: {result.path}")
-        if hint := result.summary.get("hint"):
+        for hint in filter(None, map(result.summary.get, ("hint", "planes_hint"))):
             self._session.say(hint, WARNING)
 
     def _ended(self) -> None:

@@ -156,6 +156,7 @@ class Session(QObject):
         if subject:
             self.detector = subject.detector or subject.suited(self.detector)
             if shelf.take_out(self.viewer, subject):
+                self.viewer.dims.ndisplay = 3 if subject.is_volume else 2
                 self.viewer.reset_view()
             for layer in layers.find(self.viewer, subject, layers.RESULT, "outlines"):
                 layer.contour = 1

@@ -30,7 +30,7 @@ def admit(viewer: Any, subject: Subject) -> Subject:
     put_away(viewer)
     same = next((other for other in subjects(viewer) if other.is_same_image(subject)), subject)
     same.result, same.level, same.channel = subject.result, subject.level, subject.channel
-    same.ran, same.remarks = None, subject.remarks
+    same.ran, same.remarks, same.is_volume = None, subject.remarks, subject.is_volume
     if subject.result or subject.channel is not None:
         same.detector = None
     return same

@@ -16,6 +16,7 @@ from symfd_dask.results.result import Result, open_result
 from symfd_dask.sources.channels import from_record
 from symfd_dask.sources.formats.container import RGB
 from symfd_dask.sources.formats.ndtiff import stacks_folder
+from symfd_dask.sources.formats.opening import holds_dicom
 from symfd_dask.sources.image import Image, choose_level, open_preferring
 from symfd_dask.sources.listing import is_batch
 from symfd_dask.sources.placement import Axis, Placement
@@ -29,6 +30,7 @@ class Subject:
     whole: Image | None  # its finest level, with no channel chosen; None if a result's source is missing
     result: Result | None = None  # it may be unfinished
     level: int = 0  # that detectors work on
+    is_volume: bool = False  # whether it is first shown in 3-D
     ran: Detector | None = None  # as the form spelled it, if the result was made here
     channel: Channel = None  # as asked for
     detector: Detector | None = None  # that the form last spelled for it
@@ -66,6 +68,22 @@ class Subject:
             return self.whole.placement
         assert self.result
         return replace(self.result.store.placement, downsample=(1, 1), offset=(0, 0), shift=0)
+
+    @property
+    def result_placement(self) -> Placement:
+        """A volume's lies on its source's planes, even if its detector gave them another step."""
+        assert self.result
+        place = self.result.store.placement
+        if self.result.store.axes == "yx" or not self.whole:
+            return place
+        depth = self.placement.axis(self.placement.plane_axes[-1], place.z_downsample)
+        return replace(place, coordinates=place.coordinates | {"z": depth})
+
+    def require_volume(self) -> Image:
+        image = self.image
+        if image.stack.depth_axis("3-D") != image.plane_axes[-1]:
+            raise InputError(f"The last of the planes' axes is not z. Start with: symfd view {self.name} --3d.")
+        return image
 
     @property
     def levels(self) -> list[int]:
@@ -124,22 +142,31 @@ class Subject:
 
 
 def open_subject(
-    path: Any, source: Any = None, *, level: int | None = None, channel: Channel = None, **flags: Any
+    path: Any,
+    source: Any = None,
+    *,
+    level: int | None = None,
+    channel: Channel = None,
+    volume: bool = False,
+    **flags: Any,
 ) -> Subject:
-    """`flags` are the `series` and `pixel_size` of `open_image`."""
+    """`flags` are the `series`, `pixel_size`, `z_step` and `slices` of `open_image`."""
     location, flags = normalise(path), {name: value for name, value in flags.items() if value is not None}
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         if is_result(location):
             if flags or level is not None or channel is not None:
-                raise InputError("A result knows its series, level, channel and pixel size. Leave those out.")
+                raise InputError("A result knows its series, level, channel and sizes. Leave those out.")
             subject = _of_result(open_result(location, allow_incomplete=True), source)
         elif source is not None:
             raise InputError("--source is for a result whose source has moved.")
-        elif is_batch(location) and not stacks_folder(location):
-            raise InputError(f"{redact(location)} is a folder or a pattern. Choose one image or result in it.")
+        elif is_batch(location) and not ("slices" in flags or stacks_folder(location) or holds_dicom(location)):
+            raise InputError(
+                f"{redact(location)} is a folder or a pattern. Choose one image or result in it, or add --slices."
+            )
         else:
             whole = open_preferring(location, 0, **flags)
-            subject = Subject(os.path.basename(redact(location)), whole, flags=flags)
+            whole = whole.as_volume() if volume else whole
+            subject = Subject(os.path.basename(redact(location)), whole, is_volume=volume, flags=flags)
             subject.channel = None if channel is None else subject.own_channel(channel)
             subject.level = choose_level(whole.layout, level or 0, redact(location))
     if subject.level and subject.level not in subject.levels:
@@ -151,6 +178,7 @@ def open_subject(
 
 def _of_result(result: Result, source: Any) -> Subject:
     record, place = result.store.manifest.source, result.store.placement
+    is_volume = result.store.axes == "zyx"
     if not result.complete:
         warnings.warn(f"{result.path} is unfinished, so only its source is shown. Run continues it.", stacklevel=1)
     try:
@@ -159,14 +187,20 @@ def _of_result(result: Result, source: Any) -> Subject:
         if source is not None or not result.complete:
             raise
         warnings.warn(f"{error} The result is shown alone; --source names an image for it.", stacklevel=1)
-        return Subject(os.path.basename(result.path), None, result)
+        return Subject(os.path.basename(result.path), None, result, is_volume=is_volume)
     if source is None and as_run.record().identity != record.identity:
         warnings.warn(f"{record.path} has changed since the result was made.", stacklevel=1)
     flags: dict[str, Any] = {"series": as_run.series} if len(as_run.source.container.series) > 1 else {}
     if place.size_source == "--pixel-size" and place.full_pixel_size:
         flags["pixel_size"] = ";".join(map(repr, dict.fromkeys(place.full_pixel_size)))
+    if place.z_step_is_given and (depth := place.coordinates.get("z")):
+        flags["z_step"] = abs(depth.step) / place.z_downsample
+    flags |= {name: value for name in ("slices", "project") if (value := getattr(record, name))}
+    if record.project and len(record.planes) == 1:
+        [flags["planes"]] = (f"{start}:{stop}" for start, stop in record.planes.values())
     whole = open_preferring(as_run.source.location, 0, **flags)
-    subject = Subject(os.path.basename(redact(str(whole.source.location))), whole, result, record.level)
+    whole = whole.as_volume(1 if whole.stack.depth_axis("") == "t" else None) if is_volume else whole
+    subject = Subject(os.path.basename(redact(str(whole.source.location))), whole, result, record.level, is_volume)
     subject.flags, subject.channel = flags, subject.own_channel(from_record(whole.layout, record.channel))
     return subject
 

@@ -13,15 +13,15 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.pipeline.trial import Look, Trial
 from symfd_dask.results.windows import blank_unless, inside
-from symfd_dask.tiling import corner_of
+from symfd_dask.tiling import corner_of, shape_of
 from symfd_dask.units import format_count
 from symfd_dask.viewer import layers, widgets
 from symfd_dask.viewer.form import Form
-from symfd_dask.viewer.geometry import View, placing, view_of
+from symfd_dask.viewer.geometry import View, block_in_view, placing, view_of
 from symfd_dask.viewer.session import Session
 from symfd_dask.viewer.worker import ERROR, Job
 
-MOST_PIXELS = 5_000_000
+MOST_PIXELS, MOST_VOXELS = 5_000_000, 4_000_000
 _ONE_FRAME, _LONGEST_DRAWING = 0.05, 0.3  # seconds
 _AFTER_DRAWING = 10  # milliseconds; Qt draws before it serves a timer
 _PATIENCE = 1000  # milliseconds until the status tells of work; each new text redraws the window
@@ -70,7 +70,10 @@ class Tuning(QWidget):
             return self._clear("")
         try:
             image, detector = subject.image, session.require_detector()
-            view = view_of(session.viewer, image.placement, image.shape)
+            if detector.dimensions == 3:
+                view = block_in_view(session.viewer, image.placement, subject.require_volume().shape, MOST_VOXELS)
+            else:
+                view = view_of(session.viewer, image.placement, image.shape)
         except InputError as error:
             return self._clear("Nothing is detected until that is put right." if session.problem else str(error))
         if view.pixels > MOST_PIXELS:
@@ -127,7 +130,13 @@ class Tuning(QWidget):
     def _show_maps(self, view: View, look: Look, shown: dict[str, np.ndarray], drawn: threading.Event) -> None:
         session, detector = self._session, look.maps.detector
         assert detector
-        looks = (session.subject, session.require_subject().level, detector.feature, layers.labels_shown(detector))
+        looks = (
+            session.subject,
+            session.require_subject().level,
+            detector.feature,
+            layers.labels_shown(detector),
+            detector.dimensions,
+        )
         if looks != self._looks:
             session.remove(session.subject, layers.LIVE)
         self._looks, session.live = looks, (view.plane, look)
@@ -137,7 +146,7 @@ class Tuning(QWidget):
 
     def _put_map(self, view: View, detector: Detector, name: str, values: np.ndarray) -> None:
         """The colours' range stays, with any change by the user, unless it is of other features."""
-        sample = values[::4, ::4]
+        sample = values[..., ::4, ::4]
         layer = self._put(
             view, name, values, "image", partial(layers.map_looks, name, detector, detector.map_names, sample)
         )
@@ -160,7 +169,7 @@ class Tuning(QWidget):
         if outlined and not layer.contour:
             layer.contour = 1
         tables = {"objects": table}
-        if detector.feature != "blobs":
+        if "curve" in table:
             tables["nodes"] = inside(look.objects.nodes, view.window)
         for role, rows in tables.items():
             tag = layers.Tag(subject, layers.LIVE, role)
@@ -169,7 +178,11 @@ class Tuning(QWidget):
             )
             layers.set_objects(layer, rows if len(rows) <= layers.MOST_OBJECTS else None, view.plane)
         contrasts = ", ".join(f"{member.min_contrast:g}" for member in detector.members)
-        self._report(f"{format_count(len(table), detector.feature)} in view. min_contrast is {contrasts}.")
+        where = (
+            "view" if len(view.window) == 2 else f"the middle {' × '.join(map(str, shape_of(view.window)))} voxels"
+        )
+        found = format_count(len(table), detector.feature, detector.dimensions)
+        self._report(f"{found} in {where}. min_contrast is {contrasts}.")
 
     def _put(self, view: View, name: str, values: np.ndarray, kind: str, looks: Any) -> Any:
         viewer, subject = self._session.viewer, self._session.require_subject()

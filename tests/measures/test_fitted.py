@@ -18,9 +18,9 @@ from support import assert_same_maps, assert_same_objects, assert_same_result, f
 import symfd_dask as sfd
 from benchmarks.decoys import among_decoys, in_two_colours
 from benchmarks.scores import outline_f1
+from symfd_dask.measures import scratch
 from symfd_dask.measures.config import config_text
 from symfd_dask.measures.planar.cells import cell_size
-from symfd_dask.measures.planar.fast import scratch
 from symfd_dask.measures.planar.footprint import footprint
 from symfd_dask.measures.tile import measure_tile
 from symfd_dask.objects.steps import Extractor

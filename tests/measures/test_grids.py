@@ -8,8 +8,9 @@ from scipy import ndimage
 from support import BLOBS, EDGES, RIDGES, across, assert_same_maps, step, texture
 
 import symfd_dask as sfd
+from symfd_dask.measures import scratch
 from symfd_dask.measures.planar.cells import cell_size
-from symfd_dask.measures.planar.fast import engine, grids, scratch
+from symfd_dask.measures.planar.fast import engine, grids
 from symfd_dask.measures.planar.fast.basis import steps_of
 from symfd_dask.measures.planar.footprint import footprint
 

@@ -7,15 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.arrays import without_mask
+from symfd_dask.measures.contrast import volume
 from symfd_dask.measures.contrast.heights import feature_heights
-from symfd_dask.measures.contrast.noise import Curvatures, Texture, fine_noise
-from symfd_dask.measures.contrast.patches import Patches, passband, patch_side, sample_windows, without_saturated
+from symfd_dask.measures.contrast.noise import LEAST_SIDE, Curvatures, Texture, fine_noise
+from symfd_dask.measures.contrast.patches import (
+    Index,
+    Inside,
+    Patches,
+    passband,
+    patch_side,
+    sample_windows,
+    windows_inside,
+    without_saturated,
+)
 from symfd_dask.measures.detectors import Detector, SingleDetector, combine
 
 _BLANK_SHARE = 0.2  # of the liveliest patches' noise
 _LOUD_SHARE, _LOUD_RANGE = 0.9, 1.3  # noise is taken from the patches within this factor of this quantile
 _MOST_LOUD = 48  # patches
-_LEAST_SIDE = 10  # of a patch that has a texture
 _MAX_SCANNED = 2**25  # pixels
 _ABOVE_NOISE = 3.2  # a patch has features if they are this many times as high as what noise feigns
 _NOISE_FACTORS = {"edge": 2.5, "tensor": 1.5, "disc": 3.85}  # β in standard deviations of the noise's response
@@ -25,6 +34,7 @@ _HEIGHT_QUANTILES = {"edge": 0.5, "ridge": 0.4, "tensor": 0.6, "disc": 0.6}
 _FAINT_RIDGES = 0.036  # the share for one polarity, where the gaps between ridges cannot pass for ridges
 _MOST_CROWDED, _MOST_NOISY = 0.21, 0.55  # β's ceilings as shares of the height, for dense and for sparse features
 _MARGIN = 1.07  # over noise that holds no features
+_BLIND_SHARE = 0.1  # of a volume's range, if its blocks show nothing
 _SPECKS = 4  # grey levels that compression's specks may reach
 
 
@@ -44,7 +54,7 @@ def survey(patches: Patches, detector: SingleDetector) -> Survey:
     shown = (fine >= _BLANK_SHARE * liveliest) | (heights > liveliest)  # the rest is glass, or a surround
     patches, fine, heights = patches.take(shown), fine[shown], heights[shown]
     sigma, spread = passband(detector.bank).sigma, 1.0
-    if min(patches.values.shape[1:]) < _LEAST_SIDE:
+    if min(patches.values.shape[1:]) < LEAST_SIDE:
         white = float(np.median(fine))
         texture = finer = Texture(white, white, 1, math.inf)
     else:
@@ -84,8 +94,16 @@ class WholeImage:
         return float(known.max()) - float(known.min()) if known.size else 0.0
 
 
+def contrast_windows(shape: tuple[int, ...], detector: Detector, inside: Inside | None = None) -> list[Index]:
+    """The patches, or a volume's blocks, that the estimate is taken from. `inside` probes a mask."""
+    if detector.dimensions == 3:
+        return volume.sample_blocks(shape, detector, inside)
+    side = patch_side(detector)
+    return (inside and windows_inside(shape, side, inside)) or sample_windows(shape, side)
+
+
 def contrast_in_memory(image: np.ndarray, detector: Detector) -> Detector:
-    patches = [image[window] for window in sample_windows(image.shape, patch_side(detector))]
+    patches = [image[window] for window in contrast_windows(image.shape, detector)]
     return resolve_contrast(detector, patches, WholeImage(image.shape, image.view))
 
 
@@ -95,6 +113,9 @@ def resolve_contrast(detector: Detector, patches: list[np.ndarray], whole: Whole
     def resolved(member: SingleDetector) -> SingleDetector:
         if member.min_contrast != "auto":
             return member
+        if member.dimensions == 3:
+            beta = volume.estimate(patches, member) or _BLIND_SHARE * whole.intensity_range()
+            return member.replace(min_contrast=float(f"{beta:.4g}"))
         sample = Patches.of(without_saturated(patches, member))
         if spread := float(np.abs(sample.values).max(initial=0)):
             sample = sample._replace(values=(sample.values / spread).astype(np.float32))

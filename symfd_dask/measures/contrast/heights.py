@@ -6,7 +6,7 @@ from scipy import ndimage
 from symfd_dask.compiled import lean_kernel
 from symfd_dask.measures.contrast.patches import Patches
 from symfd_dask.measures.detectors import SingleDetector
-from symfd_dask.measures.planar.fast.simd import BLOCK, load_block, store, where_greater
+from symfd_dask.measures.simd import BLOCK, load_block, store, where_greater
 
 _TOP = 0.995
 _SMOOTHING = 0.25  # σ, in narrowest widths

@@ -9,6 +9,7 @@ from scipy import ndimage, special
 
 from symfd_dask.measures.contrast.patches import Patches
 
+LEAST_SIDE = 10  # of a patch that has a texture
 _FINE_SHARE = 0.3  # a low quantile, which print and dense lines hardly move
 _GAP_SHARE, _GAP_OF_MEAN = 0.15, 0.815  # a quantile of the local energy's root, and white noise's value of it
 _TAIL_SHARE = 0.99

@@ -23,7 +23,8 @@ _PIXELS = 2**21  # fewer patches are taken if they are large
 _MAX_PLANES = 16
 _MAX_PROBES = 2**22  # of a mask
 
-Index = tuple[Any, ...]  # a plane's numbers, and two slices
+Index = tuple[Any, ...]  # a plane's numbers, and a slice for each spatial axis
+Inside = Callable[[tuple[int, ...], np.ndarray, np.ndarray], np.ndarray]  # a mask in a plane, at rows and columns
 _LONG = 1.5  # in widest widths
 _RIM = 2  # pixels
 _LEAST_LEVELS = 8  # of the rest; with fewer, the image is a drawing
@@ -62,35 +63,36 @@ def _lattice(shape: tuple[int, ...], points: float, spacing: float) -> list[np.n
     return [(np.arange(count) + 0.5) * size / count for size, count in ((height, down), (width, across))]
 
 
-def _around(centre: float, side: int, size: int) -> slice:
+def around(centre: float, side: int, size: int) -> slice:
     start = max(min(int(centre - side / 2), size - side), 0)
     return slice(start, min(start + side, size))
 
 
-def sample_windows(shape: tuple[int, ...], side: int = _SIDES[0]) -> list[Index]:
-    """Evenly spread patches, whose places depend on the image's shape alone. Large ones may overlap."""
-    planes = some_planes(shape[:-2], _MAX_PLANES)
-    ys, xs = _lattice(shape, _count(side) / len(planes), max(_SIDES[0], 0.6 * side))
-    places = itertools.product(planes, ys, xs)
-    return [(*plane, _around(y, side, shape[-2]), _around(x, side, shape[-1])) for plane, y, x in places]
-
-
-def windows_inside(
-    shape: tuple[int, ...], side: int, inside: Callable[[tuple[int, ...], np.ndarray, np.ndarray], np.ndarray]
+def sample_windows(
+    shape: tuple[int, ...], side: int = _SIDES[0], count: int | None = None, most_planes: int = _MAX_PLANES
 ) -> list[Index]:
+    """Evenly spread patches, whose places depend on the image's shape alone. Large ones may overlap."""
+    planes, spacing = some_planes(shape[:-2], most_planes), max(min(_SIDES[0], side), 0.6 * side)
+    ys, xs = _lattice(shape, (count or _count(side)) / len(planes), spacing)
+    places = itertools.product(planes, ys, xs)
+    return [(*plane, around(y, side, shape[-2]), around(x, side, shape[-1])) for plane, y, x in places]
+
+
+def windows_inside(shape: tuple[int, ...], side: int, inside: Inside, count: int | None = None) -> list[Index]:
     """Patches about the points of a lattice, which is refined until enough are `inside(plane, rows, columns)`."""
-    planes, points, found = some_planes(shape[:-2], _MAX_PLANES), float(_count(side)), list[Index]()
-    while len(found) < _count(side) / 2 and points <= _MAX_PROBES:
+    count = count or _count(side)
+    planes, points, found = some_planes(shape[:-2], _MAX_PLANES), float(max(count, _MAX_PLANES)), list[Index]()
+    while len(found) < count / 2 and points <= _MAX_PROBES:
         ys, xs = _lattice(shape, points / len(planes), side / 2 if found else 1)
         found = [
-            (*plane, _around(ys[row], side, shape[-2]), _around(xs[column], side, shape[-1]))
+            (*plane, around(ys[row], side, shape[-2]), around(xs[column], side, shape[-1]))
             for plane in planes
             for row, column in np.argwhere(inside(plane, ys.astype(int), xs.astype(int)))
         ] or found
         if len(ys) * len(xs) * len(planes) < points / 4:  # it gets no finer
             break
         points *= 4
-    return [found[index] for index in np.linspace(0, len(found) - 1, min(len(found), _count(side))).astype(int)]
+    return [found[index] for index in np.linspace(0, len(found) - 1, min(len(found), count)).astype(int)]
 
 
 class Patches(NamedTuple):

@@ -1,7 +1,7 @@
 """Detectors: validated, immutable descriptions of what to find. Pickles of earlier releases look for them here."""
 
 from symfd_dask.measures.detectors.base import MAX_GAP, MAX_HALO, SingleDetector
-from symfd_dask.measures.detectors.features import FEATURES, Blobs, Edges, Ridges
+from symfd_dask.measures.detectors.features import FEATURES, Blobs, Edges, Ridges, Sheets
 from symfd_dask.measures.detectors.strongest import (
     Detector,
     Strongest,
@@ -19,6 +19,7 @@ __all__ = [
     "Detector",
     "Edges",
     "Ridges",
+    "Sheets",
     "SingleDetector",
     "Strongest",
     "combine",

@@ -13,13 +13,14 @@ from symfd_dask.errors import InputError, suggestion
 from symfd_dask.measures.learned.model import Model
 from symfd_dask.measures.learned.unet import UNet
 from symfd_dask.molecules.bank import Bank, Kind, count_scales
+from symfd_dask.molecules.gaussians import Gaussians
 from symfd_dask.molecules.steering import Steering
 from symfd_dask.molecules.wavelets import MAX_ORDER, wavelet
 from symfd_dask.old_models.context import Context, context
 from symfd_dask.old_models.model import CONTRAST_SHARE, OldModel
 from symfd_dask.units import micrometres_per, parse_length
 
-MAX_HALO = 2048
+MAX_HALO, MAX_VOLUME_HALO = 2048, 128
 MAX_SCALES = 64
 MAX_MOLECULES = 4096
 MAX_MIN_LENGTH = 10_000
@@ -29,6 +30,12 @@ _MOST_ZOOM = 1.45  # by which a model's features may be larger or smaller than t
 
 Length = float | str  # pixels, or a physical length such as "5um"
 _LENGTH_FIELDS = ("min_width", "max_width", "length", "min_length", "max_gap")
+_ACROSS = {"edges": 1, "sheets": 1, "ridges": 2, "blobs": 3}  # in a volume, the directions in which it changes
+# These shape the molecules for planes, and mean nothing in a volume.
+PLANAR_FIELDS = (
+    "length", "wavelet", "orientations", "scales_per_octave", "scale_offset", "search_scales", "support", "alpha",
+    "steering", "drop_end_scales", "generator", "symmetry",
+)  # fmt: skip
 
 
 def option(default: Any, description: str) -> Any:
@@ -36,12 +43,23 @@ def option(default: Any, description: str) -> Any:
     return field(default=default, metadata={"help": description})
 
 
+class MapNames:
+    """Those of a class are for planes. In a volume, a direction has an elevation too."""
+
+    def __init__(self, *names: str) -> None:
+        self._names = names
+
+    def __get__(self, detector: "SingleDetector | None", _: Any = None) -> tuple[str, ...]:
+        is_tilted = detector is not None and detector.dimensions == 3 and "orientation" in self._names
+        return (*self._names, "elevation") if is_tilted else self._names
+
+
 @dataclass(frozen=True, kw_only=True)
 class SingleDetector:
-    """What `Edges`, `Ridges` and `Blobs` share."""
+    """What `Edges`, `Ridges`, `Blobs` and `Sheets` share."""
 
-    feature: ClassVar[str]  #: "edges", "ridges" or "blobs".
-    map_names: ClassVar[tuple[str, ...]]  #: The maps that it gives.
+    feature: ClassVar[str]  #: "edges", "ridges", "blobs" or "sheets".
+    map_names: ClassVar[MapNames]  #: The maps that it gives.
     _lengths_per_width: ClassVar[float]
 
     min_width: Length = option(3.0, "the narrowest feature to find, in pixels or units (5um)")
@@ -65,6 +83,9 @@ class SingleDetector:
     graph: Literal["clean", "raw"] = option(
         "clean", "clean checks the objects against the image; raw gives the paper's, from the threshold alone"
     )
+    dimensions: int = option(2, "2 finds features plane by plane, and 3 in a stack as one volume")
+    z_step: float | str | None = option(None, "the distance between a volume's planes, as `open_image` takes it")
+    spacing: tuple[float, float] | None = option(None, "a voxel's z and y in x pixels; it is taken from the image")
     channel: str | int | None = option(None, "the channel to use if the image has several")
     model: Model | None = option(None, "what fit has learned")
 
@@ -76,7 +97,9 @@ class SingleDetector:
         for name, value in self._checked().items():
             object.__setattr__(self, name, value)
         self._check_width_order()
-        if not self._physical_fields():
+        if self.dimensions == 3:
+            self._check_volume()
+        elif not self._physical_fields():
             self._check_bank()
 
     @property
@@ -84,19 +107,16 @@ class SingleDetector:
         """How many pixels around a pixel decide its result."""
         if self.support is None:
             raise InputError("support=None has no finite halo; it is for in-memory images only.")
+        if self.dimensions == 3:
+            return max(self.halos)
         if self.unet:
             return max(self.bank.halo, self.model_step * self.unet.halo)
         return self.bank.halo + (2 * self.context.reach if self.rescores else 0)
 
     @property
-    def dimensions(self) -> int:
-        """How many of an image's last axes are spatial."""
-        return 2
-
-    @property
     def halos(self) -> tuple[int, ...]:
         """The halo along each spatial axis."""
-        return (self.halo,) * self.dimensions
+        return self.gaussians.halos if self.dimensions == 3 else (self.halo, self.halo)
 
     @property
     def unet(self) -> UNet | None:
@@ -137,7 +157,7 @@ class SingleDetector:
         Parameters
         ----------
         pixel_size : float, (y, x) pair or None
-            A pixel that is not square counts as a square of its area.
+            A pixel that is not square counts as a square of its area. In a volume, its x counts.
         unit : str
             Of `pixel_size`.
 
@@ -149,7 +169,8 @@ class SingleDetector:
         physical, micrometres = self._physical_fields(), micrometres_per(unit)
         size = 0.0
         if pixel_size is not None and micrometres is not None:
-            size = math.sqrt(np.prod(np.broadcast_to(pixel_size, 2))) * micrometres
+            sides = np.broadcast_to(pixel_size, 2)
+            size = (float(sides[1]) if self.dimensions == 3 else math.sqrt(np.prod(sides))) * micrometres
         if not physical:
             self._warn_of_other_pixels(size)
             self._warn_of_other_zoom()
@@ -220,7 +241,17 @@ class SingleDetector:
     parts = members  # a message of version 0.2 names it so
 
     @cached_property
+    def gaussians(self) -> Gaussians:
+        """The molecules for a volume."""
+        if self._physical_fields():
+            self.in_pixels(None)  # refuses them
+        widths, spacing = (float(self.min_width), float(self.max_width)), (*(self.spacing or (1.0, 1.0)), 1.0)
+        return Gaussians(_ACROSS[self.feature], self.feature == "edges", *widths, spacing)
+
+    @cached_property
     def bank(self) -> Bank:
+        if self.dimensions == 3:
+            raise InputError("Only a detector for planes has a bank of molecules; a volume's are steered.")
         if self._physical_fields():
             self.in_pixels(None)  # refuses them
         pair, widest = wavelet(self.wavelet), float(self.max_width)
@@ -268,7 +299,14 @@ class SingleDetector:
             "search_scales": self._checked_search_scales(),
             "threshold": check.number("threshold", self.threshold, 0, 1),
             "graph": check.choice("graph", self.graph, ("clean", "raw")),
+            "dimensions": check.integer("dimensions", self.dimensions, 2, 3),
         }
+        if self.z_step is not None:
+            values["z_step"] = check.length("z_step", self.z_step, 1e-9, math.inf)
+        if self.spacing is not None:
+            if np.shape(self.spacing) != (2,):
+                raise InputError(f"spacing must be a voxel's z and y in x pixels, not {self.spacing!r}.")
+            values["spacing"] = tuple(check.number("Each of spacing", side, 1e-3, 1e3) for side in self.spacing)
         if self.length != "auto":
             values["length"] = check.length("length", self.length, MIN_WIDTH, MAX_HALO)
         if self.min_contrast != "auto":
@@ -303,6 +341,19 @@ class SingleDetector:
         narrow, wide = (parse_length(str(width), "width") for width in (self.min_width, self.max_width))
         if narrow[1] == wide[1] and narrow[0] > wide[0]:
             raise InputError(f"min_width ({self.min_width}) is above max_width ({self.max_width}).")
+
+    def _check_volume(self) -> None:
+        if self.model is not None:
+            raise InputError("A fitted detector works plane by plane, and not in three dimensions.")
+        if getattr(self, "meshes", False):
+            raise InputError("Meshes are areas in a plane, so meshes cannot go with three dimensions.")
+        if self.support is None:
+            raise InputError("support=None is for planes only.")
+        if not self._physical_fields() and self.halo > MAX_VOLUME_HALO:
+            raise InputError(
+                f"The halo would be {self.halo} voxels; in a volume the limit is {MAX_VOLUME_HALO}. Use a coarser "
+                "level of the image, or lower max_width."
+            )
 
     def _check_bank(self) -> None:
         bank = self.bank

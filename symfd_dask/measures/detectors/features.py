@@ -1,4 +1,4 @@
-"""The detectors of edges, ridges and blobs."""
+"""The detectors of edges, ridges, blobs and sheets."""
 
 import inspect
 import math
@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
-from symfd_dask.measures.detectors.base import MAX_GAP, MAX_MIN_LENGTH, Length, SingleDetector, option
+from symfd_dask.measures.detectors.base import MAX_GAP, MAX_MIN_LENGTH, Length, MapNames, SingleDetector, option
 from symfd_dask.molecules.bank import Kind
 from symfd_dask.molecules.steering import Rotation, Shear, Steering
 
@@ -85,7 +85,7 @@ class Edges(_CurveDetector):
     """
 
     feature = "edges"
-    map_names = ("measure", "orientation", "height")
+    map_names = MapNames("measure", "orientation", "height")
     _lengths_per_width = 1.25
 
     min_width: Length = _default("min_width", 4.0)
@@ -109,7 +109,7 @@ class Ridges(_CurveDetector, _SizedDetector):
     """
 
     feature = "ridges"
-    map_names = ("measure", "orientation", "width", "height")
+    map_names = MapNames("measure", "orientation", "width", "height")
     _lengths_per_width = 2.0
 
 
@@ -125,7 +125,7 @@ class Blobs(_SizedDetector):
     """
 
     feature = "blobs"
-    map_names = ("measure", "width", "height")
+    map_names = MapNames("measure", "width", "height")
     _lengths_per_width = 1.0
 
     min_width: Length = _default("min_width", 6.0)
@@ -183,4 +183,27 @@ class Blobs(_SizedDetector):
         return self.orientations // 2 % self.symmetry_step if square and self.orientations % 2 == 0 else 0
 
 
-FEATURES: dict[str, type[SingleDetector]] = {"edges": Edges, "ridges": Ridges, "blobs": Blobs}
+@_with_parameters
+@dataclass(frozen=True, kw_only=True)
+class Sheets(_SizedDetector):
+    """Thin walls in a volume, such as membranes or fractures, with their normal, thickness and height.
+
+    Examples
+    --------
+    >>> Sheets(min_width=2.5, max_width=7, polarity="dark").map_names
+    ('measure', 'orientation', 'width', 'height', 'elevation')
+    """
+
+    feature = "sheets"
+    map_names = MapNames("measure", "orientation", "width", "height")
+
+    dimensions: int = option(3, "always 3")
+    min_length: Length = option(10.0, "drop sheets of less area than a square of this side; in pixels or units")
+
+    def _checked(self) -> dict[str, Any]:
+        if self.dimensions == 2:
+            raise InputError("Sheets are found in volumes only. In a plane a sheet is a line, which Ridges finds.")
+        return super()._checked() | {"min_length": check.length("min_length", self.min_length, 0, MAX_MIN_LENGTH)}
+
+
+FEATURES: dict[str, type[SingleDetector]] = {"edges": Edges, "ridges": Ridges, "blobs": Blobs, "sheets": Sheets}

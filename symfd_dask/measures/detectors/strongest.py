@@ -33,6 +33,8 @@ class Strongest:
         members = tuple(member for detector in detectors for member in require_detector(detector).members)
         if len({member.feature for member in members}) != 1:
             raise InputError("Strongest needs one or more detectors, all of the same feature.")
+        if len({member.dimensions for member in members}) != 1:
+            raise InputError("Strongest needs detectors that are all for planes, or all for volumes.")
         if len({member.support is None for member in members}) != 1:
             raise InputError("Strongest needs support=None in all of its detectors, or in none.")
         if len(members) > 1 and any(member.model and member.feature == "blobs" for member in members):

@@ -6,8 +6,8 @@ import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.learned.layers import HEAD, REACH, Weights, forward
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import BLOCK, element, load_block, repeat_block, store, where_greater
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import BLOCK, element, load_block, repeat_block, store, where_greater
 
 _TOGETHER = 6  # pixels whose sums stay in registers
 

@@ -1,14 +1,13 @@
 """The maps of one cell: its holes are filled, it is centred, and an engine finds the matches."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
 
+from symfd_dask.measures.cells import Others, centred, complete, keep_strongest, spread_of
 from symfd_dask.measures.detectors import Detector, SingleDetector
-from symfd_dask.measures.holes import fill_holes
 from symfd_dask.measures.learned.scores import scores_of
 from symfd_dask.measures.planar import reference
 from symfd_dask.measures.planar.fast import engine as fast
@@ -17,8 +16,6 @@ from symfd_dask.measures.planar.matches import Matches
 from symfd_dask.molecules.bank import Bank
 from symfd_dask.molecules.support import kernels
 from symfd_dask.old_models.curves import rescored
-
-Others = Mapping[str | int, np.ndarray]  # the channels that a model sees besides the one that is measured
 
 
 def cell_size(detector: Detector, engine: str) -> int:
@@ -42,10 +39,8 @@ def _finest_step(bank: Bank) -> int:
 
 def is_blank(pixels: np.ndarray, detector: Detector) -> bool:
     """Whether the range of some pixels is too small to hold any feature."""
-    if pixels.dtype.kind != "f":
-        return all(_too_faint(float(pixels.max()) - float(pixels.min()), member) for member in detector.members)
-    spread = float(np.fmax.reduce(pixels, None)) - float(np.fmin.reduce(pixels, None))
-    return math.isnan(spread) or all(_too_faint(spread, member) for member in detector.members)
+    spread = spread_of(pixels)
+    return all(_too_faint(spread, member) for member in detector.members)
 
 
 def _too_faint(spread: float, detector: SingleDetector) -> bool:
@@ -70,18 +65,6 @@ def _mean_l1_norm(bank: Bank) -> float:
     return float(np.mean(norms))
 
 
-def _complete(window: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray | None]:
-    """A window with its holes filled, its least value, its range, and its valid pixels if it had holes."""
-    low, high = float(window.min()), float(window.max())
-    if math.isfinite(low + high):
-        return window, low, high - low, None
-    valid = np.isfinite(window)
-    if not valid.any():
-        return np.zeros(window.shape), 0, 0, valid
-    low, high = float(window[valid].min()), float(window[valid].max())
-    return fill_holes(window.astype(np.float64), valid), low, high - low, valid
-
-
 def measure_cell(
     window: np.ndarray,
     detector: Detector,
@@ -92,15 +75,12 @@ def measure_cell(
 ) -> None:
     """Write into the cell's stacked, blank `maps`, where it is `allowed`. The windows have the halo too."""
     halo = (len(window) - maps.shape[1]) // 2
-    window, low, spread, valid = _complete(window)
-    if valid is not None:
-        interior = valid[halo : halo + maps.shape[1], halo : halo + maps.shape[2]]
-        allowed = interior if allowed is None else allowed & interior
+    window, low, spread, allowed = complete(window, (halo, halo), allowed)
     members = [member for member in detector.members if not _too_faint(spread, member)]
     if not members:
         return
 
-    unit, cell = _centred(window, low, spread, engine), cell_size(detector, engine)
+    unit, cell = centred(window, low, spread, engine), cell_size(detector, engine)
     for member in members:
         if member.unet:
             scores = _scores(window, others, member, halo)
@@ -110,21 +90,7 @@ def measure_cell(
             match = partial(_match, detector=member, beta=member.beta / spread, engine=engine)
             matches = rescored(trimmed, member, spread, match, cell) if member.rescores else match(trimmed, cell)
         values, where = matches.values(member.bank, spread), (matches.rows, matches.columns)
-        if allowed is not None or member is not members[0]:
-            wins = values["measure"] > maps[0][where]
-            wins &= True if allowed is None else allowed[where]
-            values = {name: value[wins] for name, value in values.items()}
-            where = (matches.rows[wins], matches.columns[wins])
-        for plane, name in zip(maps, detector.map_names, strict=True):
-            plane[where] = values[name]
-
-
-def _centred(window: np.ndarray, low: float, spread: float, engine: str) -> np.ndarray:
-    """With a range of 1. The molecules have zero mean, so this changes nothing but keeps float32 precise."""
-    single = engine == "fast" and np.can_cast(window.dtype, np.float32) and 1e-30 < spread < 1e30
-    unit = np.subtract(window, low + spread / 2, dtype=np.float32 if single else np.float64, order="C")
-    unit /= spread
-    return unit.astype(np.float32 if engine == "fast" else np.float64, copy=False)
+        keep_strongest(maps, [values[name] for name in detector.map_names], where, allowed, member is members[0])
 
 
 def _trimmed(window: np.ndarray, spare: int) -> np.ndarray:
@@ -140,7 +106,7 @@ def _scores(window: np.ndarray, others: Others, detector: SingleDetector, halo: 
     assert model
     step, channels = detector.model_step, [window]
     if all(seen.channel in others for seen in model.inputs[1:]):
-        channels += [_complete(others[seen.channel])[0] for seen in model.inputs[1:] if seen.channel is not None]
+        channels += [complete(others[seen.channel])[0] for seen in model.inputs[1:] if seen.channel is not None]
     channels = [_trimmed(pixels, halo - step * model.halo) for pixels in channels]
     return scores_of(channels, model, float(detector.min_contrast), step)
 

@@ -1,8 +1,8 @@
 """How much memory measuring takes, known before any bank is built."""
 
 import math
-from dataclasses import dataclass
 
+from symfd_dask.measures.cells import Footprint
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.planar.cells import cell_size
 from symfd_dask.measures.planar.fast.basis import steps_of
@@ -13,19 +13,6 @@ from symfd_dask.molecules.bank import Family
 _SAMPLE_BYTES = 130_000  # for comparing one molecule's spectrum with the others'
 _UNET_BYTES, _CHANNEL_BYTES = 130, 20  # for each of its pixels; and for each input, filled and shaded
 _OLD_MODEL_BYTES = 360  # the smoothed planes, and a candidate's values and hidden units
-
-
-@dataclass(frozen=True)
-class Footprint:
-    """Upper bounds, in bytes."""
-
-    shared: int  # by all threads of a process: the banks
-    building: int  # more, while one bank is built
-    each_thread: int
-
-    @property
-    def least(self) -> int:
-        return self.shared + max(self.building, self.each_thread)
 
 
 def footprint(detector: Detector, engine: str) -> Footprint:

@@ -71,7 +71,7 @@ def blob_table(blobs: Columns, settings: Settings, plane: Plane) -> Columns:
 
 
 def discs_of(blobs: Columns) -> Discs:
-    return Discs(blobs["y"], blobs["x"], blobs["width"] / 2)
+    return Discs(np.column_stack([blobs[axis] for axis in "zyx" if axis in blobs]), blobs["width"] / 2)
 
 
 def trace_tile(workspace: Workspace, index: int) -> None:

@@ -15,12 +15,12 @@ from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import closed_above, joining_steps
 from symfd_dask.objects.curves import linking, network, skeleton
 from symfd_dask.objects.curves.cleaning.steps import cleaning_margin, cleaning_step, read_skeleton
+from symfd_dask.objects.curves.geometry import geometry_of
 from symfd_dask.objects.curves.sorting import Sender
-from symfd_dask.objects.curves.tables import tabulate
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import CURVES, POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
-from symfd_dask.objects.pixels import ROW, Pixels, flat_in, in_window
+from symfd_dask.objects.pixels import ROW, Pixels, flat_in, in_window, places_of
 from symfd_dask.objects.seams import (
     JOINING,
     keys_of,
@@ -57,12 +57,22 @@ class CurveExtractor(Extractor):
 
     def tracing_steps(self) -> list[Step]:
         """The last of them is the numbering."""
-        settings, tiling, bands = self.settings, self.tiling, self.bands
+        return [
+            *hysteresis_steps(self),
+            *self.skeleton_steps(),
+            *joining_steps(self.bands, JOINING),
+            Step("seams", tabulate_seams, len(self.bands), memory=seams_memory(self.tiling)),
+            *network.following_steps(self),
+            Step("numbering", number_curves, 1),
+        ]
+
+    def skeleton_steps(self) -> list[Step]:
+        """The last of them calls `save_traced` for each tile."""
+        settings, tiling = self.settings, self.tiling
         margin, reads = _greatest_margin(settings), {EXCLUDED: settings.max_radius}
         if not settings.clean:
             reads |= dict.fromkeys(settings.map_names, 0) | {"measure": margin}
         return [
-            *hysteresis_steps(self),
             *([cleaning_step(self)] if settings.clean else []),
             Step.over(
                 tiling,
@@ -73,10 +83,6 @@ class CurveExtractor(Extractor):
                 margin=margin,
                 bulky=(".points", ".discs"),
             ),
-            *joining_steps(bands, JOINING),
-            Step("seams", tabulate_seams, len(bands), memory=seams_memory(tiling)),
-            *network.following_steps(self),
-            Step("numbering", number_curves, 1),
         ]
 
     def storing_steps(self) -> list[Step]:
@@ -89,7 +95,7 @@ class CurveExtractor(Extractor):
                 "painting",
                 paint_curves,
                 follows=True,
-                margin=settings.max_radius,
+                margin=settings.margins(settings.max_radius),
                 local=True,
                 writes=super().labels,
             ),
@@ -162,19 +168,23 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     tile = workspace.tiling[index]
     with ExitStack() as reserved:
         pixels, peak = (_clean_pixels if workspace.settings.clean else _raw_pixels)(workspace, tile, reserved)
-        ys, xs = np.divmod(pixels.keys, ROW)
-        discs = Discs(ys.astype(np.float64), xs.astype(np.float64), pixels.values[:, MAP_NAMES.index("width")] / 2)
-        workspace.save(f"{index}.discs", discs._asdict())
-        pixels = set_unfinished_aside(workspace, tile, pixels)
-        statistics, ends = _save_partition(workspace, str(index), pixels, tile.plane, peak)
-        workspace.save(f"{index}.ends", statistics._asdict() | ends)
+        save_traced(workspace, tile, pixels, peak)
+
+
+def save_traced(workspace: Workspace, tile: Tile, pixels: Pixels, peak: float) -> None:
+    """Tabulate the curves that lie inside a tile, and set the others aside."""
+    places = places_of(pixels.keys, workspace.tiling.dimensions).astype(np.float64)
+    workspace.save(f"{tile.index}.discs", Discs(places, pixels.values[:, MAP_NAMES.index("width")] / 2)._asdict())
+    pixels = set_unfinished_aside(workspace, tile, pixels)
+    statistics, ends = _save_partition(workspace, str(tile.index), pixels, tile.plane, peak)
+    workspace.save(f"{tile.index}.ends", statistics._asdict() | ends)
 
 
 def _save_partition(
     workspace: Workspace, name: str, pixels: Pixels, plane: Plane, peak: float = 0.0
 ) -> tuple[Statistics, Columns]:
     """Returns its statistics, and its curves' ends."""
-    points, curves, ends = tabulate(pixels, workspace.settings, plane)
+    points, curves, ends = geometry_of(workspace.settings).tabulate(pixels, workspace.settings, plane)
     for table, columns in (("points", points), ("curves", curves)):
         if row_count(columns):
             workspace.save(f"{name}.{table}", columns)
@@ -210,5 +220,5 @@ def store_objects(workspace: Workspace, index: int) -> None:
 def paint_curves(workspace: Workspace, index: int) -> None:
     """Without their ids, and so from nothing but the tracing of the tiles nearby."""
     tile = workspace.tiling[index]
-    near = workspace.tiling.near(tile, workspace.settings.max_radius)
+    near = workspace.tiling.near(tile, workspace.settings.margins(workspace.settings.max_radius))
     paint_labels(workspace, tile, [(Discs(**workspace.load(f"{other}.discs")), None) for other in near])

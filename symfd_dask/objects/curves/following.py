@@ -13,7 +13,7 @@ from symfd_dask.objects.pixels import ROW
 from symfd_dask.objects.settings import GAP_WIDTHS, Settings
 
 UNLINKED = -1
-_ROUNDS, _MOST_ARMS = 3, 6
+ROUNDS, _MOST_ARMS = 3, 6
 # Lengths are in typical widths, and angles in radians.
 _CROSSING = 4.0  # junctions this close are one crossing, whatever max_gap is
 _SHORTEST = 1.4  # a shorter curve has no direction to speak of
@@ -33,19 +33,18 @@ def _longest_link(settings: Settings) -> float:
 
 def reach(settings: Settings) -> int:
     """Two links for each round, and four more to learn which short curves join a link."""
-    return int((2 * _ROUNDS + 4) * _longest_link(settings) + 4 * _PASSED_OVER * settings.typical_width) + 1
+    return int((2 * ROUNDS + 4) * _longest_link(settings) + 4 * _PASSED_OVER * settings.typical_width) + 1
 
 
 def link_ends(
     names: np.ndarray,
-    ys: np.ndarray,
-    xs: np.ndarray,
+    positions: np.ndarray,
     at_junction: np.ndarray,
     traits: np.ndarray,
     settings: Settings,
 ) -> np.ndarray:
     """The index of each end's partner. `names` ascend, and those of one curve differ in their last bit."""
-    width, longest = settings.typical_width, _longest_link(settings)
+    (ys, xs), width, longest = positions.T, settings.typical_width, _longest_link(settings)
     strip = int(longest + _PASSED_OVER * width) + 1
     places = ys // strip * 2 * ROW + xs  # ends that may be linked are in the same strip, or in the next
     # In this order, which also breaks ties, nothing depends on the names.
@@ -63,7 +62,7 @@ def link_ends(
     if settings.clean:
         kept = ~_over_blanks(pairs, ys * ROW + xs, at_junction, twins, _CROSSING * width)
         pairs, costs = pairs[kept], costs[kept]
-    partners = _match(pairs, costs, len(names))
+    partners = match_ends(pairs, costs, len(names))
 
     idle = np.flatnonzero((twins > np.arange(len(names))) & (partners == UNLINKED) & (partners[twins] == UNLINKED))
     curves = np.column_stack([idle, twins[idle]])
@@ -184,9 +183,10 @@ def _surprise(difference: float, variance: float) -> float:
 
 
 @kernel
-def _match(pairs: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:
+def match_ends(pairs: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:
+    """Each end's partner: in each round, those that are each other's cheapest are linked."""
     partners = np.full(count, UNLINKED)
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         best, least = np.full(count, UNLINKED), np.full(count, np.inf)
         for index, cost in enumerate(costs):
             first, second = pairs[index, 0], pairs[index, 1]

@@ -8,20 +8,12 @@ from functools import lru_cache, partial
 import numpy as np
 
 from symfd_dask.objects.components import Members, connect
-from symfd_dask.objects.curves.ends import mean_columns
-from symfd_dask.objects.curves.following import UNLINKED, link_ends, reach
+from symfd_dask.objects.curves.following import UNLINKED
+from symfd_dask.objects.curves.geometry import geometry_of, reach
 from symfd_dask.objects.curves.sorting import BAND_SHIFT, END_BYTES, ends_at_once, rectangles_of
-from symfd_dask.objects.curves.tables import (
-    LENGTH,
-    MEANS,
-    extremes,
-    fibres_table,
-    no_curves,
-    nodes_table,
-    with_links,
-)
+from symfd_dask.objects.curves.tables import LENGTH, extremes, nodes_table
 from symfd_dask.objects.numbering import CURVES, Numbering
-from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND, LOOP_KIND, ROW
+from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND, LOOP_KIND, STRIDES
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, renumbered, taken
@@ -30,7 +22,8 @@ from symfd_dask.tiling import FAN_IN
 _SETS = ("fibre", "network")
 _FIBRES, _NETWORKS, _NODES = range(3)  # what a node of the tree has counts of
 _NO_NODE = _NO_FIBRE = -1
-_MESH_DENSITY = 1 / 32  # curves' ends to a pixel that are planned for: over ten times those of dense tissue
+# Curves' ends to a pixel that are planned for, by the number of axes: over ten times those of dense tissue.
+_DENSITIES = {2: 1 / 32, 3: 1 / 2000}
 _NAMES_APART = 100_000
 _Joinable = tuple[Members, np.ndarray | None]  # with the pairs that are known to belong together
 _GAINED = ("fibre", "network", "start_node", "end_node", "start_next", "end_next")  # by the curves
@@ -39,7 +32,7 @@ _GAINED = ("fibre", "network", "start_node", "end_node", "start_next", "end_next
 def following_steps(extractor: Extractor) -> list[Step]:
     """They start from the ends that a `Sender` has sorted."""
     settings, bands = extractor.settings, extractor.bands
-    most = int(END_BYTES * ends_at_once(extractor.tiling, settings, _MESH_DENSITY))
+    most = int(END_BYTES * ends_at_once(extractor.tiling, settings, _DENSITIES[settings.dimensions]))
     steps = [Step("fibres 0", follow_fibres, len(bands), reserved=most)]
     for level, count in list(enumerate(bands.nodes))[1:]:
         steps.append(Step(f"fibres {level}", partial(join_fibres, level), count, quick=count <= FAN_IN))
@@ -71,16 +64,12 @@ def _follow(ends: Columns, inside: np.ndarray, workspace: Workspace) -> tuple[li
     """Link the ends `inside`. Returns them as members of fibres and networks, their columns, and the nodes."""
     settings, sums = workspace.settings, ends.pop("sums")
     names, loops = ends["name"], ends["kind"] == LOOP_KIND
-    ys = ends["y"] + ends["plane"] * (workspace.tiling.shape[-2] + reach(settings))  # planes lie far apart
-    xs, [others] = ends["x"].astype(np.int64), np.nonzero(~loops)
-    found = link_ends(
-        names[others],
-        ys[others],
-        xs[others],
-        ends["kind"][others] == JUNCTION_KIND,
-        ends["traits"][others],
-        settings,
-    )
+    geometry, extent, [others] = geometry_of(settings), workspace.tiling.extent, np.nonzero(~loops)
+    positions = np.column_stack([ends[axis] for axis in settings.axes]).astype(np.int64)
+    own_keys = positions[inside] @ STRIDES[settings.dimensions]
+    positions[:, 0] += ends["plane"] * (extent[0] + reach(settings))  # planes lie far apart
+    at_junction = ends["kind"][others] == JUNCTION_KIND
+    found = geometry.link_ends(names[others], positions[others], at_junction, ends["traits"][others], settings)
     partners = np.arange(len(names))  # an end without one is its own
     partners[others[found != UNLINKED]] = others[found[found != UNLINKED]]
 
@@ -90,11 +79,11 @@ def _follow(ends: Columns, inside: np.ndarray, workspace: Workspace) -> tuple[li
         np.column_stack([members, names[inside] & ~1]),
         np.column_stack([members, names[np.minimum(inside, partners)] | 1 << 62])[linked],
     ])  # fmt: skip
-    places = ys * ROW + xs
+    places = positions @ np.cumprod([1, *extent[:0:-1]])[::-1]
     node_of, firsts, nodes = _nodes(ends, places[inside], places[inside] != places[partners])
     fibres = Members(
-        with_links(sums, ys[partners] - ys[inside], xs[partners] - xs[inside], settings),
-        extremes(ends["plane"], ends["y"], ends["x"], ~linked & ~loops[inside]),
+        geometry.with_links(sums, positions[partners] - positions[inside], settings),
+        extremes(ends["plane"], own_keys, ~linked & ~loops[inside]),
         keys,
     )
     networks = Members(np.empty((len(inside), 0)), np.empty((len(inside), 0), np.int64), keys)
@@ -110,7 +99,7 @@ def _nodes(ends: Columns, places: np.ndarray, bridged: np.ndarray) -> tuple[np.n
     _, firsts, inverse, degrees = np.unique(places[real], True, True, True)
     node_of, firsts = np.full(len(places), _NO_NODE), real[firsts]
     node_of[real] = inverse
-    nodes = {name: ends[name][firsts] for name in ("plane", "y", "x", "kind", "cut")}
+    nodes = {name: ends[name][firsts] for name in ("plane", "z", "y", "x", "kind", "cut") if name in ends}
     free = nodes["kind"] == END_KIND  # a curve of one pixel has both ends there
     return node_of, firsts, nodes | {"degree": np.where(free, 1, degrees), "bridged": free & bridged[firsts]}
 
@@ -179,7 +168,9 @@ def _close(
 
 def _no_members(settings: Settings) -> list[Members]:
     none = np.empty(0, np.int64)
-    fibres = Members(np.empty((0, MEANS + len(_means(settings)))), none.reshape(0, 3), none.reshape(0, 2))
+    fibres = Members(
+        np.empty((0, geometry_of(settings).sum_count(settings))), none.reshape(0, 3), none.reshape(0, 2)
+    )
     return [fibres, Members(np.empty((0, 0)), none.reshape(0, 0), none.reshape(0, 2))]
 
 
@@ -271,21 +262,19 @@ def store_curves(workspace: Workspace, band: int) -> None:
     for level, parent in workspace.bands.starting_with(band):
         for number, first in ids.filled(level, parent, _FIBRES):
             closed = Members(**workspace.load(f"fibres-{level}-{parent}-{number}"))
-            workspace.write_table("fibres", fibres_table(closed, first, _means(settings), shape, settings), first)
-
-
-def _means(settings: Settings) -> list[str]:
-    return mean_columns(no_curves(settings)[1])
+            workspace.write_table(
+                "fibres", geometry_of(settings).fibres_table(closed, first, shape, settings), first
+            )
 
 
 def empty_tables(settings: Settings) -> dict[str, Columns]:
-    points, curves = no_curves(settings)
-    none, shape, means = np.empty(0, np.int64), (1,) * (len(settings.plane_axes) + 2), _means(settings)
-    types = {"y": np.int32, "x": np.int32, "kind": np.int8, "bridged": bool, "cut": bool}
+    geometry, none = geometry_of(settings), np.empty(0, np.int64)
+    (points, curves), shape = geometry.no_curves(settings), (1,) * (len(settings.plane_axes) + settings.dimensions)
+    types = dict.fromkeys(settings.axes, np.int32) | {"kind": np.int8, "bridged": bool, "cut": bool}
     nodes = {name: none.astype(types.get(name, np.int64)) for name in (*types, "plane", "degree", "network")}
     return {
         "points": points,
         "curves": curves | dict.fromkeys(_GAINED, none),
-        "fibres": fibres_table(_no_members(settings)[_FIBRES], 0, means, shape, settings),
+        "fibres": geometry.fibres_table(_no_members(settings)[_FIBRES], 0, shape, settings),
         "nodes": nodes_table(nodes, 0, shape, settings),
     }

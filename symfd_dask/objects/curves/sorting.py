@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.objects.curves.following import reach
+from symfd_dask.objects.curves.geometry import reach
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, taken
@@ -51,7 +51,8 @@ class Sender:
         tiling, margin = workspace.tiling, reach(workspace.settings)
         ends["name"] = batch + np.arange(len(ends["y"]))
         above, ends["row"], below = (
-            ends["plane"] * tiling.down + ((ends["y"] + shift) // tiling.sides[0]).clip(0, tiling.down - 1)
+            ends["plane"] * tiling.down
+            + ((ends[workspace.settings.axes[0]] + shift) // tiling.sides[0]).clip(0, tiling.down - 1)
             for shift in (-margin, 0, margin)
         )
         first, homes, last = map(workspace.bands.band_of, (above, ends["row"], below))
@@ -78,7 +79,7 @@ class Rectangle(NamedTuple):
             ends = workspace.load(f"batch-{band}-{batch}")
             ends["inside"] = _within(ends["row"], self.rows) & _within(ends["x"] // _STRIP, self.strips)
             sums = ends.pop("sums")[ends["inside"]]
-            ys = ends["plane"] * tiling.down * tiling.sides[0] + ends["y"]
+            ys = ends["plane"] * tiling.down * tiling.sides[0] + ends[workspace.settings.axes[0]]
             wanted = _within(
                 ys, range(self.rows.start * tiling.sides[0], self.rows.stop * tiling.sides[0]), margin
             )
@@ -104,10 +105,11 @@ def rectangles_of(workspace: Workspace, band: int) -> list[Rectangle]:
 
 def ends_at_once(tiling: Tiling, settings: Settings, density: float) -> float:
     """The most that a rectangle loads, at so many ends to a pixel."""
-    margin, (height, width) = 2 * reach(settings), tiling.extent
+    margin, (height, *rest, width) = 2 * reach(settings), tiling.extent
+    everywhere, density = math.prod(tiling.shape) * density, density * math.prod(rest)
     own_width = _STRIP + _RECTANGLE_ENDS / density / min(tiling.sides[0], height)
     rectangle = min(tiling.sides[0] + margin, height) * min(own_width + margin, width) * density
-    return max(rectangle, min(_MOST_ENDS, math.prod(tiling.shape) * density))
+    return max(rectangle, min(_MOST_ENDS, everywhere))
 
 
 def _within(values: np.ndarray, span: range, margin: int = 0) -> np.ndarray:

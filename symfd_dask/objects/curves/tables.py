@@ -9,7 +9,7 @@ from symfd_dask.objects.curves.tracing import mean_by_curve, trace_curves
 from symfd_dask.objects.directions import Size, direction_columns, is_oblong
 from symfd_dask.objects.pixels import ROW, Pixels
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.tables import Columns, completed, physical_columns, physical_places
+from symfd_dask.objects.tables import Columns, completed, physical_columns, physical_places, with_units
 from symfd_dask.tiling import Plane
 from symfd_dask.units import symbol
 
@@ -48,7 +48,7 @@ def _traced(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, 
         curves[f"length_{symbol(str(settings.unit))}"] = length
         averaged = (name for name in physical if name.startswith(("width", "curvature", "signed_curvature")))
         curves |= {name: mean_by_curve(physical[name], curves["points"]) for name in averaged}
-    curves |= _clear_of_ends(points, curves, settings)
+    curves |= clear_of_ends(points, curves, settings)
     if physical and is_oblong(size):
         down, right = (curves[f"end_{axis}"] - curves[f"start_{axis}"] for axis in "yx")
         chord = np.hypot(down * size_y, right * size_x)
@@ -56,7 +56,7 @@ def _traced(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns, 
     return points, curves, length, cut
 
 
-def _clear_of_ends(points: Columns, curves: Columns, settings: Settings) -> Columns:
+def clear_of_ends(points: Columns, curves: Columns, settings: Settings) -> Columns:
     """Figures without the points near the ends, where a junction swells and bends a line, and a tip narrows it."""
     counts = curves["points"]
     starts, columns = np.cumsum(counts) - counts, {}
@@ -98,8 +98,9 @@ def _curve_sums(
     return sums
 
 
-def with_links(sums: np.ndarray, down: np.ndarray, right: np.ndarray, settings: Settings) -> np.ndarray:
+def with_links(sums: np.ndarray, ways: np.ndarray, settings: Settings) -> np.ndarray:
     """Ends' sums, each with half of the way to its partner."""
+    down, right = ways.T
     sums, (size_y, size_x) = sums.copy(), settings.pixel_size or (1, 1)
     for columns, y, x in (
         ([LENGTH, GAPS, COSINE, SINE], down, right),
@@ -122,22 +123,24 @@ def directions_of(sums: np.ndarray, settings: Settings) -> Columns:
     return direction_columns(axial, physical, settings.compass, settings.pixel_size)
 
 
-def extremes(planes: np.ndarray, ys: np.ndarray, xs: np.ndarray, free: np.ndarray) -> np.ndarray:
+def extremes(planes: np.ndarray, keys: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Rows whose minimum over a fibre's ends gives its plane, and its first and last free end."""
-    keys = ys.astype(np.int64) * ROW + xs
     return np.column_stack([planes, np.where(free, keys, NO_END), np.where(free, -keys, NO_END)])
 
 
-def _identified(name: str, first: int, planes: np.ndarray, shape: tuple[int, ...], settings: Settings) -> Columns:
-    indices = np.unravel_index(planes, shape[:-2]) if settings.plane_axes else ()
+def identified(name: str, first: int, planes: np.ndarray, shape: tuple[int, ...], settings: Settings) -> Columns:
+    indices = np.unravel_index(planes, shape[: -settings.dimensions]) if settings.plane_axes else ()
     columns = {axis: at.astype(np.int32) for axis, at in zip(settings.plane_axes, indices, strict=True)}
     return {name: np.arange(first + 1, first + 1 + len(planes))} | columns
 
 
-def fibres_table(
-    fibres: Members, first: int, means: list[str], shape: tuple[int, ...], settings: Settings
-) -> Columns:
+def sum_count(settings: Settings) -> int:
+    return MEANS + len(mean_columns(no_curves(settings)[1]))
+
+
+def fibres_table(fibres: Members, first: int, shape: tuple[int, ...], settings: Settings) -> Columns:
     """`first` is the id before these."""
+    means = mean_columns(no_curves(settings)[1])
     sums, (planes, starts, ends) = fibres.sums.T, fibres.least.T
     endless = starts == NO_END
     closed = endless | (starts == -ends)
@@ -147,7 +150,7 @@ def fibres_table(
     averaged = {name: (sums[at] / sums[POINT_COUNT]).astype(np.float32) for at, name in enumerate(means, MEANS)}
     with np.errstate(invalid="ignore"):
         straightness = np.minimum(np.hypot(end_y - start_y, end_x - start_x) / sums[LENGTH], 1)
-    table = _identified("fibre", first, planes, shape, settings) | {
+    table = identified("fibre", first, planes, shape, settings) | {
         "curves": sums[CURVE_COUNT].astype(np.int64),
         "length": sums[LENGTH],
         "gap_length": sums[GAPS],
@@ -174,8 +177,8 @@ def fibres_table(
 
 
 def nodes_table(nodes: Columns, first: int, shape: tuple[int, ...], settings: Settings) -> Columns:
-    table = _identified("node", first, nodes["plane"], shape, settings)
-    table |= {name: nodes[name] for name in ("y", "x", "kind", "degree", "bridged", "network")}
+    table = identified("node", first, nodes["plane"], shape, settings)
+    table |= {name: nodes[name] for name in (*settings.axes, "kind", "degree", "bridged", "network")}
     types = np.select([nodes["cut"], nodes["degree"] == 1, nodes["degree"] < 4], [3, 0, 1], 2)  # E, I, Y, X
     table |= {"type": types.astype(np.int8), "on_border": nodes["cut"]}
-    return table | physical_places(table, settings)
+    return with_units(table, settings) if settings.dimensions == 3 else table | physical_places(table, settings)

@@ -1,8 +1,11 @@
 """Ordered polylines from linked pixels, with their length and curvature."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
+from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.pixels import (
     END_KIND,
     JUNCTION_KIND,
@@ -12,6 +15,7 @@ from symfd_dask.objects.pixels import (
     ROW,
     Pixels,
     neighbours,
+    places_of,
 )
 from symfd_dask.objects.tables import Columns
 
@@ -20,49 +24,85 @@ _CURVATURE_REACH = 5  # pixels to each side
 _CLASSES, _LOOP_CLASS = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]]), 6  # by its ends: at a junction, free or cut
 
 
+class Traced(NamedTuple):
+    """Complete curves, numbered from 1. Junctions and spurs come last among the pixels, in curve 0."""
+
+    keys: np.ndarray  # of the pixels, in order along their curves
+    values: np.ndarray
+    kinds: np.ndarray
+    bounds: np.ndarray  # where each curve starts among them
+    loops: np.ndarray
+    # These have a column for each end.
+    anchors: np.ndarray
+    ends: np.ndarray  # the key of its anchor, or of its own pixel
+    end_kinds: np.ndarray
+    cut: np.ndarray
+
+    @classmethod
+    def of(cls, pixels: Pixels, dimensions: int) -> "Traced":
+        order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links, dimensions), pixels.kinds != LINE_KIND)
+        first, last = order[bounds[:-1]], order[bounds[1:] - 1]
+        # A single pixel between two junctions holds both anchors.
+        anchors = np.stack([pixels.anchors[first, 0], pixels.anchors[last, (first == last).astype(int)]], 1)
+        free_ends = np.stack([pixels.keys[first], pixels.keys[np.where(loops, first, last)]], 1)
+        ends = np.where(anchors == NO_ANCHOR, free_ends, anchors)
+        end_kinds = np.where(
+            anchors == NO_ANCHOR, np.where(loops, LOOP_KIND, END_KIND)[:, None], JUNCTION_KIND
+        ).astype(np.int8)
+        cut, kinds = pixels.cut[np.column_stack([first, last])] & (end_kinds == END_KIND), pixels.kinds[order]
+        kinds[bounds[:-1][end_kinds[:, 0] == END_KIND]] = kinds[bounds[1:][end_kinds[:, 1] == END_KIND] - 1] = (
+            END_KIND
+        )
+        return cls(
+            pixels.keys[order], pixels.values.take(order, 0), kinds, bounds, loops, anchors, ends, end_kinds, cut
+        )
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.bounds)
+
+    def points(self, axes: str) -> Columns:
+        """The first columns of that table."""
+        ids = np.repeat(np.arange(1, len(self.loops) + 1), self.counts)
+        places = places_of(self.keys, len(axes)).T.astype(np.int32, order="C")
+        return {"curve": np.pad(ids, (0, len(self.keys) - len(ids)))} | dict(zip(axes, places, strict=True))
+
+    def topology(self, axes: str) -> Columns:
+        """The curves' columns that tell of their ends."""
+        columns = {
+            "closed": self.loops | ((self.ends[:, 0] == self.ends[:, 1]) & (self.end_kinds[:, 0] == JUNCTION_KIND))
+        }
+        for at, end in enumerate(("start", "end")):
+            places = places_of(self.ends[:, at], len(axes)).T.astype(np.int32, order="C")
+            columns |= {f"{end}_{axis}": values for axis, values in zip(axes, places, strict=True)}
+            columns[f"{end}_kind"] = self.end_kinds[:, at]
+        classes = _CLASSES[*((self.end_kinds == END_KIND).astype(int) + self.cut).T]
+        return columns | {
+            "class": np.where(self.loops, _LOOP_CLASS, classes).astype(np.int8),
+            "on_border": np.any(self.cut, 1),
+        }
+
+
 def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) -> tuple[Columns, Columns]:
-    """(points, curves) of complete curves, numbered from 1. Junctions and spurs come last, in curve 0.
+    """The (points, curves) of a plane.
 
     `signed` says whether heights keep their sign along a curve; an edge's flips where its angle wraps.
     """
-    order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links), pixels.kinds != LINE_KIND)
-    traced = bounds[-1]
-    first, last = order[bounds[:-1]], order[bounds[1:] - 1]
-    # A single pixel between two junctions holds both anchors.
-    anchors = np.stack([pixels.anchors[first, 0], pixels.anchors[last, (first == last).astype(int)]], 1)
-    free_ends = np.stack([pixels.keys[first], pixels.keys[np.where(loops, first, last)]], 1)
-    ends = np.where(anchors == NO_ANCHOR, free_ends, anchors)
-    end_kinds = np.where(
-        anchors == NO_ANCHOR, np.where(loops, LOOP_KIND, END_KIND)[:, None], JUNCTION_KIND
-    ).astype(np.int8)
-
-    keys, values = pixels.keys[order], pixels.values.take(order, 0)
-    lengths, bending, forwards = _geometry(keys, values[:, 1].copy(), bounds, loops, anchors, *pixel_size)
+    traced = Traced.of(pixels, 2)
+    values, counts = traced.values, traced.counts
+    lengths, bending, forwards = _geometry(
+        traced.keys, values[:, 1].copy(), traced.bounds, traced.loops, traced.anchors, *pixel_size
+    )
     curvature = np.abs(bending)
     if not signed:  # an edge's height tells its brighter side, as seen along its orientation
         bending = bending * forwards * np.sign(values[:, 3])
-    cut = pixels.cut[np.column_stack([first, last])] & (end_kinds == END_KIND)
-    counts = np.diff(bounds)
-    kinds = pixels.kinds[order]
-    kinds[bounds[:-1][end_kinds[:, 0] == END_KIND]] = kinds[bounds[1:][end_kinds[:, 1] == END_KIND] - 1] = END_KIND
-    ids = np.arange(1, len(counts) + 1)
-    points = {
-        "curve": np.concatenate([np.repeat(ids, counts), np.zeros(len(keys) - traced, np.int64)]),
-        "y": (keys // ROW).astype(np.int32),
-        "x": (keys % ROW).astype(np.int32),
-        "measure": values[:, 0],
-        "orientation": values[:, 1],
-        "width": values[:, 2],
-        "height": values[:, 3],
-        "curvature": curvature,
-        "signed_curvature": bending,
-        "kind": kinds,
-    }
+    points = traced.points("yx") | dict(zip(MAP_NAMES, values.T, strict=True))
+    points |= {"curvature": curvature, "signed_curvature": bending, "kind": traced.kinds}
 
-    (start_y, end_y), (start_x, end_x) = (axis.T.astype(np.int32) for axis in np.divmod(ends, ROW))
-    chord = np.hypot(end_y - start_y, end_x - start_x)
+    ends = traced.topology("yx")
+    chord = np.hypot(ends["end_y"] - ends["start_y"], ends["end_x"] - ends["start_x"])
     curves = {
-        "curve": ids,
+        "curve": np.arange(1, len(counts) + 1),
         "points": counts,
         "length": lengths[:, 0],
         "measure": mean_by_curve(points["measure"], counts),
@@ -71,21 +111,8 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
         "curvature": mean_by_curve(curvature, counts),
         "signed_curvature": mean_by_curve(bending, counts),
         "tortuosity": np.maximum(lengths[:, 0] / np.where(chord > 0, chord, np.nan), 1),
-        "closed": loops | ((chord == 0) & (end_kinds[:, 0] == JUNCTION_KIND)),
-        "start_y": start_y,
-        "start_x": start_x,
-        "start_kind": end_kinds[:, 0],
-        "end_y": end_y,
-        "end_x": end_x,
-        "end_kind": end_kinds[:, 1],
-        "class": np.where(loops, _LOOP_CLASS, _CLASSES[*((end_kinds == END_KIND).astype(int) + cut).T]).astype(
-            np.int8
-        ),
-        "on_border": cut.any(1),
-        "cut": cut,
-        "physical_length": lengths[:, 1],
     }
-    return points, curves
+    return points, curves | ends | {"cut": traced.cut, "physical_length": lengths[:, 1]}
 
 
 def mean_by_curve(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -109,7 +136,7 @@ def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray
             if seen[start]:
                 continue
             degree = 0
-            for bit in range(8):
+            for bit in range(linked.shape[1]):
                 degree += linked[start, bit] >= 0
             if degree == 2 and not looping:
                 continue
@@ -118,7 +145,7 @@ def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray
                 pixel, following = following, -1
                 order[placed], seen[pixel] = pixel, True
                 placed += 1
-                for bit in range(8):
+                for bit in range(linked.shape[1]):
                     if linked[pixel, bit] >= 0 and not seen[linked[pixel, bit]]:
                         following = linked[pixel, bit]
                         break

@@ -6,7 +6,6 @@ its first fragment. Tiles then send their shares of each mesh's sums to the band
 
 import math
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -83,7 +82,8 @@ def find_walls(workspace: Workspace, index: int) -> None:
     window = tiling.grown(tile, _margin(settings))
     discs = joined_columns([workspace.load(f"{other}.discs") for other in tiling.near(tile, _margin(settings))])
     blocked = np.zeros(shape_of(window), bool)
-    blocked[in_window(discs["y"].astype(int), discs["x"].astype(int), window)[1]] = True
+    ys, xs = discs["places"].T.astype(int)
+    blocked[in_window(ys, xs, window)[1]] = True
     outside = workspace.read_outside(tile.plane, window)[1:-1, 1:-1]
     if blocked.any() and settings.learned:
         measure = workspace.read("measure", tile.plane, window)
@@ -117,34 +117,27 @@ def find_roots(workspace: Workspace, band: int) -> None:
     """Slivers are no meshes, and nor is what surrounds the others, out to all four sides."""
     closed, begun = components.closed_above(workspace, _JOINING, band), []
     for index in workspace.bands.below(0, band):
-        sums = workspace.load(f"{index}.areas")["sums"].astype(float)
-        ids, here = index << 32 | np.arange(len(sums)), closed.ids >> 32 == index
-        roots, labels = ids.copy(), closed.ids[here] % (1 << 32)
-        roots[labels], sums[labels] = closed.components[here], closed.sums[here]
-        roots[(sums[:, 0] < workspace.settings.typical_width**2) | sums[:, 1:].all(1)] = roots[0] = _NO_MESH
+        roots, sums = components.roots_in(closed, index, workspace.load(f"{index}.areas")["sums"])
+        roots[(sums[:, 0] < workspace.settings.typical_width**2) | sums[:, 1:].all(1)] = roots[0] = (
+            components.NO_ROOT
+        )
         workspace.save(f"{index}.roots", {"roots": roots})
-        begun.append(ids[1:][roots[1:] == ids[1:]])
+        begun.append(roots[components.begin_in(roots, index)])
     workspace.save(f"mesh-roots-{band}", {"roots": np.concatenate(begun)})
 
 
 def number_meshes(workspace: Workspace, _: int) -> None:
-    counts = [len(workspace.load(f"mesh-roots-{band}")["roots"]) for band in range(len(workspace.bands))]
-    workspace.save("mesh-starts", {"starts": np.cumsum([0, *counts])})
-    number_objects(workspace, network.number_networks(workspace) | {"meshes": sum(counts)})
+    meshes = components.count_roots(workspace, "mesh")
+    number_objects(workspace, network.number_networks(workspace) | {"meshes": meshes})
 
 
 def _mesh_ids(workspace: Workspace, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     """Of a tile with a border of one pixel; and which of those pixels are outside."""
-    tiling, starts = workspace.tiling, workspace.load("mesh-starts")["starts"]
-    listed = lru_cache(lambda band: workspace.load(f"mesh-roots-{band}")["roots"])
+    tiling, numbered = workspace.tiling, components.RootIds(workspace, "mesh")
 
     def ids_of(index: int) -> np.ndarray:
         """By label."""
-        roots = workspace.load(f"{index}.roots")["roots"]
-        ids, bands = np.zeros(len(roots), np.int64), workspace.bands.band_of((roots >> 32) // tiling.across)
-        for band in np.unique(bands[roots != _NO_MESH]).tolist():
-            chosen = (bands == band) & (roots != _NO_MESH)
-            ids[chosen] = starts[band] + 1 + np.searchsorted(listed(band), roots[chosen])
+        ids = numbered.of(workspace.load(f"{index}.roots")["roots"])
         ids[0] = _WALL
         return ids
 

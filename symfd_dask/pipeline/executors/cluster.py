@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from symfd_dask.errors import InputError, RunError
-from symfd_dask.measures.planar.fast import scratch
+from symfd_dask.measures import scratch
 from symfd_dask.pipeline.executors.resources import available_cores, available_memory, local_budget
 from symfd_dask.storage.locations import PathLike, redact
 from symfd_dask.units import format_bytes

@@ -48,6 +48,7 @@ class Executor:
         for stage in stages_of(steps):
             indices = [(todo or workspace.unfinished)(step) for step in stage]
             if any(indices):
+                indices[0] = workspace.ordered(stage[0], list(indices[0])) if indices[0] else indices[0]
                 outcomes.update(self._run_stage(shared(), stage, indices, tiles))
         return outcomes
 

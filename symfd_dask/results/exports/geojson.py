@@ -90,7 +90,7 @@ def feature(store: Store, row: Json, geometry: Json, properties: Json) -> Json:
         if not isinstance(value, str) and math.isfinite(value) and not _COORDINATES.fullmatch(name)
     }
     if axes := store.placement.plane_axes:
-        plane = store.placement.folded_plane(tuple(row[axis] for axis in axes), store.shape)
+        plane = store.placement.folded_plane(tuple(row[axis] for axis in axes), store.placement.uncut(store.shape))
         geometry = geometry | {"plane": {"c": -1, "z": 0, "t": 0} | plane}
     kinds = {name: row[name] for name in CATEGORIES if name in row}
     flat = numbers if store.placement.georeference else {}  # a GIS reads only flat properties

@@ -13,7 +13,7 @@ import shapely
 from symfd_dask.objects.curves.lines import Lines
 from symfd_dask.objects.tables import from_frame
 from symfd_dask.results.exports.geojson import area, feature, line, polygons
-from symfd_dask.results.exports.tables import at_full_resolution, frames
+from symfd_dask.results.exports.tables import frames, in_the_source
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
@@ -61,7 +61,7 @@ def _outlines(store: Store) -> _Shapes:
         runs = Runs.of(store.labels["outlines"].read(0, plane, (window[0], window[1]), 0))
         inside = runs.take((runs.owners >= first) & (runs.owners < first + len(frame)))
         geometries = dict(zip(*inside.polygons((window[0].start, window[1].start)), strict=True))
-        for row in at_full_resolution(frame, place).to_dict("records"):
+        for row in in_the_source(frame, store).to_dict("records"):
             if row["blob"] in geometries:
                 yield row, area(place, geometries[row["blob"]])
             else:  # its neighbours have taken every pixel
@@ -91,7 +91,7 @@ def _rows_by_id(store: Store, table: str) -> Callable[[int], Json]:
 
     @lru_cache(8)
     def columns(partition: int) -> dict[str, np.ndarray]:
-        return from_frame(at_full_resolution(store.table(table).frame(partition), store.placement))
+        return from_frame(in_the_source(store.table(table).frame(partition), store))
 
     def row_of(number: int) -> Json:
         partition = starts[bisect_right(starts, number - 1) - 1]

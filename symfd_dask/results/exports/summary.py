@@ -1,6 +1,7 @@
 """A summary as a file: a table, polygons with their figures, or a heat map."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from symfd_dask.results.exports.tables import write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
 from symfd_dask.results.metadata import Json, read_attributes, write_group
 from symfd_dask.results.multiscale import Multiscale
-from symfd_dask.results.summaries.summary import Summary
+from symfd_dask.results.summaries.summary import Summary, main_density
+from symfd_dask.sources.placement import Axis
 from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
@@ -21,15 +23,30 @@ from symfd_dask.storage.locations import PathLike, normalise, redact
 from symfd_dask.storage.output_file import FORMATS, check_not_an_input, check_output_file, format_of, output_file
 from symfd_dask.tiling import Plane, Tiling, Window
 
-_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | FORMATS
+SUMMARY_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | FORMATS
 Polygons = Iterable[tuple[np.ndarray, np.ndarray]]  # for each tile, some rows and their areas there
 _MARK, _VERSION, _TILE = "symfd_heat_map", 1, 512
-_PLACES = ("image", "region", "row", "column", "y", "x", "y_um", "x_um", "y_m", "x_m", "map_x", "map_y")
+_PLACES = (
+    "image",
+    "region",
+    "layer",
+    "row",
+    "column",
+    "y",
+    "x",
+    "z_um",
+    "y_um",
+    "x_um",
+    "y_m",
+    "x_m",
+    "map_x",
+    "map_y",
+)
 
 
 def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None], results: int, grid: bool) -> str:
     location = normalise(path)
-    kind, folder = format_of(location, _FORMATS), Folder(location)
+    kind, folder = format_of(location, SUMMARY_FORMATS), Folder(location)
     if kind not in ("csv", "parquet") and results > 1:
         raise InputError(
             f"{redact(location)} would lie over one image. For {results} results, write CSV or Parquet."
@@ -48,7 +65,7 @@ def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None]
 
 def write_summary(table: pd.DataFrame, last: Summary, location: str, polygons: Callable[[], Polygons]) -> None:
     """All formats but CSV and Parquet hold only the `last` summary."""
-    kind = format_of(location, _FORMATS)
+    kind = format_of(location, SUMMARY_FORMATS)
     if kind == "zarr":
         assert isinstance(last.zones, Grid)
         HeatMap(table, last.zones).write_zarr(location)
@@ -84,12 +101,19 @@ class HeatMap:
     levels = 1
 
     def __init__(self, table: pd.DataFrame, grid: Grid) -> None:
-        place, self.shape = grid.placement, (*grid.shape[:-2], grid.down, grid.across)
+        place, self.shape = grid.placement, (*grid.planes, *grid.counts)
         figures = table.drop(columns=[*_PLACES, *place.plane_axes], errors="ignore").dropna(axis=1, how="all")
-        first = "length_density" if "length_density" in figures else "count_density"
+        first = main_density(figures)
         self.names = sorted(figures, key=lambda name: name != first)
         self._values = figures[self.names].to_numpy(np.float32).T.reshape(-1, *self.shape)
-        self.placement = place.coarser(grid.sides)
+        self.placement = place.coarser((grid.sides[-2], grid.sides[-1]))
+        if len(grid.sides) == 3:
+            depth = place.axis("z")
+            depth = Axis(
+                depth.step * grid.sides[0], depth.start + depth.step * (grid.sides[0] - 1) / 2, depth.unit
+            )
+            cut = {axis: span for axis, span in place.cut_planes.items() if axis != "z"}
+            self.placement = replace(self.placement, coordinates=place.coordinates | {"z": depth}, cut_planes=cut)
 
     def tiling(self, level: int) -> Tiling:
         return Tiling.regular(self.shape, _TILE)

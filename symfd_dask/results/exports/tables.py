@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from symfd_dask.errors import install_hint
 from symfd_dask.objects.directions import is_oblong
-from symfd_dask.objects.tables import CATEGORIES
+from symfd_dask.objects.tables import CATEGORIES, POWERS, in_unit
 from symfd_dask.results.store import Store
 from symfd_dask.sources import projections
 from symfd_dask.sources.placement import Placement
@@ -52,8 +52,32 @@ def at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
     )
 
 
+def in_the_source(frame: pd.DataFrame, store: Store) -> pd.DataFrame:
+    """The same for any result. Planes are numbered as in the whole stack."""
+    place = store.placement
+    frame = frame.assign(**{axis: frame[axis] + place.first_plane(axis) for axis in store.plane_axes})
+    return at_full_resolution(frame, place) if store.axes == "yx" else _of_a_volume(frame, store)
+
+
+def _of_a_volume(frame: pd.DataFrame, store: Store) -> pd.DataFrame:
+    place, changed = store.placement, dict[str, Any]()
+    for prefix in (prefix for prefix in _ENDS if f"{prefix}z" in frame):
+        changed[f"{prefix}z"] = place.to_full_z(frame[f"{prefix}z"].astype(float))
+        for axis, name in enumerate("yx"):
+            changed[prefix + name] = place.to_full(frame[prefix + name].astype(float), axis) - 0.5
+    if (size := store.voxel_size) and "z" in frame:
+        full_steps = np.multiply(store.steps, size) / (place.z_downsample, *place.downsample)
+        for name, step in zip("zyx", full_steps.tolist(), strict=True):
+            changed[in_unit(name, 1, symbol(str(place.unit)))] = changed[name] * step
+    factor = place.downsample[1]
+    changed |= {
+        name: frame[name] * factor**power for name, power in POWERS.items() if name in frame and factor != 1
+    }
+    return frame.assign(**changed)
+
+
 def frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
-    return (at_full_resolution(frame, store.placement) for frame in store.table(table).frames())
+    return (in_the_source(frame, store) for frame in store.table(table).frames())
 
 
 def system_name(placement: Placement, short: bool) -> str | None:
@@ -73,7 +97,7 @@ def _repeated(text: str, frame: pd.DataFrame) -> pd.Categorical:
 
 
 def named_frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
-    system = system_name(store.placement, short=True)
+    system = system_name(store.placement, short=True) if store.axes == "yx" else None
     return (frame.assign(map_crs=_repeated(system, frame)) if system else frame for frame in frames(store, table))
 
 

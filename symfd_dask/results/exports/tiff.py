@@ -1,25 +1,27 @@
-"""Maps as a tiled, pyramidal OME-TIFF or GeoTIFF, written a tile at a time."""
+"""Maps or labels as a tiled, pyramidal OME-TIFF or GeoTIFF, written a tile at a time."""
 
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
 import tifffile
 
 from symfd_dask.errors import install_hint
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.sources import projections
 from symfd_dask.sources.georeference import Georeference
 from symfd_dask.sources.placement import Placement
-from symfd_dask.tiling import Plane, Tiling, Window
+from symfd_dask.tiling import Plane, Tiling, Window, whole
 from symfd_dask.units import micrometres_per, seconds_per
 
 _TILE = 512
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 _REDUCED = 1
+_SLAB_VALUES = 2**26
 _OPTIONS: dict[str, Any] = {
-    "dtype": np.float32,
     "tile": (_TILE, _TILE),
     "photometric": "minisblack",
     "compression": "zlib",
@@ -41,22 +43,48 @@ class Pyramid(Protocol):
     def read(self, level: int, plane: Plane, window: Window, channel: int) -> np.ndarray: ...
 
 
-def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> None:
+class Planes:
+    """The first level of maps or labels, plane by plane. A volume's chunks are deep, so many are read at once."""
+
+    levels = 1
+
+    def __init__(self, stored: Multiscale) -> None:
+        self.shape, self.placement, self._stored = stored.shape, stored.placement, stored
+        most = _SLAB_VALUES // (math.prod(self.shape[-2:]) * stored.channels)
+        self._depth = min(2 ** (most.bit_length() - 1), stored.chunk(0)) if most else 0
+        self._slab = lru_cache(1)(self._read_slab)
+
+    def _read_slab(self, plane: Plane, first: int) -> np.ndarray:
+        return self._stored.read(0, plane, (slice(first, first + self._depth), *whole(self.shape[-2:])))
+
+    def tiling(self, level: int) -> Tiling:
+        return Tiling.regular(self.shape, _TILE)
+
+    def read(self, level: int, plane: Plane, window: Window, channel: int) -> np.ndarray:
+        if self._stored.dimensions == 2:
+            return self._stored.read(0, plane, window, channel)
+        *leading, z = plane
+        if not self._depth:
+            return self._stored.read(0, tuple(leading), (slice(z, z + 1), *window), channel)[0]
+        return self._slab(tuple(leading), z - z % self._depth)[channel][z % self._depth][window]
+
+
+def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool, dtype: type = np.float32) -> None:
     """A GeoTIFF if the source was georeferenced, unless it has to be `ome`."""
     if not ome and (georeference := maps.placement.own_georeference):
-        _write_geotiff(maps, names, path, georeference)
+        _write_geotiff(maps, names, path, georeference, dtype)
     else:
-        _write_ome_tiff(maps, names, path)
+        _write_ome_tiff(maps, names, path, dtype)
 
 
-def _tiles(maps: Pyramid, names: Sequence[str], level: int) -> Iterator[np.ndarray]:
+def _tiles(maps: Pyramid, names: Sequence[str], level: int, dtype: type) -> Iterator[np.ndarray]:
     """Plane by plane, then channel by channel."""
     shape = maps.tiling(level).shape
     tiling = Tiling.regular(shape[-2:], _TILE)
     for plane in _stored_planes(maps):
         for channel in range(len(names)):
             for tile in tiling:
-                yield maps.read(level, plane, tile.window, channel)
+                yield maps.read(level, plane, tile.window, channel).astype(dtype, copy=False)
 
 
 def _stored_planes(maps: Pyramid) -> list[tuple[int, ...]]:
@@ -69,7 +97,7 @@ def _writer(maps: Pyramid, names: Sequence[str], path: str, ome: bool) -> Any:
     return tifffile.TiffWriter(path, bigtiff=large, ome=ome)
 
 
-def _write_ome_tiff(maps: Pyramid, names: Sequence[str], path: str) -> None:
+def _write_ome_tiff(maps: Pyramid, names: Sequence[str], path: str, dtype: type) -> None:
     place, axes = maps.placement, maps.placement.folded_axes
     planes = [math.prod(maps.shape[axis] for axis in axes.get(name, ())) for name in "tz"]
     metadata: dict[str, Any] = {"axes": "TZCYX", "Channel": {"Name": list(names)}}
@@ -85,10 +113,12 @@ def _write_ome_tiff(maps: Pyramid, names: Sequence[str], path: str) -> None:
         for level in range(maps.levels):
             shape = (*planes, len(names), *maps.tiling(level).shape[-2:])
             role = {"subfiletype": _REDUCED} if level else {"subifds": maps.levels - 1, "metadata": metadata}
-            tiff.write(_tiles(maps, names, level), shape=shape, **_OPTIONS, **role)
+            tiff.write(_tiles(maps, names, level, dtype), dtype=dtype, shape=shape, **_OPTIONS, **role)
 
 
-def _write_geotiff(maps: Pyramid, names: Sequence[str], path: str, georeference: Georeference) -> None:
+def _write_geotiff(
+    maps: Pyramid, names: Sequence[str], path: str, georeference: Georeference, dtype: type
+) -> None:
     bands = list(names) * math.prod(maps.shape[:-2])
     items = (
         f'<Item name="DESCRIPTION" sample="{at}" role="description">{name}</Item>' for at, name in enumerate(bands)
@@ -96,7 +126,7 @@ def _write_geotiff(maps: Pyramid, names: Sequence[str], path: str, georeference:
     keyed = projections.with_keys(georeference)
     if georeference.wkt and not keyed.keys:
         warnings.warn(f"The GeoTIFF does not name its coordinate system. {install_hint('formats')}", stacklevel=3)
-    nodata = (_GDAL_NODATA, "s", 0, "nan", True)
+    nodata = (_GDAL_NODATA, "s", 0, "nan" if dtype is np.float32 else "0", True)
     tags = [*keyed.to_tags(), (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True)]
     with _writer(maps, names, path, ome=False) as tiff:
         for level in range(maps.levels):
@@ -105,4 +135,4 @@ def _write_geotiff(maps: Pyramid, names: Sequence[str], path: str, georeference:
                 {"shape": (len(bands), *size), "planarconfig": "separate"} if len(bands) > 1 else {"shape": size}
             )
             role = {"subfiletype": _REDUCED, "extratags": [nodata]} if level else {"extratags": [*tags, nodata]}
-            tiff.write(_tiles(maps, names, level), metadata=None, **layout, **_OPTIONS, **role)
+            tiff.write(_tiles(maps, names, level, dtype), dtype=dtype, metadata=None, **layout, **_OPTIONS, **role)

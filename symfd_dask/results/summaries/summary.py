@@ -43,15 +43,23 @@ class Summary:
         """(rows, bins), in no particular unit."""
         return self._held(name).reshape(self.survey.rows, -1)
 
-    def table(self) -> pd.DataFrame:
-        place, planes = self.store.placement, self.store.shape[:-2]
-        numbers, of_row = self.zones.by_row()
+    def _row_names(self) -> dict[str, Any]:
+        """The first columns. Planes are numbered as in the whole stack."""
+        (numbers, of_row), planes = self.zones.by_row(), self.zones.planes
         zones = {
             name: np.array(values, object if name == "region" else None)[of_row]
             for name, values in self.zones.columns().items()
         }
-        indices = np.unravel_index(numbers, planes) if planes else ()
-        columns: dict[str, Any] = {"image": self.name} | zones | dict(zip(place.plane_axes, indices, strict=True))
+        indices = zip(self.store.plane_axes, np.unravel_index(numbers, planes) if planes else (), strict=True)
+        return (
+            {"image": self.name}
+            | zones
+            | {axis: at + self.store.placement.first_plane(axis) for axis, at in indices}
+        )
+
+    def table(self) -> pd.DataFrame:
+        place, zones = self.store.placement, self._row_names()
+        columns = dict(zones)
         with np.errstate(invalid="ignore", divide="ignore"):
             columns |= self._figures()
             if place.pixel_size and place.unit:
@@ -84,10 +92,11 @@ class Summary:
             **direction_columns(axial, physical, place.compass, place.pixel_size),
             "alignment": np.abs(physical) / weight,
         }
-        if "fibres" not in manifest.tables or not curves:
-            return figures
+        return figures | self._fibres(area) if "fibres" in manifest.tables and curves else figures
+
+    def _fibres(self, area: np.ndarray) -> Columns:
         fibres, junctions = self.count("fibres"), self.count("junctions")
-        return figures | {
+        return {
             "fibres": fibres,
             "fibre_density": fibres / area,
             "fibre_length": self.total("fibre length") / fibres,
@@ -119,7 +128,7 @@ class Summary:
 
     def _topology(self) -> Columns:
         figures = {"count_on_border": self.count("cut")}
-        if self.store.manifest.feature == "blobs":
+        if self.store.manifest.object_table != "curves":
             return figures
         figures |= {f"nodes_{name.lower()}": self.count(f"nodes {name}") for name in CATEGORIES["type"]}
         for name in CATEGORIES["class"][:3]:
@@ -182,20 +191,27 @@ class Summary:
         return {column.format(label): values * factor for label, values in zip(_QUANTILES, found, strict=True)}
 
 
+def main_density(table: pd.DataFrame) -> str:
+    known = (name for name in ("length_density", "area_density") if name in table and table[name].notna().any())
+    return next(known, "count_density")
+
+
 def headline_columns(table: pd.DataFrame) -> pd.DataFrame:
     """The main ones, in physical units where it has them."""
-    shown = table.iloc[:, : list(table).index("area")].filter(regex=r"^(?!(row|column|[yx])$)")
+    first = next(at for at, name in enumerate(table) if name in ("area", "volume"))
+    shown = table.iloc[:, :first].drop(columns=["row", "column", "y", "x"], errors="ignore")
+    shown = shown.drop(columns=["layer", "z"]) if "layer" in shown else shown
     shown = shown.drop(columns="image") if table["image"].nunique() == 1 else shown
-    density = "count_density" if table["total_length"].isna().all() else "length_density"
-    for name in ("area", "count", "fibres", "junctions", "meshes", density, "width_median", "alignment"):
+    counts, density = ("count", "fibres", "junctions", "meshes"), main_density(table)
+    for name in ("area", "volume", *counts, density, "volume_fraction", "width_median", "alignment"):
         twins = [
             column
             for column in table
-            if re.fullmatch(rf"{name}(_per)?(_u?m2?)?", column) and table[column].notna().any()
+            if re.fullmatch(rf"{name}(_per)?(_u?m[23]?)?", column) and table[column].notna().any()
         ]
         shown = shown.assign(**{column: table[column] for column in twins[-1:]})
     return shown
 
 
 def in_brief(value: float) -> str:
-    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1000 <= value < 1e12 else f"{value:.4g}"

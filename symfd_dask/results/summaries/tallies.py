@@ -10,10 +10,11 @@ from symfd_dask.objects.curves.lines import Lines, physical_axial
 from symfd_dask.objects.directions import azimuth_of, is_oblong, tangent_of
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
 from symfd_dask.objects.tables import CATEGORIES, Columns, row_count
+from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Zones
-from symfd_dask.tiling import Tile, Tiling
+from symfd_dask.tiling import Tile, Tiling, shape_of
 from symfd_dask.units import micrometres_per, parse_length, symbol
 
 UNIT = 2**22  # of a sum; that leaves room for 2e12 pixels
@@ -29,7 +30,7 @@ class Tally(NamedTuple):
     values: np.ndarray
 
 
-class _Spread(NamedTuple):
+class Spread(NamedTuple):
     """What some items count with in a histogram: their lengths, or ones."""
 
     weights: np.ndarray
@@ -51,7 +52,7 @@ class Survey:
         self.square = self._sides[0] == self._sides[1]
         # An outline may be much narrower or wider than the range, and so may a ridge across oblong pixels.
         self.has_outlines = "outlines" in store.labels and store.manifest.feature == "blobs"
-        slack = 2 if self.has_outlines else 1.001 * self._sides.max() / self.pixel
+        slack = 2 if self.has_outlines or store.axes == "zyx" else 1.001 * self._sides.max() / self.pixel
         widths = (
             min(member["min_width"] for member in members) / slack,
             max(member["max_width"] for member in members) * slack,
@@ -60,6 +61,11 @@ class Survey:
         self.width_edges = np.geomspace(*widths, bins + 1)
         self._curvature_edges = np.sinh(np.linspace(-8, 8, bins + 1)) / 1000
         self._area_edges = np.geomspace(1, max(math.prod(store.shape[-2:]), 2), bins + 1)
+
+    @property
+    def cover(self) -> Multiscale | None:
+        """The labels that tell how much the objects cover."""
+        return self.store.labels.get("outlines" if self.has_outlines else "filled")
 
     def edges(self, name: str) -> np.ndarray:
         """Of a histogram's bins."""
@@ -83,8 +89,7 @@ class Survey:
         """The area that was analysed, and how much of it the objects cover."""
         tile, tallies = self.tiling[index], []
         areas = {"area": self._analysed(tile)}
-        labels = self.store.labels.get("outlines" if self.has_outlines else "filled")
-        if labels and len(areas["area"].owners):
+        if (labels := self.cover) and len(areas["area"].owners):
             areas["covered"] = areas["area"].within(Runs.of(labels.read(0, tile.plane, tile.window, 0) > 0))
         if "meshes" in self.store.manifest.tables and len(areas["area"].owners):
             areas["in meshes"] = areas["area"].within(self._whole_meshes(tile))
@@ -115,8 +120,9 @@ class Survey:
 
     def of_partition(self, table: str, partition: int) -> list[Tally]:
         columns = self.store.table(table).columns(partition)
-        if not len(columns["y"]):
-            return []
+        return self._of_table(table, columns) if len(columns["y"]) else []
+
+    def _of_table(self, table: str, columns: Columns) -> list[Tally]:
         if table == "fibres":
             long = self._are_long(columns)
             length = columns["length"] * long
@@ -139,7 +145,7 @@ class Survey:
         elif table == "meshes":
             cut, areas = columns["on_border"], columns["area"]
             sums = {"meshes": ~cut, "cut meshes": cut, "mesh area": areas * ~cut, "all mesh area": areas}
-            return self._tallied(columns, columns["y"], columns["x"], sums, values={"mesh areas": (areas, ~cut)})
+            return self._tallied(columns, sums, values={"mesh areas": (areas, ~cut)})
         elif "curve" in columns:
             return self._of_curves(columns)
         else:
@@ -148,9 +154,9 @@ class Survey:
                 np.exp(2j * columns[name]) if name in columns else None
                 for name in ("orientation", "orientation_physical" if self.oblong else "orientation")
             )
-            spreads = _Spread(weights, in_pixels), _Spread(weights, physical)
-            return self._tallied(columns, columns["y"], columns["x"], _counts(columns), spreads)
-        return self._tallied(columns, columns["y"], columns["x"], sums)
+            spreads = Spread(weights, in_pixels), Spread(weights, physical)
+            return self._tallied(columns, counts_of(columns), spreads)
+        return self._tallied(columns, sums)
 
     def _are_long(self, fibres: Columns) -> np.ndarray:
         if not isinstance(self._min_fibre_length, str):
@@ -166,20 +172,23 @@ class Survey:
             return []
         curves = self.store.table("curves").columns(points["curve"][0] - 1)
         steps = Lines.of(points, curves).segments()
-        middles = np.cumsum(curves["points"]) - (curves["points"] + 1) // 2
         physical = steps.lengths if self.square else np.hypot(*(steps.vectors * self._sides).T) / self.pixel
         beside = {name: values[steps.points] for name, values in points.items() if self._is_needed(name)}
         sums = {"length": steps.lengths, "physical length": physical}
-        places = points["y"][middles], points["x"][middles]
-        counts = self._tallied(curves, *places, _counts(curves))
+        counts = self._counted(curves, points)
         axial = physical_axial(steps, tuple(self._sides)) / self.pixel if self.oblong else steps.axial
-        spreads = _Spread(steps.lengths, steps.axial), _Spread(physical, axial)
+        spreads = Spread(steps.lengths, steps.axial), Spread(physical, axial)
         values = {}
         if "signed_curvature" in beside:
             values["curvatures"] = beside["signed_curvature"], steps.lengths
         if values and not self.square and (unit := self.store.placement.unit):
             values["physical curvatures"] = beside[f"signed_curvature_per_{symbol(unit)}"] * self.pixel, physical
-        return counts + self._tallied(beside, steps.middles[:, 0], steps.middles[:, 1], sums, spreads, values)
+        beside["y"], beside["x"] = steps.middles.T
+        return counts + self._tallied(beside, sums, spreads, values)
+
+    def _counted(self, curves: Columns, points: Columns) -> list[Tally]:
+        middles = np.cumsum(curves["points"]) - (curves["points"] + 1) // 2
+        return self._tallied(curves | {axis: points[axis][middles] for axis in self.store.axes}, counts_of(curves))
 
     def _is_needed(self, column: str) -> bool:
         return column.startswith(("width", "signed_curvature")) or column in self.store.placement.plane_axes
@@ -191,10 +200,8 @@ class Survey:
     def _tallied(
         self,
         columns: Columns,
-        ys: np.ndarray,
-        xs: np.ndarray,
         sums: Columns,
-        spreads: tuple[_Spread, _Spread] | None = None,
+        spreads: tuple[Spread, Spread] | None = None,
         values: dict[str, tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> list[Tally]:
         """With `spreads`, in pixels and on the specimen, also the items' directions and widths.
@@ -227,7 +234,7 @@ class Survey:
                 angles = tangent_of(physical.axial)
                 histograms["directions"] = self._direction_shares(angles), physical.weights * np.isfinite(angles)
         tallies = []
-        for plane, items, local, zones in self._members(columns, ys, xs):
+        for plane, items, local, zones in self._members(columns):
             rows = self.zones.rows_of(plane, zones)
             for name, added in sums.items():
                 tallies.append(_sparse(name, np.bincount(local, added[items]), rows, 1))
@@ -246,29 +253,24 @@ class Survey:
         turns = azimuth_of(angles, place.compass, place.pixel_size) / 180 if place.compass else angles / np.pi
         return (turns + 0.5 / DIRECTION_BINS) % 1
 
-    def _members(
-        self, columns: Columns, ys: np.ndarray, xs: np.ndarray
-    ) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray, np.ndarray]]:
+    def _members(self, columns: Columns) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray, np.ndarray]]:
         """For each tile: its plane, the items in it, each one's index into its zones, and those."""
-        tiling, axes = self.tiling, self.store.placement.plane_axes
-        ys, xs = (
-            np.floor(at + 0.5).astype(int).clip(0, size - 1)
-            for at, size in zip((ys, xs), tiling.shape[-2:], strict=True)
-        )
-        place = (*(columns[axis] for axis in axes), ys // tiling.sides[0], xs // tiling.sides[1])
-        tiles = np.ravel_multi_index(place, tiling.grid)
+        tiling, places = self.tiling, np.array([columns[axis] for axis in self.store.axes], float)
+        places = np.floor(places + 0.5).astype(int).clip(0, np.subtract(tiling.extent, 1)[:, None])
+        position = *(columns[axis] for axis in self.store.plane_axes), *(places // tiling.sides[0])
+        tiles = np.ravel_multi_index(position, tiling.grid)
         order = np.argsort(tiles, kind="stable")
         for group in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
-            plane, top, left = tiling[int(tiles[group[0]])].plane, int(ys[group].min()), int(xs[group].min())
-            window = slice(top, int(ys[group].max()) + 1), slice(left, int(xs[group].max()) + 1)
-            runs = self.zones.runs(plane, window)
+            plane, own = tiling[int(tiles[group[0]])].plane, places[:, group]
+            window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in own)
+            runs, (*others, across) = self.zones.runs(plane, window), own - own.min(1, keepdims=True)
             zones, local = _numbered(runs.owners)
-            holders, items = runs.holding(ys[group] - top, xs[group] - left)
+            holders, items = runs.holding(np.ravel_multi_index(others, shape_of(window)[:-1]), across)
             yield plane, group[items], local[holders], zones
 
 
-def _counts(objects: Columns) -> Columns:
-    """Of curves or blobs: all, and those of each kind that the table tells apart."""
+def counts_of(objects: Columns) -> Columns:
+    """Of curves, blobs or surfaces: all, and those of each kind that the table tells apart."""
     counts = {"count": np.ones(row_count(objects))}
     if "on_border" in objects:
         counts["cut"] = objects["on_border"]

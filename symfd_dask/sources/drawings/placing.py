@@ -44,14 +44,14 @@ def placed_polygons(location: str, placement: Placement, shape: tuple[int, ...])
 
 def placed_shapes(drawing: Drawing, placement: Placement, shape: tuple[int, ...], noun: str) -> list[Shape]:
     """In the source's full-resolution pixels. `noun` is what a message calls one of them."""
-    shapes = _in_pixels(_upright(drawing, placement), placement, noun)
+    shapes, whole = _in_pixels(_upright(drawing, placement), placement, noun), placement.uncut(shape)
     if placement.flipped_elsewhere:
         shapes = _in_file_order(shapes, drawing, placement.full_shape[0])
     if drawing.program == IMAGEJ:
-        shapes = _on_imagej_planes(shapes, drawing.name, placement, shape)
+        shapes = _on_imagej_planes(shapes, drawing.name, replace(placement, cut_planes={}), whole)
     elif any(drawn.plane for drawn in shapes):  # QuPath leaves out the first plane's number
         shapes = [replace(drawn, plane=drawn.plane or (0, 0)) for drawn in shapes]
-    last = drawn_plane(placement, tuple(size - 1 for size in shape[:-2]), shape)
+    last = drawn_plane(replace(placement, cut_planes={}), tuple(size - 1 for size in whole[:-2]), whole)
     for plane in {drawn.plane for drawn in shapes}:
         if plane and np.greater(plane, last).any():
             raise InputError(
@@ -63,7 +63,7 @@ def placed_shapes(drawing: Drawing, placement: Placement, shape: tuple[int, ...]
 
 def drawn_plane(placement: Placement, plane: Plane, shape: tuple[int, ...]) -> tuple[int, int]:
     """A plane as QuPath's (t, z)."""
-    folded = placement.folded_plane(plane, shape)
+    folded = placement.folded_plane(placement.source_plane(plane), placement.uncut(shape))
     return folded.get("t", 0), folded.get("z", 0)
 
 

@@ -2,16 +2,17 @@
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from symfd_dask.arrays import without_mask
 from symfd_dask.errors import InputError
-from symfd_dask.sources.formats.container import RGB, Container, Level, Series, chunks_problem
+from symfd_dask.sources.formats.container import RGB, SLAB_BYTES, Along, Container, Level, Series, chunks_problem
 from symfd_dask.sources.formats.identity import array_identity, store_identity
 from symfd_dask.storage.stored_array import StoredArray, anchored, inputs_of
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Plane, Window, shape_of
 
 
 def guess_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
@@ -26,9 +27,10 @@ def guess_axes(shape: tuple[int, ...]) -> tuple[str, ...]:
 def array_level(array: Any, axes: tuple[str, ...], downsample: tuple[float, float] = (1.0, 1.0)) -> Level:
     chunks = [int(np.max(sizes)) for sizes in getattr(array, "chunks", None) or (1,) * len(axes)]
     height, width = (chunks[axes.index(axis)] for axis in "yx")
-    return Level(
-        tuple(array.shape), (height, width), downsample, depth=math.prod(chunks) // max(height * width, 1)
-    )
+    planes = [size for axis, size in zip(axes, chunks, strict=True) if axis not in ("c", "y", "x")]
+    deep = Along(int(np.argmax(planes)), max(planes)) if max(planes, default=1) > 1 else None
+    depth = math.prod(chunks) // max(height * width, 1)
+    return Level(tuple(array.shape), (height, width), downsample, depth=depth, deep=deep)
 
 
 def array_series(array: Any, axes: tuple[str, ...] | None = None, name: str = "") -> Series:
@@ -54,13 +56,46 @@ class ArrayContainer(Container):
     def __init__(self, series: list[Series], arrays: list[list[Any]]) -> None:
         self.series, self.arrays = series, arrays
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_slabs"}
+
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
+        """A chunk that holds many planes is decoded once for all, if they are asked for in turn."""
+        layout = self.series[series]
+        deep = layout.levels[level].deep
+        most = SLAB_BYTES // (
+            math.prod(shape_of(window)) * (max(channels) - min(channels) + 1) * layout.dtype.itemsize
+        )
+        if deep is None or most < 2:
+            return self._sliced(series, level, plane, channels, window)
+        at, size = plane[deep.axis], layout.shape(level)[deep.axis]
+        start, planes = at // deep.planes * deep.planes, math.ceil(deep.planes / math.ceil(deep.planes / most))
+        first = at - (at - start) % planes
+        along = Along(deep.axis, min(first + planes, start + deep.planes, size) - first)
+        place = series, level, (*plane[: deep.axis], first, *plane[deep.axis + 1 :]), channels, window, along
+        return self._slabs.get(repr(place), self.read_stack, *place, room=2 * SLAB_BYTES)[:, at - first].copy()
+
+    def read_stack(
+        self, series: int, level: int, plane: Plane, channels: list[int], window: Window, along: Along
+    ) -> np.ndarray:
+        if self.series[series].levels[level].cached:
+            return super().read_stack(series, level, plane, channels, window, along)
+        planes: list[Any] = list(plane)
+        planes[along.axis] = slice(plane[along.axis], plane[along.axis] + along.planes)
+        return self._sliced(series, level, planes, channels, window)
+
+    def _sliced(
+        self, series: int, level: int, plane: Sequence[Any], channels: list[int], window: Window
+    ) -> np.ndarray:
+        """One of the plane's indices may be a slice."""
         layout, first = self.series[series], min(channels)
-        pixels = self.arrays[series][level][layout.index(plane, slice(first, max(channels) + 1), *window)]
+        index = layout.index(plane, slice(first, max(channels) + 1), *window)
+        pixels = self.arrays[series][level][index]
         if hasattr(pixels, "dask"):
             pixels = _compute(pixels)
-        kept = [axis for axis in layout.axes if axis in ("c", "y", "x")]
-        pixels = without_mask(pixels).transpose([kept.index(axis) for axis in "cyx" if axis in kept])
+        kept = [axis for axis, span in zip(layout.axes, index, strict=True) if isinstance(span, slice)]
+        order = [kept.index(axis) for axis in ("c", *layout.plane_axes, "y", "x") if axis in kept]
+        pixels = without_mask(pixels).transpose(order)
         return pixels[[channel - first for channel in channels]] if "c" in kept else pixels[None]
 
 

@@ -4,11 +4,13 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from symfd_dask.errors import InputError
+from symfd_dask.memory_cache import DecodedCache
 from symfd_dask.sources.formats.identity import file_identity, files_identity
 from symfd_dask.sources.georeference import Georeference
 from symfd_dask.sources.placement import Axis
@@ -23,9 +25,17 @@ MAX_PLANES = 1_000_000
 MAX_PIXELS = 10**12
 MAX_CHUNKS, MAX_TINY_CHUNKS, TINY_CHUNK = 10**9, 10**6, 256  # the last in values
 MAX_DECODED_BYTES = 4 * 10**9  # of a strip, tile, chunk or whole picture that decodes in one piece
+SLAB_BYTES = 64 * 2**20  # of the planes that are read together, and kept. A container keeps two.
 _ASIDES = ("label", "macro", "thumbnail", "overview", "map")
 RGB = ("red", "green", "blue")
 RENUMBERED = "images of one name are each a series"  # a `Series.reading`; before it, their numbers were others
+
+
+class Along(NamedTuple):
+    """Several planes in a row."""
+
+    axis: int  # among the plane axes
+    planes: int
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,7 @@ class Level:
     depth: int = 1  # planes and channels in a chunk
     coordinates: dict[str, Axis] = field(default_factory=dict)  # of planes, where they are not the series' own
     shift: float = 0.0  # in full pixels, from the middle of the block that a pixel stands for to its centre
+    deep: Along | None = None  # the axis along which a chunk holds most planes, if it holds several
 
     @property
     def chunk_values(self) -> int:
@@ -65,6 +76,7 @@ class Series:
     masked: bool = False  # whether `Container.read_valid` applies
     pixel_size: tuple[float, float] | None = None  # in micrometres; a georeference gives its own
     size_source: str | None = None
+    unit_is_assumed: bool = False  # whether the file gives its steps as bare numbers
     coordinates: dict[str, Axis] = field(default_factory=dict)  # y and x only if the format gives them an origin
     georeference: Georeference | None = None
     data_bar: int | None = None  # the first row of a microscope's lettering
@@ -115,7 +127,7 @@ class Series:
         """Some pyramids also halve z."""
         return [at for at in range(len(self.levels)) if self.shape(at)[:-2] == self.shape(level)[:-2]]
 
-    def index(self, plane: Plane, channel: Any, rows: slice, columns: slice) -> tuple[Any, ...]:
+    def index(self, plane: Sequence[Any], channel: Any, rows: slice, columns: slice) -> tuple[Any, ...]:
         """An index along the series' own axes."""
         indices = dict(zip(self.plane_axes, plane, strict=True)) | {"c": channel, "y": rows, "x": columns}
         return tuple(indices[axis] for axis in self.axes)
@@ -129,6 +141,40 @@ class Container:
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         """A (channel, y, x) window of stored values that lies inside the level."""
         raise NotImplementedError
+
+    def read_stack(
+        self, series: int, level: int, plane: Plane, channels: list[int], window: Window, along: Along
+    ) -> np.ndarray:
+        """The same as (channel, z, y, x), from a plane on.
+
+        If it decodes in whole rows, these are kept for the windows to the right, which come next.
+        """
+        layout, (rows, columns) = self.series[series], window
+        column_bytes = along.planes * (rows.stop - rows.start) * len(channels) * layout.dtype.itemsize
+        width, most = layout.shape(level)[-1], SLAB_BYTES // column_bytes
+        left = 0 if width <= most else columns.start - columns.start % max(most // 2, 1)
+        if not layout.levels[level].cached or columns.stop > left + most:
+            return self._stacked(series, level, plane, channels, window, along)
+        place = series, level, plane, channels, (rows, slice(left, min(left + most, width))), along
+        slab = self._slabs.get(repr(place), self._stacked, *place, room=2 * SLAB_BYTES)
+        return slab[..., columns.start - left : columns.stop - left].copy()
+
+    def _stacked(
+        self, series: int, level: int, plane: Plane, channels: list[int], window: Window, along: Along
+    ) -> np.ndarray:
+        before, (first, *after) = plane[: along.axis], plane[along.axis :]
+        planes = ((*before, first + at, *after) for at in range(along.planes))
+        stack = np.empty(0)
+        for at, one in enumerate(planes):
+            pixels = self.read(series, level, one, channels, window)
+            if not at:
+                stack = np.empty((len(pixels), along.planes, *pixels.shape[1:]), pixels.dtype)
+            stack[:, at] = pixels
+        return stack
+
+    @cached_property
+    def _slabs(self) -> DecodedCache:
+        return DecodedCache()
 
     @property
     def companions(self) -> list[str]:

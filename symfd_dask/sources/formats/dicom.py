@@ -14,6 +14,7 @@ import pydicom.pixels
 
 from symfd_dask.errors import InputError
 from symfd_dask.sources.formats.container import Container, Level, Series, damaged, downsample, parsing
+from symfd_dask.sources.formats.dicom_series import DicomSeries, require_decoder
 from symfd_dask.sources.formats.raw import RawFile
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps
 from symfd_dask.sources.formats.slides import SlideContainer
@@ -35,7 +36,7 @@ def open_dicom(location: str) -> Container:
     with parsing(location):
         header = pydicom.dcmread(location, stop_before_pixels=True, specific_tags=_TAGS)
     if header.get("SOPClassUID") != _SLIDE:
-        raise InputError(f"{location} is DICOM, but not a whole slide. Save its image as TIFF or OME-Zarr.")
+        return DicomSeries(location)
 
     def belongs(path: str) -> bool:
         try:
@@ -70,11 +71,7 @@ class _Instance:
         } or {"": ""}
 
     def check(self) -> None:
-        if not pydicom.pixels.get_decoder(self._syntax).is_available:
-            raise InputError(
-                f"{self._raw.location} is compressed as {self._syntax.name}, which pydicom cannot decode without "
-                'a plugin. Install them: pip install "pylibjpeg[all]".'
-            )
+        require_decoder(self._syntax, self._raw.location)
         end = self._start + self.count * self._frame_bytes
         if not self._syntax.is_encapsulated and end > self._raw.file.seek(0, os.SEEK_END):
             raise damaged(self._raw.location, f"it ends before byte {end}")

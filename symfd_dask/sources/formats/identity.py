@@ -35,6 +35,14 @@ def files_identity(locations: Iterable[str]) -> dict[str, Any]:
     return {f"file {os.path.basename(path)}": file_identity(path) for path in locations}
 
 
+def slices_identity(locations: list[str]) -> dict[str, Any]:
+    """Of files that may be too many to read: their names, sizes and versions, and the content of three."""
+    infos = (filesystem.info(path) for filesystem, path in map(resolve, locations))
+    listing = "\n".join(f"{os.path.basename(info['name'])} {info['size']} {_stamp(info)}" for info in infos)
+    digest = hashlib.sha256(listing.encode(errors="replace")).hexdigest()[:32]
+    return {"listing": digest} | files_identity(locations[at] for at in (0, len(locations) // 2, -1))
+
+
 def _stamp(info: dict[str, Any]) -> str:
     """The version of a file, from its fsspec listing."""
     keys = ("ETag", "etag", "mtime", "LastModified", "updated", "created")

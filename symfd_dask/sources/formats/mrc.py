@@ -1,17 +1,12 @@
 """MRC and CCP4 maps, through the mrcfile library."""
 
-import gzip
-import io
-import math
-from dataclasses import replace
-
 import mrcfile.mrcinterpreter
 import mrcfile.utils
 import numpy as np
 
 from symfd_dask.sources.formats.arrays import ArrayContainer
 from symfd_dask.sources.formats.container import Level, Series, check_size, parsing
-from symfd_dask.sources.formats.raw import RawArray, RawFile
+from symfd_dask.sources.formats.raw import RawFile, array_in, header_stream
 from symfd_dask.sources.formats.resolution import in_micrometres, plane_steps
 from symfd_dask.storage.locations import redact
 
@@ -24,22 +19,13 @@ class MrcContainer(ArrayContainer):
     def __init__(self, location: str) -> None:
         self.location, raw = location, RawFile(location)
         with parsing(location):
-            packed = raw.file.read(2) == b"\x1f\x8b"
-            raw.file.seek(0)
-            stream = gzip.GzipFile(fileobj=raw.file) if packed else raw.file
+            stream, is_packed = header_stream(raw)
             header = mrcfile.mrcinterpreter.MrcInterpreter(stream, permissive=True, header_only=True).header
             shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)))
             dtype = _dtype(header)
-            start, count = header.nbytes + int(header.nsymbt), math.prod(shape) * dtype.itemsize
-            check_size(redact(location), shape, count * packed)
-            if packed:
-                stream.seek(0)
-                raw = RawFile(location, io.BytesIO(stream.read(start + count)))
+            check_size(redact(location), shape)
             series = _describe(header, shape, dtype)
-        if packed:
-            level = Level(shape, (shape[-2], shape[-1]), depth=math.prod(shape[:-2]))
-            series = replace(series, levels=(level,))
-        super().__init__([series], [[RawArray(raw, start, shape, dtype)]])
+        super().__init__([series], [[array_in(raw, header.nbytes + int(header.nsymbt), shape, dtype, is_packed)]])
 
 
 def _dtype(header: np.recarray) -> np.dtype:

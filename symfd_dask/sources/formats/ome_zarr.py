@@ -3,7 +3,7 @@
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from symfd_dask.sources.georeference import Georeference
 from symfd_dask.storage.files import Folder, accessing, beside, zarr_store
 from symfd_dask.storage.locations import is_web, redact
 from symfd_dask.storage.stored_array import StoredArray
-from symfd_dask.tiling import Plane, Window
+from symfd_dask.tiling import Window
 
 _Found = tuple[Series, list[StoredArray]]
 
@@ -43,9 +43,11 @@ class ZarrContainer(ArrayContainer):
         all_series = [replace(series, warnings=series.warnings + doubts) for series, _ in found]
         super().__init__(all_series, [arrays for _, arrays in found])
 
-    def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
+    def _sliced(
+        self, series: int, level: int, plane: Sequence[Any], channels: list[int], window: Window
+    ) -> np.ndarray:
         try:
-            return super().read(series, level, plane, channels, window)
+            return super()._sliced(series, level, plane, channels, window)
         except InputError:
             raise
         except (ValueError, RuntimeError) as error:  # what the codecs raise

@@ -1,6 +1,7 @@
 """Which reader opens a location. Content decides, except where a vendor's file passes for another format."""
 
 import importlib
+import os
 import re
 import threading
 import zlib
@@ -33,6 +34,7 @@ _ZARR = Format("Zarr", "ome_zarr.ZarrContainer")
 _NDTIFF = Format("NDTiff", "tiff.open_ndtiff")
 _MIRAX = Format("MIRAX", "slides.SlideContainer")
 _MRC = Format("MRC", "mrc.MrcContainer", rb".{208}MAP[ \0]")
+_NIFTI = Format("NIfTI", "medical.nifti.NiftiContainer", rb".{344}n[+i]1\0|.{4}n[+i]2\0\r\n")
 _FORMATS = (
     Format("DICOM", "dicom.open_dicom", rb".{128}DICM"),  # first, since it may begin as a TIFF
     Format("TIFF", "slides.open_tiff", rb"II[*+]\0|MM\0[*+]", sidecars=True),
@@ -51,11 +53,22 @@ _FORMATS = (
         "video.VideoContainer",
         rb"RIFF.{4}AVI |.{4}(?:ftyp(?!hei|mif|avif|crx)|moov|mdat|wide|free)|\x1a\x45\xdf\xa3",
     ),
+    Format("NRRD", "medical.nrrd.NrrdContainer", rb"(?:\xef\xbb\xbf)?NRRD000\d"),
+    Format(
+        "MetaImage",
+        "medical.metaimage.MetaImageContainer",
+        rb"(?:\xef\xbb\xbf)?(?:[^\0]*[\r\n])?\s*(?:NDims|DimSize)\s*=\s*\d",
+    ),
+    Format("HDF5", "hdf5.container.Hdf5Container", rb"(?:.{512}){0,4}\x89HDF\r\n"),  # after a user's block, if any
+    Format(
+        "BigDataViewer", "hdf5.container.Hdf5Container", rb"(?:\xef\xbb\xbf)?\s*(?:<[?!][^>]*>\s*)*<SpimData[\s>]"
+    ),
+    _NIFTI,
     _MRC,
 )
 _KNOWN = (
-    "TIFF (with OME-TIFF, GeoTIFF and most slides), Zarr, OME-Zarr, PNG, JPEG, BMP, .npy, MIRAX, VMS, DICOM "
-    "slides, NDTiff, ND2, CZI, LIF, MRC, JPEG 2000, AVI, MP4, MOV and MKV"
+    "TIFF (with OME-TIFF, GeoTIFF and most slides), Zarr, OME-Zarr, PNG, JPEG, BMP, .npy, MIRAX, VMS, DICOM, "
+    "NDTiff, ND2, CZI, LIF, MRC, NIfTI, NRRD, MetaImage, HDF5, Imaris, JPEG 2000, AVI, MP4, MOV and MKV"
 )
 _CONVERT = "Convert it to OME-Zarr or OME-TIFF, for example with bioformats2raw."
 # Their TIFF pages are only previews; the image itself is stored in the vendor's own way.
@@ -86,9 +99,10 @@ def identify(location: str) -> Format | None:
     head, name = filesystem.cat_file(path, start=0, end=min(_HEAD_BYTES, info["size"])), redact(location).lower()
     if head.startswith(b"\x1f\x8b"):
         try:
-            return _MRC if re.match(_MRC.start, zlib.decompressobj(31).decompress(head, 256), re.DOTALL) else None
+            head = zlib.decompressobj(31).decompress(head, _HEAD_BYTES)
         except zlib.error:
             return None
+        return next((item for item in (_NIFTI, _MRC) if re.match(item.start, head, re.DOTALL)), None)
     if name.endswith(".mrxs"):  # a JPEG preview, beside the folder that holds the slide
         return _MIRAX
     found = next((item for item in _FORMATS if re.match(item.start, head, re.DOTALL)), None)
@@ -103,8 +117,9 @@ def is_image(location: str) -> bool:
     return _reaching(location, identify) is not None
 
 
-def open_container(location: str) -> Container:
-    return _reaching(location, _open)
+def open_container(location: str, slices: bool = False) -> Container:
+    """With `slices`, the location is a folder or a pattern whose files are the planes."""
+    return _reaching(location, _open_slices if slices else _open)
 
 
 def _reaching(location: str, function: Callable[[str], Value]) -> Value:
@@ -118,18 +133,26 @@ def _reaching(location: str, function: Callable[[str], Value]) -> Value:
         raise InputError(redact(f"Cannot read {location}: {error.strerror or error}.")) from None
 
 
-def shared_container(location: str, opening: str) -> Container:
+def shared_container(location: str, slices: bool, opening: str) -> Container:
     """The container that all tasks in this process share for one `open_image` call."""
     with _lock:
-        return _shared(location, opening)
+        return _shared(location, slices, opening)
 
 
 @lru_cache(maxsize=4)
-def _shared(location: str, opening: str) -> Container:
+def _shared(location: str, slices: bool, opening: str) -> Container:
     try:
-        return _open(location)
+        return (_open_slices if slices else _open)(location)
     except FileNotFoundError:
         raise FileNotFoundError(unseen(location)) from None
+
+
+def _open_slices(location: str) -> Container:
+    # Both open each file from here.
+    from symfd_dask.sources.formats.slices import open_slices
+    from symfd_dask.sources.listing import list_images
+
+    return open_slices(location, list_images([location], is_zarr).images)
 
 
 def _open(location: str) -> Container:
@@ -139,13 +162,15 @@ def _open(location: str) -> Container:
     found = identify(location)
     if what := next((what for suffix, what in _DISGUISED.items() if name.lower().endswith(suffix)), None):
         raise InputError(f"{name} cannot be read: it is {what}")
+    if found is None and holds_dicom(location):
+        return _open_slices(location)
     if found is None:
         raise InputError(f"{name} {_why_unknown(location)}")
     if found.reader in ("slides.SlideContainer", "dicom.open_dicom", "nikon.Nd2Container") and is_url(location):
         raise InputError(
             f"{name} is in the format {found.name}, which is read only from a disk. Download it first."
         )
-    module, opener = found.reader.split(".")
+    module, opener = found.reader.rsplit(".", 1)
     try:
         container = getattr(importlib.import_module(f"{__package__}.{module}"), opener)(location)
     except ImportError as error:
@@ -156,11 +181,21 @@ def _open(location: str) -> Container:
     return with_sidecars(container) if found.sidecars else container
 
 
+def holds_dicom(location: str) -> bool:
+    """Whether it is a folder with some such file among its first."""
+    paths = (
+        sorted(entry.path for entry in os.scandir(location) if entry.is_file()) if os.path.isdir(location) else []
+    )
+    return _FORMATS[0] in map(identify, paths[:8])
+
+
 def _why_unknown(location: str) -> str:
     filesystem, path = resolve(location)
     info = filesystem.info(path)
     if info["type"] == "directory":
-        return "is a folder, but not a zarr store or an NDTiff data set."
+        return (
+            "is a folder, but not a zarr store or an NDTiff data set. If it holds a stack's planes, add --slices."
+        )
     if info.get("mimetype") == "text/html":
         return "is a web page, not an image. Use the link that downloads the file itself."
     if not info["size"]:

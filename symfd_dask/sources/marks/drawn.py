@@ -106,6 +106,8 @@ class DrawnMarks:
         planes = planes_as_drawn(self._image.placement, shape)
         size = np.array(shape[:-3:-1])
         for drawn, role, box in zip(self._shapes, self._roles, self._bounds, strict=True):
+            if (drawn.plane or (0, 0)) not in planes:  # outside the range that was opened
+                continue
             if drawn.kind == "polygon":
                 first, last = np.floor(box[:2].clip(0, size) / PATCH), np.ceil(box[2:].clip(0, size) / PATCH)
                 places: Any = itertools.product(*map(range, first.astype(int), last.astype(int)))

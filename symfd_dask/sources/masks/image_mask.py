@@ -31,12 +31,18 @@ class ImageMask:
         self._image, self.placement = open_mask_image(source), placement
         self.locations = self._image.source.locations
         self._name = " ".join([self._noun, *map(redact, self.locations[:1])])
-        planes = self._image.shape[:-2]
-        self._by_plane = math.prod(planes) > 1
-        if self._by_plane and planes != shape[:-2]:
+        planes, own = self._image.shape[:-2], self._image.lies_at or self._image.placement
+        self._by_plane, self._order = math.prod(planes) > 1, list(range(len(planes)))
+        if set(own.plane_axes) == set(placement.plane_axes):  # a volume's z has moved to the end
+            self._order = [placement.plane_axes.index(axis) for axis in own.plane_axes]
+        whole = placement.uncut(shape)[:-2]
+        # A result of the same range of planes has only those.
+        self._is_cut = bool(own.cut_planes) and own.cut_planes == placement.cut_planes
+        expected = shape[:-2] if self._is_cut else whole
+        if self._by_plane and (len(planes) != len(whole) or planes != tuple(expected[at] for at in self._order)):
             raise InputError(
                 f"{self._name} has the planes {planes}. It must have one, which serves them all, or those of the "
-                f"image, {shape[:-2]}."
+                f"image, {whole}."
             )
         if lies_at := self._image.lies_at:
             self._by_coordinates = True
@@ -136,6 +142,9 @@ class ImageMask:
     def record(self) -> dict[str, Any]:
         record: dict[str, Any] = asdict(self._image.record()) | {"kind": "image"}
         del record["path"], record["series_identity"]
+        record = {
+            key: value for key, value in record.items() if value or key not in ("planes", "project", "slices")
+        }
         if self._image.as_opened.display != "plain":
             record["reading"] += ["stored values"]
         if self._by_coordinates:
@@ -148,12 +157,18 @@ class ImageMask:
         return (values != 0) & (values == values)
 
     def inside(self, plane: Plane, window: Window) -> np.ndarray:
-        return self.inside_at(plane, *self.placement.centres(window))
+        return inside_window(self, plane, window)
+
+    def _own_plane(self, plane: Plane) -> Plane:
+        if not self._by_plane:
+            return (0,) * len(self._image.plane_axes)
+        plane = plane if self._is_cut else self.placement.source_plane(plane)
+        return tuple(plane[at] for at in self._order)
 
     def inside_at(self, plane: Plane, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         """What `_read` gives at a grid of full-resolution coordinates, and 0 beyond the mask."""
         height, width = self._image.shape[-2:]
-        read = partial(self._read, plane if self._by_plane else (0,) * len(self._image.plane_axes))
+        read = partial(self._read, self._own_plane(plane))
         if not self._by_coordinates:
             full_height, full_width = self.placement.full_shape
             rows, columns = ys[:, None] * (height / full_height), xs[None] * (width / full_width)
@@ -168,3 +183,11 @@ class ImageMask:
             np.nan_to_num(at).clip(0, size - 1).astype(int) for at, size in ((rows, height), (columns, width))
         )
         return covered * sample(read, *indices)
+
+
+def inside_window(mask: Any, plane: Plane, window: Window) -> np.ndarray:
+    """Of any mask. A window of three slices spans the last plane axis too."""
+    centres = mask.placement.centres(window[-2:])
+    if len(window) == 2:
+        return mask.inside_at(plane, *centres)
+    return np.stack([mask.inside_at((*plane, z), *centres) for z in range(window[0].start, window[0].stop)])

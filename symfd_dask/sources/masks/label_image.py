@@ -51,7 +51,7 @@ class LabelImage(ImageMask):
     @property
     def has_objects_by_plane(self) -> bool:
         """Whether it is a result's stack, in which each label is an object of one plane."""
-        return bool(self._image.lies_at and self._by_plane)
+        return bool(self._image.lies_at and self._by_plane and self._order == sorted(self._order))
 
     def check_labels(self, labels: np.ndarray, most: int) -> None:
         if len(labels) > most:

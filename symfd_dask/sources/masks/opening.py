@@ -14,7 +14,7 @@ from symfd_dask.sources.drawings.polygons import Polygons
 from symfd_dask.sources.drawings.shapes import annotations
 from symfd_dask.sources.formats.opening import is_image
 from symfd_dask.sources.image import Image
-from symfd_dask.sources.masks.image_mask import ImageMask
+from symfd_dask.sources.masks.image_mask import ImageMask, inside_window
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.runs import Runs
 from symfd_dask.storage.locations import normalise, redact
@@ -51,7 +51,7 @@ class PolygonMask:
         return {"kind": "polygons", "checksum": hashlib.sha256(content).hexdigest()[:32]}
 
     def inside(self, plane: Plane, window: Window) -> np.ndarray:
-        return self.inside_at(plane, *self.placement.centres(window))
+        return inside_window(self, plane, window)
 
     def inside_at(self, plane: Plane, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         """At a grid of full-resolution coordinates."""

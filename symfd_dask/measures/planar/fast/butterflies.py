@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from symfd_dask.measures.planar.fast.simd import BLOCK, LANES, Vector, address, broadcast, shuffle
+from symfd_dask.measures.simd import BLOCK, LANES, Vector, address, broadcast, shuffle
 
 RADICES = (3, 4, 5, 6, 8)
 _SAMPLE = Vector(BLOCK)

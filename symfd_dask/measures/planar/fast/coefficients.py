@@ -7,8 +7,8 @@ import numpy as np
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.planar.fast.basis import Basis
 from symfd_dask.measures.planar.fast.responses import Responses, fetch, widen
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import BLOCK, element, load_block, repeat_block, store
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import BLOCK, element, load_block, repeat_block, store
 
 _SCALES, _PAIRS = 4, 3  # whose sums stay in registers together
 

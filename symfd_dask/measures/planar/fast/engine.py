@@ -16,9 +16,9 @@ from symfd_dask.measures.planar.fast.filtering import Spectra, respond, spectra
 from symfd_dask.measures.planar.fast.grids import Pyramid
 from symfd_dask.measures.planar.fast.opposing import refine_widths
 from symfd_dask.measures.planar.fast.responses import Responses
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import BLOCK, LANES
 from symfd_dask.measures.planar.matches import DISC_PENALTIES, POLARITY_SIGNS, Matches
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import BLOCK, LANES
 from symfd_dask.molecules.bank import RIM_STEPS_PER_OCTAVE, Bank
 
 _SMALLEST_SIDE = 64

@@ -13,7 +13,7 @@ import numpy as np
 
 from symfd_dask.compiled import lean_kernel
 from symfd_dask.measures.planar.fast.butterflies import RADICES, first_butterfly, later_butterfly
-from symfd_dask.measures.planar.fast.simd import BLOCK, element, prefetch
+from symfd_dask.measures.simd import BLOCK, element, prefetch
 
 _COST = {3: 1.05, 4: 1.0, 5: 1.4, 6: 1.5, 8: 1.55}  # of one pass, for each sample
 _OTHER_COST = 2.0  # of the product and the transposition

@@ -9,8 +9,8 @@ from symfd_dask.measures.planar.fast.basis import Basis, Level, spectra_of, wave
 from symfd_dask.measures.planar.fast.fft import Transform, cheapest_size, inverse, plan_transform
 from symfd_dask.measures.planar.fast.grids import BEFORE, Pyramid, node_count, round_trip_gain
 from symfd_dask.measures.planar.fast.responses import Responses, lay_out, level_values
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import (
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import (
     BLOCK,
     LANES,
     element,

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from symfd_dask.compiled import lean_kernel
-from symfd_dask.measures.planar.fast.scratch import scratch
+from symfd_dask.measures.scratch import scratch
 from symfd_dask.molecules.generators import Molecule
 
 TAPS = 6  # nodes that a pixel is interpolated from, along each axis

@@ -18,7 +18,8 @@ from symfd_dask.measures.planar.fast.primary import (
     parabola_peak,
 )
 from symfd_dask.measures.planar.fast.responses import Responses
-from symfd_dask.measures.planar.fast.simd import (
+from symfd_dask.measures.planar.matches import DISC_FORGIVEN, RIM_REACH
+from symfd_dask.measures.simd import (
     BLOCK,
     LANES,
     absolute,
@@ -31,7 +32,6 @@ from symfd_dask.measures.planar.fast.simd import (
     store,
     total,
 )
-from symfd_dask.measures.planar.matches import DISC_FORGIVEN, RIM_REACH
 
 _SUMS = 4  # so that one product need not wait for the last
 

@@ -7,7 +7,8 @@ import numpy as np
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.planar.fast.coefficients import Mixer, move_to
 from symfd_dask.measures.planar.fast.responses import Responses
-from symfd_dask.measures.planar.fast.simd import (
+from symfd_dask.measures.planar.matches import ROUNDING_FLOOR, SLOPE_SHARE
+from symfd_dask.measures.simd import (
     BLOCK,
     absolute,
     element,
@@ -16,7 +17,6 @@ from symfd_dask.measures.planar.fast.simd import (
     store,
     where_greater,
 )
-from symfd_dask.measures.planar.matches import ROUNDING_FLOOR, SLOPE_SHARE
 
 EDGE, SIZED, TENSOR = range(3)  # SIZED is a ridge or a disc
 # The columns of the table of candidates; a row fills one vector.

@@ -15,8 +15,8 @@ import numpy as np
 from symfd_dask.compiled import lean_helper
 from symfd_dask.measures.planar.fast.basis import Level
 from symfd_dask.measures.planar.fast.grids import BEFORE, TAPS, interpolator, node_count
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import (
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import (
     BLOCK,
     LANES,
     element,

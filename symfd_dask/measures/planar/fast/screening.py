@@ -22,8 +22,8 @@ from symfd_dask.measures.planar.fast.primary import (
     search_block,
 )
 from symfd_dask.measures.planar.fast.responses import Responses, fetch, widen
-from symfd_dask.measures.planar.fast.scratch import scratch
-from symfd_dask.measures.planar.fast.simd import (
+from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import (
     BLOCK,
     LANES,
     absolute,

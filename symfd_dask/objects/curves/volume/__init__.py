@@ -1,0 +1,1 @@
+"""The filaments of a volume."""

@@ -1,0 +1,108 @@
+"""Closing a filament's gaps where the image goes on. The measure fades at junctions, which are no filaments."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from symfd_dask.compiled import kernel
+from symfd_dask.objects.curves.volume.graph import Graph, onward, walk_from
+from symfd_dask.objects.pixels import STRIDES, places_of
+from symfd_dask.objects.voxels import ELEVATION, HEIGHT, MEASURE, ORIENTATION, WIDTH
+
+# Lengths are in widths.
+LONGEST = 3.0
+_TIP, _LEAST_PIECE, _LEAST_DETOUR = 1.5, 1.0, 3 * LONGEST  # the stretch that gives an end's direction and level
+_MOST_ASIDE, _ASIDE_COST = (
+    0.45,
+    3.0,
+)  # a cosine; and how much farther a target seems for each unit that it lacks of 1
+_MOST_DIP = 0.5  # of the filament's height
+_PATCH = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1)])  # over which the image is averaged
+
+
+def bridged(graph: Graph, sample: Callable[[np.ndarray], np.ndarray], widest: float) -> Graph:
+    """`sample` gives the image at places, or NaN. It is called only if there is some gap."""
+    places = places_of(graph.keys, 3)
+    ends = np.flatnonzero((graph.degrees == 1) & (graph.piece_lengths() >= _LEAST_PIECE * graph.widths))
+    if not len(ends):
+        return graph
+    widths = np.minimum(graph.widths, widest)
+    tips = _tips(graph.linked, ends, _TIP * widths, graph.lengths)
+    targets = _targets(graph, places * graph.spacing, ends, tips[:, -1], widths)
+    ends, tips, targets = (values[targets >= 0] for values in (ends, tips, targets))
+    if not len(ends):
+        return graph
+
+    def level(at: np.ndarray) -> np.ndarray:
+        return sample(at[..., None, :] + _PATCH).mean(-1)
+
+    ways = places[targets] - places[ends]
+    shares = np.arange(1, max(np.abs(ways).max(), 2)) / np.abs(ways).max(1, keepdims=True)
+    paths = places[ends, None] + np.rint(np.minimum(shares, 1)[..., None] * ways[:, None]).astype(int)
+    heights = np.median(graph.values[tips, HEIGHT], 1)
+    dips = (level(places[tips]).mean(1, keepdims=True) - level(paths)) / heights[:, None]
+    drawn = (dips < _MOST_DIP).all(1, keepdims=True) & (shares < 1)
+
+    values = np.empty((*drawn.shape, graph.values.shape[1]), np.float32)
+    values[..., MEASURE], values[..., HEIGHT] = 0, heights[:, None]
+    values[..., WIDTH] = np.median(graph.values[tips, WIDTH], 1)[:, None]
+    values[..., ORIENTATION] = values[..., ELEVATION] = np.nan
+    keys, firsts = np.unique(np.append(graph.keys, paths[drawn] @ STRIDES[3]), return_index=True)
+    return Graph.of(keys, np.vstack([graph.values, values[drawn]])[firsts], graph.spacing)
+
+
+@kernel
+def _tips(linked: np.ndarray, ends: np.ndarray, spans: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """For each end, five voxels that lie evenly along the stretch behind it."""
+    tips = np.empty((len(ends), 5), np.int64)
+    for at, end in enumerate(ends):
+        behind, voxel, way = -1, end, 0.0
+        for count in range(5):
+            while way < spans[end] * (count + 1) / 5:
+                bit = onward(linked, voxel, behind)
+                if bit < 0:
+                    break
+                behind, voxel, way = voxel, linked[voxel, bit], way + lengths[bit]
+            tips[at, count] = voxel
+    return tips
+
+
+def _targets(
+    graph: Graph, points: np.ndarray, ends: np.ndarray, behind: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """For each end, the voxel that is nearest and most ahead, or -1."""
+    near = KDTree(points).query_ball_point(points[ends], LONGEST * widths[ends], return_sorted=True)
+    owners, voxels = np.repeat(np.arange(len(ends)), list(map(len, near))), np.concatenate(near).astype(np.int64)
+    ways, ahead = points[voxels] - points[ends[owners]], (points[ends] - points[behind])[owners]
+    apart, signs = np.linalg.norm(ways, axis=1), np.sign(graph.values[:, HEIGHT])
+    cosines = (ways * ahead).sum(1) / np.maximum(apart * np.linalg.norm(ahead, axis=1), 1e-9)
+    may_be = (cosines > _MOST_ASIDE) & (signs[voxels] == signs[ends[owners]])
+    costs = (apart * (1 + _ASIDE_COST * (1 - cosines)))[may_be]
+    bounds = np.searchsorted(owners[may_be], np.arange(len(ends) + 1))
+    return _cheapest(graph.linked, ends, bounds, voxels[may_be], costs, _LEAST_DETOUR * widths, graph.lengths)
+
+
+@kernel
+def _cheapest(
+    linked: np.ndarray,
+    ends: np.ndarray,
+    bounds: np.ndarray,
+    voxels: np.ndarray,
+    costs: np.ndarray,
+    detours: np.ndarray,
+    lengths: np.ndarray,
+) -> np.ndarray:
+    """Of each end's candidates. If a short way leads there already, it is no gap."""
+    targets, ways, visited = (
+        np.full(len(ends), -1),
+        np.full(len(linked) + 1, np.inf),
+        np.empty(len(linked), np.int64),
+    )
+    for at, end in enumerate(ends):
+        if bounds[at] < bounds[at + 1]:
+            target = voxels[bounds[at] + costs[bounds[at] : bounds[at + 1]].argmin()]
+            count = walk_from(linked, end, detours[end], lengths, ways, visited, target)
+            targets[at] = target if ways[target] == np.inf else -1
+            ways[visited[:count]] = np.inf
+    return targets

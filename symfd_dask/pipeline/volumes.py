@@ -1,0 +1,43 @@
+"""Making a detector and an image agree on a volume's voxels."""
+
+import warnings
+from dataclasses import fields
+
+from symfd_dask.measures.detectors import Detector
+from symfd_dask.measures.detectors.base import PLANAR_FIELDS
+from symfd_dask.sources.image import Image
+
+
+def suited(image: Image, detector: Detector) -> tuple[Image, Detector]:
+    """The image, with z last if it is to be a volume; and the detector in its pixels."""
+    first = detector.members[0]
+    if detector.dimensions == 2:
+        return image, detector.in_pixels(image.pixel_size, image.unit)
+    image = image.as_volume(first.z_step)
+    if voxel := image.placement.voxel_shape:
+        detector = detector.replace(spacing=tuple(float(f"{side:.7g}") for side in voxel))
+    elif first.spacing is None:
+        warnings.warn(
+            f"The z step of {image.source.name} is not known, so its voxels are taken as cubes, and the tables "
+            "get no physical units. Give it with --z-step (z_step).",
+            stacklevel=4,
+        )
+    idle = [
+        field.name
+        for field in fields(first)
+        if field.name in PLANAR_FIELDS and getattr(first, field.name) != field.default
+    ]
+    if idle:
+        warnings.warn(f"These have no effect in three dimensions: {', '.join(idle)}.", stacklevel=4)
+    return image, detector.in_pixels(image.pixel_size, image.unit)
+
+
+def planes_hint(image: Image, detector: Detector) -> str | None:
+    """For a run that goes through a z-stack plane by plane."""
+    sizes = dict(zip(image.plane_axes, image.shape, strict=False))
+    if detector.dimensions == 3 or not sizes or (depth := image.stack.depth_axis("")) == "t" or sizes[depth] == 1:
+        return None
+    return (
+        f"The {sizes[depth]:,} planes were measured one by one, so these totals are sums over planes, and an "
+        "object counts in each plane that shows it. For objects in three dimensions, use --3d (dimensions=3)."
+    )

@@ -1,0 +1,1 @@
+"""HDF5, through h5py: any of its arrays, and the pyramids of BigDataViewer and Imaris."""
