@@ -105,7 +105,7 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | Non
     table("Ratios", ["What", "Ratio"], [[what, f"{ratio:.2f}×"] for what, ratio in ratios.items()])
 
 
-def _measured(*arguments: object, checkout: Path | None = None) -> dict[str, Any]:
+def measured_command(*arguments: object, checkout: Path | None = None) -> dict[str, Any]:
     started = time.perf_counter()
     command = [sys.executable, "-m", "symfd_dask", *map(str, arguments), "--overwrite", "--quiet"]
     with (
@@ -123,14 +123,16 @@ def objects(folder: Path, sample: np.ndarray, baseline: Path | None) -> None:
     for side in (512, *sides):  # the first compiles the kernels
         write_tiled_tiff(source := folder / f"{side}.tif", sample, side)
         jobs = {
-            "ridges, baseline": partial(_measured, "ridges", source, folder / "baseline", checkout=baseline),
-            "ridges --graph raw": partial(_measured, "ridges", source, folder / "ridges", "--graph", "raw"),
-            "ridges --meshes": partial(_measured, "ridges", source, folder / "ridges", "--meshes"),
-            "ridges": partial(_measured, "ridges", source, folder / "ridges"),
-            "blobs": partial(_measured, "blobs", source, folder / "blobs"),
-            "blobs --outlines": partial(_measured, "blobs", source, folder / "outlines", "--outlines"),
+            "ridges, baseline": partial(
+                measured_command, "ridges", source, folder / "baseline", checkout=baseline
+            ),
+            "ridges --graph raw": partial(measured_command, "ridges", source, folder / "ridges", "--graph", "raw"),
+            "ridges --meshes": partial(measured_command, "ridges", source, folder / "ridges", "--meshes"),
+            "ridges": partial(measured_command, "ridges", source, folder / "ridges"),
+            "blobs": partial(measured_command, "blobs", source, folder / "blobs"),
+            "blobs --outlines": partial(measured_command, "blobs", source, folder / "outlines", "--outlines"),
             "summarize --grid 200": partial(
-                _measured, "summarize", folder / "ridges", folder / "grid.csv", "--grid", 200
+                measured_command, "summarize", folder / "ridges", folder / "grid.csv", "--grid", 200
             ),
         }
         for name, run in _best(dict(list(jobs.items())[baseline is None :]), 3 if side == sides[0] else 1).items():
@@ -160,14 +162,16 @@ def checks(folder: Path, sample: np.ndarray) -> None:
 def regions(folder: Path, sample: np.ndarray) -> None:
     """A disc in each cell of a grid, beside that grid; each with its picture."""
     write_tiled_tiff(source := folder / "regions.tif", sample, _SMALL_SIDE)
-    _measured("ridges", source, result := folder / "regions.zarr")
+    measured_command("ridges", source, result := folder / "regions.zarr")
     middles = range(_CELL // 2, _SMALL_SIDE, _CELL)
     discs = [shapely.Point(x, y).buffer(_CELL / 2) for y in middles for x in middles]
     features = [{"type": "Feature", "geometry": disc.__geo_interface__, "properties": {}} for disc in discs]
     (folder / "discs.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     command = "summarize", result, folder / "zones.csv", "--preview", folder / "zones.png"
     zones = {"--grid": _CELL, "--regions": folder / "discs.geojson"}
-    grid, drawn = _best({flag: partial(_measured, *command, flag, zones[flag]) for flag in zones}, 3).values()
+    grid, drawn = _best(
+        {flag: partial(measured_command, *command, flag, zones[flag]) for flag in zones}, 3
+    ).values()
     row = [f"{grid['wall']:.1f}", f"{drawn['wall']:.1f}", f"{drawn['wall'] / grid['wall']:.2f}×"]
     table(f"Summaries of {len(discs):,} zones, with --preview", ["Grid, s", "Polygons, s", "Ratio"], [row])
 

@@ -25,6 +25,13 @@ def _as_tiff(image: np.ndarray) -> bytes:
     return content.getvalue()
 
 
+def _stack_as_tiff() -> bytes:
+    """As Fiji saves one, with planes a micrometre apart."""
+    content, metadata = io.BytesIO(), {"axes": "ZYX", "spacing": 1.0, "unit": "um"}
+    tifffile.imwrite(content, sfd.evaluation.make_stack()[0], imagej=True, resolution=(2, 2), metadata=metadata)
+    return content.getvalue()
+
+
 def run_demo(folder_name: str, overwrite: bool) -> str:
     folder = Folder(normalise(folder_name))
     sample, output, picture = (
@@ -35,6 +42,7 @@ def run_demo(folder_name: str, overwrite: bool) -> str:
         "sample.tif": _as_tiff(sfd.evaluation.make_scene("simple-ridges", noise="medium", seed=1).image),
         "slide.tif": _as_tiff(slide),
         "network.tif": _as_tiff(sfd.evaluation.make_network()[0]),
+        "stack.tif": _stack_as_tiff(),
         "regions.geojson": json.dumps(regions).encode(),
     }
     earlier = folder.read("sample.tif") == files["sample.tif"]  # an earlier demo's folder

@@ -10,6 +10,7 @@ from symfd_dask.evaluation.metrics import (
 )
 from symfd_dask.evaluation.scenes import NOISE_LEVELS, SCENES, Scene, make_scene
 from symfd_dask.evaluation.specimens import make_fibres, make_network, make_plate, make_slide, make_vessels
+from symfd_dask.evaluation.stacks import make_stack
 
 __all__ = [
     "NOISE_LEVELS",
@@ -23,6 +24,7 @@ __all__ = [
     "make_plate",
     "make_scene",
     "make_slide",
+    "make_stack",
     "make_vessels",
     "pratt_figure_of_merit",
     "score",

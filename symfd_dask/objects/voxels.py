@@ -12,6 +12,13 @@ from symfd_dask.tiling import Tile, Window, corner_of, shape_of, within
 
 MEASURE, ORIENTATION, WIDTH, HEIGHT, ELEVATION = range(5)  # as in `VOLUME_MAP_NAMES`
 WINDOW_BYTES = 45  # for each voxel of a window, a third of which count
+# What peaks in the middle of each feature. A fit may trade width for height, and a bent surface is higher inwards.
+_STRENGTHS = {
+    "ridges": [MEASURE, HEIGHT, WIDTH],
+    "blobs": [MEASURE, HEIGHT, WIDTH],
+    "sheets": [MEASURE, HEIGHT],
+    "edges": [MEASURE],
+}
 
 
 class Voxels(NamedTuple):
@@ -20,7 +27,7 @@ class Voxels(NamedTuple):
     window: Window
     flat: np.ndarray  # indices into `strengths`
     values: np.ndarray  # a column for each map
-    strengths: np.ndarray  # the measure times the height's size, in the window with a border of one voxel
+    strengths: np.ndarray  # products of the `_STRENGTHS`, in the window with a border of one voxel
     peak: float  # of the tile's measure
 
     @classmethod
@@ -32,10 +39,8 @@ class Voxels(NamedTuple):
             found = measure if name == "measure" else workspace.read(name, tile.plane, window)
             values[:, VOLUME_MAP_NAMES.index(name)] = found[mask]
         flat = np.flatnonzero(np.pad(mask, 1))
-        own = values[:, MEASURE] * np.abs(values[:, HEIGHT])
-        if workspace.settings.feature in ("ridges", "blobs"):  # their fits may trade width for height
-            own *= values[:, WIDTH]
-        strengths.put(flat, np.maximum(own, np.finfo(np.float32).tiny))
+        own = values[:, _STRENGTHS[workspace.settings.feature]].prod(1)
+        strengths.put(flat, np.maximum(np.abs(own), np.finfo(np.float32).tiny))
         return cls(window, flat, values, strengths, float(measure[within(tile.window, window)].max()))
 
     def take(self, chosen: np.ndarray) -> "Voxels":

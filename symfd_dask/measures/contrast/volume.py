@@ -28,7 +28,7 @@ _REACH = 0.65  # half the side of a cube that no feature holds, in widest widths
 _ABOVE_NOISE = 2.0  # features are this many times as high as the β for the fine noise
 _MOST_CROWDED = 0.12  # β's ceiling as a share of the height, if the coarser detail is that of features
 # β in standard deviations of the noise's response, and as a share of the features' height.
-_NOISE_FACTORS = {"ridges": 2.0, "blobs": 3.2, "sheets": 2.8, "edges": 4.0}
+_NOISE_FACTORS = {"ridges": 2.0, "blobs": 2.9, "sheets": 2.8, "edges": 4.0}
 _HEIGHT_SHARES = {"ridges": 0.036, "blobs": 0.09, "sheets": 0.06, "edges": 0.15}
 _EITHER_SIGN = 0.11  # the least share, if the hollows beside features could pass for features too
 

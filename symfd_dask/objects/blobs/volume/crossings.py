@@ -10,7 +10,7 @@ from symfd_dask.objects.settings import Settings
 _REACH, _LONGEST_REACH = 1.6, 1.4  # of a ray, in the blob's width and in the widest
 _PATCH = 0.12  # half the side over which the image is averaged, in widths
 _SAMPLES = 6  # along a ray
-_MOST_DIP, _MOST_RISE = 0.3, 0.4  # of the blob's height; a brighter neighbour is no such line
+_MOST_DIP, _MOST_RISE = 0.25, 0.3  # of the blob's height; a brighter neighbour is no such line
 
 
 def _spiral(count: int) -> np.ndarray:
@@ -19,7 +19,7 @@ def _spiral(count: int) -> np.ndarray:
     return np.column_stack([z, np.sqrt(1 - z**2) * np.sin(turns), np.sqrt(1 - z**2) * np.cos(turns)])
 
 
-_RAYS = _spiral(400)
+_RAYS, _SPARSE = _spiral(1100), 11  # every so many of them give the level around a blob
 
 
 def crossing_margins(settings: Settings) -> tuple[int, ...]:
@@ -43,6 +43,10 @@ def _crossed(
     crossed = np.zeros(len(places), np.bool_)
     for blob, height in enumerate(heights):
         own = _level(image, places[blob], _RAYS[0], reaches[blob], 0.0, patches[blob])
+        around = 0.0
+        for ray in _RAYS[::_SPARSE]:
+            around += _level(image, places[blob], ray, reaches[blob], 1.0, patches[blob]) * _SPARSE / len(_RAYS)
+        height *= max((own - around) / height, 1)  # a thin line's tip passes for a faint, wide blob
         for ray in _RAYS:
             for sample in range(_SAMPLES, 0, -1):
                 level = _level(image, places[blob], ray, reaches[blob], sample / _SAMPLES, patches[blob])

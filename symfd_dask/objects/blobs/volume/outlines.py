@@ -17,7 +17,7 @@ from symfd_dask.tiling import Window, corner_of, overlap, whole
 _REACH, _CORE = 1.0, 0.3  # in a blob's widths: how far its outline may go, and where its own level is read
 _GROUND = 0.25  # the quantile of its surroundings
 _LEAST_CORE = 8  # voxels
-_MOST_CHANGE = 2.5  # of a volume by the voxels on its rim, in roots of their count
+_MOST_CHANGE = 3.0  # of a volume by the voxels on its rim, in roots of their count
 
 
 def outline_reach(settings: Settings) -> float:
@@ -95,7 +95,7 @@ def _partial_volume(image: np.ndarray, mask: np.ndarray, own: np.ndarray, core: 
     if height <= 0:
         return count
     volume = np.count_nonzero(inner) + (image[outer & ~inner] - ground).sum(dtype=float) / height
-    most = min(_MOST_CHANGE * math.sqrt(count), count / 3)  # more would be texture, and not the grid
+    most = min(_MOST_CHANGE * math.sqrt(count), 0.65 * count)  # more would be texture, and not the grid
     return float(np.clip(volume, count - most, count + most))
 
 

@@ -22,6 +22,7 @@ from symfd_dask.vectors import Vector, dot, plus, row_of, times, unit
 _GAPS, _VOLUME, _CUT_ENDS, _PRODUCTS, _SUMMED = 3, 4, 5, slice(6, 12), slice(12, 19)
 _MEANS = ("measure", "width", "height", "curvature", "z", "y", "x")
 _CHORD, _CURVATURE_REACH = 4, 5  # voxels to each side
+_END = 1.5  # widths
 _AGREEING = math.cos(math.radians(35))
 
 
@@ -59,8 +60,11 @@ def tabulate(pixels: Pixels, settings: Settings, plane: Plane) -> tuple[Columns,
     sums = np.zeros((len(counts), sum_count(settings)))
     sums[:, CURVE_COUNT], sums[:, POINT_COUNT], sums[:, LENGTH] = 1, counts, curves["length"]
     sums[:, _VOLUME], sums[:, _CUT_ENDS] = curves["volume"], traced.cut.sum(1)
-    # Tips and junctions, where the measure is low, would turn the mean.
-    weights = np.abs(shares) * (values[:, MEASURE].astype(float) ** 4 + 1e-9)
+    # Tips, junctions and the border's mirror image would turn the mean.
+    owners, behind = points["curve"], np.cumsum(shares, dtype=float)
+    behind -= np.append(0, behind)[np.append(0, traced.bounds[:-1])][owners]
+    is_inner = np.minimum(behind, np.append(0, curves["length"])[owners] - behind) > _END * values[:, WIDTH]
+    weights = np.abs(shares) * (values[:, MEASURE].astype(float) ** 4 + 1e-9) * np.where(is_inner, 1, 0.01)
     products = np.column_stack([totals(weights * np.nan_to_num(column)) for column in products_of(tangents).T])
     sums[:, _PRODUCTS] = products * (curves["length"] / totals(weights).clip(1e-30))[:, None]
     means = [np.nan_to_num(curves[name]) * counts if name in curves else totals(points[name]) for name in _MEANS]
