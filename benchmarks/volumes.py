@@ -1,4 +1,4 @@
-"""The tables of docs/volumes.md: accuracy beside tuned peers, clean solids, speed, and a gigavoxel."""
+"""The manual's tables on volumes: accuracy beside tuned peers, clean solids, speed, and a gigavoxel."""
 
 import argparse
 import shutil
@@ -228,7 +228,7 @@ def size(folder: Path, shapes: list[tuple[int, ...]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with volumes/; docs/volumes.md describes it")
+    parser.add_argument("--data", type=Path, help="a folder with volumes/; docs/accuracy.md describes it")
     parser.add_argument("--folder", type=Path, help="for 14 GB of files (default: the temporary folder)")
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="some of the measurements")
     options = parser.parse_args()

@@ -81,6 +81,7 @@ tutorial(
     "tutorial.md", {name: f"tutorial-{name}" for name in ("first", "close", "fibres")} | {"regions": "regions"}
 )
 tutorial("networks.md", {"network": "tutorial-network"})
+tutorial("volumes.md", {"neuron": "tutorial-volume"})
 fitting()
 maps = sfd.detect(sfd.open_image(SCENE, pixel_size=0.5), sfd.Ridges())
 save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overview.png", 80)

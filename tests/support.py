@@ -20,6 +20,12 @@ NORTH_UP = rasterio.Affine(2, 0, 500_000, 0, -2, 4_000_000)
 RIDGES = sfd.Ridges(min_width=3, max_width=6, orientations=8, scales_per_octave=2, min_contrast=10)
 EDGES = sfd.Edges(min_width=4, max_width=8, orientations=8, min_contrast=10)
 BLOBS = sfd.Blobs(min_width=5, max_width=10, min_contrast=10)
+_IN_CUBES = {"dimensions": 3, "z_step": 1, "min_contrast": 10}
+FILAMENTS = sfd.Ridges(min_width=3, max_width=8, polarity="bright", **_IN_CUBES)
+BALLS = sfd.Blobs(min_width=6, max_width=14, polarity="bright", **_IN_CUBES)
+SHEETS = sfd.Sheets(min_width=3, max_width=7, polarity="bright", **_IN_CUBES)
+SURFACES = sfd.Edges(min_width=4, max_width=8, **_IN_CUBES)
+IN_VOLUMES = {"filaments": FILAMENTS, "balls": BALLS, "sheets": SHEETS, "surfaces": SURFACES}
 
 
 def across(size, angle):
@@ -43,6 +49,13 @@ def texture(shape, seed=0):
     sigma = (0,) * (len(shape) - 2) + (2, 2)
     field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), sigma)
     return np.clip(128 + 300 * field, 0, 255).astype(np.uint8)
+
+
+def sponge(shape, seed=0, z_step=1):
+    """An 8-bit volume full of filaments, blobs, sheets and surfaces."""
+    sigma = (0,) * (len(shape) - 3) + (2.5 / z_step, 2.5, 2.5)
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), sigma)
+    return np.clip(128 + 35 * field / field.std(), 0, 255).astype(np.uint8)
 
 
 def strokes(shape, paths, width=4, height=100):
@@ -82,13 +95,9 @@ def assert_same_objects(first, second, same_grid=True):
     first, second = first.compute(), second.compute()
     for labels in ("mask", "filled", "outlines"):
         np.testing.assert_array_equal(getattr(first, labels), getattr(second, labels), labels)
-    for table in (
-        "points",
-        "curves",
-        "fibres",
-        "nodes",
-        *([] if first.meshes is second.meshes is None else ["meshes"]),
-    ):
+    for table in ("points", "curves", "fibres", "nodes", "meshes", "surfaces"):
+        if table in ("meshes", "surfaces") and getattr(first, table) is getattr(second, table) is None:
+            continue
         # Over another grid of objects, a fibre's sums are added in another order.
         exact = same_grid or table != "fibres"
         pd.testing.assert_frame_equal(getattr(first, table), getattr(second, table), check_exact=exact)

@@ -40,7 +40,7 @@ def test_a_change_to_an_imported_file_compiles_the_kernel_again(tmp_path):
     shutil.copytree(Path(compiled.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "probe.py").write_text(IMPORTED_HELPER)
     printed = [run_python("import symfd_dask.probe", cwd=tmp_path).stdout for _ in range(2)]
-    simd = package / "measures" / "planar" / "fast" / "simd.py"
+    simd = package / "measures" / "simd.py"
     simd.write_text(simd.read_text("utf-8").replace("LANES = 8", "LANES = 16"), "utf-8")
     assert [*printed, run_python("import symfd_dask.probe", cwd=tmp_path).stdout] == ["16 0\n", "16 1\n", "32 0\n"]
 

@@ -88,6 +88,20 @@ def test_the_tutorial_on_networks(tmp_path, monkeypatch, capsys):
     assert row.connections_per_branch > 1.9 and 6 < row.grain_size_number < 7.5
 
 
+def test_the_tutorial_on_volumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run_commands("docs/volumes.md") == [0] * 9
+    printed, (described, *counts) = capsys.readouterr().out, snippets("docs/volumes.md", "text")
+    assert described in printed
+    found = r"Found (\d+) .*median width ([\d.]+)"
+    shown, measured = (np.array(re.findall(found, text), float) for text in ("".join(counts), printed))
+    np.testing.assert_allclose(measured[1:], shown, 0.03)
+    truth = sfd.evaluation.make_stack()[1]
+    assert pd.read_csv("branches.csv")["length_um"].sum() == pytest.approx(truth["length"] / 2, 0.02)
+    assert (np.loadtxt("neuron.swc")[:, 6] == -1).sum() == 1
+    assert tifffile.imread("cells.ome.tif").max() == len(pd.read_csv("cells.csv")) == len(truth["cells"])
+
+
 def test_the_config_example(tmp_path):
     (tmp_path / "a.toml").write_text(snippets("docs/parameters.md", "toml")[0])
     assert [part.max_width for part in sfd.load_config(tmp_path / "a.toml").detectors] == [8, "12um"]

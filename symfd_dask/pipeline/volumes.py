@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import fields
 
+from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.detectors.base import PLANAR_FIELDS
 from symfd_dask.sources.image import Image
@@ -13,6 +14,8 @@ def suited(image: Image, detector: Detector) -> tuple[Image, Detector]:
     first = detector.members[0]
     if detector.dimensions == 2:
         return image, detector.in_pixels(image.pixel_size, image.unit)
+    if image.is_projection:
+        raise InputError("A projection is no volume. Give either --project, or --3d (dimensions=3).")
     image = image.as_volume(first.z_step)
     if voxel := image.placement.voxel_shape:
         detector = detector.replace(spacing=tuple(float(f"{side:.7g}") for side in voxel))

@@ -209,6 +209,6 @@ def _frame(axes: Any, views: _Views, axis: int) -> None:
         ylabel="zyx"[down],
         aspect=steps[down] / steps[across],
         facecolor="0.15",
-        title=f"{'zyx'[axis]} = {at}" if views.are_sections else f"along {'zyx'[axis]}",
     )
+    axes.set_title(f"{'zyx'[axis]} = {at}" if views.are_sections else f"along {'zyx'[axis]}", loc="left")
     axes.locator_params(integer=True)

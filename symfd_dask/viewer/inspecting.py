@@ -214,7 +214,8 @@ def _readout(probe: _Probe) -> str:
         else:
             words.append(f"{name} {_figure(value)}")
     shown = ", ".join(word for word in words if " nan" not in word)
-    first = f"y {y + place.offset[0]}, x {x + place.offset[1]}: {shown}".strip(": ")
+    depth = f"z {probe.pixel[-3] + place.first_plane('z')}, " if probe.detector.dimensions == 3 else ""
+    first = f"{depth}y {y + place.offset[0]}, x {x + place.offset[1]}: {shown}".strip(": ")
     return f"{first}\n{_nearest_object(probe)}".strip()
 
 
@@ -227,7 +228,7 @@ def _nearest_object(probe: _Probe) -> str:
     reach = math.ceil(max(float(member.max_width) for member in probe.detector.members) / 2)
     if not (probe.objects_in and len(table := probe.objects_in(_around(pixel, reach)))):
         return ""
-    nearest = table.iloc[np.linalg.norm(table[list("zyx"[-len(pixel) :])] - pixel, axis=1).argmin()]
+    nearest = table.iloc[np.linalg.norm(table[list("zyx"[-len(pixel) :])].to_numpy() - pixel, axis=1).argmin()]
     kind = next(name for name in ("blob", "surface", "curve") if name in nearest)
     figures = (
         f"{name} {_figure(nearest[name])}{unit}" for name, unit in _OBJECT_COLUMNS.items() if name in nearest

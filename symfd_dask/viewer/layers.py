@@ -20,6 +20,7 @@ from symfd_dask.viewer.pyramids import Pyramid, fits_in_3d, lazy_level
 from symfd_dask.viewer.subject import Subject
 
 LayerData = tuple[Any, dict[str, Any], str]
+_ON_TOP = "translucent_no_depth"  # or a volume would hide what lies inside it
 _GROUPS = SOURCE, RESULT, LIVE, MARKS = "source", "result", "live", "marks"
 MOST_OBJECTS = 10_000  # that are drawn at once
 _SHOWN_CHANNELS, _LISTED_CHANNELS = 3, 8
@@ -169,6 +170,8 @@ def map_looks(name: str, detector: Detector, names: tuple[str, ...], sample: Any
         "contrast_limits": map_range(name, detector, sample),
         "visible": name == usual_map(names, detector.dimensions) and not outlines_wanted(detector),
         "rgb": False,
+        "blending": _ON_TOP,
+        "interpolation3d": "nearest",  # any other would spread the NaNs into thin lines
     }
 
 
@@ -181,7 +184,7 @@ def map_range(name: str, detector: Detector, sample: Any) -> tuple[float, float]
 
 
 def objects_layer(tag: Tag, place: Placement) -> LayerData:
-    looks = {"border_width": 0.1, "antialiasing": 0.5}
+    looks = {"border_width": 0.1, "antialiasing": 0.5, "blending": _ON_TOP}
     return None, named(tag) | placing(place) | looks | {"ndim": len(place.plane_axes) + 2}, "points"
 
 

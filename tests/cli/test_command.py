@@ -35,7 +35,8 @@ finally:
 
 @pytest.mark.parametrize("kind", [sfd.Edges, sfd.Ridges, sfd.Blobs])
 def test_every_field_is_a_flag(kind):
-    for field in (field for field in dataclasses.fields(kind) if field.name != "model"):  # that needs --config
+    others = "model", "dimensions", "spacing"  # from --config, --3d and the image
+    for field in (field for field in dataclasses.fields(kind) if field.name not in others):
         assert (
             getattr(parse([kind.feature, "in", "out", f"--{field.name.replace('_', '-')}", "3"]), field.name)
             == "3"

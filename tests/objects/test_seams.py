@@ -16,7 +16,7 @@ from support import BLOBS, RIDGES, assert_same_objects, texture
 
 import symfd_dask as sfd
 from symfd_dask.objects import seams
-from symfd_dask.objects.curves import extractor
+from symfd_dask.objects.curves import tables
 from symfd_dask.objects.steps import Extractor
 
 
@@ -167,7 +167,7 @@ def test_curves_as_long_as_the_image_are_tabulated_in_bounded_batches(out, monke
     monkeypatch.setattr(Extractor, "tile", 64)
     monkeypatch.setattr(seams, "BATCH_PIXELS", 1000)
     stripes = np.tile(np.arange(256) % 16 // 5 == 1, (400, 1)) * 100
-    with mock.patch.object(extractor, "tabulate", side_effect=extractor.tabulate) as tabulate:
+    with mock.patch.object(tables, "tabulate", side_effect=tables.tabulate) as tabulate:
         curves = sfd.run(stripes, out, RIDGES.replace(polarity="bright")).objects.curves.compute()
     assert (curves["points"] > 390).tolist() == [True] * 16
     assert max(len(call.args[0].keys) for call in tabulate.call_args_list) < 1000 + 400

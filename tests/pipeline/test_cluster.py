@@ -23,8 +23,11 @@ import vendors
 from dask.utils import key_split
 from distributed import Client, LocalCluster, get_task_stream
 from support import (
+    BALLS,
     BLOBS,
+    FILAMENTS,
     RIDGES,
+    SURFACES,
     assert_same_maps,
     assert_same_objects,
     assert_same_result,
@@ -303,3 +306,16 @@ def test_a_lost_scheduler_is_named(out, tmp_path, pause):
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.mark.parametrize(
+    "detector", [FILAMENTS, BALLS.replace(outlines=True), SURFACES], ids=lambda one: one.feature
+)
+def test_a_volume_is_the_same_on_a_cluster(client, detector, tmp_path, out):
+    tifffile.imwrite(source := tmp_path / "a.tif", sfd.evaluation.make_stack()[0])
+    detector = detector.replace(min_contrast="auto", z_step=2)
+    far, near = sfd.run(source, out, detector, client=client, tile=64), sfd.run(source, tmp_path / "b", detector)
+    assert near.summary["objects"]
+    assert_same_maps(far.maps, near.maps)
+    assert_same_objects(far.objects, near.objects)
+    pd.testing.assert_frame_equal(sfd.summarize(out, grid=32, client=client), sfd.summarize(out, grid=32))

@@ -19,12 +19,14 @@ import tifffile
 import zarr
 from support import (
     BLOBS,
+    FILAMENTS,
     RIDGES,
     assert_same_maps,
     assert_same_objects,
     assert_same_result,
     command,
     run_python,
+    sponge,
     strokes,
     texture,
 )
@@ -394,3 +396,15 @@ def test_new_object_settings_reuse_the_maps(out):
         assert_same_objects(result.objects, sfd.extract(maps, **changes))
     assert sfd.run(image, out, RIDGES, objects=False).objects is not None
     assert sfd.run(image, out, RIDGES.replace(threshold=0.3), objects=False).objects is None
+
+
+@posix_only
+@pytest.mark.slow
+def test_sigkill_in_a_volume(tmp_path, out):
+    tifffile.imwrite(source := tmp_path / "a.tif", sponge((70, 40, 100)))
+    flags = "--3d --z-step=1 --min-width=3 --max-width=8 --polarity=bright --min-contrast=10 --tile=64 --workers=1"
+    for pattern in (r"zarr/0/1/", r"files/0\.skeleton", r"objects/points/part", r"labels/filled/0/0"):
+        assert dies_at_a_write(pattern, "ridges", source, out, *flags.split()), pattern
+    assert sfd.run(source, out, FILAMENTS).summary["tiles_computed"] == 0
+    sfd.run(source, tmp_path / "b", FILAMENTS)
+    assert_same_result(out, tmp_path / "b")

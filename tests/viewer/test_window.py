@@ -28,6 +28,7 @@ from qtpy.QtTest import QTest  # noqa: E402
 from qtpy.QtWidgets import QApplication  # noqa: E402
 
 from symfd_dask.viewer import geometry, layers, marks, plugin, pyramids, running, shelf, tuning  # noqa: E402
+from symfd_dask.viewer.command import command_words  # noqa: E402
 
 LEFT = Qt.MouseButton.LeftButton
 
@@ -514,3 +515,41 @@ def test_the_command_opens_the_window(viewer, user, slide, monkeypatch):
     assert main(["view", str(slide), "--preset", "flame-ridges", "--pixel-size", "2um"]) == 0
     assert user.layers["slide.tif"].scale.tolist() == [2, 2]
     user.assert_shows(sfd.detect(sfd.open_image(slide), sfd.preset("flame-ridges")).compute())
+
+
+@pytest.fixture
+def stack(tmp_path, viewer):
+    volume = sfd.evaluation.make_stack()[0][10:40, 64:192, :160]
+    yield write_ngff(tmp_path / "stack.zarr", volume, "zyx", [1, 0.5, 0.5], units=["micrometer"] * 3)
+    viewer.dims.ndisplay = 2
+
+
+def coloured_pixels(viewer):
+    return int((np.ptp(viewer.screenshot(flash=False)[..., :3].astype(int), axis=2) > 60).sum())
+
+
+def test_a_volume_is_tuned_in_view_and_run(user, stack, out):
+    user.open(stack, sfd.Ridges(max_width=8, polarity="bright"))
+    user.press(user.form.volume)
+    assert user.session.detector.dimensions == 3 and not user.form.fields["alpha"].isEnabled()
+    maps, look = sfd.detect(sfd.open_image(stack), user.session.detector).compute(), user.session.live[1]
+    assert len(look.region) == 3 and len(look.objects.curves)
+    np.testing.assert_array_equal(look.maps.measure, maps.measure[look.region])
+    z, y, x = look.objects.points.loc[look.objects.points["measure"].idxmax(), ["z", "y", "x"]]
+    user.viewer.dims.set_point(0, z)
+    assert "elevation" in user.point_at(y, x)
+
+    words = command_words(user.session.subject, user.session.detector, out, None)
+    assert main(words[1:]) == 0
+    np.testing.assert_array_equal(sfd.open_result(out).maps.measure, maps.measure)
+
+
+def test_a_volumes_result_opens_in_three_dimensions(user, stack, out):
+    result = sfd.run(stack, out, sfd.Ridges(dimensions=3, max_width=8, polarity="bright"))
+    user.open(out)
+    assert user.viewer.dims.ndisplay == 3
+    assert list(user.layers["measure"].scale) == [1, 0.5, 0.5]
+    nodes = result.objects.nodes.compute()[["z", "y", "x"]]
+    np.testing.assert_array_equal(user.layers["nodes"].data, nodes)
+    user.layers["nodes"].visible = False
+    assert coloured_pixels(user.viewer) > 500

@@ -104,7 +104,8 @@ def shape_columns(outlines: list[Outline], settings: Settings) -> Columns:
     steps, moments = np.array(settings.steps), np.zeros((len(outlines), 6))
     for row, outline in zip(moments, outlines, strict=True):
         offsets = (outline.voxels - outline.voxels.mean(0)) * steps
-        row[:] = products_of(offsets).mean(0) + products_of(np.diag(steps)).sum(0) / 12  # a voxel has its own
+        lacking = np.sqrt((steps**2 / 12 - offsets.var(0)).clip(0))  # none is thinner than a voxel
+        row[:] = products_of(offsets).mean(0) + products_of(np.diag(lacking)).sum(0)
     counts, volumes = (
         np.array([len(outline.voxels) for outline in outlines], np.int64),
         np.array([outline.volume for outline in outlines], float),

@@ -33,6 +33,7 @@ from symfd_dask.objects.voxels import WIDTH, WINDOW_BYTES, Voxels
 from symfd_dask.tiling import Tile, Window, corner_of, widened
 
 _SPUR = 1.5  # in widths: what thinning leaves at a bump
+_CUT = 0.75  # in widths: how far short of missing voxels a filament may fade
 
 
 class FilamentExtractor(CurveExtractor):
@@ -124,6 +125,6 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     anchors = np.where(is_line[:, None], np.sort(middles[linked])[:, :-3:-1], NO_ANCHOR)
     links = links_to(np.where(is_line[:, None] & (middles[linked] == NO_ANCHOR), linked, -1))
     kinds, values = np.where(is_line, LINE_KIND, JUNCTION_KIND).astype(np.int8), near["values"][own]
-    cut = near_outside(workspace, tile, keys[own], np.fmax(values[:, WIDTH] / 2, 2))
+    cut = near_outside(workspace, tile, keys[own], np.fmax(_CUT * values[:, WIDTH], 2))
     peak = workspace.load(f"{index}.skeleton")["peak"][0]
     save_traced(workspace, tile, Pixels(keys[own], links, kinds, anchors, values, cut), peak)

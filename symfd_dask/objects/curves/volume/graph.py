@@ -10,7 +10,7 @@ from symfd_dask.objects.voxels import HEIGHT, MEASURE, WIDTH
 
 _COUNT, _HALF = len(STEPS[3]), len(STEPS[3]) // 2
 _ALL_LINKS = 2**_COUNT - 1
-_LEAST_LOOP, _ONE_JUNCTION = 5.0, 1.0  # in widths
+_LEAST_LOOP, _ONE_JUNCTION = 5.0, 1.4  # in widths
 _TIP, _WEAK = 1.5, 0.35  # in widths; and the share of its strength that a filament has where its round tip begins
 _PRUNING_SHARES = (0.15, 0.3, 0.6, 1.0, 1.0)  # of the longest spur; the shortest go first
 
@@ -73,7 +73,7 @@ class Graph(NamedTuple):
         return 0.88 * np.bincount(pieces, (self.linked >= 0) @ self.lengths / 2, len(pieces))[pieces]
 
     def middles(self) -> np.ndarray:
-        """For the voxels of a junction, the key of its middle one. Junctions within a width are one."""
+        """For the voxels of a junction, the key of its middle one. Forks within about a width are one."""
         owners = _junctions(self.linked, self.degrees, _ONE_JUNCTION * self.widths, self.lengths)
         [members] = np.nonzero(owners >= 0)
         junctions = np.unique(owners[members], return_inverse=True)[1]
