@@ -79,9 +79,9 @@ with tempfile.TemporaryDirectory() as name:
     viewer.layers["live orientation"].visible, viewer.layers["live measure"].visible = False, True
     save("viewer-mark.jpg")
 
-    metadata = {"axes": "ZYX", "spacing": 1.0, "unit": "um"}
+    metadata = {"axes": "ZYX", "spacing": 0.8, "unit": "um"}
     volume = sfd.evaluation.make_stack()[0]
-    tifffile.imwrite(folder / "stack.tif", volume, imagej=True, resolution=(2, 2), metadata=metadata)
+    tifffile.imwrite(folder / "stack.tif", volume, imagej=True, resolution=(2.5, 2.5), metadata=metadata)
     detector = sfd.Ridges(dimensions=3, max_width=8, polarity="bright")
     begin(sfd.run(folder / "stack.tif", folder / "stack.ome.zarr", detector).path, 0)
     camera.angles = -20, 25, 15

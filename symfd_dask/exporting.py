@@ -1,5 +1,6 @@
 """The public `export`: files of maps and tables, and films."""
 
+import math
 import os
 from typing import Any
 
@@ -94,9 +95,11 @@ def _export_trees(result: Result, location: str) -> None:
     _chosen_table(result, "nodes" if store.manifest.feature == "ridges" else None, SWC, False)
     if store.manifest.feature != "ridges" or "width" not in store.manifest.measured_maps:
         raise InputError(f"SWC is for ridges with their widths, which {result.path} does not have.")
-    if store.plane_axes:
+    if math.prod(store.shape[: len(store.plane_axes)]) > 1:
         remedy = (
-            "with --3d" if store.axes == "yx" and "t" not in store.plane_axes else "on one of them, with --planes"
+            "with --3d"
+            if store.axes == "yx" and "t" not in store.plane_axes
+            else f"on one of them, as with --planes 0:1{',:' * (store.axes == 'zyx')}"
         )
         raise InputError(f"An SWC file holds one image, and {result.path} has a stack of them. Run it {remedy}.")
     with output_file(location) as partial:

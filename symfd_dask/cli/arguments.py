@@ -18,6 +18,7 @@ _PURPOSES = {
     "sheets": "find thin walls in a volume, with their normal, thickness and height",
 }
 _REGION, _REGION_WITH_Z = "Y0:Y1,X0:X1", "[Z0:Z1,]Y0:Y1,X0:X1"
+_SWITCHES = ("drop_end_scales", "separate", "outlines", "meshes")
 _OTHERWISE_GIVEN = ("channel", "z_step", "spacing", "dimensions", "model")  # by the input, --3d or --config
 
 
@@ -45,7 +46,8 @@ def build_parser() -> _Parser:
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = build_parser()
-    options, unknown = parser.parse_known_args(_in_lower_case(sys.argv[1:] if arguments is None else arguments))
+    words = _in_lower_case(sys.argv[1:] if arguments is None else arguments)
+    options, unknown = parser.parse_known_args(_with_switches_set(words) if FEATURES.keys() & words[:1] else words)
     if unknown:
         command = parser.commands[options.command]
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
@@ -64,6 +66,15 @@ def _in_lower_case(words: list[str]) -> list[str]:
         re.sub(r"^--[\w-]+(?==|$)", lambda flag: flag[0].lower().replace("_", "-"), word) for word in words[1:end]
     ]
     return [word.lower() for word in words[: min(end, 1)]] + flags + words[end:]
+
+
+def _with_switches_set(words: list[str]) -> list[str]:
+    """So that one without a value does not take the input for it."""
+    switches, words = {f"--{name.replace('_', '-')}" for name in _SWITCHES}, list(words)
+    for at, word in enumerate(words[:-1]):
+        if word in switches and not re.fullmatch(r"true|false|auto|yes|no|\d", words[at + 1].strip().lower()):
+            words[at] += "=true"
+    return words
 
 
 def field_names(feature: str) -> list[str]:
@@ -86,11 +97,7 @@ def _add_detection(parser: Any, feature: str) -> None:
     )
     for field in dataclasses.fields(FEATURES[feature]):
         if field.name in field_names(feature):
-            switch = (
-                {"nargs": "?", "const": "true"}
-                if field.name in ("drop_end_scales", "separate", "outlines", "meshes")
-                else {}
-            )
+            switch = {"nargs": "?", "const": "true"} if field.name in _SWITCHES else {}
             add(
                 f"--{field.name.replace('_', '-')}", default=argparse.SUPPRESS,
                 metavar="true|false" if switch else "X",
@@ -106,7 +113,11 @@ def _add_detection(parser: Any, feature: str) -> None:
     _add_choice_of_image(add)
     _add_stack(add)
     add("--region", metavar=_REGION_WITH_Z, help="a crop, in that level's pixels")
-    add("--planes", metavar="START:STOP", help="a range of a stack's planes, from 0 and without STOP")
+    add(
+        "--planes",
+        metavar="START:STOP",
+        help="a range along z, from 0 and without STOP; or one for each axis, as in 2:3,: for one time",
+    )
     add("--project", type=str.lower, choices=("max",), help="make one plane of a stack, from its largest values")
     add(
         "--mask",

@@ -17,6 +17,7 @@ from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.validation import from_text
 
+_ALIKE = 3  # errors of one cause that a batch prints
 _OPENING = ("series", "level", "channel", "pixel_size")
 _PLANNED = (
     "series", "level", "channel", "region", "pixel_size", "mask", "maps", "compact", "tile", "workers", "memory",
@@ -98,9 +99,14 @@ def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) 
         if status == "ok":
             sfd.plotting.preview(result, picture, source=source, overwrite=True)
     failed = table[table["status"] == "failed"]
+    by_cause: dict[str, list[str]] = {}
     for source, error in zip(failed["input"], failed["error"], strict=True):
         named = error if source in error else f"{source}: {error}"
-        print(terminal_safe(f"symfd: error: {named}"), file=sys.stderr)
+        by_cause.setdefault(named.replace(source, ""), []).append(named)
+    for errors in by_cause.values():
+        more = [f"The same for {len(errors) - _ALIKE:,} more; see summary.csv."] if len(errors) > _ALIKE else []
+        for line in errors[:_ALIKE] + more:
+            print(terminal_safe(f"symfd: error: {line}"), file=sys.stderr)
     for source, hint in table[["input", "width_hint"]].dropna().to_numpy():
         print(terminal_safe(f"symfd: warning: {source}: {hint}"), file=sys.stderr)
     if "planes_hint" in table:

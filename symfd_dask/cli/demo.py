@@ -26,9 +26,11 @@ def _as_tiff(image: np.ndarray) -> bytes:
 
 
 def _stack_as_tiff() -> bytes:
-    """As Fiji saves one, with planes a micrometre apart."""
-    content, metadata = io.BytesIO(), {"axes": "ZYX", "spacing": 1.0, "unit": "um"}
-    tifffile.imwrite(content, sfd.evaluation.make_stack()[0], imagej=True, resolution=(2, 2), metadata=metadata)
+    """As Fiji saves one, with planes two pixels apart."""
+    content, metadata = io.BytesIO(), {"axes": "ZYX", "spacing": 0.8, "unit": "um"}
+    tifffile.imwrite(
+        content, sfd.evaluation.make_stack()[0], imagej=True, resolution=(2.5, 2.5), metadata=metadata
+    )
     return content.getvalue()
 
 

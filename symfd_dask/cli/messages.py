@@ -24,6 +24,9 @@ def run_summary(summary: dict[str, Any]) -> str:
     if "objects" in summary:
         lines.append(_found(summary, summary, summary.get("dimensions", 2), summary.get("spacing")))
         lines += [summary[key] for key in ("hint", "width_hint", "planes_hint") if key in summary]
+    if summary.get("spacing") and (sides := summary["pixel_size"]):
+        voxel = _size([summary["spacing"][0] * sides[1], *sides])
+        lines.append(f"A voxel was {voxel} {symbol(summary['unit'])}, along z, y and x.")
     lines.append(f"min_contrast was {summary['min_contrast']:g}.")
     if not summary["complete"]:
         lines.append("This part is done. Once all parts are, run the command without --part to finish the result.")

@@ -1,11 +1,11 @@
 """A picture of a volume's result: its three projections, with the objects on them.
 
-Sheets and surfaces would hide each other, so they are drawn on the three sections through the middle.
+Sheets, surfaces and outlines would hide each other, so they are drawn on the three sections through the middle.
 """
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from symfd_dask.plotting.overlays import (
     MOST_CIRCLES,
     Layer,
     add_scale_bar,
+    hues_of,
     mark_nodes,
     shaded,
     with_fibre_hues,
@@ -44,10 +45,7 @@ class _Views:
     result: Result
     plane: Plane
     window: Window
-
-    @property
-    def are_sections(self) -> bool:
-        return self.result.store.manifest.object_table == "surfaces"
+    are_sections: bool
 
     @property
     def sizes(self) -> np.ndarray:
@@ -108,6 +106,7 @@ class _Views:
                 np.floor(points[[*"zyx"]].to_numpy() + 0.5).astype(int),
                 points[name].to_numpy(np.float32),
             )
+            values = np.abs(values) if name == "height" and self.result.summary["feature"] == "edges" else values
             cells = (places - corner_of(self.window)) // self.bins
             for axis, (grid, shown) in enumerate(zip(grids, _SHOWN_AXES, strict=True)):
                 seen = places[:, axis] == self.behind(axis)[axis].start if self.are_sections else slice(None)
@@ -115,6 +114,18 @@ class _Views:
         if counts.max() > _PIXELS / 3:  # lines stay visible
             grids = [ndimage.maximum_filter(np.nan_to_num(grid, nan=-np.inf, neginf=-np.inf), 2) for grid in grids]
         return [self.layer(axis, np.where(np.isfinite(grid), grid, np.nan)) for axis, grid in enumerate(grids)]
+
+    def of_outlines(self) -> list[Layer]:
+        """Their rims, each in its blob's hue."""
+        labels, layers = self.result.store.labels["outlines"], []
+        for axis in range(3):
+            ids = labels.read(0, self.plane, self.behind(axis), 0)[
+                tuple(np.s_[::step] for step in self.bins)
+            ].squeeze(axis)
+            layers.append(
+                self.layer(axis, hues_of(ids * (ndimage.minimum_filter(ids, 3) != ndimage.maximum_filter(ids, 3))))
+            )
+        return layers
 
     def blobs(self) -> pd.DataFrame | None:
         """None if they are too many to draw one by one."""
@@ -134,14 +145,16 @@ class _Views:
 
 
 def source_projections(result: Result, image: Image, plane: Plane, window: Window) -> list[Layer]:
-    return _Views(result, plane, window).of_source(image)
+    return _Views(result, plane, window, False).of_source(image)
 
 
 def draw_volume(result: Result, image: Image | None, plane: Plane, window: Window, names: list[str]) -> Figure:
-    """A row for the bare source, and one for each of the `names`."""
-    store, views = result.store, _Views(result, plane, window)
+    """A row for the bare source, and one for each of the `names`; and one for any outlines."""
+    store = result.store
+    views = _Views(result, plane, window, store.manifest.object_table == "surfaces")
     backgrounds, blobs = views.of_source(image) if image else [None] * 3, views.blobs()
     rows, inches = ["image"] * bool(image) + names, views.sizes / views.sizes.max() * _INCHES
+    rows += ["outlines"] if store.manifest.objects and "outlines" in store.labels else []
     is_flat = inches[0] < inches[1] / 2  # then the two views from the side lie one above the other
     mosaic: Any = [[0, 1], [0, 2]] if is_flat else [[0, 1, 2]]
     widths = np.maximum([inches[2], inches[1:].max()] if is_flat else inches[[2, 2, 1]], 1.5)
@@ -151,10 +164,16 @@ def draw_volume(result: Result, image: Image | None, plane: Plane, window: Windo
     nodes = nodes_in(store, plane, window, _MOST_NODES)
     for part, name in zip(figure.subfigures(len(rows), squeeze=False).flat, rows, strict=True):
         panels = [axes for _, axes in sorted(part.subplot_mosaic(mosaic, width_ratios=widths).items())]
+        if name == "outlines":
+            views = replace(views, are_sections=True)
+            backgrounds = views.of_source(image) if image else backgrounds
         for axes, background in zip(panels, backgrounds, strict=True):
             if layer := shaded(background, faded=name != "image"):
                 layer.show(axes, interpolation="nearest")
-        if name != "image":
+        if name == "outlines":
+            for axes, layer in zip(panels, views.of_outlines(), strict=True):
+                layer.show(axes, interpolation="nearest", cmap="hsv", vmin=0, vmax=1)
+        elif name != "image":
             shown = shown_unit(name, size or None, unit)
             drawn = _overlay(panels, views, name, blobs, shown.factor)
             if name not in NAMED_BY_COLOUR:

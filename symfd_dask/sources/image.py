@@ -47,6 +47,7 @@ from symfd_dask.units import counted
 
 _CHUNK = {2: 2048, 3: 128}
 _SQUARE_TOLERANCE = 0.01
+_MASK_NAMES = ("label", "labels", "mask", "segmentation")
 _READ_TOGETHER = 4  # channels
 
 
@@ -451,8 +452,8 @@ def open_image(
         The size of a level-0 pixel, in place of the file's: text such as "250nm", or a number of
         micrometres (of metres, if it is georeferenced).
     z_step : float or str, optional
-        The distance between a stack's planes, in place of the file's: text such as "2um", or a number in the
-        unit of the pixel size. If that is not known, a number of x pixels.
+        The distance between a stack's planes, in place of the file's: text such as "2um", or a number of
+        micrometres. If the pixel size is not known, a number of x pixels.
     planes : "START:STOP" or slice, optional
         A range of a stack's planes, along z if it has several axes; or a range for each, as in "0:3,10:20".
     project : {"max"}, optional
@@ -495,7 +496,15 @@ def open_mask_image(source: Any) -> Image:
         return source.as_mask()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(not square|on the ground|pyproj|pixel size|data bar)")
-        return _opened(Source(source), None, 0, None, None).with_channel(0).as_mask()
+        return _opened(opened := Source(source), _mask_series(opened), 0, None, None).with_channel(0).as_mask()
+
+
+def _mask_series(opened: Source) -> int | None:
+    """HDF5 often holds an image and its labels. A slide's "label" is only its sticker."""
+    if not str(opened.location).lower().endswith((".h5", ".hdf5", ".hdf")):
+        return None
+    names = (series.name.rpartition("/")[2].lower() for series in opened.container.series)
+    return next((at for at, name in enumerate(names) if name in _MASK_NAMES), None)
 
 
 def _opened(opened: Source, series: Any, level: Any, region: Region | None, pixel_size: Any) -> Image:

@@ -17,6 +17,7 @@ from symfd_dask.units import METRE, MICROMETRE, micrometres_per, parse_length
 _PER_PIXEL = re.compile(r"\s*(/|per)\s*(px|pix|pixels?)\b", re.IGNORECASE)
 _PLACEHOLDERS = ("angstrom", "nm", "um", "mm", "cm", "inch", "m")
 _FINEST_PRINT = 9650  # dpi; a finer tag is a microscope's
+_OTHER_UNIT = 500  # a size that is wrong by this factor has the wrong unit
 _NO_UNIT = "Its steps have no unit, and are taken as millimetres. If they are not, give --pixel-size."
 _ONE_COMMA = re.compile(r"(\d*),(\d+)\s*([^\d\s.,]*)")
 
@@ -40,23 +41,29 @@ def file_size(series: Series, rows: tuple[float, float], columns: tuple[float, f
 
 
 def z_in_proportion(series: Series, coordinates: dict[str, Axis], given: PixelSize) -> dict[str, Axis]:
-    """If a file's steps have no unit, a given pixel size sets the z step too: the voxel keeps its shape."""
+    """If a file's steps have no unit, or the wrong one, a given pixel size sets the z step too."""
     depth = coordinates.get("z")
-    if not (depth and given.sides) or (depth.unit and not series.unit_is_assumed):
-        return {}
     stated = series.pixel_size[1] if series.pixel_size else abs(coordinates.get("x", Axis(0)).step)
-    if not stated or {depth.step, stated} == {1}:
+    if not (depth and given.sides and stated) or {depth.step, stated} == {1}:
         return {}
     factor = given.sides[1] / stated
+    if depth.unit and not series.unit_is_assumed and 1 / _OTHER_UNIT < factor < _OTHER_UNIT:
+        return {}
+    factor *= micrometres_per(depth.unit) or 1
     return {"z": Axis(depth.step * factor, depth.start * factor, given.unit)}
+
+
+def placeholder_unit(micrometres: float) -> str | None:
+    """The unit of which a length is exactly one."""
+    exact = (unit for unit in _PLACEHOLDERS if math.isclose(micrometres, micrometres_per(unit) or 0, rel_tol=1e-6))
+    return next(exact, None)
 
 
 def _doubt(sides: tuple[float, float], source: str | None) -> str | None:
     """A warning, if the size may never have been measured."""
     remedy = "Physical lengths use it; if it is wrong, give --pixel-size."
-    for unit in _PLACEHOLDERS:
-        if all(math.isclose(side, micrometres_per(unit) or 0, rel_tol=1e-6) for side in sides):
-            return f"The pixel size is exactly 1 {unit}, which programs write when they do not know it. {remedy}"
+    if (unit := placeholder_unit(sides[0])) and unit == placeholder_unit(sides[1]):
+        return f"The pixel size is exactly 1 {unit}, which programs write when they do not know it. {remedy}"
     if source == DPI_TAG and (dpi := (micrometres_per("inch") or 0) / sides[1]) <= _FINEST_PRINT:
         return (
             f"The pixel size of {sides[1]:.4g} um comes from a resolution of {dpi:.5g} dpi, which may be only a "
@@ -70,8 +77,10 @@ def given_size(given: Any, stated: PixelSize) -> PixelSize:
     sides, warning = (
         _split(given) if isinstance(given, str) else (np.ravel(np.array(given, object)).tolist(), None)
     )
-    if len(sides) not in (1, 2):
-        raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}.")
+    if len(sides) not in (1, 2) or (
+        isinstance(given, str) and len(re.findall(r"\d[\d.,]*\s*[^\W\d]+", given)) > 2
+    ):
+        raise InputError(f"pixel_size must be one length or a (y, x) pair, not {given!r}. For z, give --z-step.")
     unit = stated.unit or MICROMETRE
 
     def in_unit(side: Any) -> float:

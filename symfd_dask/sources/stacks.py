@@ -26,7 +26,7 @@ class Stack(NamedTuple):
         if not axes:
             raise InputError(
                 f"{self.name} is a single plane, but {purpose} needs a stack. If each file of its folder is a "
-                "plane, give the folder with --slices."
+                "plane, give the folder with --slices. If its channels are planes, save it with the axes ZYX."
             )
         return "z" if "z" in axes else next((axis for axis in reversed(axes) if axis != "t"), "t")
 

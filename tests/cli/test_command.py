@@ -147,3 +147,8 @@ def test_an_unfinished_result_is_described_but_not_exported(symfd, slide, out, t
 def test_the_demo_spares_other_files(symfd, tmp_path):
     (tmp_path / "sample.tif").write_text("mine")
     assert "exists" in symfd("demo", tmp_path, code=2).err
+
+
+def test_a_switch_before_the_input_does_not_take_it():
+    options = parse(["blobs", "--outlines", "in.tif", "out", "--separate", "False"])
+    assert (options.inputs, options.outlines, options.separate) == (["in.tif"], "true", "False")

@@ -140,3 +140,10 @@ def test_thinning_keeps_the_pieces_and_loops(seed, quantile):
     assert thin.sum() < mask.sum() and not (thin & ~mask).any()
     assert ndimage.label(thin, np.ones((3, 3, 3)))[1] == ndimage.label(mask, np.ones((3, 3, 3)))[1]
     assert euler_number(thin, 3) == euler_number(mask, 3)
+
+
+def test_a_ball_has_no_direction_and_a_cut_one_lies_at_its_centroid():
+    found = objects_of(union(ball(11), ball(12, (-28, 15, 0))), BALLS, 2, outlines=True)
+    cut, whole = found.points.itertuples()
+    assert np.isnan(whole.orientation) and cut.on_border
+    assert (cut.z, cut.y, cut.x) == pytest.approx(ndimage.center_of_mass(found.outlines == cut.blob))

@@ -22,6 +22,8 @@ from support import (
 import symfd_dask as sfd
 from benchmarks.solids import MIDDLE, ball, rendered, rod, union, unit
 from symfd_dask.objects.steps import Extractor
+from symfd_dask.sources.masks.planes import MaskPlanes
+from symfd_dask.sources.placement import Placement
 
 THREE = rendered(union(ball(10, (-14, -14, -14)), ball(10), ball(10, (14, 14, 14))))
 MICROMETRES = ["micrometer"] * 3
@@ -174,3 +176,35 @@ def test_a_folder_is_a_batch_unless_it_is_called_slices(tmp_path, out):
     folders = [tmp_path / "a", tmp_path / "b"]
     assert sfd.run_batch(folders, tmp_path / "2", BALLS, slices=True)["objects"].tolist() == [3, 1]
     np.testing.assert_allclose(centres(sfd.run(tmp_path / "b", out, BALLS, slices=True)), [MIDDLE], atol=0.1)
+
+
+def test_one_stack_masks_each_time_and_level_and_a_cut_result_lies_where_it_was_cut(tmp_path, out):
+    deep = np.indices(THREE.shape)[0] > 21
+    source = write_ngff(tmp_path / "a.zarr", np.stack([THREE, THREE]), "tzyx", [1] * 4)
+    assert sfd.run(source, out, BALLS, mask=deep).objects.points.compute()["t"].tolist() == [0, 0, 1, 1]
+    lower = sfd.run(THREE, tmp_path / "b", BALLS.replace(outlines=True), planes="21:")
+    assert sfd.summarize(sfd.run(THREE, tmp_path / "c", BALLS), lower)["count"].tolist() == [1, 1]
+    halved = Placement((60, 60), plane_axes=("z",), z_downsample=2)
+    planes = MaskPlanes(
+        "The mask", Placement((60, 60), plane_axes=("axis_0",)), (61, 60, 60), halved, (30, 30, 30)
+    )
+    assert [planes.on((z,)) for z in (0, 29)] == [(1,), (59,)]
+    with pytest.raises(sfd.InputError, match="has the planes"):
+        sfd.plan(THREE, BALLS, mask=deep[:40])
+
+
+def test_a_doubtful_z_step(tmp_path):
+    detector, calibrated = BALLS.replace(z_step=None), {"imagej": True, "resolution": (2, 2)}
+    tifffile.imwrite(stack := tmp_path / "a.tif", THREE, **calibrated, metadata={"axes": "ZYX", "unit": "um"})
+    with pytest.warns(UserWarning, match="programs write that"):
+        sfd.plan(stack, detector)
+    for index in range(3):
+        tifffile.imwrite(tmp_path / f"z{index}.tif", THREE[index], **calibrated, metadata={"unit": "um"})
+    with pytest.warns(UserWarning, match=r"z step .* is not known"):
+        sfd.plan(tmp_path / "z*.tif", detector, slices=True)
+    with pytest.raises(sfd.InputError, match=r"2000 x pixels.*--z-step"):
+        sfd.plan(stack, detector, z_step="1mm")
+    in_mm = write_ngff(tmp_path / "b.zarr", THREE, "zyx", [1.5, 0.5, 0.5], units=["millimeter"] * 3)
+    assert sfd.open_image(in_mm, pixel_size="0.5um").placement.voxel_shape == pytest.approx((3, 1))
+    with pytest.raises(sfd.InputError, match="single one along z"):
+        sfd.plan(stack, detector, planes="3:4")

@@ -69,9 +69,8 @@ def _imagej(tiff: TiffFile, page: TiffPage) -> Calibration | None:
         return None
     metadata = tifffile.tifffile.imagej_description_metadata(tiff.pages.first.imagej_description)
     unit = metadata.get("unit")
-    # ImageJ leaves out a spacing of 1.
     steps = plane_steps(
-        metadata.get("spacing", 1),
+        metadata.get("spacing", 1 if metadata.get("slices", 1) > 1 else None),  # ImageJ leaves out a spacing of 1
         metadata.get("zunit", unit),
         metadata.get("finterval"),
         metadata.get("tunit", "s"),

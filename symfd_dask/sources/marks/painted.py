@@ -25,7 +25,7 @@ class PaintedMarks(LabelImage):
     def __init__(self, source: Any, image: Image, not_this: set[str]) -> None:
         super().__init__(source, image.placement, image.shape)
         self.name, self._shape = self._name, image.shape
-        self._not_this, self.has_planes = not_this, self._by_plane
+        self._not_this, self.has_planes = not_this, self._planes.are_several
         spanned = np.divide(image.placement.full_shape, image.placement.downsample)
         self._fineness = 1.0 if self._by_coordinates else float(np.mean(self._image.shape[-2:] / spanned))
 
@@ -48,7 +48,7 @@ class PaintedMarks(LabelImage):
         found, values = dict[Patch, bool](), set[int]()
         step = 2 ** int(np.clip(math.log2(1 / self._fineness), 0, math.log2(PATCH)))
         for tile in Tiling.regular(self._shape, _SCAN_TILE * step):
-            if any(tile.plane) and not self._by_plane:  # a single plane marks the first
+            if any(tile.plane) and not self.has_planes:  # a single plane marks the first
                 break
             labels = self._labels(tile.plane, tile.window, step)
             rows, columns = np.nonzero(labels)
@@ -92,7 +92,7 @@ class PaintedMarks(LabelImage):
 
     def read(self, plane: Plane, window: Window) -> Sheet:
         sheet = Sheet.blank(window)
-        if any(plane) and not self._by_plane:
+        if any(plane) and not self.has_planes:
             return sheet
         labels = _without_soft_rims(self._labels(plane, window))
         numbers = np.unique(np.append(0, labels.clip(0)), return_inverse=True)[1][1:]

@@ -11,6 +11,7 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.sources import projections
 from symfd_dask.sources.image import open_mask_image
+from symfd_dask.sources.masks.planes import MaskPlanes
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.windows import sample
 from symfd_dask.storage.locations import redact
@@ -31,19 +32,8 @@ class ImageMask:
         self._image, self.placement = open_mask_image(source), placement
         self.locations = self._image.source.locations
         self._name = " ".join([self._noun, *map(redact, self.locations[:1])])
-        planes, own = self._image.shape[:-2], self._image.lies_at or self._image.placement
-        self._by_plane, self._order = math.prod(planes) > 1, list(range(len(planes)))
-        if set(own.plane_axes) == set(placement.plane_axes):  # a volume's z has moved to the end
-            self._order = [placement.plane_axes.index(axis) for axis in own.plane_axes]
-        whole = placement.uncut(shape)[:-2]
-        # A result of the same range of planes has only those.
-        self._is_cut = bool(own.cut_planes) and own.cut_planes == placement.cut_planes
-        expected = shape[:-2] if self._is_cut else whole
-        if self._by_plane and (len(planes) != len(whole) or planes != tuple(expected[at] for at in self._order)):
-            raise InputError(
-                f"{self._name} has the planes {planes}. It must have one, which serves them all, or those of the "
-                f"image, {whole}."
-            )
+        own = self._image.lies_at or self._image.placement
+        self._planes = MaskPlanes(self._name, own, self._image.shape, placement, shape)
         if lies_at := self._image.lies_at:
             self._by_coordinates = True
             if not (lies_at.georeference and placement.georeference):
@@ -159,16 +149,12 @@ class ImageMask:
     def inside(self, plane: Plane, window: Window) -> np.ndarray:
         return inside_window(self, plane, window)
 
-    def _own_plane(self, plane: Plane) -> Plane:
-        if not self._by_plane:
-            return (0,) * len(self._image.plane_axes)
-        plane = plane if self._is_cut else self.placement.source_plane(plane)
-        return tuple(plane[at] for at in self._order)
-
     def inside_at(self, plane: Plane, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
         """What `_read` gives at a grid of full-resolution coordinates, and 0 beyond the mask."""
         height, width = self._image.shape[-2:]
-        read = partial(self._read, self._own_plane(plane))
+        if (own := self._planes.on(plane)) is None:
+            return np.zeros((len(ys), len(xs)), bool)
+        read = partial(self._read, own)
         if not self._by_coordinates:
             full_height, full_width = self.placement.full_shape
             rows, columns = ys[:, None] * (height / full_height), xs[None] * (width / full_width)

@@ -51,7 +51,7 @@ class LabelImage(ImageMask):
     @property
     def has_objects_by_plane(self) -> bool:
         """Whether it is a result's stack, in which each label is an object of one plane."""
-        return bool(self._image.lies_at and self._by_plane and self._order == sorted(self._order))
+        return bool(self._image.lies_at and self._planes.are_several and self._planes.are_the_sources)
 
     def check_labels(self, labels: np.ndarray, most: int) -> None:
         if len(labels) > most:

@@ -145,6 +145,9 @@ def outline_tile(workspace: Workspace, index: int) -> None:
     columns = _measured(
         outlines, voxels, owners, chain([stored], workspace.read_channels(tile.plane, window)), settings
     )
+    centres, centroids = places[first : first + count], np.array([outline.voxels.mean(0) for outline in outlines])
+    is_round = np.linalg.norm((centres - centroids) * settings.steps, axis=1, keepdims=True) < 1
+    columns |= dict(zip("zyx", (np.where(is_round, centres, centroids) + corner_of(window)).T, strict=True))
     beside = np.any([outside[*(voxels + 1 + way * step).T] for step in np.eye(3, dtype=int) for way in (-1, 1)], 0)
     columns["on_border"] = np.bincount(owners, beside, count) > 0
     workspace.save(
@@ -178,19 +181,22 @@ def store_blobs(workspace: Workspace, index: int) -> None:
     )
     near = tiling.near(tile, _outline_margins(settings))
     before = {other: numbering.points_before(str(other), other // tiling.across) for other in near}
-    paint_labels(workspace, tile, [(discs_of(workspace.load(f"{other}.blobs")), before[other]) for other in near])
-    blobs = workspace.load(f"{index}.blobs")
+    paint_labels(workspace, tile, [(discs_of(_finished(workspace, other)), before[other]) for other in near])
     if settings.outlines:
         _paint_outlines(workspace, tile, before)
-        blobs |= {
-            name: values
-            for name, values in workspace.load(f"{index}.outlines").items()
-            if name not in ("keys", "owners")
-        }
+    blobs = _finished(workspace, index)
     if row_count(blobs):
         workspace.write_table(
             "points", renumbered(_points(blobs, settings, tile.plane), before[index]), before[index]
         )
+
+
+def _finished(workspace: Workspace, index: int) -> Columns:
+    """A tile's blobs, with what their outlines add."""
+    added = workspace.load(f"{index}.outlines") if workspace.settings.outlines else {}
+    return workspace.load(f"{index}.blobs") | {
+        name: added[name] for name in added if name not in ("keys", "owners")
+    }
 
 
 def _paint_outlines(workspace: Workspace, tile: Tile, before: dict[int, int]) -> None:

@@ -16,6 +16,7 @@ from symfd_dask.tiling import Window, corner_of, overlap, whole
 
 _REACH, _CORE = 1.0, 0.3  # in a blob's widths: how far its outline may go, and where its own level is read
 _GROUND = 0.25  # the quantile of its surroundings
+_ROUND = 1.1  # a ratio of axes, below which only the voxels' grid would give a direction
 _LEAST_CORE = 8  # voxels
 _MOST_CHANGE = 3.0  # of a volume by the voxels on its rim, in roots of their count
 
@@ -111,10 +112,10 @@ def shape_columns(outlines: list[Outline], settings: Settings) -> Columns:
         np.array([outline.volume for outline in outlines], float),
     )
     axes = 2 * np.sqrt(5 * principal_axes(moments)[0]) * np.cbrt(volumes / counts)[:, None]
-    direction = mean_direction(moments)
+    direction, is_long = mean_direction(moments), axes[:, 2] > _ROUND * axes[:, 1]
     return {
         "voxels": counts,
         "volume": volumes * steps.prod(),
         **dict(zip(("major_axis", "middle_axis", "minor_axis"), axes.T[::-1], strict=True)),
-        **{name: direction[name] for name in ("orientation", "elevation")},
+        **{name: np.where(is_long, direction[name], np.nan) for name in ("orientation", "elevation")},
     }
