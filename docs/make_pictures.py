@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import tempfile
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def tutorial(page: str, pictures: dict[str, str]) -> None:
     blocks = re.findall(r"```console\n(.*?)```", (FOLDER.parent / page).read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for line in "".join(blocks).splitlines():
-            main(line.split()[1:])
+            main(shlex.split(line)[1:])
         for drawn, name in pictures.items():
             compress(Path(f"{drawn}.png"), f"{name}.png")
 
@@ -82,6 +83,10 @@ tutorial(
 )
 tutorial("networks.md", {"network": "tutorial-network"})
 tutorial("volumes.md", {"neuron": "tutorial-volume"})
+tutorial(
+    "studies.md",
+    {name: f"study-{name}" for name in ("foci", "collagen", "fractures")} | {"positive": "study-stain"},
+)
 fitting()
 maps = sfd.detect(sfd.open_image(SCENE, pixel_size=0.5), sfd.Ridges())
 save(sfd.plotting.plot_maps(SCENE, maps, show=["orientation", "width"]), "overview.png", 80)

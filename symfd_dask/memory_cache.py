@@ -11,25 +11,30 @@ MIN_CACHE_BYTES = 64 * 2**20
 
 
 class RecentArrays:
-    """Those that were used longest ago go. Threads may share it."""
+    """Or anything else with `nbytes`. Those that were used longest ago go. Threads may share it."""
 
     def __init__(self, most_bytes: int) -> None:
-        self._arrays, self._lock, self._room = OrderedDict[Hashable, np.ndarray](), threading.Lock(), most_bytes
+        self._arrays, self._lock = OrderedDict[Hashable, Any](), threading.Lock()
+        self._room = self._most_bytes = most_bytes
 
-    def get(self, key: Hashable) -> np.ndarray | None:
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        """Another process starts with none."""
+        return RecentArrays, (self._most_bytes,)
+
+    def get(self, key: Hashable) -> Any:
         with self._lock:
             if key in self._arrays:
                 self._arrays.move_to_end(key)
             return self._arrays.get(key)
 
-    def put(self, key: Hashable, values: np.ndarray) -> None:
+    def put(self, key: Hashable, values: Any) -> None:
         with self._lock:
-            self._room += self._arrays.pop(key, values[:0]).nbytes - values.nbytes
+            self._room += self._arrays.pop(key, np.empty(0)).nbytes - values.nbytes
             self._arrays[key] = values
             while self._room < 0:
                 self._room += self._arrays.popitem(last=False)[1].nbytes
 
-    def get_or_make(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+    def get_or_make(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if (values := self.get(key)) is None:
             self.put(key, values := make())
         return values

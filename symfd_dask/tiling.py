@@ -50,6 +50,13 @@ def widened(window: Window, margin: Margin) -> Window:
     return tuple(slice(span.start - by, span.stop + by) for span, by in zip(window, margins, strict=True))
 
 
+def pixels_at(places: np.ndarray, extent: Sequence[int]) -> tuple[Window, np.ndarray]:
+    """Of places with a row for each axis: the window around their pixels, and their indices into it."""
+    pixels = np.floor(places + 0.5).astype(int).clip(0, np.subtract(extent, 1)[:, None])
+    window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in pixels)
+    return window, pixels - pixels.min(1, keepdims=True)
+
+
 def box_at(position: Sequence[int], sides: Sequence[int]) -> Window:
     """One box of a regular grid that starts at the origin."""
     return tuple(slice(at * side, (at + 1) * side) for at, side in zip(position, sides, strict=True))
@@ -158,6 +165,14 @@ class Tiling:
     def position_of(self, index: int) -> tuple[int, ...]:
         """A tile's place in the `grid`."""
         return tuple(map(int, np.unravel_index(index, self.grid)))
+
+    def holding(self, planes: Sequence[np.ndarray], places: np.ndarray) -> Iterator[tuple[Tile, np.ndarray]]:
+        """Each tile that has some places, and their indices. Both arguments have a row for each axis."""
+        pixels = np.floor(places + 0.5).astype(int).clip(0, np.subtract(self.extent, 1)[:, None])
+        tiles = np.ravel_multi_index((*planes, *(pixels // np.array(self.sides)[:, None])), self.grid)
+        order = np.argsort(tiles, kind="stable")
+        for group in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
+            yield self[int(tiles[group[0]])], group
 
     def describe(self, index: int) -> str:
         return str(self[index])

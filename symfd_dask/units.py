@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from symfd_dask.errors import InputError
 
 MICROMETRE, METRE, SECOND = "micrometer", "meter", "second"
+LENGTH_UNITS = ("nm", "um", "mm", "m")  # that tables can have
 
 _MICROMETRES = {
     name: size
@@ -71,6 +72,15 @@ def parse_number(text: str, field: str) -> float:
 def symbol(unit: str) -> str:
     """The short ASCII name of a pixel size's unit, for column names."""
     return _SYMBOLS.get(unit, unit)
+
+
+def in_readable_unit(pixel: float, unit: str | None, wanted: str | None = None) -> tuple[float, str]:
+    """A pixel's size in the `wanted` unit, or else in one that suits it; and that unit's symbol."""
+    if not (own := micrometres_per(unit)):
+        return pixel, symbol(str(unit))
+    size = pixel * own
+    wanted = wanted or ("m" if unit == METRE else "nm" if size < 0.02 else "um" if size < 50 else "mm")
+    return size / _MICROMETRES[wanted], wanted
 
 
 def parse_length(text: str, field: str) -> tuple[float, bool]:

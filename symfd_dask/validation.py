@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.errors import InputError
-from symfd_dask.units import parse_length, parse_number
+from symfd_dask.units import LENGTH_UNITS, parse_length, parse_number
 
 _LISTS = ("search_scales", "plane")  # in any other field a comma is a decimal one
 
@@ -49,6 +49,11 @@ def choice(field: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value.strip().lower() not in options:
         raise InputError(f"{field} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value.strip().lower()
+
+
+def checked_unit(unit: Any) -> str | None:
+    spelled = re.sub("[µμ]", "u", unit) if isinstance(unit, str) else unit
+    return None if unit is None else choice("unit", spelled, LENGTH_UNITS)
 
 
 def flag(field: str, value: Any) -> bool:

@@ -26,6 +26,7 @@ EXPECTED = {
     "vessels": r"(9\d|100)% are found",
     "colonies": r"^(19\d|200) colonies",
     "video": r"^24 particles a frame, in 20 frames.*\nFilm",
+    "diffusion": r"^D = 0\.2[3-6]\d* µm²/s, from 6\d tracks",
     "flames": r"\d{3} pixels of front",
 }
 
@@ -103,6 +104,19 @@ def test_the_tutorial_on_volumes(tmp_path, monkeypatch, capsys):
     assert pd.read_csv("branches.csv")["length_um"].sum() == pytest.approx(0.4 * truth["length"], 0.02)
     assert (np.loadtxt("neuron.swc")[:, 6] == -1).sum() == 1
     assert tifffile.imread("cells.ome.tif").max() == len(pd.read_csv("cells.csv")) == len(truth["cells"])
+
+
+def test_the_four_studies(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_commands("docs/studies.md") == [0] * 19
+    assert pd.read_csv("nuclei.csv").groupby("condition")["count"].mean().tolist() == pytest.approx([2, 8], 0.15)
+    assert (pd.read_csv("foci.csv")["distance_um"] < 0).all()
+    assert pd.read_csv("positive.csv")["selected_share"].tolist() == pytest.approx([0.6, 0.1], abs=0.04)
+    assert pd.read_csv("dab.csv").query("0.15 <= start < 0.25")["count"].sum() == 0
+    angles = pd.read_csv("mice.csv").groupby("condition")["relative_angle_deg_mean"].mean()
+    assert angles.tolist() == pytest.approx([23, 68], abs=2)
+    strikes = pd.read_csv("strikes.csv").query("110 <= start < 130").groupby("region")["length_share"].sum()
+    assert strikes["Limestone"] > 0.4 > 0.05 > strikes["Sandstone"]
 
 
 def test_the_config_example(tmp_path):

@@ -10,6 +10,7 @@ from symfd_dask._version import __version__
 from symfd_dask.errors import InputError, suggestion
 from symfd_dask.measures.detectors import FEATURES
 from symfd_dask.measures.detectors.base import PLANAR_FIELDS
+from symfd_dask.units import LENGTH_UNITS
 
 _PURPOSES = {
     "edges": "find edges, with their orientation and height",
@@ -18,6 +19,7 @@ _PURPOSES = {
     "sheets": "find thin walls in a volume, with their normal, thickness and height",
 }
 _REGION, _REGION_WITH_Z = "Y0:Y1,X0:X1", "[Z0:Z1,]Y0:Y1,X0:X1"
+SELECTING = ("where", "table", "regions", "border", "ring", "source")
 _SWITCHES = ("drop_end_scales", "separate", "outlines", "meshes")
 _OTHERWISE_GIVEN = ("channel", "z_step", "spacing", "dimensions", "model")  # by the input, --3d or --config
 
@@ -85,7 +87,10 @@ def field_names(feature: str) -> list[str]:
 
 def _add_detection(parser: Any, feature: str) -> None:
     parser.add_argument(
-        "inputs", nargs="+", metavar="INPUT", help="an image or URL; or several, a folder or a glob"
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="an image or URL; or several, a folder or a glob. For a file for each channel: 'a_{DAPI,GFP}.tif'",
     )
     parser.add_argument("output", metavar="OUTPUT", help="the result, such as out.ome.zarr; for several, a folder")
 
@@ -174,6 +179,7 @@ def _add_detection(parser: Any, feature: str) -> None:
         help="also draw the result over the image; for a batch, FILE-NAME.png, or a folder",
     )
     add("--overwrite", action="store_true", help="start again instead of resuming")
+    _add_unit(add, "of the totals that are printed, and of a batch's summary.csv")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
 
@@ -191,6 +197,38 @@ def _add_3d(add: Any, purpose: str) -> None:
 def _add_stack(add: Any) -> None:
     add("--z-step", metavar="SIZE", help="distance between a stack's planes, such as 2um, in place of the file's")
     add("--slices", action="store_true", help="take a folder or a quoted pattern as the planes of one stack")
+
+
+def _add_unit(add: Any, purpose: str) -> None:
+    add("--unit", metavar="|".join(LENGTH_UNITS), help=purpose)
+
+
+def _add_selection(add: Any, regions_purpose: str) -> None:
+    add(
+        "--where", metavar="TEST", help="keep only the objects that pass, as in 'length_um > 10 and not on_border'"
+    )
+    add(
+        "--table",
+        type=str.lower,
+        choices=("curves", "points", "fibres", "nodes", "meshes", "surfaces"),
+        help="which objects (default: the curves, blobs or surfaces)",
+    )
+    add(
+        "--regions",
+        metavar="FILE",
+        help=f"{regions_purpose}: GeoJSON, ImageJ ROIs, a shapefile, a GeoPackage, a label image or a result; or "
+        "a folder with one for each result",
+    )
+    add("--border", metavar="NAME", help="the one region to whose border distances and angles are measured")
+    add("--ring", metavar="WIDTH", help="measure intensities in a ring around each blob too, such as 2um")
+    add("--source", metavar="PATH", help="the source, if it has moved")
+
+
+def _add_study(add: Any) -> None:
+    _add_unit(add, "of the physical columns (default: um, or m on a map)")
+    add("--groups", metavar="FILE.csv", help="a sheet with the images' names, whose other columns are added")
+    add("--workers", type=int, metavar="N", help="threads (default: every core)")
+    add("--scheduler", metavar="ADDRESS|FILE|local", help="run on a Dask cluster")
 
 
 def _add_others(commands: Any) -> None:
@@ -220,44 +258,54 @@ def _add_others(commands: Any) -> None:
         metavar="I[,J]",
         help="which plane of a stack, or which time of a volume (default: the middle one)",
     )
-    add("--source", metavar="PATH", help="the source, if it has moved")
+    _add_selection(add, "to draw, and to select by")
     add("--molecules", action="store_true", help="draw the detector's molecules instead")
     add("--overwrite", action="store_true", help="replace an existing file")
 
-    add = command("export", "write a result as OME-TIFF, GeoTIFF, CSV, Parquet, GeoJSON, SWC or a film")
+    add = command("export", "write a result as a table, as shapes for other programs, as an image or as a film")
     add("results", nargs="+", metavar="RESULT", help="several, or a batch's folder, give one merged table")
-    add("file", metavar="FILE", help="ending in .ome.tif, .tif, .csv, .parquet, .geojson, .swc or .mp4")
     add(
-        "--table",
-        type=str.lower,
-        choices=("curves", "points", "fibres", "nodes", "meshes", "surfaces"),
-        help="which objects (default: a row for each curve, blob or surface)",
+        "file",
+        metavar="FILE",
+        help="ending in .csv, .parquet, .geojson, .gpkg, .zip (ImageJ ROIs), .swc, .ome.tif, .tif or .mp4",
     )
-    add("--outlines", action="store_true", help="for GeoJSON: blobs as their outlines, or else as circles")
+    _add_selection(add, "add each object's region, and its distance and angle to the nearest border")
+    add(
+        "--intensities",
+        action="store_true",
+        help="add each channel's mean; for areas also its sum, maximum and deviation",
+    )
+    _add_study(add)
+    add("--outlines", action="store_true", help="for shapes: blobs as their outlines, or else as circles")
     add(
         "--labels", nargs="?", const=True, default=False, metavar="NAME",
         help="for TIFF: labels in place of the maps; outlines, filled or centres (default: the first that it has)",
     )  # fmt: skip
     add("--show", metavar="NAME", help="for a film: colour by this map, curvature or fibre")
     add("--fps", metavar="X", help="for a film: frames a second (default: the source's own, or 10)")
-    add("--source", metavar="PATH", help="for a film: the source, if it has moved")
     add("--overwrite", action="store_true", help="replace an existing file")
+    add("--quiet", action="store_true", help="show no progress")
 
     add = command("summarize", "count and measure the objects of each image, named region or grid cell")
     add("results", nargs="+", metavar="RESULT", help="one or more results, or the folder of a batch")
-    add("file", metavar="FILE", help="ending in .csv, .parquet or .geojson; for a heat map, .ome.zarr or .tif")
     add(
-        "--regions",
+        "file",
         metavar="FILE",
-        help="GeoJSON, ImageJ ROIs, a shapefile, a GeoPackage, a label image or a result; or a folder with one "
-        "for each result",
+        help="ending in .csv, .parquet, .geojson or .gpkg; for a heat map, .ome.zarr or .tif",
     )
+    _add_selection(add, "give a row for each of these")
+    add("--per-image", action="store_true", help="give a row for the whole image, although there are --regions")
     add("--grid", metavar="SIZE", help="side of square or cubic cells, in pixels or units (100um)")
     add("--min-fibre-length", default="0", metavar="X", help="count only fibres of this length or more")
-    add("--preview", metavar="FILE.png", help="also draw density, alignment, directions and widths")
-    add("--source", metavar="PATH", help="the source under that picture, if it has moved")
-    add("--workers", type=int, metavar="N", help="threads (default: every core)")
-    add("--scheduler", metavar="ADDRESS|FILE|local", help="run on a Dask cluster")
+    add("--mean", metavar="COLUMNS", help="add the objects' mean of these, such as area_um2,mean_dab")
+    add("--histogram", metavar="COLUMNS", help="give these columns' histograms instead, such as width_um,angle")
+    add("--bins", metavar="N|START:STOP:STEP", help="about how many bins they have, or exactly which")
+    _add_study(add)
+    add(
+        "--preview",
+        metavar="FILE.png",
+        help="also draw density, alignment, directions and widths; or compare the groups",
+    )
     add("--overwrite", action="store_true", help="replace existing files")
     add("--quiet", action="store_true", help="show no progress and no table")
 
@@ -312,4 +360,10 @@ def _add_others(commands: Any) -> None:
 
     add = command("demo", "run the whole pipeline on a sample image, and save a picture")
     add("folder", nargs="?", default="symfd-demo", metavar="FOLDER", help="where to write (default: symfd-demo)")
+    add(
+        "--study",
+        type=str.lower,
+        choices=("foci", "stain", "collagen", "fractures"),
+        help="only write the files for that tutorial",
+    )
     add("--overwrite", action="store_true", help="replace files of the same names that the demo did not write")

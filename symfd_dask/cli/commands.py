@@ -9,13 +9,13 @@ from typing import Any
 
 import symfd_dask as sfd
 from symfd_dask.cli import load, messages, pictures
-from symfd_dask.cli.arguments import field_names
+from symfd_dask.cli.arguments import SELECTING, field_names
 from symfd_dask.errors import DamagedResultError, InputError
 from symfd_dask.measures.config import build_detector, check_config_name, config_text
 from symfd_dask.measures.detectors import FEATURES, Detector
 from symfd_dask.storage.locations import normalise, redact
 from symfd_dask.storage.text import terminal_safe
-from symfd_dask.validation import from_text
+from symfd_dask.validation import checked_unit, from_text
 
 _ALIKE = 3  # errors of one cause that a batch prints
 _OPENING = ("series", "level", "channel", "pixel_size")
@@ -31,6 +31,7 @@ def _detect(options: Namespace) -> int:
     }
     given |= {"dimensions": 3} if options.dimensions else {}
     detector = build_detector(options.command, options.config, given | {"preset": options.preset})
+    options.unit = checked_unit(options.unit)
     load("pipeline.run")
     if options.preview:
         load("plotting")
@@ -88,13 +89,17 @@ def _run_one(options: Namespace, detector: Detector, planned: dict[str, Any]) ->
     if options.preview:
         sfd.plotting.preview(result, options.preview, source=source, overwrite=True)
     picture = f"\nPicture: {messages.place(options.preview)}" if options.preview else ""
-    print(json.dumps(result.summary) if options.json else messages.run_summary(result.summary) + picture)
+    print(
+        json.dumps(result.summary)
+        if options.json
+        else messages.run_summary(result.summary, options.unit) + picture
+    )
     return 0
 
 
 def _run_batch(options: Namespace, detector: Detector, planned: dict[str, Any]) -> int:
     previews = pictures.planned_previews(options) if options.preview else []
-    table = sfd.run_batch(options.inputs, options.output, detector, **planned)
+    table = sfd.run_batch(options.inputs, options.output, detector, unit=options.unit, **planned)
     for (source, result, picture), status in zip(previews, table["status"], strict=False):
         if status == "ok":
             sfd.plotting.preview(result, picture, source=source, overwrite=True)
@@ -165,10 +170,11 @@ def _verify(options: Namespace) -> int:
 
 def _export(options: Namespace) -> int:
     results = options.results if len(options.results) > 1 else options.results[0]
-    given = {
-        name: getattr(options, name) for name in ("table", "outlines", "labels", "overwrite", "show", "source")
-    }
-    sfd.export(results, options.file, fps=options.fps and from_text(options.fps, "fps"), **given)
+    own = (*SELECTING, "unit", "groups", "intensities", "outlines", "labels", "overwrite", "show", "workers")
+    sfd.export(
+        results, options.file, fps=options.fps and from_text(options.fps, "fps"), client=options.scheduler,
+        progress=not options.quiet, **{name: getattr(options, name) for name in own},
+    )  # fmt: skip
     print(f"Exported: {messages.place(options.file)}")
     return 0
 
@@ -176,11 +182,14 @@ def _export(options: Namespace) -> int:
 def _summarize(options: Namespace) -> int:
     from symfd_dask.pipeline.summarize import Question, answer
 
-    question = Question.of(options.results, options.regions, options.grid, options.min_fibre_length)
-    paths, draw = pictures.summary_previews(options, question) if options.preview else ([], None)
+    own = (*SELECTING, "grid", "min_fibre_length", "per_image", "mean", "histogram", "bins", "unit", "groups")
+    question = Question.of(options.results, **{name: getattr(options, name) for name in own})
+    paths, draw = pictures.summary_previews(options, question.query) if options.preview else ([], None)
     table = answer(
         question, options.file, options.overwrite, options.scheduler, options.workers, not options.quiet, draw
     )
+    if options.preview and options.groups:
+        pictures.compare_groups(table, paths[0])
     if not options.quiet:
         print(messages.headline_figures(table))
     print(
@@ -239,9 +248,10 @@ def _presets(options: Namespace) -> int:
 
 
 def _demo(options: Namespace) -> int:
-    from symfd_dask.cli.demo import run_demo
+    from symfd_dask.cli.demo import run_demo, write_study
 
-    print(run_demo(options.folder, options.overwrite))
+    folder, overwrite = options.folder, options.overwrite
+    print(write_study(folder, options.study, overwrite) if options.study else run_demo(folder, overwrite))
     return 0
 
 

@@ -3,25 +3,35 @@
 import io
 import json
 import os
+from typing import Any
 
 import numpy as np
 import tifffile
 
 import symfd_dask as sfd
 from symfd_dask.cli.messages import place, run_summary
+from symfd_dask.evaluation import studies
+from symfd_dask.sources.georeference import Georeference
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import normalise
 from symfd_dask.storage.output_file import check_output_file
+from symfd_dask.units import counted
 
-_PIXELS_PER_CENTIMETRE = 20_000  # half a micrometre each
+_PIXEL = 0.5  # micrometres
+_PROJECTED = (1, 1, 0, 3, 1024, 0, 1, 1, 1025, 0, 1, 1, 3072, 0, 1)  # GeoTIFF's keys, but for the system's code
 
 
-def _as_tiff(image: np.ndarray) -> bytes:
-    content = io.BytesIO()
-    tifffile.imwrite(
-        content, image, tile=(256, 256), resolution=(_PIXELS_PER_CENTIMETRE,) * 2, resolutionunit="CENTIMETER",
-        software="symfd demo",
-    )  # fmt: skip
+def _as_tiff(image: np.ndarray, micrometres: float = _PIXEL, is_map: bool = False) -> bytes:
+    content, placed = (
+        io.BytesIO(),
+        dict[str, Any](resolution=(10_000 / micrometres,) * 2, resolutionunit="CENTIMETER"),
+    )
+    if is_map:
+        metres, (east, north) = micrometres / 1e6, studies.CORNER
+        placed = {
+            "extratags": Georeference((metres, 0, east, 0, -metres, north), (*_PROJECTED, studies.EPSG)).to_tags()
+        }
+    tifffile.imwrite(content, image, tile=(256, 256), software="symfd demo", **placed)
     return content.getvalue()
 
 
@@ -32,6 +42,26 @@ def _stack_as_tiff() -> bytes:
         content, sfd.evaluation.make_stack()[0], imagej=True, resolution=(2.5, 2.5), metadata=metadata
     )
     return content.getvalue()
+
+
+def _write(folder_name: str, files: dict[str, bytes], overwrite: bool) -> None:
+    """All or none. A file that is there already must be the same."""
+    folder = Folder(normalise(folder_name))
+    for name, content in files.items():
+        check_output_file(os.path.join(folder_name, name), overwrite or folder.read(name) == content, [])
+    for name, content in files.items():
+        folder.write(name, content)
+
+
+def write_study(folder_name: str, study: str, overwrite: bool) -> str:
+    files = {
+        name: _as_tiff(*own)
+        if isinstance(own, studies.Picture)
+        else (own if isinstance(own, str) else json.dumps(own)).encode()
+        for name, own in studies.STUDIES[study]().items()
+    }
+    _write(folder := os.path.join(folder_name, study), files, overwrite)
+    return f"Wrote {counted(len(files), 'file')} into {place(folder)}."
 
 
 def run_demo(folder_name: str, overwrite: bool) -> str:
@@ -48,11 +78,9 @@ def run_demo(folder_name: str, overwrite: bool) -> str:
         "regions.geojson": json.dumps(regions).encode(),
     }
     earlier = folder.read("sample.tif") == files["sample.tif"]  # an earlier demo's folder
-    for name, content in files.items():
-        check_output_file(os.path.join(folder_name, name), overwrite or folder.read(name) == content, [])
-    check_output_file(picture, overwrite := overwrite or earlier, [])
-    for name, content in files.items():
-        folder.write(name, content)
+    check_output_file(picture, overwrite or earlier, [])
+    _write(folder_name, files, overwrite)
+    overwrite = overwrite or earlier
 
     detector = sfd.Ridges(min_width=3, max_width=10, polarity="bright")
     result = sfd.run(sample, output, detector, overwrite=overwrite, progress=True)

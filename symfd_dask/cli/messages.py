@@ -1,13 +1,12 @@
 """Summaries and descriptions, as text for people."""
 
-import math
 from typing import Any
 
 from symfd_dask.measures.config import as_toml
 from symfd_dask.measures.detectors.base import PLANAR_FIELDS
 from symfd_dask.storage.locations import redact
 from symfd_dask.storage.text import terminal_safe
-from symfd_dask.units import counted, format_count, symbol
+from symfd_dask.units import counted, format_count, in_readable_unit
 
 _SHOWN_ROWS = 20
 
@@ -16,42 +15,39 @@ def place(location: str) -> str:
     return terminal_safe(redact(location))
 
 
-def run_summary(summary: dict[str, Any]) -> str:
+def run_summary(summary: dict[str, Any], unit: str | None = None) -> str:
     counts = (f"{summary[f'tiles_{state}']:,} {state}" for state in ("computed", "reused", "skipped"))
     lines = [f"Tiles: {', '.join(counts)}, of {summary['tiles_total']:,}, in {summary['seconds']:.1f} s."]
     if summary.get("repaired"):
         lines.append("Some files of the result were damaged, and are repaired.")
     if "objects" in summary:
-        lines.append(_found(summary, summary, summary.get("dimensions", 2), summary.get("spacing")))
+        lines.append(_found(summary, unit))
         lines += [summary[key] for key in ("hint", "width_hint", "planes_hint") if key in summary]
     if summary.get("spacing") and (sides := summary["pixel_size"]):
-        voxel = _size([summary["spacing"][0] * sides[1], *sides])
-        lines.append(f"A voxel was {voxel} {symbol(summary['unit'])}, along z, y and x.")
+        pixel, shown = in_readable_unit(sides[1], summary["unit"], unit)
+        voxel = " × ".join(f"{step * pixel:.4g}" for step in (*summary["spacing"], 1))
+        lines.append(f"A voxel was {voxel} {shown}, along z, y and x.")
     lines.append(f"min_contrast was {summary['min_contrast']:g}.")
     if not summary["complete"]:
         lines.append("This part is done. Once all parts are, run the command without --part to finish the result.")
     return "\n".join([*lines, f"Result: {place(summary['output'])}"])
 
 
-def _found(figures: dict[str, Any], result: dict[str, Any], dimensions: int, spacing: Any) -> str:
-    from symfd_dask.objects.directions import is_oblong
+def _found(figures: dict[str, Any], wanted_unit: str | None = None) -> str:
+    from symfd_dask.results.totals import POWERS, pixel_of
 
-    count, feature, sides, unit = figures["objects"], result["feature"], result["pixel_size"], result["unit"]
-    if dimensions == 3:
-        pixel = sides and spacing and sides[1]
-    else:  # among oblong pixels, it depends on the directions
-        pixel = sides and not is_oblong(sides) and math.sqrt(math.prod(sides))
-    words = [f"Found {format_count(count, feature, dimensions)}" if count else f"Found no {feature}"]
-    for key, digits, power in (
-        ("total_length", ",.0f", ""),
-        ("total_area", ",.0f", "²"),
-        ("median_width", ".3g", ""),
-    ):
+    count, feature, pixel = figures["objects"], figures["feature"], pixel_of(figures)
+    words = [
+        f"Found {format_count(count, feature, figures.get('dimensions', 2))}" if count else f"Found no {feature}"
+    ]
+    for key, power in POWERS.items():
         if count and figures.get(key) is not None:
-            words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px{power}")
-            if pixel and unit:
-                size = figures[key] * pixel ** (2 if power else 1)
-                words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {symbol(unit)}{power})"
+            digits, raised = ".3g" if key == "median_width" else ",.0f", "²" * (power - 1)
+            words.append(f"{key.replace('_', ' ')} {figures[key]:{digits}} px{raised}")
+            if pixel:
+                side, unit = in_readable_unit(pixel, figures["unit"], wanted_unit)
+                size = figures[key] * side**power
+                words[-1] += f" ({size:{',.0f' if size >= 100 else '.3g'}} {unit}{raised})"
     if fibres := figures.get("fibres"):
         words.append(f"in {counted(fibres, 'fibre')}")
     if figures.get("meshes"):
@@ -63,7 +59,7 @@ def headline_figures(table: Any) -> str:
     """A summary's main columns, in physical units where it has them, for its first rows."""
     from symfd_dask.results.summaries.summary import headline_columns, in_brief
 
-    shown = headline_columns(table).head(_SHOWN_ROWS)
+    shown = (table if "start" in table else headline_columns(table)).head(_SHOWN_ROWS)
     safe = shown.rename(columns=terminal_safe).map(
         lambda value: terminal_safe(value) if isinstance(value, str) else value
     )
@@ -154,7 +150,9 @@ def _result_lines(described: dict[str, Any]) -> list[str]:
     ]
     if figures := described["objects"]:
         first = described["parameters"][0]
-        found = _found(figures, described, first.get("dimensions", 2), first.get("spacing"))
+        found = _found(
+            described | figures | {"dimensions": first.get("dimensions", 2), "spacing": first.get("spacing")}
+        )
         lines.append(f"  objects     {found}")
     parameters = as_toml(described["feature"], described["parameters"], False).splitlines()
     idle = PLANAR_FIELDS if described["parameters"][0].get("dimensions") == 3 else ()

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import symfd_dask as sfd
 from symfd_dask.cli import messages
+from symfd_dask.cli.arguments import SELECTING
 from symfd_dask.errors import InputError
 from symfd_dask.storage.locations import Locations, normalise
 from symfd_dask.validation import from_text
 
 if TYPE_CHECKING:
-    from symfd_dask.pipeline.summarize import Question
+    from symfd_dask.pipeline.queries import Query
 
 
 def check_run_preview(options: Namespace, picture: str, source: str, result: str) -> None:
@@ -59,6 +60,7 @@ def _checked_paths(path: str, results: dict[str, Any], many: bool, options: Name
 
 
 def preview(options: Namespace) -> int:
+    from symfd_dask.pipeline.queries import Query
     from symfd_dask.plotting.preview import save_figure
     from symfd_dask.results.listing import is_one_result, open_results
 
@@ -68,9 +70,11 @@ def preview(options: Namespace) -> int:
         if many
         else {"": sfd.open_result(options.result, allow_incomplete=options.molecules)}
     )
-    chosen = {name: getattr(options, name) for name in ("region", "show", "source", "overwrite")}
+    chosen = {name: getattr(options, name) for name in (*SELECTING, "region", "show", "overwrite")}
     chosen["plane"] = options.plane and from_text(options.plane, "plane")
+    regions = Query.of(options.result, regions=options.regions).regions if many else {}
     for name, path in _checked_paths(options.file, results, many, options).items():
+        chosen["regions"] = regions.get(name, options.regions)
         if options.molecules:
             save_figure(sfd.plotting.plot_molecules(results[name].detector), normalise(path))
         else:
@@ -79,14 +83,24 @@ def preview(options: Namespace) -> int:
     return 0
 
 
-def summary_previews(options: Namespace, question: "Question") -> tuple[list[str], Callable[..., None]]:
-    """Their paths, and what draws each."""
-    from symfd_dask.plotting.preview import save_figure
+def summary_previews(options: Namespace, query: "Query") -> tuple[list[str], Callable[..., None] | None]:
+    """Their paths, and what draws each result's. Groups have one picture for all."""
+    from symfd_dask.plotting.preview import check_picture_path, save_figure
     from symfd_dask.plotting.summaries import draw_summary
 
-    paths = _checked_paths(options.preview, question.results, len(question.results) > 1, options)
+    if query.groups:
+        return [check_picture_path(options.preview, options.overwrite, query.inputs)], None
+    paths = _checked_paths(options.preview, query.results, len(query.results) > 1, options)
 
     def draw(summary: Any, scheduler: Any) -> None:
-        save_figure(draw_summary(summary, scheduler, options.source), normalise(paths[summary.name]))
+        save_figure(
+            draw_summary(summary, scheduler, options.source, unit=query.unit), normalise(paths[summary.name])
+        )
 
     return list(paths.values()), draw
+
+
+def compare_groups(summary: Any, location: str) -> None:
+    from symfd_dask.plotting.preview import save_figure
+
+    save_figure(sfd.plotting.plot_groups(summary), location)

@@ -19,9 +19,9 @@ _REGIONS = {
     "Stroma": (0.36, 0.64, 330, 0.4, 0.4),
     "Tumour": (0.69, 0.97, 170, 0.0, 3.0),
 }
-_GLASS = np.array([244, 238, 243])
+GLASS = np.array([244, 238, 243])
 _EOSIN = np.array([0.07, 0.99, 0.11])
-_HEMATOXYLIN = np.array([0.65, 0.70, 0.29])
+HEMATOXYLIN = np.array([0.65, 0.70, 0.29])
 
 
 def _photograph(
@@ -105,7 +105,9 @@ def make_plate(*, seed: int = 0, size: int = 1024, colonies: int = 200) -> Scene
     )
 
 
-def _path(rng: np.random.Generator, middle: np.ndarray, direction: float, length: float, wavy: bool) -> np.ndarray:
+def fibre_path(
+    rng: np.random.Generator, middle: np.ndarray, direction: float, length: float, wavy: bool
+) -> np.ndarray:
     along = np.arange(-length / 2, length / 2, _STEP)
     angles = direction + rng.uniform(-1, 1) / 400 * along
     angles += wavy * rng.uniform(0, 0.4) * np.sin(along / rng.uniform(10, 30) + rng.uniform(0, 2 * np.pi))
@@ -113,7 +115,7 @@ def _path(rng: np.random.Generator, middle: np.ndarray, direction: float, length
     return path - path[len(path) // 2] + middle
 
 
-def _draw(image: np.ndarray, path: np.ndarray, width: float, height: float) -> None:
+def draw_line(image: np.ndarray, path: np.ndarray, width: float, height: float) -> None:
     pixels, distance, _ = distances(path, width / 2 + 0.5, image.shape)
     image[pixels] = np.maximum(image[pixels], height * covered(distance, width))
 
@@ -142,10 +144,10 @@ def make_fibres(
     rng, size = np.random.default_rng(check.integer("seed", seed, 0)), check.integer("size", size, 256, 4096)
     image, paths = np.zeros((size, size)), list[np.ndarray]()
     while len(paths) < check.integer("count", count, 1, 5000):
-        path = _path(rng, rng.uniform(0, size, 2), rng.uniform(0, np.pi), rng.uniform(150, 400), wavy)
+        path = fibre_path(rng, rng.uniform(0, size, 2), rng.uniform(0, np.pi), rng.uniform(150, 400), wavy)
         if 10 < path.min() < path.max() < size - 10:
             paths.append(path)
-            _draw(image, path, rng.uniform(3, 6), rng.uniform(60, 140))
+            draw_line(image, path, rng.uniform(3, 6), rng.uniform(60, 140))
     return rng.normal(30 + image, 15).astype(np.float32), paths
 
 
@@ -206,12 +208,17 @@ def make_slide(*, seed: int = 0) -> tuple[np.ndarray, dict[str, Any]]:
         )
         box = np.array([(0, (left - 0.02) * width), (height, (right + 0.02) * width)])
         for _ in range(int(density * np.ptp(box, axis=0).prod() / 1e6)):
-            path = _path(rng, rng.uniform(*box), rng.normal(direction, spread), rng.uniform(70, 170), True)
-            _draw(collagen, path, rng.uniform(3, 5) + density / 250, rng.uniform(0.3, 0.5))
+            path = fibre_path(rng, rng.uniform(*box), rng.normal(direction, spread), rng.uniform(70, 170), True)
+            draw_line(collagen, path, rng.uniform(3, 5) + density / 250, rng.uniform(0.3, 0.5))
         for _ in range(40_000 // density):
-            _draw(nuclei, _path(rng, rng.uniform(*box), rng.uniform(0, np.pi), rng.uniform(1, 6), False), 10, 0.6)
+            draw_line(
+                nuclei,
+                fibre_path(rng, rng.uniform(*box), rng.uniform(0, np.pi), rng.uniform(1, 6), False),
+                10,
+                0.6,
+            )
     stains = ndimage.gaussian_filter(
-        (0.06 + collagen)[..., None] * _EOSIN + nuclei[..., None] * _HEMATOXYLIN, (0.7, 0.7, 0)
+        (0.06 + collagen)[..., None] * _EOSIN + nuclei[..., None] * HEMATOXYLIN, (0.7, 0.7, 0)
     )
-    image = rng.normal(_GLASS * 10**-stains, 2).clip(0, 255).round().astype(np.uint8)
+    image = rng.normal(GLASS * 10**-stains, 2).clip(0, 255).round().astype(np.uint8)
     return image, {"type": "FeatureCollection", "features": features}

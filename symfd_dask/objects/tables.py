@@ -9,7 +9,12 @@ from symfd_dask.tiling import Plane
 from symfd_dask.units import symbol
 
 Columns = dict[str, np.ndarray]
-TABLES = ("points", "curves", "fibres", "nodes", "meshes", "surfaces")
+# Each table, and the column that numbers its rows from 1. Of points, only blobs have one.
+ID_COLUMNS = {
+    "points": "blob", "curves": "curve", "fibres": "fibre", "nodes": "node", "meshes": "mesh",
+    "surfaces": "surface",
+}  # fmt: skip
+TABLES = tuple(ID_COLUMNS)
 # The columns whose numbers stand for words.
 CATEGORIES = dict.fromkeys(("kind", "start_kind", "end_kind"), ("line", "end", "junction", "loop", "spur")) | {
     "type": ("I", "Y", "X", "E"),

@@ -29,6 +29,7 @@ from symfd_dask.results.claim import check_output
 from symfd_dask.results.companions import is_folder_of_files, masks_for, result_names, warn_of_orphans
 from symfd_dask.results.describe import is_result
 from symfd_dask.results.manifest import WORK
+from symfd_dask.results.totals import physical_totals
 from symfd_dask.sources.companions import without_cellposes_files
 from symfd_dask.sources.formats.opening import is_zarr
 from symfd_dask.sources.listing import Listing, is_batch, list_images
@@ -37,6 +38,7 @@ from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import Locations, PathLike, normalise, redact
 from symfd_dask.storage.output_file import output_file
 from symfd_dask.storage.text import terminal_safe
+from symfd_dask.validation import checked_unit
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -101,6 +103,7 @@ def run_batch(
     **options
         As for `run`. With more images than parts, `part` shares out whole images. `mask` may be a folder
         with a file or a result for each image. With `slices`, each input is the folder of one stack.
+        `unit` is that of the summary's physical totals.
 
     Returns
     -------
@@ -108,7 +111,7 @@ def run_batch(
         The summary: a row for each input, whose `status` is "ok", "partial" or "failed". Its
         `attrs["left_out"]` gives the other files of a folder, each with the reason.
     """
-    mask = options.pop("mask", None)
+    mask, unit = options.pop("mask", None), checked_unit(options.pop("unit", None))
     listing, folder = find_inputs(inputs, mask, options.get("slices", False)), Folder(normalise(output))
     sources, names = listing.images, [f"{name}.ome.zarr" for name in result_names(listing.images, folder.location)]
     client, progress = options.pop("client", None), options.pop("progress", False)
@@ -142,6 +145,7 @@ def run_batch(
                 )
     columns = _COLUMNS + [name for name in _WHERE_GIVEN if any(name in row for row in rows.values())]
     summary = pd.DataFrame(list(rows.values()), columns=columns).astype(_FIGURES)
+    summary = summary.join(pd.DataFrame([physical_totals(row, unit) for row in rows.values()]))
     if not part:
         forget_parts(folder)
         warn_of_orphans(folder.location, names)

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from symfd_dask.storage.text import terminal_safe
+from symfd_dask.units import in_readable_unit
+
 COLOUR_MAPS = {
     "measure": "plasma",
     "orientation": "hsv",
@@ -25,6 +28,7 @@ NODE_STYLES = {
     "X": ("crossing", "s", "cyan"),
     "E": ("cut", "D", "white"),
 }
+DISTINCT = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C564B", "#000000")  # for names
 _ANGLES = ("orientation", "elevation")
 _UNITS = {"orientation": "degrees, clockwise", "elevation": "degrees", "curvature": "1/pixel", "width": "pixels"}
 
@@ -38,8 +42,13 @@ class ShownUnit(NamedTuple):
 def shown_unit(name: str, pixel_size: tuple[float, float] | None, unit: str | None) -> ShownUnit:
     factor, shown = 180 / math.pi if name in _ANGLES else 1, _UNITS.get(name, "")
     if name == "width" and pixel_size:
-        factor, shown = math.sqrt(math.prod(pixel_size)), "m" if unit == "meter" else "µm"
+        factor, shown = in_readable_unit(math.sqrt(math.prod(pixel_size)), unit)
+        shown = shown.replace("um", "µm")
     return ShownUnit(factor, shown, f"{name} ({shown})" if shown else name)
+
+
+def short_label(name: str) -> str:
+    return terminal_safe(name if len(name) <= 30 else name[:29] + "…")
 
 
 def usual_map(names: Collection[str], dimensions: int = 2) -> str:

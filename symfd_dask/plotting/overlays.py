@@ -1,6 +1,7 @@
 """Maps drawn over their image, each with a colour bar and a scale bar."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy import ndimage
@@ -30,7 +32,9 @@ from symfd_dask.plotting.colours import (
     node_types,
     shown_unit,
 )
-from symfd_dask.units import micrometres_per
+from symfd_dask.results.result import Result
+from symfd_dask.sources.runs import Runs
+from symfd_dask.units import format_count, micrometres_per
 
 PANEL_INCHES, DPI = 6.0, 140
 _LEAST_DPI = 86  # for a small view
@@ -69,6 +73,16 @@ class View:
     title: str = ""
     outlines: Layer | None = None  # the blobs' ids, whose rims are drawn in place of the circles
     nodes: pd.DataFrame | None = None  # marked on the last panel
+    borders: np.ndarray | None = None  # of regions, as `border_line` gives them
+
+
+def title_of(result: Result, plane: Sequence[int]) -> str:
+    store, words = result.store, [os.path.basename(result.path)]
+    if selection := store.selection:
+        words.append(f"{selection.count:,} selected {'blobs' if selection.table == 'points' else selection.table}")
+    elif (found := result.summary.get("objects")) is not None:
+        words.append(format_count(found, store.manifest.feature, len(store.axes)))
+    return ", ".join(words + [f"{axis} = {at}" for axis, at in zip(store.plane_axes, plane, strict=True)])
 
 
 def choose_panels(show: str | Sequence[str] | None, available: Sequence[str]) -> list[str]:
@@ -148,6 +162,12 @@ def mesh_hues(ids: np.ndarray) -> np.ndarray:
     return hues_of(ids * (ndimage.maximum_filter(ids, 3) == ndimage.minimum_filter(ids, 3)))
 
 
+def border_line(sketch: Runs, step: int) -> np.ndarray:
+    """The x and y of one broken line, which Matplotlib draws far faster than many. A pixel is `step` wide."""
+    ends = sketch.borders()[1] * step - 0.5
+    return np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], 1).reshape(-1, 2).T
+
+
 def hues_of(ids: Any) -> Any:
     """From 0 to 1, with neighbouring ids far apart; NaN for the id 0."""
     return np.where(ids > 0, ids * 0.618034 % 1, np.nan)
@@ -202,6 +222,13 @@ def draw(view: View) -> Figure:
                 figure.colorbar(drawn, bar, label=label, ticks=MaxNLocator(7, steps=[1, 2, 3, 5, 10]))
                 bar.xaxis.set_visible(False)
                 bar.yaxis.set_label_coords(4.4, 0.5)
+        if view.borders is not None:
+            axes.plot(
+                *view.borders,
+                color="white",
+                linewidth=0.8,
+                path_effects=[withStroke(linewidth=1.8, foreground="black")],
+            )
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", facecolor="0.15")
         for axis, outermost in ((axes.xaxis, index + across >= count), (axes.yaxis, column == 0)):
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))

@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from PIL.PngImagePlugin import PngImageFile
 
 from symfd_dask.errors import InputError
+from symfd_dask.pipeline.executors.schedulers import scheduling
+from symfd_dask.pipeline.queries import QueriedTable, Query
 from symfd_dask.plotting.colours import usual_map
 from symfd_dask.plotting.overlays import (
     DPI,
@@ -24,13 +26,17 @@ from symfd_dask.plotting.overlays import (
     PANEL_INCHES,
     Layer,
     View,
+    border_line,
     choose_panels,
     draw,
     mesh_hues,
     points_layer,
+    title_of,
     with_fibre_hues,
 )
 from symfd_dask.plotting.volumes import draw_volume, source_projections
+from symfd_dask.results.outlines import is_empty_result
+from symfd_dask.results.queries.relations import open_regions
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
 from symfd_dask.results.windows import kept_maps, nodes_in, points_near
@@ -39,7 +45,6 @@ from symfd_dask.sources.region import Region, parse_plane, parse_window
 from symfd_dask.storage.locations import PathLike, normalise, redact
 from symfd_dask.storage.output_file import Inputs, check_output_file, output_file
 from symfd_dask.tiling import Plane, Window, corner_of, overlap, shape_of, shifted, whole
-from symfd_dask.units import format_count
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -53,6 +58,11 @@ def preview(
     show: str | Sequence[str] | None = None,
     source: Any = None,
     overwrite: bool = False,
+    where: str | None = None,
+    table: str | None = None,
+    regions: Any = None,
+    border: str | int | None = None,
+    ring: float | str | None = None,
 ) -> Figure:
     """Draw a stored result over its source, at any size.
 
@@ -72,19 +82,27 @@ def preview(
         The source, if it has moved or was an array.
     overwrite : bool
         Replace an existing file.
+    where, table, regions, border, ring : optional
+        Draw only the objects that pass a test, as for `export`. In a plane, the regions are drawn too.
 
     Returns
     -------
     Figure
         With a panel for each map; for a volume, with three projections.
     """
-    result = open_result(result)
+    query = Query.of(
+        open_result(result), where=where, table=table, regions=regions, border=border, ring=ring, source=source
+    )
+    location, [(name, result)] = path and check_picture_path(path, overwrite, query.inputs), query.results.items()
+    if query.test:
+        with scheduling(None, None, False) as scheduler:
+            result = QueriedTable(query, name).selected(scheduler)
     store = result.store
-    moved = normalise(source) if isinstance(source, str | os.PathLike) else None
-    location = path and check_picture_path(path, overwrite, [*store.inputs, moved])
     available, window, position = available_panels(store), _window(store, region), choose_plane(store, plane)
     if store.axes == "yx":
-        figure = _draw_plane(result, source, position, window, choose_panels(show, available))
+        figure = _draw_plane(
+            result, source, position, window, choose_panels(show, available), query.regions.get(name)
+        )
     else:
         panels, image = choose_panels(show or usual_map(available, 3), available), None
         with source_may_be_gone(source):
@@ -95,7 +113,9 @@ def preview(
     return figure
 
 
-def _draw_plane(result: Result, source: Any, position: Plane, window: Window, panels: list[str]) -> Figure:
+def _draw_plane(
+    result: Result, source: Any, position: Plane, window: Window, panels: list[str], regions: Any
+) -> Figure:
     store = result.store
     side = PANEL_INCHES * DPI * (1.6 if len(panels) == 1 else 1)
     level = math.ceil(math.log2(max(shape_of(window)) / side))
@@ -114,9 +134,11 @@ def _draw_plane(result: Result, source: Any, position: Plane, window: Window, pa
     outlines = _outlines(store, level, position, window) if blobs is not None else None
     nodes = nodes_in(store, position, window, MOST_NODES)
     background = source_layer(result, source, position, window, int(2 * side))
-    found, title = result.summary.get("objects"), [os.path.basename(result.path)]
-    title += [] if found is None else [format_count(found, store.manifest.feature)]
-    title += [f"{axis} = {at}" for axis, at in zip(store.placement.plane_axes, position, strict=True)]
+    borders = None
+    if regions is not None and not is_empty_result(regions):
+        reduced, extent = _reduced(level, window)
+        borders = border_line(open_regions(regions, store).sketch(position, 2**level, reduced), 2**level)
+        borders += (shift + extent + 0.5)[[2, 0], None]
     return draw(
         View(
             extent=(shift + [at - 0.5 for span in window for at in (span.start, span.stop)]).tolist(),
@@ -125,7 +147,8 @@ def _draw_plane(result: Result, source: Any, position: Plane, window: Window, pa
             blobs=None if blobs is None else blobs.assign(y=blobs["y"] + top, x=blobs["x"] + left),
             pixel_size=store.placement.pixel_size,
             unit=store.placement.unit,
-            title=", ".join(title),
+            title=title_of(result, position),
+            borders=borders,
             outlines=outlines and Layer(outlines.pixels, shift + outlines.extent),
             nodes=None if nodes is None else nodes.assign(y=nodes["y"] + top, x=nodes["x"] + left),
         )
@@ -139,9 +162,9 @@ def available_panels(store: Store) -> list[str]:
         names.append("curvature")
     if "fibres" in tables:
         names.append("fibre")
-    if "meshes" in tables:
+    if "meshes" in tables and "outlines" in store.labels:
         names.append("mesh")
-    return names
+    return ["mesh"] if store.selection and store.selection.table == "meshes" else names
 
 
 def _window(store: Store, region: Region | None) -> Window:

@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 from symfd_dask.errors import InputError
 from symfd_dask.pipeline.executors.schedulers import Scheduler
 from symfd_dask.pipeline.summarize import Question, answer, sum_up, survey_of
-from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, shaded
+from symfd_dask.plotting.colours import DISTINCT, short_label
+from symfd_dask.plotting.overlays import DPI, Layer, add_scale_bar, border_line, shaded
 from symfd_dask.plotting.preview import choose_plane, source_layer
+from symfd_dask.results.queries.columns import in_unit
 from symfd_dask.results.result import Result
 from symfd_dask.results.summaries.summary import Summary, main_density
 from symfd_dask.results.summaries.tallies import DIRECTION_BINS
@@ -22,12 +24,11 @@ from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.locations import PathLike
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.tiling import whole
-from symfd_dask.units import symbol
+from symfd_dask.units import micrometres_per, symbol
 
 _CELLS_ACROSS, _LEAST_CELL = 32, 6  # of a picture's own grid; the second is in the widest feature's widths
 _MOST_NAMED, _MOST_DRAWN, _MOST_TICKS = 8, 20_000, 80  # regions with a colour; with an outline; cells a side
 _PIXELS, _HISTOGRAM_BINS = 1400, 32
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C564B", "#000000")
 
 
 def plot_summary(
@@ -54,8 +55,8 @@ def plot_summary(
     Figure
         Density, alignment, a rose diagram and a histogram of widths.
     """
-    question, figures = Question.of(result, regions, grid, 0), []
-    if len(question.results) > 1:
+    question, figures = Question.of(result, regions, grid), []
+    if len(question.query.results) > 1:
         raise InputError("plot_summary draws one result, not a batch.")
     answer(
         question, draw=lambda summary, scheduler: figures.append(draw_summary(summary, scheduler, source, plane))
@@ -63,7 +64,9 @@ def plot_summary(
     return figures[0]
 
 
-def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any = None) -> Figure:
+def draw_summary(
+    summary: Summary, scheduler: Scheduler, source: Any, plane: Any = None, unit: str | None = None
+) -> Figure:
     store, (height, width) = summary.store, summary.store.shape[-2:]
     position, cells = choose_plane(store, plane), _on_a_grid(summary, scheduler)
     number = summary.zones.number_of(position)
@@ -74,7 +77,7 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
         if len(rows) <= _MOST_NAMED
         else []
     )
-    table, grid = cells.table().iloc[number * len(cells.zones) :][: len(cells.zones)], cells.zones
+    table, grid = in_unit(cells.table(), unit).iloc[number * len(cells.zones) :][: len(cells.zones)], cells.zones
     assert isinstance(grid, Grid)
 
     aspect = float(np.clip(height / width, 0.3, 1.5))
@@ -87,7 +90,7 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
     step = math.ceil(max(height, width) / _PIXELS)
     middle = (*position, *(size // 2 for size in summary.zones.extent[:-2]))  # a volume's regions are cut there
     sketch = summary.zones.sketch(middle, step) if len(rows) <= _MOST_DRAWN else None
-    borders = _borders(sketch, step) if sketch else None
+    borders = border_line(sketch, step) if sketch else None
     panels = ["image", *_mapped_columns(table)]
     plain, faded = shaded(background, faded=False), shaded(background, faded=True)
     for axes, column in zip(upper.subplots(1, len(panels)), panels, strict=True):
@@ -104,7 +107,7 @@ def draw_summary(summary: Summary, scheduler: Scheduler, source: Any, plane: Any
         axes.set(xlim=extent[2:], ylim=extent[1::-1], aspect="equal", xticks=[], yticks=[], facecolor="0.15")
         axes.set_title(_title(column, len(store.axes)))
         add_scale_bar(axes, extent, store.placement.pixel_size, store.placement.unit)
-    _distributions(lower, summary, rows, [] if isinstance(summary.zones, Grid) else names)
+    _distributions(lower, summary, rows, [] if isinstance(summary.zones, Grid) else names, unit)
     return figure
 
 
@@ -160,29 +163,21 @@ def _map_cells(axes: Any, table: pd.DataFrame, column: str, grid: Grid) -> None:
         )
 
 
-def _borders(sketch: Runs, step: int) -> np.ndarray:
-    """The x and y of one broken line, which Matplotlib draws far faster than many."""
-    ends = sketch.borders()[1] * step - 0.5
-    return np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], 1).reshape(-1, 2).T
-
-
 def _name_regions(axes: Any, sketch: Runs, step: int, names: dict[int, str]) -> None:
-    for (zone, name), colour in zip(names.items(), _COLOURS, strict=False):
+    for (zone, name), colour in zip(names.items(), DISTINCT, strict=False):
         region = sketch.take(sketch.owners == zone)
         if len(region.owners):
-            axes.plot(*_borders(region, step), color=colour, linewidth=2)
+            axes.plot(*border_line(region, step), color=colour, linewidth=2)
             spot = np.multiply(region.polygons()[1][0].point_on_surface().coords[0], step)
             size, box = np.multiply(sketch.shape[::-1], step), {"facecolor": colour, "edgecolor": "none", "pad": 2}
             x, y = np.clip(spot, 0.05 * size, 0.95 * size)
             style = {"color": "white", "ha": "center", "va": "center", "bbox": box}
-            axes.text(x, y, _label(name), parse_math=False, zorder=10, **style)
+            axes.text(x, y, short_label(name), parse_math=False, zorder=10, **style)
 
 
-def _label(name: str) -> str:
-    return terminal_safe(name if len(name) <= 30 else name[:29] + "…")
-
-
-def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[str]) -> None:
+def _distributions(
+    figure: Any, summary: Summary, rows: np.ndarray, names: list[str], wanted_unit: str | None
+) -> None:
     """Of each row if they have `names`, and else of all together; as shares of the length or count."""
     place, survey = summary.store.placement, summary.survey
 
@@ -212,19 +207,22 @@ def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[
             rose.set_title(f"directions {where}", loc="left")
             rose.set_thetagrids(ticks, [f"{(angle + 90) % 180 - 90}°" for angle in ticks])
         angles = ((np.arange(2 * DIRECTION_BINS + 1) - 0.5) * np.pi / DIRECTION_BINS).repeat(2)[1:-1]
-        for histogram, colour in zip(directions, _COLOURS, strict=False):
+        for histogram, colour in zip(directions, DISTINCT, strict=False):
             rose.fill(angles, np.tile(histogram, 2).repeat(2), facecolor=(colour, 0.25), edgecolor=colour)
-    is_sized = summary.store.voxel_size if summary.store.axes == "zyx" else place.pixel_size
-    unit = symbol(place.unit).replace("um", "µm") if is_sized and place.unit else "pixels"
-    axes = figure.add_subplot(places[int(directions.any()) :], title="widths", xlabel=f"width ({unit})")
-    edges = survey.width_edges * survey.pixel
+    unit, edges = "pixels", survey.width_edges
+    if summary.store.physical_pixel:
+        unit = wanted_unit or symbol(str(place.unit))
+        edges = edges * survey.pixel * (micrometres_per(place.unit) or 1) / (micrometres_per(unit) or 1)
+    axes = figure.add_subplot(
+        places[int(directions.any()) :], title="widths", xlabel=f"width ({unit.replace('um', 'µm')})"
+    )
     filled = np.flatnonzero(widths.any(0)) if widths.any() else [0]
     bins = np.linspace(edges[filled[0]], edges[filled[-1] + 1], _HISTOGRAM_BINS + 1)
     steps = [
         axes.stairs(
             np.diff(np.interp(bins, edges, np.append(0, np.cumsum(histogram)))), bins, color=colour, linewidth=2
         )
-        for histogram, colour in zip(widths, _COLOURS, strict=False)
+        for histogram, colour in zip(widths, DISTINCT, strict=False)
     ]
     axes.set(
         ylabel="share of the "
@@ -234,7 +232,7 @@ def _distributions(figure: Any, summary: Summary, rows: np.ndarray, names: list[
         axes.set(title="no widths were measured", xlabel="", ylabel="", xticks=[], yticks=[])
     if len(names) > 1 and widths.any():
         shown = [
-            (step, _label(name))
+            (step, short_label(name))
             for step, name, histogram in zip(steps, names, widths, strict=True)
             if histogram.any()
         ]

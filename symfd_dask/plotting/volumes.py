@@ -3,7 +3,6 @@
 Sheets, surfaces and outlines would hide each other, so they are drawn on the three sections through the middle.
 """
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +23,7 @@ from symfd_dask.plotting.overlays import (
     hues_of,
     mark_nodes,
     shaded,
+    title_of,
     with_fibre_hues,
 )
 from symfd_dask.results.result import Result
@@ -31,7 +31,6 @@ from symfd_dask.results.windows import nodes_in, points_near
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.volume_views import projections
 from symfd_dask.tiling import Plane, Tiling, Window, corner_of, shape_of, shifted
-from symfd_dask.units import format_count
 
 _PIXELS, _INCHES = 1000, 5.5  # of the longest side
 _MOST_NODES = 400
@@ -159,7 +158,7 @@ def draw_volume(result: Result, image: Image | None, plane: Plane, window: Windo
     mosaic: Any = [[0, 1], [0, 2]] if is_flat else [[0, 1, 2]]
     widths = np.maximum([inches[2], inches[1:].max()] if is_flat else inches[[2, 2, 1]], 1.5)
     figure = Figure((widths.sum() + 3.2, (max(inches[:2].max(), 2.5) + 1) * len(rows)), DPI, layout="constrained")
-    figure.suptitle(_title(views), parse_math=False)
+    figure.suptitle(title_of(result, plane), parse_math=False)
     size, unit = store.voxel_size and (store.voxel_size,) * 2, store.placement.unit
     nodes = nodes_in(store, plane, window, _MOST_NODES)
     for part, name in zip(figure.subfigures(len(rows), squeeze=False).flat, rows, strict=True):
@@ -184,13 +183,6 @@ def draw_volume(result: Result, image: Image | None, plane: Plane, window: Windo
             _frame(axes, views, axis)
         add_scale_bar(panels[0], (*panels[0].get_ylim()[::-1], *panels[0].get_xlim()), size or None, unit)
     return figure
-
-
-def _title(views: _Views) -> str:
-    result, store = views.result, views.result.store
-    words, found = [os.path.basename(result.path)], result.summary.get("objects")
-    words += [] if found is None else [format_count(found, store.manifest.feature, 3)]
-    return ", ".join(words + [f"{axis} = {at}" for axis, at in zip(store.plane_axes, views.plane, strict=True)])
 
 
 def _overlay(panels: list[Any], views: _Views, name: str, blobs: pd.DataFrame | None, factor: float) -> Any:

@@ -12,7 +12,7 @@ from symfd_dask.results.manifest import earlier_manifest
 from symfd_dask.sources.companions import named_after
 from symfd_dask.sources.formats.opening import open_container
 from symfd_dask.sources.image import SourceRecord
-from symfd_dask.sources.listing import is_batch, matches, short_names
+from symfd_dask.sources.listing import is_batch, is_there, matches, short_names
 from symfd_dask.sources.masks.opening import means_tissue
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import PathLike, is_url, normalise, redact
@@ -67,7 +67,7 @@ def _claimed(source: str, usual: str, namesakes: list[str], earlier: dict[str, S
                 namesakes.remove(name)
                 return name
     # The same name, and the old file gone: it has been replaced, which the run refuses or overwrites.
-    if usual in namesakes and not (is_url(path := str(earlier[usual].path)) or os.path.exists(path)):
+    if usual in namesakes and not is_there(str(earlier[usual].path)):
         namesakes.remove(usual)
         return usual
     return None
@@ -91,7 +91,7 @@ def warn_of_orphans(folder: str, names: list[str]) -> None:
     orphans = [
         os.path.basename(location)
         for location, record in _sources_of([f"{folder}/{name}" for name in others]).items()
-        if not (is_url(str(record.path)) or os.path.exists(str(record.path)))
+        if not is_there(str(record.path))
     ]
     if orphans:
         warnings.warn(

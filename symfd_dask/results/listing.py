@@ -11,9 +11,9 @@ from symfd_dask.results.describe import is_result
 from symfd_dask.results.manifest import WORK, read_manifest
 from symfd_dask.results.result import Result, open_result
 from symfd_dask.results.store import Store
-from symfd_dask.sources.listing import is_batch, matches, short_names
+from symfd_dask.sources.listing import is_batch, is_there, matches, short_names
 from symfd_dask.storage.files import Folder
-from symfd_dask.storage.locations import PathLike, is_url, normalise, redact
+from symfd_dask.storage.locations import PathLike, normalise, redact
 
 Results: TypeAlias = "Result | PathLike | Iterable[Result | PathLike]"
 
@@ -74,7 +74,7 @@ def _warn_of_twins(results: list[Result]) -> None:
     twins = []
     for group in (group for group in alike.values() if len(group) > 1):
         paths = [str(result.store.manifest.source.path) for result in group]
-        if len(set(paths)) < len(paths) or len({is_url(path) or os.path.exists(path) for path in paths}) > 1:
+        if len(set(paths)) < len(paths) or len({is_there(path) for path in paths}) > 1:
             twins.append(" and ".join(os.path.basename(result.path) for result in group[:3]))
     if twins:
         warnings.warn(

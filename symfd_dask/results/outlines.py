@@ -58,6 +58,16 @@ def is_empty_result(source: Any) -> bool:
     return result is not None and result.summary.get("objects") == 0
 
 
+def are_cut(source: Any) -> np.ndarray | None:
+    """For each outline of a result, whether the border cuts it. None if it is no such result."""
+    if (result := _result_of(source)) is None or not result.store.manifest.has_topology:
+        return None
+    table = "points" if result.store.manifest.feature == "blobs" else "meshes"
+    if table not in result.store.manifest.tables:
+        return None
+    return np.concatenate([frame["on_border"] for frame in result.store.table(table).frames(["on_border"])])
+
+
 def outlines_if_result(source: Any) -> Any:
     """The outlines of a result or its path, as an `Image`; anything else as it is."""
     if (result := _result_of(source)) is None:

@@ -13,10 +13,13 @@ from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.maps import Maps
 from symfd_dask.objects.extract import Objects
 from symfd_dask.objects.settings import outlines_wanted, reads_image
+from symfd_dask.objects.tables import TABLES
 from symfd_dask.results.manifest import WORK, read_manifest
+from symfd_dask.results.selection import Selection
 from symfd_dask.results.store import Store
 from symfd_dask.results.windows import objects_in
 from symfd_dask.sources.channels import from_record
+from symfd_dask.sources.formats.channel_files import has_channel_files
 from symfd_dask.sources.formats.container import RENUMBERED
 from symfd_dask.sources.image import Image, SourceRecord, open_image
 from symfd_dask.sources.region import Region, parse_plane, parse_window
@@ -141,6 +144,92 @@ class Result:
         window = parse_window(region, store.shape[-len(store.axes) :])
         return objects_in(store, parse_plane(plane, store.shape, store.plane_axes), window)
 
+    def table(
+        self,
+        table: str | None = None,
+        *,
+        regions: Any = None,
+        border: str | int | None = None,
+        where: str | None = None,
+        unit: str | None = None,
+        intensities: bool = False,
+        ring: float | str | None = None,
+        groups: Any = None,
+        source: Any = None,
+        client: Any = None,
+        workers: int | None = None,
+    ) -> pd.DataFrame:
+        """A table in memory, with the rows and columns that `export` would write.
+
+        Parameters
+        ----------
+        table, regions, border, where, unit, intensities, ring, groups, source, client, workers : optional
+            As for `export`.
+
+        Returns
+        -------
+        DataFrame
+            In the source's full-resolution coordinates.
+
+        Examples
+        --------
+        >>> import numpy as np, tempfile, symfd_dask as sfd
+        >>> image = np.zeros((64, 200))
+        >>> image[30:35] = 100
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result = sfd.run(image, folder, sfd.Ridges(polarity="bright"), pixel_size="10um")
+        ...     result.table(where="width_um > 20", unit="mm")["length_mm"].round(1).tolist()
+        [2.0]
+        """
+        from symfd_dask.pipeline.queries import table_of  # which needs Dask's schedulers
+
+        return table_of(
+            self, client, workers, table=table, regions=regions, border=border, where=where, unit=unit,
+            intensities=intensities, ring=ring, groups=groups, source=source,
+        )  # fmt: skip
+
+    def chosen_table(self, asked: str | None) -> str:
+        """One that it has. The default has a row for each object."""
+        manifest = self.store.manifest
+        self.require_complete()
+        self.require_objects()
+        table = check.choice("table", asked or manifest.object_table, TABLES)
+        if manifest.feature == "blobs" and table in ("fibres", "nodes", "meshes"):
+            raise InputError(f"{self.path} has blobs, and so no {table}.")
+        if manifest.object_table == "surfaces" and table not in ("surfaces", "points"):
+            raise InputError(f"{self.path} has surfaces and their points, and so no {table}.")
+        if table in manifest.tables:
+            return table
+        if table == "surfaces" or manifest.dimensions == 3:
+            remedy = "Meshes lie in planes, and surfaces are a volume's sheets or edges."
+        elif table == "meshes":
+            remedy = "Run its command again with --meshes, which keeps the maps."
+        else:
+            raise InputError(
+                f"{self.path} is from version 0.1, and has no {table}. Run its command again to add them."
+            )
+        raise InputError(f"{self.path} has no {table}. {remedy}")
+
+    def selected(self, selection: Selection) -> "Result":
+        """To draw or sum up."""
+        return Result(self.store.selected(selection), {"objects": selection.count}, self._image)
+
+    def unchanged_source(self, source: Any = None) -> Image:
+        """To measure in. One that is given is taken at its word."""
+        if source is None and self._image:
+            return self._image
+        try:
+            image = self.open_source(source)
+        except InputError as error:
+            if source is not None:
+                raise
+            raise InputError(
+                f"Intensities need the source of {self.path}; give it with --source. {error}"
+            ) from None
+        if source is None and image.record().identity != (record := self.store.manifest.source).identity:
+            raise InputError(f"{record.path} has changed since it was measured. To use it, give it with --source.")
+        return image
+
     def open_source(self, source: Any = None) -> Image:
         """The source as the run read it: from where it was, or from a path, array or Image that is given."""
         record = self.store.manifest.source
@@ -159,10 +248,8 @@ class Result:
         if not reads_image(self.detector):
             return None
         try:
-            image = self._image or self.open_source()
+            image = self.unchanged_source()
         except InputError:
-            return None
-        if not self._image and image.record().identity != self.store.manifest.source.identity:
             return None
         return image.intensities() if outlines_wanted(self.detector) else {"intensity": image.data}
 
@@ -210,6 +297,8 @@ def _as_recorded(record: SourceRecord, source: Any) -> Image:
     except InputError:
         raise mismatch from None
     choice = from_record(image.layout, record.channel)
+    if choice is None and has_channel_files(str(image.source.location)):  # the source, with its other channels
+        choice = 0
     try:
         return image.choosing(choice)
     except InputError:

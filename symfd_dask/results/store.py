@@ -3,6 +3,7 @@
 docs/results.md describes the layout.
 """
 
+import copy
 import json
 import math
 from dataclasses import replace
@@ -24,11 +25,12 @@ from symfd_dask.results.migrations import (
     map_may_be_blank,
 )
 from symfd_dask.results.multiscale import METHOD, Multiscale
+from symfd_dask.results.selection import SelectedLabels, Selection
 from symfd_dask.results.tables import Table
 from symfd_dask.storage.checksums import read_json
 from symfd_dask.storage.files import Folder
 from symfd_dask.storage.locations import is_url, redact
-from symfd_dask.tiling import Plane
+from symfd_dask.tiling import Plane, Tiling
 
 PROGRESS = f"{WORK}/progress"
 # The checkpoints of tiles whose exact maps are there, and of those that have only rounded ones.
@@ -87,6 +89,7 @@ class Store:
     """A `revising` one writes over damage, and leaves the files that are right untouched."""
 
     is_new = False
+    selection: Selection | None = None
 
     def __init__(self, location: str, manifest: Manifest, revising: bool = False) -> None:
         self.location, self.manifest, self.folder, self.revising = location, manifest, Folder(location), revising
@@ -133,6 +136,18 @@ class Store:
         size = self.placement.pixel_size
         return size[1] if size and self.placement.unit and self.manifest.parameters[0].get("spacing") else None
 
+    @property
+    def physical_pixel(self) -> float | None:
+        """An x pixel in the placement's unit, if the tables have physical columns."""
+        size = self.placement.pixel_size
+        return self.voxel_size if self.axes == "zyx" else size[1] if size and self.placement.unit else None
+
+    @property
+    def metric(self) -> tuple[float, ...]:
+        """As `steps`, but on the specimen also where a plane's pixels are oblong."""
+        size = self.placement.pixel_size
+        return (size[0] / size[1], 1.0) if size and self.axes == "yx" else self.steps
+
     def require_planes(self, what: str) -> None:
         if self.axes == "zyx":
             raise InputError(
@@ -151,6 +166,11 @@ class Store:
             )
             for name in names
         }
+
+    @property
+    def object_tiling(self) -> Tiling:
+        assert self.manifest.objects
+        return self._pyramid("", 1, self.manifest.objects.tile).tiling(0)
 
     @cached_property
     def excluded(self) -> Multiscale | None:
@@ -174,6 +194,38 @@ class Store:
             firsts = table.partitions()
             self._bounds[name] = np.array(firsts), np.array([table.bounds(first, axes) for first in firsts])
         return self._bounds[name]
+
+    def points_of_curves(self, partition: int) -> int:
+        """The partition of the points that holds those of a partition of the curves."""
+        return self._traced[self._curve_partitions.index(partition)]
+
+    @cached_property
+    def _curve_partitions(self) -> list[int]:
+        return self.table("curves").partitions()
+
+    @cached_property
+    def _traced(self) -> list[int]:
+        points = self.table("points")
+        return [first for first in points.partitions() if points.bounds(first, ["curve"])[1, 0] > 0] or [0]
+
+    def selected(self, selection: Selection) -> "Store":
+        """For reading only: its labels, and what is drawn or summed up of it, have only some objects."""
+        store = copy.copy(self)
+        store.selection, store.map_names = selection, ()
+        store.labels = {
+            name: SelectedLabels.of(labels, selection.ids[self.id_column])
+            for name, labels in self.labels.items()
+            if self.has_ids(name) and self.id_column in selection.ids
+        }
+        return store
+
+    def has_ids(self, labels: str) -> bool:
+        return self.manifest.feature == "blobs" or labels == "outlines"
+
+    @property
+    def id_column(self) -> str:
+        """Whose ids the labels have, if they have any."""
+        return "blob" if self.manifest.feature == "blobs" else "mesh"
 
     def _has_objects(self, plane: Plane) -> bool:
         least = self.bounds("points")[1][:, 0]
@@ -225,8 +277,7 @@ class Store:
     def _object_arrays(self) -> dict[str, bytes]:
         files = self.excluded.descriptions("uint8") if self.excluded else {}
         for name, pyramid in self.labels.items():
-            has_ids = self.manifest.feature == "blobs" or name == "outlines"
-            files |= pyramid.descriptions("uint32" if has_ids else "uint8")
+            files |= pyramid.descriptions("uint32" if self.has_ids(name) else "uint8")
         return files
 
     def _describe_group(self, group: str) -> None:

@@ -111,6 +111,9 @@ class Table:
             table.validate(full=not self.sealed)
         return table
 
+    def row_count(self, partition: int) -> int:
+        return self._metadata(partition).num_rows
+
     def check(self, partition: int) -> None:
         self._read(partition, [] if self.sealed else None)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from symfd_dask.objects.hysteresis import around_curves
 from symfd_dask.objects.settings import shown_reach
+from symfd_dask.objects.tables import ID_COLUMNS
 from symfd_dask.results.store import Store
 from symfd_dask.tiling import Plane, Window, corner_of, overlap, whole, widened, within
 
@@ -66,25 +67,32 @@ def points_near(
     `only` and `curves` name the columns to read of each, or None all.
     """
     axes = list(store.plane_axes)
+    only = only and list(dict.fromkeys([ID_COLUMNS[store.manifest.object_table], *axes, *store.axes, *only]))
     for partition in _touching(store, "points", plane, window):
-        points, rows = store.table("points").frame(partition, only and [*axes, *store.axes, *only]), pd.DataFrame()
+        points, rows = store.table("points").frame(partition, only), pd.DataFrame()
         if curves != () and "curve" in points:  # its first curve begins a partition of the curves
             first = points.loc[points["curve"] > 0, "curve"].head(1).sum()
             rows = store.table("curves").frame(max(int(first) - 1, 0), None if curves is None else list(curves))
-        yield inside(points[(points[axes].to_numpy() == plane).all(1)], window), rows
+        yield inside(_on_plane(store, points, plane), window), rows
 
 
 def nodes_in(store: Store, plane: Plane, window: Window, most: int) -> pd.DataFrame | None:
     """None if there are more than so many, or the result has no nodes."""
     if store.manifest.object_table != "curves" or "nodes" not in store.manifest.tables:
         return None
-    found, axes = [], list(store.plane_axes)
+    found = []
     for partition in _touching(store, "nodes", plane, window):
         nodes = store.table("nodes").frame(partition)
-        found.append(inside(nodes[(nodes[axes].to_numpy() == plane).all(1)], window))
+        found.append(inside(_on_plane(store, nodes, plane), window))
         if sum(map(len, found)) > most:
             return None
     return pd.concat(found)
+
+
+def _on_plane(store: Store, rows: pd.DataFrame, plane: Plane) -> pd.DataFrame:
+    """And in the store's selection."""
+    kept = (rows[list(store.plane_axes)].to_numpy() == plane).all(1)
+    return rows[kept & store.selection.holds(rows) if store.selection else kept]
 
 
 def _touching(store: Store, table: str, plane: Plane, window: Window) -> list[int]:

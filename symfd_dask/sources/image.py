@@ -26,6 +26,7 @@ from symfd_dask.sources.channels import (
     stored_white,
 )
 from symfd_dask.sources.formats.arrays import GivenArray
+from symfd_dask.sources.formats.channel_files import of_paths
 from symfd_dask.sources.formats.container import (
     RGB,
     SLAB_BYTES,
@@ -55,6 +56,12 @@ class Source:
     """A container that travels to other processes as its location, and reopens there."""
 
     def __init__(self, source: Any, slices: bool = False) -> None:
+        if (
+            isinstance(source, list | tuple)
+            and source
+            and all(isinstance(path, str | os.PathLike) for path in source)
+        ):
+            source = of_paths(list(map(normalise, source))) if source[1:] else source[0]
         self.location = normalise(source) if isinstance(source, str | os.PathLike) else None
         self.slices = slices  # whether the location is a folder or pattern of planes
         self.opening = uuid.uuid4().hex
@@ -439,7 +446,8 @@ def open_image(
     Parameters
     ----------
     source : path, URL, or NumPy, Dask or zarr array
-        An array's last two axes are the image, except that (M, N, 3) and (M, N, 4) are colour.
+        An array's last two axes are the image, except that (M, N, 3) and (M, N, 4) are colour. A list of
+        paths, or one with braces as in "well_{DAPI,GFP}.tif", has a file for each channel.
     series : int or str, optional
         Which image of the file, by index or name. The default is the first or, of a slide, its scan.
     level : int

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from fsspec.utils import glob_translate
 
 from symfd_dask.errors import InputError
+from symfd_dask.sources.formats.channel_files import BRACES, channel_files, has_channel_files, with_braces
 from symfd_dask.sources.formats.ndtiff import stacks_folder
 from symfd_dask.sources.formats.opening import holds_dicom, is_image, is_zarr, open_container
 from symfd_dask.storage.files import Folder, resolve
@@ -52,6 +53,8 @@ def is_batch(source: PathLike) -> bool:
     location = normalise(source)
     if is_web(location):
         return False
+    if has_channel_files(location):
+        return is_batch(_first_channel(location))
     try:
         filesystem, path = resolve(location)
         if filesystem.exists(path):
@@ -59,6 +62,17 @@ def is_batch(source: PathLike) -> bool:
     except OSError:
         return False  # opening it will say why
     return glob.has_magic(_with_plain_folders(location)[1])
+
+
+def _first_channel(location: str) -> str:
+    return next(iter(channel_files(location).values()))
+
+
+def is_there(location: str) -> bool:
+    """A URL is taken to be."""
+    return is_url(location) or os.path.exists(
+        _first_channel(location) if has_channel_files(location) else location
+    )
 
 
 def is_one_dicom_series(location: str) -> bool:
@@ -72,7 +86,10 @@ def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], boo
         if not is_batch(location):
             listing.images.append(location)
             continue
-        found = _sorted_out([match for match in matches(location) if not is_passed_over(match)])
+        pattern = _first_channel(location) if has_channel_files(location) else location
+        found = _sorted_out([match for match in matches(pattern) if not is_passed_over(match)])
+        if pattern != location:
+            found.images = [with_braces(location, path) for path in found.images]
         if not found.images:
             rest = f" {found.describe_left_out()}" if found.left_out else ""
             raise InputError(f"No images were found in {redact(location)}.{rest}")
@@ -86,7 +103,7 @@ def list_images(sources: Iterable[PathLike], is_passed_over: Callable[[str], boo
 
 def short_names(inputs: list[str]) -> list[str]:
     """Each input's name without its suffix; with as much more of its path as tells it from the others."""
-    paths = [redact(source).replace(os.sep, "/").split("/") for source in inputs]
+    paths = [_without_braces(redact(source)).replace(os.sep, "/").split("/") for source in inputs]
 
     def stem(name: str) -> str:
         return next(
@@ -104,6 +121,16 @@ def short_names(inputs: list[str]) -> list[str]:
         if seen[name.lower()] > 1:
             names[index] += f"_{seen[name.lower()]}"
     return names
+
+
+def _without_braces(location: str) -> str:
+    """well_{DAPI,GFP}.tif is called well.tif, and well/{DAPI,GFP}.tif too."""
+    if not has_channel_files(location):
+        return location
+    before, _, after = BRACES.split(location)
+    if before.endswith(("/", os.sep)) and not after.startswith("."):
+        return before + after.lstrip("-_ /\\")
+    return before.rstrip("-_. /\\") + after
 
 
 def _with_plain_folders(pattern: str) -> tuple[str, str]:

@@ -1,8 +1,8 @@
 """The parts of an image that a summary has a row for: all of it, named regions, or the cells of a grid."""
 
-import copy
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from symfd_dask.sources.masks.label_image import LabelImage
 from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.runs import Runs
 from symfd_dask.storage.locations import redact
-from symfd_dask.tiling import Plane, Window, shape_of
+from symfd_dask.tiling import Plane, Window, pixels_at, shape_of
 from symfd_dask.units import micrometres_per, parse_length
 
 
@@ -58,6 +58,13 @@ class Zones:
     def runs(self, plane: Plane, window: Window) -> Runs:
         """The zones' pixels in a window. Those of one zone do not overlap."""
         return Runs.whole(shape_of(window))
+
+    def holding(self, plane: Plane, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every pair of a zone and one of these places in it. They have a row for each axis."""
+        window, (*others, across) = pixels_at(places, self.extent)
+        runs = self.runs(plane, window)
+        holders, items = runs.holding(np.asarray(np.ravel_multi_index(others, shape_of(window)[:-1])), across)
+        return runs.owners[holders], items
 
     def sketch(self, plane: Plane, step: int) -> Runs | None:
         """For a picture: the regions of a whole plane, in pixels that are `step` times as large."""
@@ -138,9 +145,9 @@ class Regions(Zones):
     def runs(self, plane: Plane, window: Window) -> Runs:
         return self._runs(plane, window, 1)
 
-    def sketch(self, plane: Plane, step: int) -> Runs:
-        rows, columns = (slice(0, -(-size // step)) for size in self.shape[-2:])
-        return self._runs(plane, (rows, columns), step)
+    def sketch(self, plane: Plane, step: int, window: Window | None = None) -> Runs:
+        """Or of a window of such pixels."""
+        return self._runs(plane, window or tuple(slice(0, -(-size // step)) for size in self.shape[-2:]), step)
 
     def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
         raise NotImplementedError
@@ -156,9 +163,32 @@ class DrawnRegions(Regions):
         if not zones:
             raise InputError(f"Every polygon of {redact(location)} has the class Ignore*, so it has no region.")
         super().__init__(list(zones), whole)
-        self._polygons = Polygons(shapes)
-        self._zones = np.array([-1 if name is None else zones[name] for name in names])  # of each polygon
-        self._have_parts = np.count_nonzero(self._zones >= 0) > len(zones)
+        self.shapes, self._polygons = shapes, Polygons(shapes)
+        self.zones = np.array([-1 if name is None else zones[name] for name in names])  # of each polygon
+        self._have_parts = np.count_nonzero(self.zones >= 0) > len(zones)
+        self.differ_by_plane = any(drawn.plane for drawn in shapes)
+
+    def holding(self, plane: Plane, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By the polygons themselves, also between the pixels' centres."""
+        pairs, count = [], places.shape[1]
+        for own, items in self.by_plane(plane, places):
+            ys, xs = (self.placement.to_full(places[axis - 2, items], axis) for axis in (0, 1))
+            shapes, inside = self._polygons.holding(own, ys, xs)
+            kept = ~np.isin(inside, inside[self.zones[shapes] < 0])
+            pairs.append(np.unique(self.zones[shapes[kept]] * count + items[inside[kept]]))
+        return np.divmod(np.concatenate(pairs), count)
+
+    def by_plane(self, plane: Plane, places: np.ndarray) -> Iterator[tuple[tuple[int, int] | None, np.ndarray]]:
+        """Each plane of the drawing that some places lie on, and their indices."""
+        if not self.differ_by_plane:
+            yield None, np.arange(places.shape[1])
+            return
+        depths = np.floor(places[:-2].T + 0.5).astype(int).clip(0, np.array(self.extent[:-2], int) - 1)
+        for depth in np.unique(depths, axis=0).tolist():
+            yield (
+                drawn_plane(self.placement, (*plane, *depth), self.shape),
+                np.flatnonzero((depths == depth).all(1)),
+            )
 
     def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
         if len(window) == 3:
@@ -167,7 +197,7 @@ class DrawnRegions(Regions):
             )
         ys, xs = self.placement.coarser((step, step)).centres(window)
         runs = self._polygons.runs(drawn_plane(self.placement, plane, self.shape), ys, xs)
-        runs = runs._replace(owners=self._zones[runs.owners])
+        runs = runs._replace(owners=self.zones[runs.owners])
         inside = runs.take(runs.owners >= 0)
         return (inside.merged() if self._have_parts else inside).without(runs.take(runs.owners < 0))
 
@@ -178,7 +208,5 @@ class LabelledRegions(Regions):
         self._image, self._labels = image, labels
 
     def _runs(self, plane: Plane, window: Window, step: int) -> Runs:
-        image = copy.copy(self._image)
-        image.placement = image.placement.coarser((step, step))
-        runs = Runs.of(image.inside(plane, window))
+        runs = self._image.sketch(plane, step, window)
         return runs._replace(owners=np.searchsorted(self._labels, runs.owners))

@@ -18,6 +18,7 @@ FORMATS: dict[tuple[str, ...], str] = {
     (".csv",): "csv",
     (".parquet",): "parquet",
     (".geojson", ".json"): "geojson",
+    (".gpkg",): "geopackage",
 }
 
 

@@ -319,3 +319,13 @@ def test_a_volume_is_the_same_on_a_cluster(client, detector, tmp_path, out):
     assert_same_maps(far.maps, near.maps)
     assert_same_objects(far.objects, near.objects)
     pd.testing.assert_frame_equal(sfd.summarize(out, grid=32, client=client), sfd.summarize(out, grid=32))
+
+
+def test_a_studys_table_and_summary_are_the_same_on_a_cluster(client, slide, undisturbed, tmp_path):
+    nuclei = sfd.run(slide, tmp_path / "nuclei", BLOBS.replace(outlines=True), region=":200,:200")
+    asked = {"regions": nuclei.path, "where": "distance < 20 and mean_intensity > 100", "table": "fibres"}
+    far, near = (sfd.open_result(undisturbed).table(**asked, client=own) for own in (client, None))
+    assert len(near) > 10
+    pd.testing.assert_frame_equal(far, near, check_exact=True)
+    far, near = (sfd.summarize(undisturbed, **asked, mean="relative_angle", client=own) for own in (client, None))
+    pd.testing.assert_frame_equal(far, near, check_exact=True)

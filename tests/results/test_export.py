@@ -85,6 +85,7 @@ def test_nodata_and_masks_make_no_edge(tmp_path, dtype, nodata):
 @pytest.mark.parametrize("table", ["curves", "points"])
 def test_csv_and_parquet_hold_the_whole_table(undisturbed, tmp_path, table):
     stored = getattr(sfd.open_result(undisturbed).objects, table).compute()
+    stored["orientation_deg"] = np.degrees(stored["orientation"])
     for name, read in (("a.csv", pd.read_csv), ("a.parquet", pd.read_parquet)):
         sfd.export(undisturbed, tmp_path / name, table=table)
         pd.testing.assert_frame_equal(

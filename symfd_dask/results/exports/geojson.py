@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from symfd_dask.objects.tables import CATEGORIES
 from symfd_dask.results.exports.tables import system_name
 from symfd_dask.results.metadata import Json
 from symfd_dask.results.store import Store
@@ -17,6 +16,7 @@ from symfd_dask.sources.drawings.shapes import parts_of
 from symfd_dask.sources.placement import Placement
 
 _COORDINATES = re.compile(r"(start_|end_|map_)+[yx]")  # which the geometry has
+_OF_THE_FILE = ("image", "map_crs")
 
 
 def write_features(features: Iterable[Json], placement: Placement, path: str) -> None:
@@ -82,20 +82,25 @@ def line(place: Placement, vertices: np.ndarray) -> Json:
     return {"type": "LineString", "coordinates": coordinates}
 
 
+def plane_of(store: Store, row: Json) -> dict[str, int]:
+    """Its t and z, where it has them."""
+    place = store.placement
+    return place.folded_plane(tuple(row[axis] for axis in place.plane_axes), place.uncut(store.shape))
+
+
 def feature(store: Store, row: Json, geometry: Json, properties: Json) -> Json:
-    """The row's numbers become its measurements, and its kinds properties."""
+    """The row's numbers become its measurements, and its texts properties."""
     numbers = {
         name: float(f"{value:.7g}") if isinstance(value, float) else int(value)
         for name, value in row.items()
-        if not isinstance(value, str) and math.isfinite(value) and not _COORDINATES.fullmatch(name)
+        if isinstance(value, int | float) and math.isfinite(value) and not _COORDINATES.fullmatch(name)
     }
-    if axes := store.placement.plane_axes:
-        plane = store.placement.folded_plane(tuple(row[axis] for axis in axes), store.placement.uncut(store.shape))
-        geometry = geometry | {"plane": {"c": -1, "z": 0, "t": 0} | plane}
-    kinds = {name: row[name] for name in CATEGORIES if name in row}
+    if store.plane_axes:
+        geometry = geometry | {"plane": {"c": -1, "z": 0, "t": 0} | plane_of(store, row)}
+    texts = {name: value for name, value in row.items() if isinstance(value, str) and name not in _OF_THE_FILE}
     flat = numbers if store.placement.georeference else {}  # a GIS reads only flat properties
     return {
         "type": "Feature",
         "geometry": geometry,
-        "properties": properties | kinds | {"measurements": numbers} | flat,
+        "properties": texts | properties | {"measurements": numbers} | flat,
     }

@@ -1,5 +1,6 @@
 """A summary as a file: a table, polygons with their figures, or a heat map."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,12 +11,13 @@ import shapely
 
 from symfd_dask.errors import InputError
 from symfd_dask.results.exports.geojson import area, feature, write_features
+from symfd_dask.results.exports.geopackage import write_geopackage
 from symfd_dask.results.exports.tables import write_parquet
 from symfd_dask.results.exports.tiff import write_tiff
 from symfd_dask.results.metadata import Json, read_attributes, write_group
 from symfd_dask.results.multiscale import Multiscale
 from symfd_dask.results.summaries.summary import Summary, main_density
-from symfd_dask.sources.placement import Axis
+from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.csv_file import write_csv
 from symfd_dask.storage.files import Folder
@@ -26,22 +28,7 @@ from symfd_dask.tiling import Plane, Tiling, Window
 SUMMARY_FORMATS = {(".ome.zarr", ".zarr"): "zarr"} | FORMATS
 Polygons = Iterable[tuple[np.ndarray, np.ndarray]]  # for each tile, some rows and their areas there
 _MARK, _VERSION, _TILE = "symfd_heat_map", 1, 512
-_PLACES = (
-    "image",
-    "region",
-    "layer",
-    "row",
-    "column",
-    "y",
-    "x",
-    "z_um",
-    "y_um",
-    "x_um",
-    "y_m",
-    "x_m",
-    "map_x",
-    "map_y",
-)
+_PLACES = re.compile(r"layer|row|column|map_[xy]|t_s|[zyx](_[a-z]+)?")
 
 
 def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None], results: int, grid: bool) -> str:
@@ -51,7 +38,7 @@ def check_summary_file(path: PathLike, overwrite: bool, inputs: list[str | None]
         raise InputError(
             f"{redact(location)} would lie over one image. For {results} results, write CSV or Parquet."
         )
-    if kind not in ("csv", "parquet", "geojson") and not grid:
+    if kind not in ("csv", "parquet", "geojson", "geopackage") and not grid:
         raise InputError("A heat map needs --grid. Without one, write CSV, Parquet or GeoJSON.")
     if kind != "zarr":
         return check_output_file(location, overwrite, inputs)
@@ -77,24 +64,30 @@ def write_summary(table: pd.DataFrame, last: Summary, location: str, polygons: C
             write_parquet([table], partial)
         elif kind == "geojson":
             write_features(_features(table, last, polygons()), last.store.placement, partial)
+        elif kind == "geopackage":
+            place = replace(last.store.placement, flipped_elsewhere=False)
+            write_geopackage(_shaped(table, place, polygons()), table, "MultiPolygon", "summary", place, partial)
         else:
             assert isinstance(last.zones, Grid)
             write_tiff(heat := HeatMap(table, last.zones), heat.names, partial, kind == "ome-tiff")
 
 
 def _features(table: pd.DataFrame, summary: Summary, polygons: Polygons) -> Iterator[Json]:
+    kind = "tile" if isinstance(summary.zones, Grid) else "annotation"
+    for row, geometry in _shaped(table, summary.store.placement, polygons):
+        yield feature(summary.store, row, geometry, {"objectType": kind, "name": row.pop("region")})
+
+
+def _shaped(table: pd.DataFrame, place: Placement, polygons: Polygons) -> Iterator[tuple[Json, Json]]:
     """Each row with exactly the pixels that were analysed; those with none are left out."""
-    kind, names = "tile" if isinstance(summary.zones, Grid) else "annotation", list(table)
     pieces: dict[int, list[Any]] = {}
     for rows, geometries in polygons:
         for number, geometry in zip(rows.tolist(), geometries, strict=True):
             pieces.setdefault(number, []).append(geometry)
     for number, values in enumerate(table.itertuples(index=False, name=None)):
         if found := pieces.pop(number, None):
-            row = dict(zip(names, values, strict=True))
             whole = found[0] if len(found) == 1 else shapely.union_all(found).simplify(0)
-            geometry = area(summary.store.placement, whole)
-            yield feature(summary.store, row, geometry, {"objectType": kind, "name": row["region"]})
+            yield dict(zip(table, values, strict=True)), area(place, whole)
 
 
 class HeatMap:
@@ -102,7 +95,8 @@ class HeatMap:
 
     def __init__(self, table: pd.DataFrame, grid: Grid) -> None:
         place, self.shape = grid.placement, (*grid.planes, *grid.counts)
-        figures = table.drop(columns=[*_PLACES, *place.plane_axes], errors="ignore").dropna(axis=1, how="all")
+        figures = table.drop(columns=[*filter(_PLACES.fullmatch, table), *place.plane_axes], errors="ignore")
+        figures = figures.select_dtypes("number").dropna(axis=1, how="all")
         first = main_density(figures)
         self.names = sorted(figures, key=lambda name: name != first)
         self._values = figures[self.names].to_numpy(np.float32).T.reshape(-1, *self.shape)

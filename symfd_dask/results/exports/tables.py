@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from symfd_dask.errors import install_hint
 from symfd_dask.objects.directions import is_oblong
-from symfd_dask.objects.tables import CATEGORIES, POWERS, in_unit
+from symfd_dask.objects.tables import POWERS, in_unit
 from symfd_dask.results.store import Store
 from symfd_dask.sources import projections
 from symfd_dask.sources.placement import Placement
@@ -30,7 +30,6 @@ _LENGTHS = (
     "major_axis",
     "minor_axis",
 )
-_TEXT_COLUMNS = ("image", "region", "map_crs")
 
 
 def at_full_resolution(frame: pd.DataFrame, place: Placement) -> pd.DataFrame:
@@ -77,7 +76,9 @@ def _of_a_volume(frame: pd.DataFrame, store: Store) -> pd.DataFrame:
 
 
 def frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
-    return (in_the_source(frame, store) for frame in store.table(table).frames())
+    """Of a selection, only its objects."""
+    for frame in store.table(table).frames():
+        yield in_the_source(frame[store.selection.holds(frame)] if store.selection else frame, store)
 
 
 def system_name(placement: Placement, short: bool) -> str | None:
@@ -92,39 +93,26 @@ def system_name(placement: Placement, short: bool) -> str | None:
     return name
 
 
-def _repeated(text: str, frame: pd.DataFrame) -> pd.Categorical:
-    return pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [text])
-
-
-def named_frames(store: Store, table: str) -> Iterator[pd.DataFrame]:
-    system = system_name(store.placement, short=True) if store.axes == "yx" else None
-    return (frame.assign(map_crs=_repeated(system, frame)) if system else frame for frame in frames(store, table))
-
-
-def merged_frames(stores: dict[str, Store], table: str) -> Iterator[pd.DataFrame]:
-    """With the image's name first, and every column that any of them has."""
-
-    def named(name: str) -> Iterator[pd.DataFrame]:
-        for frame in named_frames(stores[name], table):
-            frame.insert(0, "image", name)
-            yield frame.astype({column: "string" for column in _TEXT_COLUMNS if column in frame})
-
-    heads = [next(named(name)).dtypes for name in stores]
+def merged_frames(
+    tables: Mapping[str, tuple[Store, pd.DataFrame, Iterable[pd.DataFrame]]],
+) -> Iterator[pd.DataFrame]:
+    """With the image's name first, and every column that any of them has. Each has a frame without rows first."""
+    heads = [head.dtypes for _, head, _ in tables.values()]
     types = {column: dtype for head in heads for column, dtype in head.items()}
-    for column in (column for column in types if column not in (*_TEXT_COLUMNS, *CATEGORIES)):
-        types[column] = np.result_type(*(head.get(column, np.float32) for head in heads))  # NaN where it lacks one
-    return (
-        with_twins(frame, types, store).reindex(columns=list(types)).astype(types)
-        for name, store in stores.items()
-        for frame in named(name)
-    )
+    for column, dtype in types.items():
+        if pd.api.types.is_numeric_dtype(dtype):  # NaN where it lacks one
+            types[column] = np.result_type(*(head.get(column, np.float32) for head in heads))
+    for name, (store, _, frames) in tables.items():
+        for frame in frames:
+            frame = with_twins(frame, types, store).reindex(columns=list(types)).astype(types)
+            yield pd.concat([pd.Series(name, frame.index, "string", "image"), frame], axis=1)
 
 
 def with_twins(frame: pd.DataFrame, columns: Iterable[str], store: Store) -> pd.DataFrame:
     """Beside oblong pixels, the physical shapes and directions of square ones are their plain ones."""
     if is_oblong(store.placement.pixel_size):
         return frame
-    plain = {name: name.removesuffix("_physical") for name in columns if name not in frame}
+    plain = {name: name.replace("_physical", "") for name in columns if name not in frame}
     return frame.assign(**{name: frame[column] for name, column in plain.items() if column in frame})
 
 

@@ -20,9 +20,8 @@ from symfd_dask.units import micrometres_per, seconds_per
 _TILE = 512
 _GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 _REDUCED = 1
-_SLAB_VALUES = 2**26
+_SLAB_VALUES, _MOST_IN_STRIPS = 2**26, 2**25
 _OPTIONS: dict[str, Any] = {
-    "tile": (_TILE, _TILE),
     "photometric": "minisblack",
     "compression": "zlib",
     "compressionargs": {"level": 1},
@@ -77,10 +76,15 @@ def write_tiff(maps: Pyramid, names: Sequence[str], path: str, ome: bool, dtype:
         _write_ome_tiff(maps, names, path, dtype)
 
 
+def _tile_of(maps: Pyramid) -> tuple[int, int] | None:
+    """Small planes without a pyramid go in strips, since ImageJ and ITK do not read tiles by themselves."""
+    return None if maps.levels == 1 and math.prod(maps.shape[-2:]) <= _MOST_IN_STRIPS else (_TILE, _TILE)
+
+
 def _tiles(maps: Pyramid, names: Sequence[str], level: int, dtype: type) -> Iterator[np.ndarray]:
     """Plane by plane, then channel by channel."""
     shape = maps.tiling(level).shape
-    tiling = Tiling.regular(shape[-2:], _TILE)
+    tiling = Tiling.regular(shape[-2:], _TILE if _tile_of(maps) else max(shape[-2:]))
     for plane in _stored_planes(maps):
         for channel in range(len(names)):
             for tile in tiling:
@@ -113,7 +117,14 @@ def _write_ome_tiff(maps: Pyramid, names: Sequence[str], path: str, dtype: type)
         for level in range(maps.levels):
             shape = (*planes, len(names), *maps.tiling(level).shape[-2:])
             role = {"subfiletype": _REDUCED} if level else {"subifds": maps.levels - 1, "metadata": metadata}
-            tiff.write(_tiles(maps, names, level, dtype), dtype=dtype, shape=shape, **_OPTIONS, **role)
+            tiff.write(
+                _tiles(maps, names, level, dtype),
+                dtype=dtype,
+                shape=shape,
+                tile=_tile_of(maps),
+                **_OPTIONS,
+                **role,
+            )
 
 
 def _write_geotiff(
@@ -135,4 +146,12 @@ def _write_geotiff(
                 {"shape": (len(bands), *size), "planarconfig": "separate"} if len(bands) > 1 else {"shape": size}
             )
             role = {"subfiletype": _REDUCED, "extratags": [nodata]} if level else {"extratags": [*tags, nodata]}
-            tiff.write(_tiles(maps, names, level, dtype), dtype=dtype, metadata=None, **layout, **_OPTIONS, **role)
+            tiff.write(
+                _tiles(maps, names, level, dtype),
+                dtype=dtype,
+                metadata=None,
+                **layout,
+                tile=_tile_of(maps),
+                **_OPTIONS,
+                **role,
+            )

@@ -43,7 +43,7 @@ class Summary:
         """(rows, bins), in no particular unit."""
         return self._held(name).reshape(self.survey.rows, -1)
 
-    def _row_names(self) -> dict[str, Any]:
+    def row_names(self) -> dict[str, Any]:
         """The first columns. Planes are numbered as in the whole stack."""
         (numbers, of_row), planes = self.zones.by_row(), self.zones.planes
         zones = {
@@ -58,7 +58,7 @@ class Summary:
         )
 
     def table(self) -> pd.DataFrame:
-        place, zones = self.store.placement, self._row_names()
+        place, zones = self.store.placement, self.row_names()
         columns = dict(zones)
         with np.errstate(invalid="ignore", divide="ignore"):
             columns |= self._figures()
@@ -207,10 +207,16 @@ def headline_columns(table: pd.DataFrame) -> pd.DataFrame:
         twins = [
             column
             for column in table
-            if re.fullmatch(rf"{name}(_per)?(_u?m[23]?)?", column) and table[column].notna().any()
+            if re.fullmatch(rf"{name}(_per)?(_[num]?m[23]?)?", column) and table[column].notna().any()
         ]
         shown = shown.assign(**{column: table[column] for column in twins[-1:]})
-    return shown
+    return shown.assign(**{name: table[name] for name in ("count_all", *asked_columns(table)) if name in table})
+
+
+def asked_columns(table: pd.DataFrame) -> list[str]:
+    """The selected share, and the means that the user named."""
+    means = (name for name in table.select_dtypes("number") if name.endswith("_mean") and name != "mesh_area_mean")
+    return [*means, *(name for name in table if name == "selected_share")]
 
 
 def in_brief(value: float) -> str:

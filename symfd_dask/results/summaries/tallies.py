@@ -9,12 +9,13 @@ import numpy as np
 from symfd_dask.objects.curves.lines import Lines, physical_axial
 from symfd_dask.objects.directions import azimuth_of, is_oblong, tangent_of
 from symfd_dask.objects.pixels import END_KIND, JUNCTION_KIND
-from symfd_dask.objects.tables import CATEGORIES, Columns, row_count
+from symfd_dask.objects.tables import CATEGORIES, Columns, row_count, taken
 from symfd_dask.results.multiscale import Multiscale
+from symfd_dask.results.queries.relations import middles_of
 from symfd_dask.results.store import Store
 from symfd_dask.sources.runs import Runs
 from symfd_dask.sources.zones import Zones
-from symfd_dask.tiling import Tile, Tiling, shape_of
+from symfd_dask.tiling import Tile, Tiling
 from symfd_dask.units import micrometres_per, parse_length, symbol
 
 UNIT = 2**22  # of a sum; that leaves room for 2e12 pixels
@@ -43,7 +44,7 @@ class Survey:
     def __init__(self, store: Store, zones: Zones, min_fibre_length: float | str, directions: bool) -> None:
         self.store, self.zones = store, zones
         self._min_fibre_length, self._directions = min_fibre_length, directions
-        self.tiling: Tiling = store.labels["centres"].tiling(0)
+        self.tiling: Tiling = store.object_tiling
         self.rows = zones.row_count
         place, members = store.placement, store.manifest.parameters
         self._sides = np.array(place.pixel_size or (1.0, 1.0))
@@ -91,7 +92,11 @@ class Survey:
         areas = {"area": self._analysed(tile)}
         if (labels := self.cover) and len(areas["area"].owners):
             areas["covered"] = areas["area"].within(Runs.of(labels.read(0, tile.plane, tile.window, 0) > 0))
-        if "meshes" in self.store.manifest.tables and len(areas["area"].owners):
+        if (
+            "meshes" in self.store.manifest.tables
+            and "outlines" in self.store.labels
+            and len(areas["area"].owners)
+        ):
             areas["in meshes"] = areas["area"].within(self._whole_meshes(tile))
         for name, runs in areas.items():
             zones, local = _numbered(runs.owners)
@@ -120,7 +125,17 @@ class Survey:
 
     def of_partition(self, table: str, partition: int) -> list[Tally]:
         columns = self.store.table(table).columns(partition)
-        return self._of_table(table, columns) if len(columns["y"]) else []
+        if table != "points" or "curve" not in columns:
+            columns = self._selected(columns)
+            return self._of_table(table, columns) if row_count(columns) else []
+        if not columns["curve"][:1].any():  # junctions and spurs come last
+            return []
+        curves = self._selected(self.store.table("curves").columns(columns["curve"][0] - 1))
+        return self._of_curves(self._selected(columns), curves) if row_count(curves) else []
+
+    def _selected(self, columns: Columns) -> Columns:
+        selection = self.store.selection
+        return taken(columns, np.flatnonzero(selection.holds(columns))) if selection else columns
 
     def _of_table(self, table: str, columns: Columns) -> list[Tally]:
         if table == "fibres":
@@ -146,8 +161,6 @@ class Survey:
             cut, areas = columns["on_border"], columns["area"]
             sums = {"meshes": ~cut, "cut meshes": cut, "mesh area": areas * ~cut, "all mesh area": areas}
             return self._tallied(columns, sums, values={"mesh areas": (areas, ~cut)})
-        elif "curve" in columns:
-            return self._of_curves(columns)
         else:
             weights = np.ones(len(columns["y"]))
             in_pixels, physical = (
@@ -166,11 +179,8 @@ class Survey:
             self._physical(fibres, "length") >= parse_length(self._min_fibre_length, "min_fibre_length")[0] / pixel
         )
 
-    def _of_curves(self, points: Columns) -> list[Tally]:
-        """Each step of a line counts where its middle lies, and each curve where its middle point does."""
-        if not points["curve"][0]:  # junctions and spurs come last
-            return []
-        curves = self.store.table("curves").columns(points["curve"][0] - 1)
+    def _of_curves(self, points: Columns, curves: Columns) -> list[Tally]:
+        """Each step of a line counts where the pixel at its middle lies, and each curve where its middle does."""
         steps = Lines.of(points, curves).segments()
         physical = steps.lengths if self.square else np.hypot(*(steps.vectors * self._sides).T) / self.pixel
         beside = {name: values[steps.points] for name, values in points.items() if self._is_needed(name)}
@@ -183,12 +193,11 @@ class Survey:
             values["curvatures"] = beside["signed_curvature"], steps.lengths
         if values and not self.square and (unit := self.store.placement.unit):
             values["physical curvatures"] = beside[f"signed_curvature_per_{symbol(unit)}"] * self.pixel, physical
-        beside["y"], beside["x"] = steps.middles.T
+        beside["y"], beside["x"] = np.floor(steps.middles.T + 0.5)
         return counts + self._tallied(beside, sums, spreads, values)
 
     def _counted(self, curves: Columns, points: Columns) -> list[Tally]:
-        middles = np.cumsum(curves["points"]) - (curves["points"] + 1) // 2
-        return self._tallied(curves | {axis: points[axis][middles] for axis in self.store.axes}, counts_of(curves))
+        return self._tallied(curves | middles_of(curves, points, self.store.axes), counts_of(curves))
 
     def _is_needed(self, column: str) -> bool:
         return column.startswith(("width", "signed_curvature")) or column in self.store.placement.plane_axes
@@ -234,8 +243,7 @@ class Survey:
                 angles = tangent_of(physical.axial)
                 histograms["directions"] = self._direction_shares(angles), physical.weights * np.isfinite(angles)
         tallies = []
-        for plane, items, local, zones in self._members(columns):
-            rows = self.zones.rows_of(plane, zones)
+        for items, local, rows in self.members(columns):
             for name, added in sums.items():
                 tallies.append(_sparse(name, np.bincount(local, added[items]), rows, 1))
             for name, (shares, weights) in histograms.items():
@@ -253,20 +261,13 @@ class Survey:
         turns = azimuth_of(angles, place.compass, place.pixel_size) / 180 if place.compass else angles / np.pi
         return (turns + 0.5 / DIRECTION_BINS) % 1
 
-    def _members(self, columns: Columns) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray, np.ndarray]]:
-        """For each tile: its plane, the items in it, each one's index into its zones, and those."""
-        tiling, places = self.tiling, np.array([columns[axis] for axis in self.store.axes], float)
-        places = np.floor(places + 0.5).astype(int).clip(0, np.subtract(tiling.extent, 1)[:, None])
-        position = *(columns[axis] for axis in self.store.plane_axes), *(places // tiling.sides[0])
-        tiles = np.ravel_multi_index(position, tiling.grid)
-        order = np.argsort(tiles, kind="stable")
-        for group in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):
-            plane, own = tiling[int(tiles[group[0]])].plane, places[:, group]
-            window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in own)
-            runs, (*others, across) = self.zones.runs(plane, window), own - own.min(1, keepdims=True)
-            zones, local = _numbered(runs.owners)
-            holders, items = runs.holding(np.ravel_multi_index(others, shape_of(window)[:-1]), across)
-            yield plane, group[items], local[holders], zones
+    def members(self, columns: Columns) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each tile: the items in its zones, each one's index into those zones' rows, and the rows."""
+        places = np.array([columns[axis] for axis in self.store.axes], float)
+        for tile, group in self.tiling.holding([columns[axis] for axis in self.store.plane_axes], places):
+            owners, items = self.zones.holding(tile.plane, places[:, group])
+            zones, local = _numbered(owners)
+            yield group[items], local, self.zones.rows_of(tile.plane, zones)
 
 
 def counts_of(objects: Columns) -> Columns:

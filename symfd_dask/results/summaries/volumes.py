@@ -40,13 +40,12 @@ class VolumeSurvey(Survey):
             return super()._of_table(table, columns)
         if "blob" in columns:
             return self._of_points(columns, np.ones(len(columns["y"])), counts_of(columns))
-        if "surface" in columns:
-            filled = {"filled": columns["area"] * columns["width"]} if "width" in columns else {}
-            return self._of_points(columns, columns["area"], {"surface": columns["area"]} | filled)
-        if not columns["curve"][0]:  # junctions come last
-            return []
-        counts = self._counted(self.store.table("curves").columns(columns["curve"][0] - 1), columns)
-        points = taken(columns, np.flatnonzero(columns["curve"]))
+        filled = {"filled": columns["area"] * columns["width"]} if "width" in columns else {}
+        return self._of_points(columns, columns["area"], {"surface": columns["area"]} | filled)
+
+    def _of_curves(self, points: Columns, curves: Columns) -> list[Tally]:
+        counts = self._counted(curves, points)
+        points = taken(points, np.flatnonzero(points["curve"]))
         lengths = points["length"].astype(float)
         sums = {"length": lengths, "filled": lengths * np.pi / 4 * points["width"] ** 2}
         return counts + self._of_points(points, lengths, sums)
@@ -63,7 +62,7 @@ class VolumeSurvey(Survey):
 
 class VolumeSummary(Summary):
     def table(self) -> pd.DataFrame:
-        columns, size = self._row_names(), self.store.voxel_size
+        columns, size = self.row_names(), self.store.voxel_size
         with np.errstate(invalid="ignore", divide="ignore"):
             columns |= self._figures()
             if size:

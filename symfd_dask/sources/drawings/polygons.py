@@ -18,10 +18,26 @@ class Polygons:
 
     def runs(self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray) -> Runs:
         """On a grid with ascending coordinates. The owners are the shapes' indices."""
-        near = self._tree.query(shapely.box(xs[0], ys[0], xs[-1], ys[-1]))
+        return _crossed(*self._near(plane, ys, xs), ys, xs)
+
+    def holding(
+        self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Every pair of a shape and one of these points in it, as indices into the two."""
+        (edges, owners), order = self._near(plane, ys, xs), np.argsort(ys, kind="stable")
+        which, rows, crossings = _crossings(edges, ys[order])
+        pairs = (owners[which] * len(ys) + order[rows])[crossings <= xs[order[rows]]]
+        pairs, counts = np.unique(pairs, return_counts=True)
+        return np.divmod(pairs[counts % 2 == 1], len(ys))
+
+    def _near(
+        self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The edges of the shapes that may hold some points, and each one's shape."""
+        near = self._tree.query(shapely.box(xs.min(), ys.min(), xs.max(), ys.max()))
         near = near[(self._planes[near, 0] < 0) | (self._planes[near] == (plane or -1)).all(1)]
         which, edges = spread(self._firsts[near], self._firsts[near + 1])
-        return _crossed(self._edges[edges], near[which], ys, xs)
+        return self._edges[edges], near[which]
 
 
 def paint_polygon(mask: np.ndarray, rings: list[np.ndarray], ys: np.ndarray, xs: np.ndarray, value: int) -> None:
@@ -45,10 +61,16 @@ def _edges(rings: list[np.ndarray]) -> np.ndarray:
     return np.hstack([points, points[following]])
 
 
-def _crossed(edges: np.ndarray, owners: np.ndarray, ys: np.ndarray, xs: np.ndarray) -> Runs:
+def _crossings(edges: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of edges with rows at ascending `ys`: the edge, the row and the x of each."""
     which, rows = spread(*np.sort(np.searchsorted(ys, edges[:, 1::2]).T, 0))
     x0, y0, x1, y1 = edges[which].T
-    places = rows * (len(xs) + 1) + np.searchsorted(xs, x0 + (ys[rows] - y0) * (x1 - x0) / (y1 - y0))
+    return which, rows, x0 + (ys[rows] - y0) * (x1 - x0) / (y1 - y0)
+
+
+def _crossed(edges: np.ndarray, owners: np.ndarray, ys: np.ndarray, xs: np.ndarray) -> Runs:
+    which, rows, crossings = _crossings(edges, ys)
+    places = rows * (len(xs) + 1) + np.searchsorted(xs, crossings)
     size = max(len(ys), 1) * (len(xs) + 1)
     owners, places = np.divmod(np.sort(owners[which] * size + places), size)
     runs = Runs(owners[::2], places[::2], places[1::2], (len(ys), len(xs)))

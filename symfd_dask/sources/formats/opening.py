@@ -6,10 +6,11 @@ import re
 import threading
 import zlib
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from symfd_dask.errors import InputError, install_hint
+from symfd_dask.sources.formats.channel_files import ChannelFiles, channel_files, has_channel_files
 from symfd_dask.sources.formats.container import Container
 from symfd_dask.sources.formats.ndtiff import stacks_folder
 from symfd_dask.sources.formats.sidecars import with_sidecars
@@ -114,12 +115,12 @@ def identify(location: str) -> Format | None:
 
 
 def is_image(location: str) -> bool:
-    return _reaching(location, identify) is not None
+    return has_channel_files(location) or _reaching(location, identify) is not None
 
 
 def open_container(location: str, slices: bool = False) -> Container:
     """With `slices`, the location is a folder or a pattern whose files are the planes."""
-    return _reaching(location, _open_slices if slices else _open)
+    return _reaching(location, partial(_open_channels, slices=slices))
 
 
 def _reaching(location: str, function: Callable[[str], Value]) -> Value:
@@ -142,9 +143,17 @@ def shared_container(location: str, slices: bool, opening: str) -> Container:
 @lru_cache(maxsize=4)
 def _shared(location: str, slices: bool, opening: str) -> Container:
     try:
-        return (_open_slices if slices else _open)(location)
+        return _open_channels(location, slices)
     except FileNotFoundError:
         raise FileNotFoundError(unseen(location)) from None
+
+
+def _open_channels(location: str, slices: bool) -> Container:
+    if not has_channel_files(location):
+        return _open_slices(location) if slices else _open(location)
+    return ChannelFiles(
+        location, {name: open_container(path, slices) for name, path in channel_files(location).items()}
+    )
 
 
 def _open_slices(location: str) -> Container:

@@ -1,5 +1,7 @@
 """An image whose values name regions, placed on the source as a mask is."""
 
+import copy
+import re
 import warnings
 from typing import Any
 
@@ -9,6 +11,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.sources.image import open_mask_image
 from symfd_dask.sources.masks.image_mask import ImageMask
 from symfd_dask.sources.placement import Placement
+from symfd_dask.sources.runs import Runs
 from symfd_dask.tiling import Plane, Tiling, Window
 
 _SEARCH_TILE = 2048
@@ -61,6 +64,20 @@ class LabelImage(ImageMask):
         if not self._coloured or labels.max() < _COLOUR:
             return list(map(str, labels.tolist()))
         return [f"#{label - _COLOUR if label >= _COLOUR else label * 0x010101:06x}" for label in labels.tolist()]
+
+    def sketch(self, plane: Plane, step: int, window: Window) -> Runs:
+        """The labels in a window of pixels that are `step` times as large."""
+        image = copy.copy(self)
+        image.placement = image.placement.coarser((step, step))
+        return Runs.of(image.inside(plane, window))
+
+    def label_named(self, name: str) -> int:
+        """The way back from `names_of`."""
+        if self._coloured and re.fullmatch("#[0-9a-fA-F]{6}", name):
+            return value // 0x010101 if (value := int(name[1:], 16)) % 0x010101 == 0 else _COLOUR | value
+        if not re.fullmatch(r"[1-9][0-9]{0,17}", name):
+            raise InputError(f"{self._name} has no region {name!r}. Its regions are known by their values.")
+        return int(name)
 
     def _read(self, plane: Plane, window: Window) -> np.ndarray:
         if self._coloured:
