@@ -76,7 +76,6 @@ with tempfile.TemporaryDirectory() as name:
         session.marks.layer(role).add([np.clip(path[::40], 0, 511) for path in paths], shape_type="path")
     panel.marking.fit.click()
     session.wait()
-    viewer.layers["live orientation"].visible, viewer.layers["live measure"].visible = False, True
     save("viewer-mark.jpg")
 
     metadata = {"axes": "ZYX", "spacing": 0.8, "unit": "um"}

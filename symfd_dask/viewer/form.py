@@ -1,6 +1,7 @@
 """A form for a detector's fields, made from their declarations."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Literal, get_args, get_origin
 
 from qtpy.QtCore import Qt
@@ -11,6 +12,7 @@ from symfd_dask.errors import InputError
 from symfd_dask.measures.detectors import FEATURES, Detector
 from symfd_dask.measures.detectors.base import PLANAR_FIELDS
 from symfd_dask.measures.presets import preset, presets
+from symfd_dask.units import symbol
 from symfd_dask.validation import from_text
 from symfd_dask.viewer import shelf, widgets
 from symfd_dask.viewer.command import as_text
@@ -54,6 +56,12 @@ class Form(QWidget):
             session.action(lambda: self._change("dimensions", 2 + self.volume.isChecked()))
         )
         self._choices.addRow("3-D", self.volume)
+        self.sizes = {
+            name: QLineEdit(toolTip="such as 0.25um; empty it for the file's") for name in ("pixel_size", "z_step")
+        }
+        for name, box in self.sizes.items():
+            box.editingFinished.connect(session.action(partial(self._resize, name)))
+            self._choices.addRow(name.replace("_", " "), box)
         self.more = QCollapsible("More")
         self.more.addWidget(rest)
         widgets.stack(self, choices, main, self.more, stretch=False)
@@ -165,8 +173,29 @@ class Form(QWidget):
         self._session.require_subject().level = self.level.currentData()
         self._session.detector_changed.emit()
 
+    def _resize(self, name: str) -> None:
+        if (box := self.sizes[name]).isModified():
+            box.setModified(False)
+            self._session.resize(name, box.text().strip())
+
+    def _show_sizes(self, subject: Subject | None) -> None:
+        for name, box in self.sizes.items():
+            self._choices.setRowVisible(
+                box, bool(subject and (name == "pixel_size" or subject.placement.plane_axes))
+            )
+            box.setText(as_text(subject.flags[name]) if subject and name in subject.flags else "")
+        if subject:
+            place, depth = subject.placement, subject.placement.coordinates.get("z")
+            sides = " × ".join(f"{side:.5g}" for side in dict.fromkeys(place.full_pixel_size or ()))
+            self.sizes["pixel_size"].setPlaceholderText(
+                f"{sides} {symbol(str(place.unit))}" if sides else "unknown"
+            )
+            step = f"{abs(depth.step):.5g} {symbol(depth.unit or '')}" if depth else "unknown"
+            self.sizes["z_step"].setPlaceholderText(step)
+
     def _follow_subject(self) -> None:
         subject = self._session.subject
+        self._show_sizes(subject)
         self.channel.clear()
         self.level.clear()
         if subject and subject.whole:

@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QLabel, QWidget
 from symfd_dask.errors import InputError
 from symfd_dask.measures.coefficients import Coefficients
 from symfd_dask.measures.detectors import Detector
+from symfd_dask.objects.tables import in_unit
 from symfd_dask.pipeline.coefficients import coefficients
 from symfd_dask.plotting.colours import shown_unit
 from symfd_dask.plotting.molecules import plot_coefficients
@@ -23,6 +24,7 @@ from symfd_dask.results.windows import nodes_in
 from symfd_dask.sources.image import Image
 from symfd_dask.sources.placement import Placement
 from symfd_dask.tiling import Plane, Window
+from symfd_dask.units import in_readable_unit, symbol
 from symfd_dask.viewer import layers, widgets
 from symfd_dask.viewer.geometry import View, block_in_view, pixel_at, view_of
 from symfd_dask.viewer.session import Session
@@ -33,13 +35,13 @@ _OBJECT_VOXELS = 512**3  # of a volume, they are read in so many about the middl
 _INVITATION = "Click a pixel to see its coefficients."
 _DRAG = 3  # pixels of the canvas, beyond which a press is no click
 _OBJECT_COLUMNS = {
-    "fibre": "",
-    "length": " px",
-    "width": " px",
-    "area": " px²",
-    "volume": " px³",
-    "circularity": "",
-}
+    "fibre": 0,
+    "length": 1,
+    "width": 1,
+    "area": 2,
+    "volume": 3,
+    "circularity": 0,
+}  # powers of length
 
 
 class _Probe(NamedTuple):
@@ -230,7 +232,16 @@ def _nearest_object(probe: _Probe) -> str:
         return ""
     nearest = table.iloc[np.linalg.norm(table[list("zyx"[-len(pixel) :])].to_numpy() - pixel, axis=1).argmin()]
     kind = next(name for name in ("blob", "surface", "curve") if name in nearest)
-    figures = (
-        f"{name} {_figure(nearest[name])}{unit}" for name, unit in _OBJECT_COLUMNS.items() if name in nearest
-    )
+    figures = (_measured(nearest, name, probe.placement) for name in _OBJECT_COLUMNS if name in nearest)
     return f"{kind} {int(nearest[kind])}: {', '.join(figures)}"
+
+
+def _measured(row: pd.Series, name: str, place: Placement) -> str:
+    """On the specimen, if its size is known."""
+    if not (power := _OBJECT_COLUMNS[name]):
+        return f"{name} {_figure(row[name])}"
+    value, unit = row[name], "px"
+    if place.pixel_size and (twin := in_unit(name, power, symbol(str(place.unit)))) in row:
+        side, unit = in_readable_unit(place.pixel_size[1], place.unit)
+        value = row[twin] * (side / place.pixel_size[1]) ** power
+    return f"{name} {_figure(value)} {unit.replace('um', 'µm')}{' ²³'[power - 1].strip()}"

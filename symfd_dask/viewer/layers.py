@@ -21,7 +21,7 @@ from symfd_dask.viewer.subject import Subject
 
 LayerData = tuple[Any, dict[str, Any], str]
 _ON_TOP = "translucent_no_depth"  # or a volume would hide what lies inside it
-_GROUPS = SOURCE, RESULT, LIVE, MARKS = "source", "result", "live", "marks"
+_GROUPS = SOURCE, RESULT, LIVE, CASING, MARKS = "source", "result", "live", "casing", "marks"
 MOST_OBJECTS = 10_000  # that are drawn at once
 _SHOWN_CHANNELS, _LISTED_CHANNELS = 3, 8
 _TINTS = ("green", "magenta", "cyan", "yellow", "red", "blue", "bop orange", "gray")

@@ -1,6 +1,8 @@
 """Marks and regions: from napari's layers to GeoJSON, as QuPath writes it, and back."""
 
 import json
+import os
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +31,7 @@ _CLASSES = {
     NOT_POINTS: "not this",
     COMPLETE: "region",
 }
-_COLOURS = {"feature": "lime", "not this": "red", "region": "yellow"}
+COLOURS_OF_ROLES = {FEATURE: "lime", NOT_THIS: "red", COMPLETE: "yellow", REGIONS: "darkorange"}
 _AS_POINTS = {FEATURE: POINTS, NOT_THIS: NOT_POINTS}
 _ROLES = {"": FEATURE, "rejected": NOT_THIS, "regions": COMPLETE}
 _ELLIPSE_SIDES = 64
@@ -60,7 +62,7 @@ class Marks:
     def _new_layer(self, role: str) -> Any:
         place = placing(self._subject.placement, planes=role != REGIONS)
         looks = named(Tag(self._subject, MARKS, role)) | place | {"ndim": len(place["scale"]), "opacity": 1}
-        colour = _COLOURS.get(_CLASSES.get(role, ""), "darkorange")
+        colour = COLOURS_OF_ROLES.get(role) or COLOURS_OF_ROLES[_CLASSES[role]]
         if role in _AS_POINTS.values():
             return self._viewer.add_points(**looks, face_color=colour, border_color="black")
         looks |= {"edge_color": colour, "face_color": "transparent"}
@@ -71,6 +73,14 @@ class Marks:
 
     def count(self, *roles: str) -> int:
         return sum(len(layer.data) for layer in self._layers(*roles))
+
+    @contextmanager
+    def regions_file(self) -> Iterator[str | None]:
+        """A temporary one, if any regions are drawn."""
+        with tempfile.TemporaryDirectory() as folder:
+            if self.count(REGIONS):
+                self.save(os.path.join(folder, "regions.geojson"), REGIONS)
+            yield os.path.join(folder, "regions.geojson") if self.count(REGIONS) else None
 
     def count_as_saved(self, *roles: str) -> None:
         self._subject.saved_marks.append(self.geojson(*roles))
@@ -96,12 +106,7 @@ class Marks:
         placed = placing(self._subject.placement, planes=layer.ndim > 2)
         origin, *ends = map(layer.data_to_world, np.eye(layer.ndim + 1, layer.ndim, -1))
         vertices = (vertices @ np.subtract(ends, origin) + origin - placed["translate"]) / placed["scale"]
-        places = vertices[:, :-3:-1] + 0.5
-        if kind == "ellipse":  # its vertices are the corners of its box
-            turns = np.linspace(0, 2 * np.pi, _ELLIPSE_SIDES, endpoint=False)
-            places = (
-                places.mean(0) + np.column_stack([np.cos(turns), np.sin(turns)]) @ np.diff(places[:3], axis=0) / 2
-            )
+        places = outline_of(kind, vertices[:, :-3:-1] + 0.5)
         if self._subject.placement.flipped_elsewhere:
             places[:, 1] = self._subject.placement.full_shape[0] - places[:, 1]
         path = places.round(2).tolist()
@@ -185,6 +190,14 @@ class Marks:
             self.layer(role).add(
                 data, shape_type=["polygon" if shape.kind == "polygon" else "path" for shape in shapes]
             )
+
+
+def outline_of(kind: str, vertices: np.ndarray) -> np.ndarray:
+    """An ellipse's vertices are the corners of its box."""
+    if kind != "ellipse":
+        return vertices
+    turns = np.linspace(0, 2 * np.pi, _ELLIPSE_SIDES, endpoint=False)
+    return vertices.mean(0) + np.column_stack([np.cos(turns), np.sin(turns)]) @ np.diff(vertices[:3], axis=0) / 2
 
 
 def _one_path(drawn: Shape) -> np.ndarray:

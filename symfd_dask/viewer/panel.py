@@ -6,7 +6,10 @@ from typing import Any
 from qtpy.QtWidgets import QApplication, QComboBox, QFileDialog, QFrame, QScrollArea, QTabWidget, QWidget
 
 from symfd_dask.viewer import layers, shelf, widgets
+from symfd_dask.viewer.casing import Casing
+from symfd_dask.viewer.exporting import Exporting
 from symfd_dask.viewer.inspecting import Inspecting
+from symfd_dask.viewer.legend import Legend
 from symfd_dask.viewer.marking import Marking
 from symfd_dask.viewer.running import Running
 from symfd_dask.viewer.session import Session
@@ -27,11 +30,12 @@ class Panel(QWidget):
         self.tabs, self.image, self.message = QTabWidget(), QComboBox(), widgets.label()
         self.tuning, self.marking, self.running = Tuning(session), Marking(session), Running(session)
         self.inspecting = Inspecting(session, partial(self.tabs.setCurrentIndex, 1))
-        self.summing = Summing(session, self.marking)
+        self.exporting, self.legend, self._casing = Exporting(session), Legend(session), Casing(session)
+        self.summing = Summing(session, self.marking, self.exporting.summary_options)
         self._messages, self._listed = dict[str, str](), list[Any]()
-        tabs = self.tuning, self.inspecting, self.marking, self.running, self.summing
+        tabs = self.tuning, self.inspecting, self.marking, self.running, self.summing, self.exporting
         self.running.layout().addStretch()
-        for name, tab in zip(("Tune", "Inspect", "Mark", "Run", "Regions"), tabs, strict=True):
+        for name, tab in zip(("Tune", "Inspect", "Mark", "Run", "Regions", "Export"), tabs, strict=True):
             area = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
             area.setWidget(tab)
             self.tabs.addTab(area, name)
@@ -41,7 +45,7 @@ class Panel(QWidget):
         folder = widgets.button("Open zarr…", session.action(self._open_folder), "A result, or an image")
         top = widgets.row(self.image, file, folder)
         top.layout().setStretch(0, 1)
-        widgets.stack(self, top, self.tabs, self.inspecting.readout, self.message, stretch=False)
+        widgets.stack(self, top, self.tabs, self.legend, self.inspecting.readout, self.message, stretch=False)
         self.layout().setStretch(1, 1)
 
         session.said.connect(self._say)

@@ -13,7 +13,7 @@ from symfd_dask.pipeline.trial import Look
 from symfd_dask.results.result import Result
 from symfd_dask.storage.locations import redact
 from symfd_dask.viewer import layers, shelf
-from symfd_dask.viewer.geometry import sight
+from symfd_dask.viewer.geometry import placing, sight
 from symfd_dask.viewer.marks import Marks
 from symfd_dask.viewer.subject import Subject, open_subject, subject_of_layer
 from symfd_dask.viewer.worker import NOTE, WARNING, Say, Worker, plainly
@@ -29,6 +29,7 @@ class Session(QObject):
     offered = Signal(str, object)
     view_changed = Signal()
     layers_changed = Signal()
+    ticked = Signal()
     said = Signal(str, str)  # a text and its level; no text clears the message
 
     def __init__(self, viewer: Any, parent: QObject) -> None:
@@ -106,6 +107,37 @@ class Session(QObject):
         if self.subject is None:
             raise InputError("Open an image first.")
         return self.subject
+
+    def require_result(self) -> Result:
+        if not (result := self.require_subject().finished):
+            raise InputError("That needs a finished result. Run the detector first, or open a result.")
+        return result
+
+    def resize(self, name: str, size: str) -> None:
+        """Open the image again with another `pixel_size` or `z_step`; or with the file's, if the size is empty."""
+        subject = self.require_subject()
+        if not subject.location:
+            raise InputError(
+                "The size of another reader's layer is its scale. Open its file with this panel's Open."
+            )
+        flags: dict[str, Any] = subject.flags | {name: size or None}
+        opened, had_result = (
+            open_subject(subject.location, volume=subject.is_volume, **flags),
+            bool(subject.result),
+        )
+        shelf.put_away(self.viewer)
+        subject.whole, subject.flags, subject.remarks, subject.result = (
+            opened.whole,
+            opened.flags,
+            opened.remarks,
+            None,
+        )
+        for layer in subject.shelved:
+            place = placing(subject.placement, planes=layer.ndim > 2)
+            layer.scale, layer.translate, layer.units = place["scale"], place["translate"], place["units"]
+        self.choose(subject)
+        if had_result:
+            self.say("The result has the old size, and is put away. Run again, and replace it.", WARNING)
 
     def require_detector(self) -> Detector:
         if self.problem:
@@ -185,6 +217,7 @@ class Session(QObject):
             if now == earlier != self._announced:
                 self._announced = now
                 self.view_changed.emit()
+            self.ticked.emit()
             for layer, tag in self._tagged():
                 due = tag.pyramid and not (tag.pyramid.busy and self._ticks % _TICKS_PER_REDRAW)
                 if tag.pyramid and due and tag.pyramid.take_news():

@@ -1,7 +1,8 @@
 """The Regions tab: regions drawn here, and a result's summary by them."""
 
 import os
-import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -22,8 +23,10 @@ _SHOWN_ROWS = 500
 
 
 class Summing(QWidget):
-    def __init__(self, session: Session, marking: Marking) -> None:
+    def __init__(self, session: Session, marking: Marking, options: Callable[[], dict[str, Any]]) -> None:
+        """`options` gives the selection and the unit."""
         super().__init__()
+        self._options = options
         self._session, self._worker = session, session.worker()
         self.summary: pd.DataFrame | None = None
         action, self.save = session.action, partial(marking.save, roles=(REGIONS,))
@@ -62,27 +65,22 @@ class Summing(QWidget):
     def load(self, path: Any) -> None:
         self._session.say(f"Loaded {self._session.marks.load_regions(path):,} regions.")
 
-    def _result(self) -> Result:
-        if not (result := self._session.require_subject().finished):
-            raise InputError("A summary needs a finished result. Run the detector first, or open a result.")
-        return result
-
     def _export(self) -> None:
-        self._result()
+        self._session.require_result()
         widgets.with_file(self, self.sum_up, "Tables (*.csv *.parquet)", "summary.csv")
 
     def sum_up(self, output: Any = None) -> None:
         """Without regions, the whole image is one."""
-        result, marks = self._result(), self._session.marks
-        folder, regions = tempfile.TemporaryDirectory(), None
-        if marks.count(REGIONS):
-            marks.save(regions := os.path.join(folder.name, "regions.geojson"), REGIONS)
+        result, held = self._session.require_result(), ExitStack()
+        regions = held.enter_context(self._session.marks.regions_file())
         self.summarize.setEnabled(False)
-        self._worker.start(partial(self._work, result, folder, regions, output))
+        self._worker.start(partial(self._work, result, held, regions, self._options(), output))
 
-    def _work(self, result: Result, folder: Any, regions: str | None, output: Any, job: Job) -> None:
-        with folder:
-            job.deliver(self._show, summarize(result, regions, output=output, overwrite=True))
+    def _work(
+        self, result: Result, held: ExitStack, regions: Any, options: dict[str, Any], output: Any, job: Job
+    ) -> None:
+        with held:
+            job.deliver(self._show, summarize(result, regions, output=output, overwrite=True, **options))
         if output:
             job.say(f"Saved {os.fspath(output)}")
 

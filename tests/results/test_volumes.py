@@ -29,7 +29,7 @@ def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("volumes")
     for name, (solid, detector) in CASES.items():
         source = write_ngff(folder / name, rendered(solid, 2), "zyx", [1, 0.5, 0.5], units=["micrometer"] * 3)
-        sfd.run(source, folder / f"{name}.zarr", detector.replace(z_step=None))
+        sfd.run(source, folder / f"{name}.zarr", detector.replace(z_step="1um"))
     return {name: folder / f"{name}.zarr" for name in CASES}
 
 

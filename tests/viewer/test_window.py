@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import re
 import shlex
 import threading
 
@@ -12,7 +13,18 @@ import pandas as pd
 import pytest
 import tifffile
 from scipy import ndimage
-from support import BLOBS, RIDGES, assert_same_result, collection, discs, drawn, texture, write_geotiff, write_ngff
+from support import (
+    BLOBS,
+    RIDGES,
+    assert_same_result,
+    collection,
+    discs,
+    drawn,
+    strokes,
+    texture,
+    write_geotiff,
+    write_ngff,
+)
 
 import symfd_dask as sfd
 from benchmarks.decoys import among_decoys
@@ -29,6 +41,7 @@ from qtpy.QtWidgets import QApplication  # noqa: E402
 
 from symfd_dask.viewer import geometry, layers, marks, plugin, pyramids, running, shelf, tuning  # noqa: E402
 from symfd_dask.viewer.command import command_words  # noqa: E402
+from symfd_dask.viewer.exporting import FORMATS  # noqa: E402
 
 LEFT = Qt.MouseButton.LeftButton
 
@@ -515,6 +528,63 @@ def test_the_command_opens_the_window(viewer, user, slide, monkeypatch):
     assert main(["view", str(slide), "--preset", "flame-ridges", "--pixel-size", "2um"]) == 0
     assert user.layers["slide.tif"].scale.tolist() == [2, 2]
     user.assert_shows(sfd.detect(sfd.open_image(slide), sfd.preset("flame-ridges")).compute())
+
+
+def test_from_a_picture_without_a_size_to_files_in_millimetres(user, tmp_path, out):
+    tifffile.imwrite(
+        source := tmp_path / "a.tif", strokes((200, 300), [[(50, 50), (50, 250)], [(150, 50), (150, 100)]])
+    )
+    user.open(source, RIDGES.replace(polarity="bright"))
+    user.session.marks.layer(marks.REGIONS).add(
+        [[(10, 10), (10, 290), (100, 290), (100, 10)]], shape_type="polygon"
+    )
+    drawn_before, exporting, legend = (
+        user.session.marks.geojson(marks.REGIONS),
+        user.panel.exporting,
+        user.panel.legend,
+    )
+    user.press(exporting.save)
+    assert "finished result" in user.message
+    user.type(user.form.sizes["pixel_size"], "0.1mm")
+    assert user.session.marks.geojson(marks.REGIONS) == drawn_before
+    assert re.search(r"length (19\.\d|20(\.\d)?) mm, width 0\.[34]\d* mm", user.point_at(50, 100))
+    user.layers["live width"].visible = True
+    QTest.qWait(150)
+    assert [label.text() for label in (legend.name, legend.low, legend.high)] == ["width (mm)", "0.3", "0.6"]
+    assert "free end" in legend.keys.text()
+
+    user.type(user.panel.running.output, str(out))
+    user.press(user.panel.running.run)
+    user.type(exporting.where, "length_mm > 10")
+    user.choose(exporting.unit, "mm")
+    exporting.intensities.click()
+    for name, (suffix, _) in list(FORMATS.items())[:5]:
+        user.choose(exporting.format, name)
+        exporting.write(tmp_path / "lines")
+        user.session.wait()
+        assert (tmp_path / f"lines{suffix}").exists(), user.message
+    [row] = pd.read_csv(tmp_path / "lines.csv").itertuples()
+    assert row.region == "region 1" and (row.length_mm, row.distance_mm, row.mean_intensity) == pytest.approx(
+        (20, -4, 100), 0.03
+    )
+    user.press(user.panel.summing.summarize)
+    assert user.panel.summing.summary["count_selected"].tolist() == [1]
+
+
+def test_a_mark_stands_out_from_an_overlay_of_its_own_colour(user, slide):
+    user.open(slide, RIDGES)
+    user.look_at(200, 200, 2)
+    overlay = user.layers["live measure"]
+    overlay.colormap, overlay.visible = {"name": "lime", "colors": ["lime"] * 2, "nan_color": "lime"}, True
+    user.layers["live orientation"].visible = user.layers["live nodes"].visible = user.layers[
+        "live objects"
+    ].visible = False
+    user.session.marks.layer(marks.FEATURE).add([[(200, 100), (200, 300)]], shape_type="path")
+    user.session.wait()
+    QTest.qWait(200)
+    picture = user.viewer.screenshot(flash=False)[..., :3]
+    across = picture[len(picture) // 2 - 9 : len(picture) // 2 + 9, picture.shape[1] // 2].max(1) < 40
+    assert np.count_nonzero(np.diff(across)) == 4  # lime, black, lime, black, lime
 
 
 @pytest.fixture

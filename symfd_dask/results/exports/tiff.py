@@ -81,14 +81,14 @@ def _tile_of(maps: Pyramid) -> tuple[int, int] | None:
     return None if maps.levels == 1 and math.prod(maps.shape[-2:]) <= _MOST_IN_STRIPS else (_TILE, _TILE)
 
 
-def _tiles(maps: Pyramid, names: Sequence[str], level: int, dtype: type) -> Iterator[np.ndarray]:
+def _tiles(maps: Pyramid, names: Sequence[str], level: int, dtype: type, tile: Any) -> Iterator[np.ndarray]:
     """Plane by plane, then channel by channel."""
     shape = maps.tiling(level).shape
-    tiling = Tiling.regular(shape[-2:], _TILE if _tile_of(maps) else max(shape[-2:]))
+    tiling = Tiling.regular(shape[-2:], _TILE if tile else max(shape[-2:]))
     for plane in _stored_planes(maps):
         for channel in range(len(names)):
-            for tile in tiling:
-                yield maps.read(level, plane, tile.window, channel).astype(dtype, copy=False)
+            for piece in tiling:
+                yield maps.read(level, plane, piece.window, channel).astype(dtype, copy=False)
 
 
 def _stored_planes(maps: Pyramid) -> list[tuple[int, ...]]:
@@ -113,15 +113,16 @@ def _write_ome_tiff(maps: Pyramid, names: Sequence[str], path: str, dtype: type)
             size := per_unit(place.axis(name).unit)
         ):
             metadata[key] = abs(place.axis(name).step) * size
+    tile = _tile_of(maps)
     with _writer(maps, names, path, ome=True) as tiff:
         for level in range(maps.levels):
             shape = (*planes, len(names), *maps.tiling(level).shape[-2:])
             role = {"subfiletype": _REDUCED} if level else {"subifds": maps.levels - 1, "metadata": metadata}
             tiff.write(
-                _tiles(maps, names, level, dtype),
+                _tiles(maps, names, level, dtype, tile),
                 dtype=dtype,
                 shape=shape,
-                tile=_tile_of(maps),
+                tile=tile,
                 **_OPTIONS,
                 **role,
             )
@@ -139,6 +140,7 @@ def _write_geotiff(
         warnings.warn(f"The GeoTIFF does not name its coordinate system. {install_hint('formats')}", stacklevel=3)
     nodata = (_GDAL_NODATA, "s", 0, "nan" if dtype is np.float32 else "0", True)
     tags = [*keyed.to_tags(), (_GDAL_METADATA, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True)]
+    tile = _tile_of(maps) if len(bands) == 1 else (_TILE, _TILE)
     with _writer(maps, names, path, ome=False) as tiff:
         for level in range(maps.levels):
             size = maps.tiling(level).shape[-2:]
@@ -147,11 +149,11 @@ def _write_geotiff(
             )
             role = {"subfiletype": _REDUCED, "extratags": [nodata]} if level else {"extratags": [*tags, nodata]}
             tiff.write(
-                _tiles(maps, names, level, dtype),
+                _tiles(maps, names, level, dtype, tile),
                 dtype=dtype,
                 metadata=None,
                 **layout,
-                tile=_tile_of(maps),
+                tile=tile,
                 **_OPTIONS,
                 **role,
             )
