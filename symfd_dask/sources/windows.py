@@ -71,6 +71,8 @@ def sample(read: Callable[[Window], np.ndarray], rows: np.ndarray, columns: np.n
     if (bottom - top) * (right - left) <= _WINDOW_PIXELS:
         window = read((slice(top, bottom), slice(left, right)))
         if rows.shape[1] == columns.shape[0] == 1:  # a grid, for which this is several times as fast
+            if (np.diff(rows[:, 0]) == 1).all() and (np.diff(columns[0]) == 1).all():
+                return window
             return window[rows[:, 0] - top].take(columns[0] - left, 1)
         return window[rows - top, columns - left]
     axis = int(np.argmax(shape))

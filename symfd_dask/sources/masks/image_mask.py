@@ -168,7 +168,7 @@ class ImageMask:
         indices = (
             np.nan_to_num(at).clip(0, size - 1).astype(int) for at, size in ((rows, height), (columns, width))
         )
-        return covered * sample(read, *indices)
+        return sample(read, *indices) if covered.all() else covered * sample(read, *indices)
 
 
 def inside_window(mask: Any, plane: Plane, window: Window) -> np.ndarray:

@@ -84,7 +84,8 @@ class LabelImage(ImageMask):
             bands = (self._image.with_channel(band).read(plane, window) for band in range(3))
             red, green, blue = (np.nan_to_num(band).astype(np.int64) for band in bands)
             return np.where((red == green) & (green == blue), red, _COLOUR | red << 16 | green << 8 | blue)
-        values = np.nan_to_num(self._image.read(plane, window), posinf=0.5, neginf=0.5)
-        if values.dtype.kind == "f" and (values % 1).any():
-            raise InputError(f"{self._name} has values that are not whole numbers, so they name no regions.")
+        if (values := self._image.read(plane, window)).dtype.kind == "f":
+            values = np.nan_to_num(values, posinf=0.5, neginf=0.5)
+            if (values % 1).any():
+                raise InputError(f"{self._name} has values that are not whole numbers, so they name no regions.")
         return values.astype(np.int64)
