@@ -203,7 +203,9 @@ def _numbers(node: Node, column: Lookup) -> np.ndarray:
     if node.kind == "text" or (node.kind == "name" and node.text in CATEGORIES):
         raise InputError(f"where has the text {node.text!r} in place of a number.")
     if values.dtype.kind == "O":
-        values = pd.to_numeric(pd.Series(values, dtype=str).str.replace(",", "."), errors="coerce").to_numpy()
+        values = pd.to_numeric(
+            pd.Series(values, dtype=str).str.normalize("NFKC").str.replace(",", "."), errors="coerce"
+        ).to_numpy()
     return values.astype(float)
 
 

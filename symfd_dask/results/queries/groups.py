@@ -174,13 +174,19 @@ def _columns(header: Row, key: int, rows: list[Row]) -> dict[int, str]:
     return columns
 
 
+def _gist(text: str) -> str:
+    """Equal for spellings that are likely meant alike."""
+    text = "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".").replace(",", ".")
+    return str(float(text)) if re.fullmatch(r"[0-9]+(\.[0-9]*)?(e[-+]?[0-9]+)?", text) else text
+
+
 def _warn_of_slips(name: str, groups: Groups) -> None:
     column = groups.columns[groups.main]
     if blank := [image for image, values in groups.by_image.items() if values[column] is None]:
         warnings.warn(f"{name} has no {column} for {listed(blank, 50)}. Fill in merged cells too.", stacklevel=3)
     spellings = defaultdict(set)
     for values in groups.by_image.values():
-        spellings["".join((values[column] or "").casefold().split())].add(values[column] or "")
+        spellings[_gist(values[column] or "")].add(values[column] or "")
     if alike := [" and ".join(map(repr, sorted(own))) for own in spellings.values() if len(own) > 1]:
         warnings.warn(
             f"In {name}, {listed(alike)} are spelled differently, and so are different groups.", stacklevel=3
