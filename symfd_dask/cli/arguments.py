@@ -304,8 +304,9 @@ def _add_others(commands: Any) -> None:
     add(
         "--preview",
         metavar="FILE.png",
-        help="also draw density, alignment, directions and widths; or compare the groups",
+        help="also draw density, alignment, directions and widths; or the groups, or the histograms",
     )
+    add("--by", metavar="COLUMN", help="the sheet's column by which the picture compares")
     add("--overwrite", action="store_true", help="replace existing files")
     add("--quiet", action="store_true", help="show no progress and no table")
 

@@ -184,12 +184,14 @@ def _summarize(options: Namespace) -> int:
 
     own = (*SELECTING, "grid", "min_fibre_length", "per_image", "mean", "histogram", "bins", "unit", "groups")
     question = Question.of(options.results, **{name: getattr(options, name) for name in own})
+    if options.by and not options.preview:
+        raise InputError("--by is for the --preview.")
     paths, draw = pictures.summary_previews(options, question.query) if options.preview else ([], None)
     table = answer(
         question, options.file, options.overwrite, options.scheduler, options.workers, not options.quiet, draw
     )
-    if options.preview and options.groups:
-        pictures.compare_groups(table, paths[0])
+    if options.preview and not draw:
+        pictures.compare_groups(table, options.by, paths[0])
     if not options.quiet:
         print(messages.headline_figures(table))
     print(

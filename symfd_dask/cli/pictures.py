@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import symfd_dask as sfd
 from symfd_dask.cli import messages
 from symfd_dask.cli.arguments import SELECTING
-from symfd_dask.errors import InputError
+from symfd_dask.errors import InputError, suggestion
 from symfd_dask.storage.locations import Locations, normalise
 from symfd_dask.validation import from_text
 
@@ -84,11 +84,15 @@ def preview(options: Namespace) -> int:
 
 
 def summary_previews(options: Namespace, query: "Query") -> tuple[list[str], Callable[..., None] | None]:
-    """Their paths, and what draws each result's. Groups have one picture for all."""
+    """Their paths, and what draws each result's. Groups and histograms have one picture for all."""
     from symfd_dask.plotting.preview import check_picture_path, save_figure
     from symfd_dask.plotting.summaries import draw_summary
 
-    if query.groups:
+    if options.by and options.by not in (known := query.groups.columns if query.groups else []):
+        raise InputError(
+            f"--by must name a column of the --groups. {suggestion(options.by, known) if known else ''}"
+        )
+    if query.groups or options.histogram:
         return [check_picture_path(options.preview, options.overwrite, query.inputs)], None
     paths = _checked_paths(options.preview, query.results, len(query.results) > 1, options)
 
@@ -100,7 +104,8 @@ def summary_previews(options: Namespace, query: "Query") -> tuple[list[str], Cal
     return list(paths.values()), draw
 
 
-def compare_groups(summary: Any, location: str) -> None:
+def compare_groups(summary: Any, by: str | None, location: str) -> None:
     from symfd_dask.plotting.preview import save_figure
 
-    save_figure(sfd.plotting.plot_groups(summary), location)
+    by = f"group_{by}" if f"group_{by}" in summary else by
+    save_figure(sfd.plotting.plot_groups(summary, by), location)

@@ -15,14 +15,14 @@ import pandas as pd
 from tqdm import tqdm
 
 from symfd_dask import validation as check
-from symfd_dask.errors import InputError, RunError
+from symfd_dask.errors import InputError, RunError, suggestion
 from symfd_dask.objects.tables import ID_COLUMNS, TABLES
 from symfd_dask.pipeline.executors.cluster import ClientLike
 from symfd_dask.pipeline.executors.schedulers import Scheduler, scheduling
 from symfd_dask.results.companions import companions_of, is_folder_of_files
 from symfd_dask.results.exports.tables import system_name
 from symfd_dask.results.listing import Results, open_results
-from symfd_dask.results.queries.columns import INTENSITY, require_size
+from symfd_dask.results.queries.columns import ANGLES, INTENSITY, require_size
 from symfd_dask.results.queries.grammar import Test
 from symfd_dask.results.queries.groups import Groups, read_groups
 from symfd_dask.results.queries.intensities import Intensities, Ledger
@@ -87,6 +87,7 @@ class Query:
         table, named = table and check.choice("table", table, TABLES), None if border is None else str(border)
         intensities = check.flag("intensities", intensities) or bool(ring)
         sheet = None if groups is None else read_groups(groups, paths)
+        _check_constants(test, sheet)
         return cls(opened, table, by_name, named, test, unit, intensities, ring, sheet, source, files)
 
     @property
@@ -97,6 +98,19 @@ class Query:
     def warn_if_empty(self, passed: int, hint: str = "") -> None:
         if self.test and not passed:
             warnings.warn(f"No object passes the test {self.test.text!r}. {hint}".strip(), stacklevel=3)
+
+
+def _check_constants(test: Test | None, groups: Groups | None) -> None:
+    """Slips that would still select some objects."""
+    for column, constant in test.constants if test else ():
+        if column.lower() in ANGLES and isinstance(constant, float) and constant > math.pi:
+            raise InputError(f"{column} is in radians, and never reaches {constant:g}. Test {column}_deg.")
+        if groups and column in groups.columns and isinstance(constant, str):
+            known = [values[column] or "" for values in groups.by_image.values()]
+            if constant not in known:
+                warnings.warn(
+                    f"No image has the {column} {constant!r}. {suggestion(constant, known)}", stacklevel=4
+                )
 
 
 def _regions_by_result(regions: Any, sources: dict[str, str | None]) -> dict[str, Any]:
@@ -176,6 +190,9 @@ class QueriedTable:
         if rows.relations:
             relations = Relations(self.store, query.regions[self.name], query.border) if relate else None
             rows = replace(rows, relations=relations)
+            for column, constant in query.test.constants if query.test else ():
+                if relations and column.lower() in ("region", "nearest_region") and isinstance(constant, str):
+                    relations.warn_if_unknown(constant)
         with ExitStack() as stack:
             ledger = None
             if measured := self._intensities():

@@ -33,6 +33,7 @@ from symfd_dask.results.summaries.columns import (
     names_of,
     round_edges,
     tally,
+    without_densities,
 )
 from symfd_dask.results.summaries.summary import Summary
 from symfd_dask.results.summaries.tallies import Survey, Tally
@@ -125,6 +126,7 @@ class Question:
                 table["region_on_border"] = cut[table["region"].astype(int) - 1]
             if figures:
                 table = figures.added_to(table, store.selection, store.manifest.object_table)
+                table = without_densities(table, query.test.columns if query.test else ())
                 passed += table["count_selected"].sum() if query.test else 0
                 table = figures.histograms(pd.DataFrame(summary.row_names())) if self.histograms else table
             yield summary, self._finished(table, summary)

@@ -19,8 +19,9 @@ _MOST_GROUPS, _MOST_PANELS, _ACROSS, _INCHES = 40, 8, 4, 3.4
 def plot_groups(summary: pd.DataFrame, by: str | None = None, show: str | Sequence[str] | None = None) -> Figure:
     """Compare the groups of a summary: a point for each image, and each group's mean and standard deviation.
 
-    An image with many rows, such as one for each nucleus or plane, has their mean. Up to eight regions with names
-    are kept apart. Histograms give a line for each image.
+    An image with many rows, such as one for each nucleus or plane, has their mean, without the regions that its
+    border cuts. Up to eight regions with names are kept apart. Histograms give a line for each image, and need no
+    groups.
 
     Parameters
     ----------
@@ -38,6 +39,10 @@ def plot_groups(summary: pd.DataFrame, by: str | None = None, show: str | Sequen
         With a panel for each column.
     """
     by, shown = by or summary.attrs.get("group"), [show] if isinstance(show, str) else list(show or ())
+    if by is None and "start" in summary:
+        by = "region" if _named_regions(summary) else "image"
+        if summary[by].nunique() > len(DISTINCT):
+            summary, by = summary.assign(images="all"), "images"
     if by is None:
         raise InputError("plot_groups needs a summary with groups, or their column as `by`.")
     for name in (by, *shown):
@@ -45,6 +50,8 @@ def plot_groups(summary: pd.DataFrame, by: str | None = None, show: str | Sequen
             raise InputError(f"The summary has no column {name!r}. {suggestion(name, summary)}")
     table = summary.assign(**{by: summary[by].astype(object).fillna("(no group)").astype(str)})
     groups = list(dict.fromkeys(table[by]))
+    if "region_on_border" in table:
+        table = table[~table["region_on_border"].eq(True)]
     if len(groups) > (most := len(DISTINCT) if "start" in table else _MOST_GROUPS):
         raise InputError(f"{by} has {len(groups):,} groups, and the picture has room for {most}.")
     names = list(dict.fromkeys(table["column"])) if "start" in table else shown or _main_columns(table)
@@ -98,21 +105,18 @@ def _points(axes: Any, table: pd.DataFrame, by: str, groups: list[str], name: st
                 spread = own.std(ddof=1) if len(own) > 1 else 0
                 axes.errorbar(middle, own.mean(), spread, 0.4 * room, ecolor="0.25", elinewidth=1, fmt="none")
     counts = table.groupby(by)["image"].nunique()
-    labels = [f"{short_label(group)}\nn = {counts[group]}" for group in groups]
+    labels = [f"{short_label(group)}\nn = {counts.get(group, 0)}" for group in groups]
     axes.set_xticks(range(len(groups)), labels, parse_math=False, rotation=45 * (len(groups) > 3))
+    axes.set_xlabel(short_label(by), parse_math=False)
     axes.set_xlim(-0.6, len(groups) - 0.4)
     axes.set_ylim(
         bottom=0 if table[name].min() >= 0 else None,
         top=axes.get_ylim()[1] * 1.05 if table[name].max() > 0 else None,
     )
     is_mean = table.duplicated(["image", "region"] if regions else "image").any()
-    axes.set_title(
-        short_label(name)
-        + (", mean over planes" if regions or table["region"].nunique() == 1 else ", mean over regions")
-        * int(is_mean),
-        parse_math=False,
-        fontsize=10,
-    )
+    over = "whole regions" if "region_on_border" in table else "regions"
+    over = "planes" if regions or table["region"].nunique() == 1 else over
+    axes.set_title(short_label(name) + (f", mean over {over}" if is_mean else ""), parse_math=False, fontsize=10)
 
 
 def _histograms(axes: Any, table: pd.DataFrame, by: str, groups: list[str], name: str) -> None:

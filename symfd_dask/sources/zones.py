@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -162,6 +163,12 @@ class DrawnRegions(Regions):
         zones = {name: zone for zone, name in enumerate(filter(None, dict.fromkeys(names)))}
         if not zones:
             raise InputError(f"Every polygon of {redact(location)} has the class Ignore*, so it has no region.")
+        if len(zones) == 1 and len({drawn.texts for drawn in shapes if not drawn.category}) > 1:
+            warnings.warn(
+                f"All polygons of {redact(location)} go by {next(iter(zones))!r}, and so are one region. "
+                "If another attribute tells them apart, call that one 'name'.",
+                stacklevel=2,
+            )
         super().__init__(list(zones), whole)
         self.shapes, self._polygons = shapes, Polygons(shapes)
         self.zones = np.array([-1 if name is None else zones[name] for name in names])  # of each polygon

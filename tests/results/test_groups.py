@@ -75,3 +75,16 @@ def test_a_batch_is_joined_and_compared(tmp_path, monkeypatch, capsys):
     [axes] = sfd.plotting.plot_groups(summary, show="count").axes
     points = [dots.get_offsets()[:, 1].tolist() for dots in axes.collections if dots.get_zorder() == 3]
     assert points == [[36, 16], [9], [4]]
+    with pytest.warns(UserWarning) as caught:
+        sfd.summarize("results", groups="g.csv", where="treatment != 'Drug'")
+    assert any("Did you mean 'drug'" in str(warning.message) for warning in caught)
+    for by, status in (("area", 0), ("sex", 2)):
+        assert main(f"summarize results {by}.csv --groups g.csv --preview {by}.png --by {by}".split()) == status
+
+
+def test_the_picture_leaves_out_regions_that_are_cut():
+    summary = pd.DataFrame(
+        {"image": "a", "dose": "0", "region": list("123"), "count": [4, 6, 0], "region_on_border": [0, 0, 1]}
+    )
+    [axes] = sfd.plotting.plot_groups(summary.astype({"region_on_border": bool}), "dose", "count").axes
+    assert axes.collections[0].get_offsets()[:, 1].tolist() == [5]

@@ -1,5 +1,7 @@
 """`where`, units, means and histograms."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,3 +187,30 @@ def test_pictures_labels_and_trees_have_only_the_selected(blobs, lines, tmp_path
         assert columns.min() > 50 if result is blobs else rows.min() > 120
     with pytest.raises(sfd.InputError, match="--labels"):
         sfd.export(blobs, tmp_path / "b.tif", where="x > 50")
+
+
+def test_a_length_share_is_clipped_at_the_zones(out):
+    image = strokes((100, 200), [[(20, 60), (20, 190)], [(35, 30), (95, 30)]])
+    result = sfd.run(image, out, RIDGES.replace(polarity="bright"))
+    table = sfd.summarize(result, grid=100, histogram="angle", bins="-5:5:10")
+    assert table["count"].tolist() == [0, 1]
+    assert table["length_share"].tolist() == pytest.approx([0.4, 1], abs=0.03)
+
+
+def test_a_test_of_place_gives_no_density(blobs):
+    [row] = sfd.summarize(blobs, where="x_um > 25").itertuples()
+    assert row.count == 2 and np.isnan([row.count_density_per_um2, row.area_fraction]).all()
+
+
+def test_slips_that_would_select_something_are_told(lines, tmp_path):
+    with pytest.raises(sfd.InputError, match="orientation_deg"):
+        lines.table(where="abs(orientation) < 30")
+    ring = [[0, 0], [90, 0], [90, 90], [0, 0]]
+    feature = {"properties": {"name": "Tumour"}, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+    (tmp_path / "a.geojson").write_text(json.dumps(feature))
+    with pytest.warns(UserWarning, match="Did you mean 'Tumour'"):
+        lines.table(regions=tmp_path / "a.geojson", where="region not in ('Tumor')")
+    rocks = [feature | {"properties": {"mapper": "A", "rock": rock}} for rock in ("granite", "gneiss")]
+    (tmp_path / "b.geojson").write_text(json.dumps(rocks))
+    with pytest.warns(UserWarning, match="one region"):
+        sfd.summarize(lines, tmp_path / "b.geojson")

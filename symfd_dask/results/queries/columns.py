@@ -78,6 +78,10 @@ def no_such_column(name: str, known: Iterable[str], table: str, elsewhere: str |
     physical = _physical(name)
     if name.startswith(_RELATIONS) and "region" not in by_lower:
         hint = "It comes with --regions."
+    elif name == "region_on_border":
+        hint = "That is a column of the summary. The picture of groups leaves those regions out by itself."
+    elif name == "azimuth":
+        hint = "Only objects on a georeferenced image have it. Use orientation_deg."
     elif name.startswith("ring_") and not any(column.startswith("ring_") for column in by_lower):
         hint = "It comes with --ring."
     elif physical and not any(map(_physical, by_lower)) and physical["name"] in by_lower:

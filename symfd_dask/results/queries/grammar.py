@@ -1,5 +1,6 @@
 """The tests of `where`. They are parsed here, and only ever compare and combine a table's columns."""
 
+import itertools
 import operator
 import re
 from collections.abc import Callable, Iterator
@@ -45,6 +46,11 @@ class Test:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(_names(self._root)))
 
+    @property
+    def constants(self) -> list[tuple[str, str | float]]:
+        """Each column that is compared with a plain text or number, and that."""
+        return list(dict.fromkeys(_constants(self._root)))
+
     def passed(self, column: Lookup, rows: int) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.broadcast_to(_truth(self._root, column), rows)
@@ -55,6 +61,16 @@ def _names(node: Node) -> Iterator[str]:
         yield node.text
     for part in node.parts:
         yield from _names(part)
+
+
+def _constants(node: Node) -> Iterator[tuple[str, str | float]]:
+    for pair in itertools.pairwise(node.parts) if node.kind == "comparison" else ():
+        for side, other in (pair, pair[::-1]):
+            name = side.parts[0] if side.kind == "abs" else side
+            if name.kind == "name" and other.kind in ("text", "number"):
+                yield name.text, other.text if other.kind == "text" else float(other.text)
+    for part in node.parts:
+        yield from _constants(part)
 
 
 def _words(text: str) -> Iterator[Node]:
@@ -82,7 +98,7 @@ class _Parser:
     def whole(self) -> Node:
         root = self._either()
         if self._words:
-            raise self._unexpected("its end")
+            raise self._unexpected("'and', 'or' or nothing")
         return root
 
     def _take(self, *signs: str) -> str | None:
@@ -101,6 +117,8 @@ class _Parser:
             hint = "Write decimals with a point, and join tests with 'and' or 'or'."
         elif re.fullmatch(r"[nuµμmck]?m[23]?|px|deg", word):
             hint = "A unit belongs to the column's name, as in length_um > 10."
+        elif self._words[-1].kind == "name":
+            hint = "A column whose name has spaces needs backticks, as in `mean_Alexa 488` > 500."
         return InputError(f"where has {word!r} in place of {wanted}. {hint}")
 
     def _chain(self, kind: str, part: Callable[[], Node], *signs: str) -> Node:

@@ -3,6 +3,7 @@
 An object may span many tiles, so the tiles' figures are added up in a temporary file, with a row for each object.
 """
 
+import math
 import tempfile
 from collections.abc import Iterator
 from typing import Any
@@ -56,7 +57,8 @@ class Intensities:
 
     def columns(self, figures: np.ndarray) -> Columns:
         """From a table's rows of figures."""
-        columns = {}
+        columns, place = {}, self._store.placement
+        full_pixels = math.prod(place.downsample) * (place.z_downsample if self._store.axes == "zyx" else 1)
         for prefix, zone in zip(("", "ring_"), figures.swapaxes(0, 1), strict=False):
             for name, (count, total, squares, greatest) in zip(
                 self._channels, zone.transpose(1, 2, 0), strict=True
@@ -65,7 +67,7 @@ class Intensities:
                 columns[f"{prefix}mean_{name}"] = total / (count * known)
                 if self._labels:
                     others = {
-                        "sum": total * known,
+                        "sum": total * known * full_pixels,
                         "max": greatest * known,
                         "std": np.sqrt(squares / (count * known)),
                     }

@@ -59,6 +59,13 @@ class Relations:
             except InputError as error:
                 raise InputError(f"{redact(store.location)}: {error}") from None
 
+    def warn_if_unknown(self, name: str) -> None:
+        try:
+            if self._borders and name:
+                self._borders.id_of(name)
+        except InputError as error:
+            warnings.warn(f"{redact(self._store.location)}: {error}", stacklevel=2)
+
     def columns(self, rows: pd.DataFrame) -> dict[str, Any]:
         """For rows as they are stored, with a place each."""
         store, borders, directions = self._store, self._borders, self._directions(rows)

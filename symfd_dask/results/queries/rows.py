@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from symfd_dask.errors import InputError
+from symfd_dask.objects.directions import azimuth_of
 from symfd_dask.objects.tables import TABLES, Columns
 from symfd_dask.results.exports.tables import in_the_source
 from symfd_dask.results.queries.columns import column_of, in_unit, no_such_column, with_degrees_and_seconds
@@ -47,6 +48,9 @@ class Rows:
         rows = in_the_source(stored, store)
         if self.system:
             rows["map_crs"] = pd.Series(self.system, rows.index, "string")
+        if (place := store.placement).compass and "orientation" in rows and "azimuth" not in rows:
+            angles = rows.get("orientation_physical", rows["orientation"])
+            rows["azimuth"] = azimuth_of(angles.to_numpy(float), place.compass, place.pixel_size)
         if self.relations:
             rows = rows.assign(**self.relations.columns(stored))
             rows["distance"] *= np.float32(store.placement.downsample[1])

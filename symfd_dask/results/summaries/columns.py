@@ -10,6 +10,7 @@ import pandas as pd
 
 from symfd_dask import validation as check
 from symfd_dask.errors import InputError
+from symfd_dask.objects.tables import Columns
 from symfd_dask.results.queries.rows import Partition, Rows
 from symfd_dask.results.selection import Selection
 from symfd_dask.results.summaries.tallies import Survey
@@ -25,6 +26,8 @@ _FIGURES = {
     "meshes": r"mesh|grain_",
 }
 _OF_THE_ZONE = re.compile(r"(area|volume|region_on_border|[zyx]|map_[xy])(_[a-z]?m[23]?|_ft2?)?")
+_OF_A_PLACE = re.compile(r"(nearest_)?region|((start|end)_)?(distance|(map_)?[zyx])(_\w{1,2})?")
+_OVER_THE_ZONE = re.compile(r"[a-z]+_density|(mesh_)?area_fraction|volume_fraction")
 Sums = dict[Any, tuple[np.ndarray, np.ndarray]]  # by name: some indices, and what is added there
 
 
@@ -82,28 +85,46 @@ def extremes(rows: Rows, partition: Partition, names: list[str]) -> np.ndarray:
 
 def tally(rows: Rows, partition: Partition, survey: Survey, asked: Asked) -> tuple[np.ndarray, Sums]:
     """The ids that pass, and what the partition adds to the summary's rows."""
-    frame, passed = partition.rows, partition.passed
-    pairs = [np.array([items, own[local]]) for items, local, own in survey.members(partition.places)]
-    items, at = np.hstack([np.empty((2, 0), int), *pairs])
-    # What each object counts with.
-    weights = {"count": np.ones(len(frame))} | (
-        {"length": frame["length"].to_numpy(float)} if "length" in frame else {}
-    )
-    sums: Sums = {("all", kind): _added(at, own[items]) for kind, own in weights.items()}
-    items, at = items[passed[items]], at[passed[items]]
-    sums |= {("selected", kind): _added(at, own[items]) for kind, own in weights.items()}
-    for name in dict.fromkeys((*asked.means, *asked.edges)):
-        known = np.isfinite(values := rows.numbers(frame, name)[items])
-        sums["sum", name] = _added(at[known], values[known])
-        for kind, own in weights.items():
-            sums["known", kind, name] = _added(at[known], own[items[known]])
+    frame, passed, sums = partition.rows, partition.passed, Sums()
+    for kind, (items, at, weights) in _parts(rows, partition, survey).items():
+        sums["all", kind] = _added(at, weights)
+        items, at, weights = (own[passed[items]] for own in (items, at, weights))
+        sums["selected", kind] = _added(at, weights)
+        for name in dict.fromkeys((*asked.means, *asked.edges)):
+            known = np.isfinite(values := rows.numbers(frame, name)[items])
+            sums["sum", kind, name] = _added(at[known], (values * weights)[known])
+            sums["known", kind, name] = _added(at[known], weights[known])
             if (edges := asked.edges.get(name)) is not None:
                 # The last bin has its upper edge, also where single precision has rounded past an end.
                 clipped = values.clip(edges[0], edges[-1])
                 inside = np.isclose(values, clipped, 1e-6, 0)
                 bins = np.searchsorted(edges[1:-1], clipped[inside], "right")
-                sums["bins", kind, name] = _added(at[inside] * (len(edges) - 1) + bins, own[items[inside]])
+                sums["bins", kind, name] = _added(at[inside] * (len(edges) - 1) + bins, weights[inside])
     return frame.index.to_numpy()[passed] + 1, sums
+
+
+def _parts(rows: Rows, partition: Partition, survey: Survey) -> dict[str, tuple[np.ndarray, ...]]:
+    """By count and by length: each part's object, its row of the summary, and how much it counts there."""
+    frame, store = partition.rows, rows.store
+    items, at = _members(survey, partition.places)
+    parts: dict[str, tuple[np.ndarray, ...]] = {"count": (items, at, np.ones(len(items)))}
+    if rows.table == "curves" and len(frame):  # clipped at the zones' borders, as their total length is
+        first = int(frame.index[0])
+        curves, places, lengths = survey.steps_of(
+            store.table("curves").columns(first), store.table("points").columns(store.points_of_curves(first))
+        )
+        steps, at = _members(survey, places)
+        parts["length"] = curves[steps], at, lengths[steps]
+    elif "length" in frame:
+        physical = (name for name in frame if re.fullmatch(r"length_([numck]?m|ft)", name))
+        parts["length"] = items, at, frame[next(physical, "length")].to_numpy(float)[items]
+    return parts
+
+
+def _members(survey: Survey, places: Columns) -> np.ndarray:
+    """Every pair of a place and a row of the summary that holds it."""
+    pairs = [np.array([items, own[local]]) for items, local, own in survey.members(places)]
+    return np.hstack([np.empty((2, 0), int), *pairs])
 
 
 def _added(indices: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +167,8 @@ class ColumnFigures:
                     if ("all", kind) in totals:
                         added[name] = totals["selected", kind] / totals["all", kind]
             added |= {
-                f"{name}_mean": totals["sum", name] / totals["known", "count", name] for name in self._asked.means
+                f"{name}_mean": totals["sum", "count", name] / totals["known", "count", name]
+                for name in self._asked.means
             }
         return table.assign(**added)
 
@@ -163,6 +185,13 @@ class ColumnFigures:
                         table[share] = self._totals["bins", kind, name] / self._totals["known", kind, name][rows]
             tables.append(table)
         return pd.concat(tables, ignore_index=True)
+
+
+def without_densities(table: pd.DataFrame, tested: Iterable[str]) -> pd.DataFrame:
+    """A test of the objects' places keeps only a part of each zone, whose area is not known."""
+    if not any(map(_OF_A_PLACE.fullmatch, map(str.lower, tested))):
+        return table
+    return table.assign(**{name: np.nan for name in table if _OVER_THE_ZONE.match(name)})
 
 
 def _follows(figure: str, selected: str, object_table: str) -> bool:

@@ -196,6 +196,13 @@ class Survey:
         beside["y"], beside["x"] = np.floor(steps.middles.T + 0.5)
         return counts + self._tallied(beside, sums, spreads, values)
 
+    def steps_of(self, curves: Columns, points: Columns) -> tuple[np.ndarray, Columns, np.ndarray]:
+        """Of whole curves: the row of each step's curve, where the step counts, and its length on the specimen."""
+        steps = Lines.of(points, curves).segments()
+        places = {axis: points[axis][steps.points] for axis in self.store.plane_axes}
+        places["y"], places["x"] = np.floor(steps.middles.T + 0.5)
+        return steps.curves, places, np.hypot(*(steps.vectors * self._sides).T)
+
     def _counted(self, curves: Columns, points: Columns) -> list[Tally]:
         return self._tallied(curves | middles_of(curves, points, self.store.axes), counts_of(curves))
 

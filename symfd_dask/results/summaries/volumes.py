@@ -50,6 +50,10 @@ class VolumeSurvey(Survey):
         sums = {"length": lengths, "filled": lengths * np.pi / 4 * points["width"] ** 2}
         return counts + self._of_points(points, lengths, sums)
 
+    def steps_of(self, curves: Columns, points: Columns) -> tuple[np.ndarray, Columns, np.ndarray]:
+        points = taken(points, np.flatnonzero(points["curve"]))
+        return points["curve"] - curves["curve"][0], points, points["length"].astype(float)
+
     def _of_points(self, points: Columns, weights: np.ndarray, sums: Columns) -> list[Tally]:
         axial = None
         if "orientation" in points:
