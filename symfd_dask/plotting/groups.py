@@ -116,7 +116,7 @@ def _points(axes: Any, table: pd.DataFrame, by: str, groups: list[str], name: st
     is_mean = table.duplicated(["image", "region"] if regions else "image").any()
     over = "whole regions" if "region_on_border" in table else "regions"
     over = "planes" if regions or table["region"].nunique() == 1 else over
-    axes.set_title(short_label(name) + (f", mean over {over}" if is_mean else ""), parse_math=False, fontsize=10)
+    axes.set_title(short_label(name) + (f"\nmean over {over}" if is_mean else ""), parse_math=False, fontsize=10)
 
 
 def _histograms(axes: Any, table: pd.DataFrame, by: str, groups: list[str], name: str) -> None:
