@@ -166,6 +166,17 @@ def test_what_format_3_added_opens_whole(tmp_path):
     assert sfd.verify(tmp_path / "ridges.ome.zarr") == {}
 
 
+def test_a_stored_volume_opens_whole(tmp_path):
+    """A rod 2.5 µm wide runs along x through z = 5 and y = 10, in voxels of 1 by 0.5 by 0.5 µm."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures" / "format-3-volume.zip").extractall(tmp_path)
+    result = sfd.open_result(tmp_path / "volume.ome.zarr")
+    [rod] = result.table().itertuples()
+    assert [rod.length_um, rod.width_um, rod.start_z, rod.end_y] == pytest.approx([12, 2.5, 5, 10], rel=0.02)
+    assert result.maps.width[5, 10, 12].compute() == pytest.approx(5, rel=0.05)
+    assert sfd.summarize(result)["volume_um3"].item() == 10 * 10 * 12
+    assert sfd.verify(result.path) == {}
+
+
 def test_what_format_2_added_opens_whole(tmp_path):
     """The same bar, compact and without maps, under a mask of the first 30 columns; the disc with its outline."""
     zipfile.ZipFile(Path(__file__).parent / "fixtures" / "format-2.zip").extractall(tmp_path)
