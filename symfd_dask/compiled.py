@@ -1,11 +1,13 @@
 """How the package compiles its hot loops, and caches their machine code."""
 
 import contextlib
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.types import unliteral
@@ -56,3 +58,20 @@ def lean_kernel(function: Function) -> Function:
 
 def lean_helper(function: Function) -> Function:
     return helper(function, _nrt=False)
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, call: Callable[[], object]) -> None:
+        self._call, self._once = call, threading.Lock()
+
+    def on_start(self, _: Any) -> None:
+        if self._once.acquire(blocking=False):
+            self._call()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def before_compiling(call: Callable[[], object]) -> contextlib.AbstractContextManager[Any]:
+    """Within it, `call` is made once, when the first kernel is not found in the cache."""
+    return event.install_listener("numba:compile", _FirstCompilation(call))

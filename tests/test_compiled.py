@@ -53,3 +53,14 @@ def test_kernels_work_where_nothing_is_writable(monkeypatch):
     double = compiled.kernel(lambda value: 2 * value)
     assert double(21) == 42
     assert double.stats.cache_path is None
+
+
+def test_the_first_compilation_is_told_once():
+    told, (first, second) = [], (compiled.helper(function) for function in (lambda: 1, lambda: 2))
+    first.compile(())
+    with compiled.before_compiling(lambda: told.append(True)):
+        first.compile(())
+        assert not told
+        second.compile(())
+        compiled.helper(lambda: 3).compile(())
+    assert told == [True]

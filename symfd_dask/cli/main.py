@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from functools import partial
 from types import FrameType
 from typing import Any
@@ -17,6 +18,7 @@ from symfd_dask.errors import InputError, RunError
 from symfd_dask.measures.detectors import FEATURES
 
 MISTAKE, FAILURE = 2, 1
+_COMPILING = "Compiling for this CPU. Only the first run of each kind waits for that, up to a minute."
 _ON_STOPPING = dict.fromkeys(FEATURES, "Run the same command again to continue.") | {
     "fit": "The fit is cancelled."
 }
@@ -29,7 +31,7 @@ def main(arguments: list[str] | None = None) -> int:
         load("cli.commands")
         from symfd_dask.cli.commands import COMMANDS
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _telling_of_compiling(options):
             warnings.showwarning = _show_warning
             warnings.filterwarnings("ignore", module="zarr")  # about details of other programs' metadata
             return COMMANDS[options.command](options)
@@ -42,6 +44,17 @@ def main(arguments: list[str] | None = None) -> int:
         return FAILURE
     except (OSError, MemoryError) as error:
         return _fail(str(error) or "Out of memory.", FAILURE)
+
+
+def _telling_of_compiling(options: Namespace) -> contextlib.AbstractContextManager[Any]:
+    """For the commands that may wait long for it."""
+    if options.command not in (*FEATURES, "demo", "fit") or getattr(options, "quiet", False):
+        return contextlib.nullcontext()
+    from tqdm import tqdm
+
+    from symfd_dask.compiled import before_compiling
+
+    return before_compiling(partial(tqdm.write, _COMPILING, sys.stderr))
 
 
 def console() -> None:
