@@ -72,7 +72,9 @@ def preview(options: Namespace) -> int:
     )
     chosen = {name: getattr(options, name) for name in (*SELECTING, "region", "show", "overwrite")}
     chosen["plane"] = options.plane and from_text(options.plane, "plane")
-    regions = Query.of(options.result, regions=options.regions).regions if many else {}
+    regions = (
+        Query.of(options.result, regions=options.regions).regions if many and options.regions is not None else {}
+    )
     for name, path in _checked_paths(options.file, results, many, options).items():
         chosen["regions"] = regions.get(name, options.regions)
         if options.molecules:

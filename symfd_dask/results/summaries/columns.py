@@ -86,13 +86,15 @@ def extremes(rows: Rows, partition: Partition, names: list[str]) -> np.ndarray:
 def tally(rows: Rows, partition: Partition, survey: Survey, asked: Asked) -> tuple[np.ndarray, Sums]:
     """The ids that pass, and what the partition adds to the summary's rows."""
     frame, passed, sums = partition.rows, partition.passed, Sums()
-    for kind, (items, at, weights) in _parts(rows, partition, survey).items():
+    by_length = bool(rows.test or asked.edges)  # a mean needs no lengths
+    for kind, (items, at, weights) in _parts(rows, partition, survey, by_length).items():
         sums["all", kind] = _added(at, weights)
         items, at, weights = (own[passed[items]] for own in (items, at, weights))
         sums["selected", kind] = _added(at, weights)
         for name in dict.fromkeys((*asked.means, *asked.edges)):
             known = np.isfinite(values := rows.numbers(frame, name)[items])
-            sums["sum", kind, name] = _added(at[known], (values * weights)[known])
+            if kind == "count":
+                sums["sum", name] = _added(at[known], values[known])
             sums["known", kind, name] = _added(at[known], weights[known])
             if (edges := asked.edges.get(name)) is not None:
                 # The last bin has its upper edge, also where single precision has rounded past an end.
@@ -103,11 +105,13 @@ def tally(rows: Rows, partition: Partition, survey: Survey, asked: Asked) -> tup
     return frame.index.to_numpy()[passed] + 1, sums
 
 
-def _parts(rows: Rows, partition: Partition, survey: Survey) -> dict[str, tuple[np.ndarray, ...]]:
+def _parts(rows: Rows, partition: Partition, survey: Survey, by_length: bool) -> dict[str, tuple[np.ndarray, ...]]:
     """By count and by length: each part's object, its row of the summary, and how much it counts there."""
     frame, store = partition.rows, rows.store
     items, at = _members(survey, partition.places)
     parts: dict[str, tuple[np.ndarray, ...]] = {"count": (items, at, np.ones(len(items)))}
+    if not by_length:
+        return parts
     if rows.table == "curves" and len(frame):  # clipped at the zones' borders, as their total length is
         first = int(frame.index[0])
         curves, places, lengths = survey.steps_of(
@@ -167,8 +171,7 @@ class ColumnFigures:
                     if ("all", kind) in totals:
                         added[name] = totals["selected", kind] / totals["all", kind]
             added |= {
-                f"{name}_mean": totals["sum", "count", name] / totals["known", "count", name]
-                for name in self._asked.means
+                f"{name}_mean": totals["sum", name] / totals["known", "count", name] for name in self._asked.means
             }
         return table.assign(**added)
 
