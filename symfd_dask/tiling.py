@@ -50,9 +50,13 @@ def widened(window: Window, margin: Margin) -> Window:
     return tuple(slice(span.start - by, span.stop + by) for span, by in zip(window, margins, strict=True))
 
 
+def _nearest_pixels(places: np.ndarray, extent: Sequence[int]) -> np.ndarray:
+    return np.floor(places + 0.5).astype(int).clip(0, np.subtract(extent, 1)[:, None])
+
+
 def pixels_at(places: np.ndarray, extent: Sequence[int]) -> tuple[Window, np.ndarray]:
     """Of places with a row for each axis: the window around their pixels, and their indices into it."""
-    pixels = np.floor(places + 0.5).astype(int).clip(0, np.subtract(extent, 1)[:, None])
+    pixels = _nearest_pixels(places, extent)
     window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in pixels)
     return window, pixels - pixels.min(1, keepdims=True)
 
@@ -168,7 +172,7 @@ class Tiling:
 
     def holding(self, planes: Sequence[np.ndarray], places: np.ndarray) -> Iterator[tuple[Tile, np.ndarray]]:
         """Each tile that has some places, and their indices. Both arguments have a row for each axis."""
-        pixels = np.floor(places + 0.5).astype(int).clip(0, np.subtract(self.extent, 1)[:, None])
+        pixels = _nearest_pixels(places, self.extent)
         tiles = np.ravel_multi_index((*planes, *(pixels // np.array(self.sides)[:, None])), self.grid)
         order = np.argsort(tiles, kind="stable")
         for group in filter(len, np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)):

@@ -74,6 +74,11 @@ def symbol(unit: str) -> str:
     return _SYMBOLS.get(unit, unit)
 
 
+def length_factor(own: str | None, wanted: str | None) -> float:
+    """What turns lengths in one unit into those in another. An unknown unit counts as micrometres."""
+    return (micrometres_per(own) or 1) / (micrometres_per(wanted) or 1)
+
+
 def in_readable_unit(pixel: float, unit: str | None, wanted: str | None = None) -> tuple[float, str]:
     """A pixel's size in the `wanted` unit, or else in one that suits it; and that unit's symbol."""
     if not (own := micrometres_per(unit)):

@@ -24,7 +24,7 @@ from symfd_dask.sources.zones import Grid
 from symfd_dask.storage.locations import PathLike
 from symfd_dask.storage.text import terminal_safe
 from symfd_dask.tiling import whole
-from symfd_dask.units import micrometres_per, symbol
+from symfd_dask.units import length_factor, symbol
 
 _CELLS_ACROSS, _LEAST_CELL = 32, 6  # of a picture's own grid; the second is in the widest feature's widths
 _MOST_NAMED, _MOST_DRAWN, _MOST_TICKS = 8, 20_000, 80  # regions with a colour; with an outline; cells a side
@@ -212,7 +212,7 @@ def _distributions(
     unit, edges = "pixels", survey.width_edges
     if summary.store.physical_pixel:
         unit = wanted_unit or symbol(str(place.unit))
-        edges = edges * survey.pixel * (micrometres_per(place.unit) or 1) / (micrometres_per(unit) or 1)
+        edges = edges * survey.pixel * length_factor(place.unit, unit)
     axes = figure.add_subplot(
         places[int(directions.any()) :], title="widths", xlabel=f"width ({unit.replace('um', 'µm')})"
     )

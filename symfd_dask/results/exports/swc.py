@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from symfd_dask._version import __version__
 from symfd_dask.results.exports.tables import frames
 from symfd_dask.results.store import Store
-from symfd_dask.units import counted, micrometres_per, symbol
+from symfd_dask.units import counted, length_factor, symbol
 
 _ROW_BYTES = 4 * 8  # x, y, z and the radius
 _SMOOTHING = 1.5  # σ in points; a chain of voxels is longer than its line
@@ -28,7 +28,7 @@ _NO_PARENT = -1
 def write_swc(store: Store, path: str, wanted_unit: str | None) -> None:
     scale, unit = _scale(store)
     if wanted_unit:
-        scale, unit = scale * (micrometres_per(unit) or 1) / (micrometres_per(wanted_unit) or 1), wanted_unit
+        scale, unit = scale * length_factor(unit, wanted_unit), wanted_unit
     columns = ["points", "measure", "width", "start_node", "end_node", "start_kind", "end_kind"]
     places = [f"{end}_{axis}" for end in ("start", "end") for axis in store.axes]
     curves = pd.concat([frame[columns + places] for frame in frames(store, "curves")], ignore_index=True)

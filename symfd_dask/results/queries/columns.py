@@ -10,7 +10,7 @@ import pandas as pd
 from symfd_dask.errors import InputError
 from symfd_dask.results.store import Store
 from symfd_dask.storage.locations import redact
-from symfd_dask.units import micrometres_per, seconds_per
+from symfd_dask.units import length_factor, micrometres_per, seconds_per
 
 ANGLES = ("orientation", "orientation_physical", "elevation", "relative_angle")
 INTENSITY = re.compile(r"(ring_)?(mean|sum|max|std)_.+", re.DOTALL)
@@ -31,7 +31,7 @@ def _physical(column: str) -> re.Match[str] | None:
 
 
 def _converted(values: pd.Series, own: re.Match[str], unit: str) -> tuple[str, pd.Series]:
-    ratio = (micrometres_per(own["unit"]) or 1) / (micrometres_per(unit) or 1)
+    ratio = length_factor(own["unit"], unit)
     power = int(own["power"] or 1) * (-1 if own["per"] else 1)
     return f"{own['name']}{own['per'] or ''}_{unit}{own['power'] or ''}", values * ratio**power
 

@@ -16,7 +16,7 @@ from symfd_dask.sources.placement import Placement
 from symfd_dask.sources.windows import sample
 from symfd_dask.storage.locations import redact
 from symfd_dask.tiling import Plane, Tiling, Window, shifted
-from symfd_dask.units import micrometres_per
+from symfd_dask.units import length_factor, micrometres_per
 
 _SHAPE_TOLERANCE = 0.02
 _SEARCH_TILE = 2048
@@ -95,7 +95,7 @@ class ImageMask:
 
         def along(name: str, at: np.ndarray) -> np.ndarray:
             theirs, ours = source.full_axis(name), mask.axis(name)
-            ratio = (micrometres_per(theirs.unit) or 1) / (micrometres_per(ours.unit) or 1)
+            ratio = length_factor(theirs.unit, ours.unit)
             return ((theirs.start + (at - 0.5) * theirs.step) * ratio - ours.start) / ours.step + 0.5
 
         return along("y", ys), along("x", xs)
