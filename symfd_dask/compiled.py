@@ -12,10 +12,11 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.types import unliteral
 
+from symfd_dask.compiler import KernelCompiler
 from symfd_dask.disk_cache import NO_FOLDER, CacheFiles, Function
 
 # Serial and without the GIL: the scheduler's threads supply the parallelism.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _KernelCache(FunctionCache):
@@ -39,7 +40,7 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache the machine code if some folder is writable."""
-    compiled = _compiled(function, **options)
+    compiled = _compiled(function, pipeline_class=KernelCompiler, **options)
     with contextlib.suppress(*NO_FOLDER):
         compiled._cache = _KernelCache(function)
     return compiled
@@ -47,8 +48,7 @@ def kernel(function: Function, **options: Any) -> Function:
 
 def helper(function: Function, **options: Any) -> Function:
     """Compile a small function into the kernels that call it."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _compiled(function, forceinline=True, **wrappers, **options)
+    return _compiled(function, forceinline=True, no_cpython_wrapper=True, **options)
 
 
 def lean_kernel(function: Function) -> Function:

@@ -69,5 +69,6 @@ def keep_strongest(
         wins = values[0] > maps[0][where]
         wins &= True if allowed is None else allowed[where]
         values, where = [value[wins] for value in values], tuple(at[wins] for at in where)
+    where = tuple(at.astype(np.intp, copy=False) for at in where)
     for plane, value in zip(maps, values, strict=True):
-        plane[where] = value
+        plane[where] = value.astype(np.float32, copy=False)

@@ -9,15 +9,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
-BLOCK = 2 * LANES  # pixels that the measures handle at once: two rows of a strip
+BLOCK = 2 * LANES  # pixels that the measures handle at once: a row of a strip
 
 _INT32 = ir.IntType(32)
+_PACKING_ORDERS = np.argsort(~np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1, kind="stable").astype(np.int32)
 
 
 class Vector(types.Type):
@@ -101,37 +103,13 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
-    """Copy an 8 × 8 square transposed; its rows are BLOCK elements apart on both sides."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        def row(array_type: Any, array: Any, base: Any, index: int) -> Any:
-            position = builder.add(base, base.type(index * BLOCK))
-            return address(context, builder, array_type, array, position, Vector(LANES).llvm)
-
-        rows = [builder.load(row(source, args[0], args[1], index), align=4) for index in range(LANES)]
-        for bit in (1, 2, 4):  # swap one bit of the row index with the same bit of the lane index
-            low = [(lane & ~bit) + (LANES if lane & bit else 0) for lane in range(LANES)]
-            high = [lane + bit for lane in low]
-            rows = [
-                shuffle(builder, rows[index & ~bit], rows[index | bit], high if index & bit else low)
-                for index in range(LANES)
-            ]
-        for index, values in enumerate(rows):
-            builder.store(values, row(target, args[2], args[3], index), align=4)
-
-    return types.none(source, types.intp, target, types.intp), generate
-
-
-@intrinsic
-def regroup(_: Any, first: Any, second: Any) -> Any:
-    """Of two blocks, their first halves as one block, and their second halves as another."""
+def alternate(_: Any, first: Any, second: Any) -> Any:
+    """Of two blocks in a row, the even lanes and the odd ones."""
     both = types.UniTuple(first, 2)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        lanes = [*range(LANES), *range(BLOCK, BLOCK + LANES)]
-        halves = [shuffle(builder, args[0], args[1], [lane + start for lane in lanes]) for start in (0, LANES)]
-        return context.make_tuple(builder, both, halves)
+        parts = [shuffle(builder, args[0], args[1], [*range(start, 2 * BLOCK, 2)]) for start in (0, 1)]
+        return context.make_tuple(builder, both, parts)
 
     return both(first, second), generate
 
@@ -176,6 +154,32 @@ def lanes_greater(_: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def packed(_: Any, vector: Any, bits: Any) -> Any:
+    """Of LANES values, those whose bits are set, moved to the front. LLVM would not find AVX2's instruction."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        lanes = ir.VectorType(_INT32, LANES)
+        orders = context.insert_const_bytes(builder.module, _PACKING_ORDERS.tobytes())
+        order = builder.load(builder.gep(builder.bitcast(orders, lanes.as_pointer()), [args[1]]), align=1)
+        if "+avx2" in context.codegen().magic_tuple()[2].split(","):
+            signature = ir.FunctionType(vector.llvm, [vector.llvm, lanes])
+            permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx2.permps")
+            return builder.call(permute, [args[0], order])
+        result = args[0]
+        for lane in map(_INT32, range(LANES)):
+            value = builder.extract_element(args[0], builder.extract_element(order, lane))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return vector(vector, types.int64), generate
 
 
 @intrinsic

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from support import BLOBS, EDGES, RIDGES, across, assert_same_maps, step, texture, turn
 
 import symfd_dask as sfd
+from symfd_dask.compiled import lean_kernel
 from symfd_dask.measures.planar import reference
-from symfd_dask.measures.planar.cells import _mean_l1_norm, cell_size, is_blank
-from symfd_dask.measures.planar.fast import engine, fft
+from symfd_dask.measures.planar.cells import _mean_l1_norm, is_blank
+from symfd_dask.measures.planar.fast import basis, fft
 from symfd_dask.measures.planar.footprint import rank_bounds
 from symfd_dask.molecules.support import kernels
 
@@ -45,10 +46,9 @@ def test_the_fast_engine_agrees_with_numpy(detector):
         assert np.median(np.abs(fast.width / slow.width - 1)[both]) < 0.005
     if fast.orientation is not None:
         assert np.median(turn(fast.orientation, slow.orientation)[both]) < 0.2
-    for filters, family in zip(
-        engine.prepare(detector.bank, cell_size(detector, "fast")), detector.bank.families, strict=True
-    ):
-        assert all(len(level.parities) <= rank_bounds(family)[level.step] for level in filters.basis.levels)
+    for family in detector.bank.families:
+        levels = basis.compress(family, basis.PRIMARY_ERROR).levels
+        assert all(len(level.parities) <= rank_bounds(family)[level.step] for level in levels)
 
 
 @pytest.mark.parametrize(("symmetry", "orientations"), [(2, 8), (3, 6), (3, 12), (6, 12)])
@@ -61,11 +61,18 @@ def test_rounding_does_not_choose_between_a_square_molecules_two_best_directions
     assert_close(sfd.detect(IMAGE.T, detector, engine=name).measure.T, plain)
 
 
+@lean_kernel
+def inverse(samples, size, radices, twiddles):
+    fft.inverse(samples, 0, 16, size, radices, 0, twiddles, 0)
+
+
 @given(st.integers(2, 700))
 def test_the_fft_equals_numpys(at_least):
     size = fft.cheapest_size(at_least)
-    values = np.random.default_rng(size).normal(size=(size, 2, 8)).astype(np.float32)
-    fft.inverse((values, 0), (buffer := np.empty_like(values), 0), fft.plan_transform(size), ((values, 0),) * 2)
+    values, plan = np.random.default_rng(size).normal(size=(size, 2, 8)).astype(np.float32), fft.plan_for(size)
+    buffer = np.empty_like(values)
+    buffer[plan.places] = values
+    inverse(buffer, size, plan.radices, plan.twiddles)
     expected = np.fft.ifft(values[:, 0] + 1j * values[:, 1], axis=0) * size
     np.testing.assert_allclose(buffer[:, 0] + 1j * buffer[:, 1], expected, atol=1e-4)
 

@@ -51,8 +51,7 @@ def test_the_footprint_holds_the_engines_arrays(detector):
     cell, projected = cell_size(detector, "fast"), footprint(detector, "fast")
     scratch.release()
     sfd.detect(texture((cell, cell)), detector.replace(min_contrast=0.1))
-    spectra = [level.values for own in engine.prepare(detector.bank, cell) for level in own.spectra]
-    assert 0 < sum(own.nbytes for own in spectra) <= projected.shared
+    assert 0 < sum(own.taps.floats.nbytes for own in engine.prepare(detector.bank, cell)) <= projected.shared
     assert 0 < sum(own.nbytes for own in vars(scratch._local).values()) <= projected.each_thread
 
 
@@ -71,6 +70,16 @@ def test_fine_stripes_and_a_steep_slope_leave_no_trace():
     y, x = np.indices((300, 300))
     for image in (100 * np.cos(np.pi / 2 * x + 0.1 * y), 100.0 * ((x + y) % 2), 10.0 * (x - 2 * y)):
         assert not sfd.detect(image, detector).measure[140:160, 140:160].any()
+
+
+@pytest.mark.parametrize("shape", ["line", "disc"])
+def test_a_feature_leaves_no_trace_far_down_its_columns_even_without_a_least_contrast(shape):
+    """The taps that are dropped at some frequencies have an effect on the whole height of a cell."""
+    y, x = np.indices((256, 256))
+    image = 200.0 * (np.abs(y - 20) < 3 if shape == "line" else np.hypot(y - 30, x - 30) < 8)
+    measure = sfd.detect(image, sfd.Ridges(min_contrast=0)).measure
+    assert measure[:50].max() > 0.5
+    assert not measure[120:].any()
 
 
 @settings(max_examples=10)

@@ -6,8 +6,7 @@ from symfd_dask.measures.cells import Footprint
 from symfd_dask.measures.detectors import Detector
 from symfd_dask.measures.planar.cells import cell_size
 from symfd_dask.measures.planar.fast.basis import steps_of
-from symfd_dask.measures.planar.fast.filtering import transform_size
-from symfd_dask.measures.planar.fast.grids import node_count
+from symfd_dask.measures.planar.fast.taps import spectrum_pitch, transform_size
 from symfd_dask.molecules.bank import Family
 
 _SAMPLE_BYTES = 130_000  # for comparing one molecule's spectrum with the others'
@@ -28,8 +27,7 @@ def footprint(detector: Detector, engine: str) -> Footprint:
         families = [_compressed(family, cell) for family in bank.families]
         shared += sum(cost.shared for cost in families)
         building = max(building, *(cost.building for cost in families))
-        # A curve's two families respond at once.
-        each_thread = max(each_thread, sum(sorted(cost.each_thread for cost in families)[-2:]) + 96 * cell**2)
+        each_thread = max(each_thread, sum(cost.each_thread for cost in families) + 96 * cell**2)
     each_thread += 48 * window  # for centring and filling holes
     for member in (member for member in detector.members if member.rescores):  # were every pixel a candidate
         each_thread += _OLD_MODEL_BYTES * (cell + 4 * member.context.reach) ** 2
@@ -47,16 +45,16 @@ def _sampling(family: Family, step: int) -> int:
 
 def _compressed(family: Family, cell: int) -> Footprint:
     """As if no kernel could be cropped."""
-    shared, responses, work, steps = 0, 0, 0, steps_of(family)
+    shared, work, steps = 0, 0, steps_of(family)
     harmonics = len(family.directions) + 4
     building = _SAMPLE_BYTES * harmonics * len(steps) + _sampling(family, min(steps))
     for step, rank in rank_bounds(family).items():
-        size, quadrant = transform_size(cell, step, family.radius // step), (family.radius // step + 1) ** 2
-        shared += rank * (3 * size**2 + 4 * quadrant)  # with the spectra for smaller cells
-        building += 8 * harmonics * steps.count(step) * quadrant
-        responses += 4 * rank * (size + 2) * (node_count(cell, step) + 16)
-        work = max(work, 24 * size**2)
-    return Footprint(shared, building, responses + work)
+        radius = family.radius // step + 1
+        size = transform_size(cell, step, radius)
+        shared += 4 * rank * radius * (radius + size)  # with the taps for smaller cells
+        building += 8 * harmonics * steps.count(step) * radius**2
+        work += 64 * (rank + 8) * (size + 6) * min(step, 2) + 4 * (size + 2) * spectrum_pitch(cell, step, radius)
+    return Footprint(shared, building, work)
 
 
 def rank_bounds(family: Family) -> dict[int, int]:

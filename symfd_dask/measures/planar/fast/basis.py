@@ -29,11 +29,13 @@ _BORROWED = 2  # coarser grids whose filters a molecule uses
 
 
 class Level(NamedTuple):
-    """The filters on one grid, an even number of them."""
+    """The filters on one grid. Those that are symmetric along the rows come first."""
 
     step: int
+    odd: bool
     quadrants: np.ndarray  # (filter, row >= 0, column >= 0)
     parities: np.ndarray  # each filter's sign at negative columns
+    tolerances: np.ndarray  # the error in each filter that would be the family's tolerance in a molecule
 
     @property
     def radius(self) -> int:
@@ -43,7 +45,6 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    odd: bool
     levels: tuple[Level, ...]  # the coarsest first
     weights: np.ndarray  # (scale, filter): the harmonics as combinations
     harmonics: np.ndarray  # which one each filter belongs to
@@ -76,7 +77,7 @@ def waves_of(frequencies: np.ndarray, nodes: int) -> dict[int, np.ndarray]:
     return waves
 
 
-def spectra_of(quadrants: np.ndarray, parity: int, odd: bool, waves: dict[int, np.ndarray]) -> np.ndarray:
+def _spectra_of(quadrants: np.ndarray, parity: int, odd: bool, waves: dict[int, np.ndarray]) -> np.ndarray:
     """An odd filter's spectrum is this times i."""
     down = waves[-parity if odd else parity] * (-1 if odd or parity < 0 else 1)
     return down @ quadrants @ waves[parity].T
@@ -104,16 +105,6 @@ def compress(family: Family, tolerance: float) -> Basis:
     grams = (samples @ samples.transpose(0, 1, 3, 2)).reshape(-1, len(steps), len(steps))
     filters = _filters(grams, list(grids.values()), tolerance**2 * members.sum())
 
-    # Filters are transformed in pairs, so an odd number of them gets a blank one.
-    filters = [
-        member + [one._replace(recipe=0 * one.recipe, uses=0 * one.uses) for one in member[: len(member) % 2]]
-        for member in filters
-    ]
-    levels = (
-        _level(step, on_grid, harmonics[step], scales, gains, turns * np.sqrt(members)[:, None])
-        for (step, scales), on_grid in zip(grids.items(), filters, strict=True)
-        if on_grid
-    )
     every = list(itertools.chain(*filters))
     weights = np.array([member.uses / gains for member in every], np.float32).T.copy()
     used, numbers = np.unique([member.harmonic for member in every], return_inverse=True)
@@ -121,25 +112,29 @@ def compress(family: Family, tolerance: float) -> Basis:
     steering = np.empty((len(family.directions), len(used)), np.float32)
     steering[pairs[:, 1]] = np.where(symmetric, by_pair, -by_pair)
     steering[pairs[:, 0]] = by_pair
-    return Basis(odd, tuple(levels), weights, numbers, int(symmetric.sum()), steering, pairs)
+
+    tolerances = tolerance / (np.abs(weights).max(0) * np.abs(steering).max(0)[numbers])
+    by_grid = np.split(tolerances, np.cumsum([len(on_grid) for on_grid in filters])[:-1])
+    unmixing = turns * np.sqrt(members)[:, None]
+    levels = (
+        Level(step, odd, *_kernels(on_grid, harmonics[step], scales, gains, unmixing), own)
+        for (step, scales), on_grid, own in zip(grids.items(), filters, by_grid, strict=True)
+        if on_grid
+    )
+    return Basis(tuple(levels), weights, numbers, int(symmetric.sum()), steering, pairs)
 
 
-def _level(
-    step: int,
-    filters: list[_Filter],
-    harmonics: np.ndarray,
-    scales: np.ndarray,
-    gains: np.ndarray,
-    turns: np.ndarray,
-) -> Level:
-    """The filters' kernels, from the parts of the grid's own scales."""
+def _kernels(
+    filters: list[_Filter], harmonics: np.ndarray, scales: np.ndarray, gains: np.ndarray, turns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The filters' quadrants and parities, from the parts of the grid's own scales."""
     quadrants, parities = [], []
     for member in filters:
         parity, harmonic = divmod(member.harmonic, turns.shape[1])
         mix = np.outer((member.recipe * gains)[scales], turns[parity, :, harmonic])
         quadrants.append(np.tensordot(mix.astype(np.float32), harmonics[parity]))
         parities.append(1 - 2 * parity)
-    return Level(step, np.array(quadrants), np.array(parities, np.float32))
+    return np.array(quadrants), np.array(parities, np.float32)
 
 
 def _mirror_pairs(family: Family) -> np.ndarray:
@@ -182,7 +177,7 @@ def _samples(family: Family, harmonics: np.ndarray, step: int, finest: int) -> n
     widths[frequencies * step > np.pi] = 0
     weights = np.sqrt(np.outer(widths, widths) / (frequencies[:, None] ** 2 + frequencies**2 + lowest**2))
     waves = waves_of(frequencies * step, harmonics.shape[-1])
-    spectra = [spectra_of(harmonics[at], 1 - 2 * at, family.generator.odd, waves) for at in (0, 1)]
+    spectra = [_spectra_of(harmonics[at], 1 - 2 * at, family.generator.odd, waves) for at in (0, 1)]
     return (spectra * weights).reshape(*harmonics.shape[:3], -1)
 
 

@@ -94,46 +94,50 @@ class _Emitter:
             self._address(array, offset, self._context.get_data_type(self._types[array].dtype))
         )
 
-    def sample(self, array: int, offset: Any) -> _Sample:
-        return _Sample(self.builder, self.builder.load(self._address(array, offset, _SAMPLE.llvm), align=4))
+    def _place(self, index: int) -> Any:
+        return self._address(1, self.offset(self._args[2], index, self._args[3]), _SAMPLE.llvm)
 
-    def butterfly(self, inputs: Callable[[int], _Sample], array: int, start: Any, step: Any) -> None:
-        """Of the radix that the first argument names."""
+    def sample(self, index: int) -> _Sample:
+        return _Sample(self.builder, self.builder.load(self._place(index), align=4))
+
+    def butterfly(self, inputs: Callable[[int], _Sample]) -> None:
+        """In place. The first arguments are the radix, the array, and the start and step of the samples."""
         builder, end = self.builder, self.builder.append_basic_block()
         switch = builder.switch(self._args[0], end)
         for radix in RADICES:
             switch.add_case(radix, case := builder.append_basic_block())
             builder.position_at_end(case)
             for index, result in enumerate(_transformed([inputs(index) for index in range(radix)])):
-                target = self._address(array, self.offset(start, index, step), _SAMPLE.llvm)
-                builder.store(result.value, target, align=4)
+                builder.store(result.value, self._place(index), align=4)
             builder.branch(end)
         builder.position_at_end(end)
 
 
 @intrinsic
-def first_butterfly(_: Any, radix: Any, source: Any, start: Any, step: Any, target: Any, offset: Any) -> Any:
-    """From samples `step` apart to consecutive ones."""
-
+def butterfly(_: Any, radix: Any, samples: Any, start: Any, step: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         emit = _Emitter(context, builder, signature, args)
-        emit.butterfly(lambda index: emit.sample(1, emit.offset(args[2], index, args[3])), 4, args[5], BLOCK)
+        emit.butterfly(emit.sample)
 
-    return types.none(types.intp, source, types.intp, types.intp, target, types.intp), generate
+    return types.none(types.intp, samples, types.intp, types.intp), generate
 
 
 @intrinsic
-def later_butterfly(_: Any, radix: Any, samples: Any, start: Any, step: Any, twiddles: Any, offset: Any) -> Any:
-    """In place. Each sample but the first is multiplied by a cosine and sine from `twiddles`."""
+def twiddled_butterfly(_: Any, radix: Any, samples: Any, start: Any, step: Any, twiddles: Any, offset: Any) -> Any:
+    """Each sample but the first is multiplied by a cosine and sine from `twiddles`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         emit = _Emitter(context, builder, signature, args)
 
         def twiddled(index: int) -> _Sample:
-            sample = emit.sample(1, emit.offset(args[2], index, args[3]))
             factor = (emit.number(4, emit.offset(args[5], 2 * index - back)) for back in (2, 1))
-            return sample.twiddled(*factor) if index else sample
+            return emit.sample(index).twiddled(*factor) if index else emit.sample(0)
 
-        emit.butterfly(twiddled, 1, args[2], args[3])
+        emit.butterfly(twiddled)
 
     return types.none(types.intp, samples, types.intp, types.intp, twiddles, types.intp), generate
+
+
+@intrinsic
+def times_i(_: Any, sample: Any) -> Any:
+    return sample(sample), lambda _, builder, __, args: _Sample(builder, args[0]).times_i().value

@@ -1,16 +1,18 @@
-"""From the basis responses of one block of pixels to all of a family's coefficients."""
+"""From the basis responses of one block of pixels to all of a family's coefficients.
+
+A filter's responses lie `PITCH` after the last one's, which is room for two blocks.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import lean_helper, lean_kernel
+from symfd_dask.compiled import lean_helper
 from symfd_dask.measures.planar.fast.basis import Basis
-from symfd_dask.measures.planar.fast.responses import Responses, fetch, widen
-from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.planar.fast.responses import PITCH
 from symfd_dask.measures.simd import BLOCK, element, load_block, repeat_block, store
 
-_SCALES, _PAIRS = 4, 3  # whose sums stay in registers together
+_SCALES, _PAIRS = 6, 3  # whose sums stay in registers together
 
 
 class Mixer(NamedTuple):
@@ -19,13 +21,14 @@ class Mixer(NamedTuple):
     weights: np.ndarray  # (term, scale in the group)
     steering: np.ndarray  # (group of mirror pairs, harmonic, pair in the group)
     targets: np.ndarray  # (pair, 2): where its coefficients go among a scale's
+    by_direction: np.ndarray  # the steering as (direction, harmonic)
     symmetric: int
     scales: int
-    directions: int
+    filters: int
 
 
 def mixer(basis: Basis, sums: int | None = None) -> Mixer:
-    """For `fill_table`; or, with so many sums in place of the scales, for `fill_sums`."""
+    """For `fill_harmonics`; or, with so many sums in place of the scales, for `fill_sums`."""
     weights = (
         basis.weights
         if sums is None
@@ -40,95 +43,97 @@ def mixer(basis: Basis, sums: int | None = None) -> Mixer:
     steering = basis.steering[pairs[:, 0]].reshape(-1, _PAIRS, len(harmonics)).transpose(0, 2, 1)
     return Mixer(
         ends=used.sum(2).cumsum(),
-        terms=filters * BLOCK,
+        terms=filters * PITCH,
         weights=np.ascontiguousarray(groups[group, :, filters]),
         steering=np.ascontiguousarray(steering),
         targets=pairs * BLOCK,
+        by_direction=basis.steering,
         symmetric=basis.symmetric,
         scales=len(weights),
-        directions=len(basis.steering),
+        filters=basis.rank,
     )
 
 
-def table_for(*mixers: Mixer) -> np.ndarray:
-    """(scale and direction, pixel), and then room for the harmonics."""
-    rows = max(mix.scales * mix.directions + len(mix.ends) * mix.weights.shape[1] for mix in mixers)
-    return scratch("table", (rows, BLOCK))
-
-
-@lean_kernel
-def move_to(
-    responses: Responses, block: int, earlier: int, mix: Mixer, fetched: np.ndarray, table: np.ndarray
-) -> None:
-    """Fill the table for a block, coming from an earlier one or from -1."""
-    strip, row = divmod(block, responses.blocks)
-    if strip != earlier // responses.blocks:
-        widen(responses, strip)
-    fetch(responses, strip, row, fetched, 0)
-    fill_table(fetched, 0, mix, table)
+@lean_helper
+def padded_scales(mix: Mixer) -> int:
+    """How many blocks each harmonic has after `fill_harmonics`."""
+    return (mix.scales + _SCALES - 1) // _SCALES * _SCALES
 
 
 @lean_helper
-def fill_sums(fetched: np.ndarray, start: int, mix: Mixer, table: np.ndarray) -> None:
-    harmonics, term = mix.scales * mix.directions * BLOCK, 0
+def fill_sums(fetched: np.ndarray, start: int, mix: Mixer, harmonics: np.ndarray, table: np.ndarray) -> None:
+    """Of both blocks, as (sum, block, direction)."""
+    term = 0
     for index in range(len(mix.ends)):
-        harmonic = repeat_block(0)
+        upper = lower = repeat_block(0)
         while term < element(mix.ends, index):
-            response = load_block(fetched, start + element(mix.terms, term))
-            harmonic, term = harmonic + response * element(mix.weights, term), term + 1
-        store(table, harmonics + index * BLOCK, harmonic)
-    _steer(mix, mix.scales * BLOCK, table)
+            source, weight = start + element(mix.terms, term), element(mix.weights, term)
+            upper = upper + load_block(fetched, source) * weight
+            lower = lower + load_block(fetched, source + BLOCK) * weight
+            term += 1
+        store(harmonics, 2 * index * BLOCK, upper)
+        store(harmonics, (2 * index + 1) * BLOCK, lower)
+    _steer(harmonics, mix, 2 * mix.scales, 2 * mix.scales * BLOCK, table)
 
 
 @lean_helper
-def fill_table(fetched: np.ndarray, start: int, mix: Mixer, table: np.ndarray) -> None:
-    harmonics, term = mix.scales * mix.directions * BLOCK, 0
+def fill_harmonics(fetched: np.ndarray, start: int, mix: Mixer, harmonics: np.ndarray) -> None:
+    """Of the block at `start`, as (harmonic, scale)."""
+    term = 0
     for group in range(len(mix.ends)):
-        first = second = third = fourth = repeat_block(0)
+        a = b = c = d = e = f = repeat_block(0)
         while term < element(mix.ends, group):
             response, at = load_block(fetched, start + element(mix.terms, term)), term * _SCALES
-            first = first + response * element(mix.weights, at)
-            second = second + response * element(mix.weights, at + 1)
-            third = third + response * element(mix.weights, at + 2)
-            fourth = fourth + response * element(mix.weights, at + 3)
+            a = a + response * element(mix.weights, at)
+            b = b + response * element(mix.weights, at + 1)
+            c = c + response * element(mix.weights, at + 2)
+            d = d + response * element(mix.weights, at + 3)
+            e = e + response * element(mix.weights, at + 4)
+            f = f + response * element(mix.weights, at + 5)
             term += 1
-        at = harmonics + group * _SCALES * BLOCK
-        store(table, at, first)
-        store(table, at + BLOCK, second)
-        store(table, at + 2 * BLOCK, third)
-        store(table, at + 3 * BLOCK, fourth)
-    _steer(mix, (mix.scales + _SCALES - 1) // _SCALES * _SCALES * BLOCK, table)
+        for scale in range(_SCALES):
+            store(harmonics, (group * _SCALES + scale) * BLOCK, (a, b, c, d, e, f)[scale])
 
 
 @lean_helper
-def _steer(mix: Mixer, step: int, table: np.ndarray) -> None:
-    """From the harmonics, which lie `step` apart, to the directions."""
-    harmonics, (groups, count) = mix.scales * mix.directions * BLOCK, mix.steering.shape[:2]
-    for scale in range(mix.scales):
-        source, target = harmonics + scale * BLOCK, scale * mix.directions * BLOCK
-        for group in range(groups):
-            at = group * count * _PAIRS
-            symmetric = _steered(table, source, step, mix.steering, at, 0, mix.symmetric)
-            antisymmetric = _steered(table, source, step, mix.steering, at, mix.symmetric, count)
-            _deposit(table, target, mix.targets, group * _PAIRS, symmetric[0], antisymmetric[0])
-            _deposit(table, target, mix.targets, group * _PAIRS + 1, symmetric[1], antisymmetric[1])
-            _deposit(table, target, mix.targets, group * _PAIRS + 2, symmetric[2], antisymmetric[2])
+def fill_table(harmonics: np.ndarray, mix: Mixer, table: np.ndarray) -> None:
+    """Of those, as (scale, direction)."""
+    _steer(harmonics, mix, mix.scales, padded_scales(mix) * BLOCK, table)
 
 
 @lean_helper
-def _steered(table: np.ndarray, source: int, step: int, steering: np.ndarray, at: int, low: int, high: int) -> Any:
-    first = second = third = repeat_block(0)
+def _steer(harmonics: np.ndarray, mix: Mixer, count: int, step: int, table: np.ndarray) -> None:
+    """From `count` blocks of each harmonic, which lie `step` apart, to the directions; two blocks at a time."""
+    (directions, total), weights = mix.by_direction.shape, mix.steering
+    for block in range((count + 1) // 2):
+        source, target = 2 * block * BLOCK, 2 * block * directions * BLOCK
+        for group in range(len(weights)):
+            at = group * total * _PAIRS
+            symmetric = _steered(harmonics, source, step, weights, at, 0, mix.symmetric)
+            antisymmetric = _steered(harmonics, source, step, weights, at, mix.symmetric, total)
+            for pair in range(_PAIRS):
+                own = target + element(mix.targets, 2 * (group * _PAIRS + pair))
+                mirror = target + element(mix.targets, 2 * (group * _PAIRS + pair) + 1)
+                for half in range(2):
+                    one, other = symmetric[2 * pair + half], antisymmetric[2 * pair + half]
+                    store(table, mirror + half * directions * BLOCK, one - other)
+                    store(table, own + half * directions * BLOCK, one + other)
+
+
+@lean_helper
+def _steered(
+    harmonics: np.ndarray, source: int, step: int, weights: np.ndarray, at: int, low: int, high: int
+) -> Any:
+    """For each of three pairs, both blocks."""
+    a0 = a1 = b0 = b1 = c0 = c1 = repeat_block(0)
     for index in range(low, high):
-        harmonic = load_block(table, source + index * step)
-        first = first + harmonic * element(steering, at + index * _PAIRS)
-        second = second + harmonic * element(steering, at + index * _PAIRS + 1)
-        third = third + harmonic * element(steering, at + index * _PAIRS + 2)
-    return first, second, third
-
-
-@lean_helper
-def _deposit(
-    table: np.ndarray, start: int, targets: np.ndarray, pair: int, symmetric: Any, antisymmetric: Any
-) -> None:
-    store(table, start + element(targets, 2 * pair + 1), symmetric - antisymmetric)
-    store(table, start + element(targets, 2 * pair), symmetric + antisymmetric)
+        first, second = (
+            load_block(harmonics, source + index * step),
+            load_block(harmonics, source + index * step + BLOCK),
+        )
+        own = at + index * _PAIRS
+        a, b, c = element(weights, own), element(weights, own + 1), element(weights, own + 2)
+        a0, a1 = a0 + first * a, a1 + second * a
+        b0, b1 = b0 + first * b, b1 + second * b
+        c0, c1 = c0 + first * c, c1 + second * c
+    return a0, a1, b0, b1, c0, c1

@@ -2,8 +2,9 @@
 
 import math
 import threading
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from symfd_dask.measures.detectors import Blobs, SingleDetector
 from symfd_dask.measures.planar.fast import opposing, primary, screening
 from symfd_dask.measures.planar.fast.basis import OPPOSING_ERROR, PRIMARY_ERROR, Basis, compress
-from symfd_dask.measures.planar.fast.coefficients import Mixer, mixer, table_for
-from symfd_dask.measures.planar.fast.filtering import Spectra, respond, spectra
+from symfd_dask.measures.planar.fast.coefficients import Mixer, mixer
+from symfd_dask.measures.planar.fast.discs import unsteered
 from symfd_dask.measures.planar.fast.grids import Pyramid
-from symfd_dask.measures.planar.fast.opposing import refine_widths
-from symfd_dask.measures.planar.fast.responses import Responses
+from symfd_dask.measures.planar.fast.responses import Spectra
+from symfd_dask.measures.planar.fast.taps import Taps, taps_for
 from symfd_dask.measures.planar.matches import DISC_PENALTIES, POLARITY_SIGNS, Matches
 from symfd_dask.measures.scratch import scratch
 from symfd_dask.measures.simd import BLOCK, LANES
@@ -27,62 +28,48 @@ _basis = lru_cache(maxsize=40)(compress)
 _preparing = threading.Lock()  # threads that start together wait for one preparation
 
 
-@dataclass(frozen=True)
-class _Filters:
+class Filters(NamedTuple):
     basis: Basis
-    spectra: list[Spectra]
-    sum_count: int
-
-    @cached_property
-    def mix(self) -> Mixer:
-        return mixer(self.basis)
-
-    @cached_property
-    def sums(self) -> Mixer:
-        return mixer(self.basis, self.sum_count)
-
-    @cached_property
-    def by_direction(self) -> opposing.ByDirection:
-        return opposing.by_direction(self.basis)
-
-    def respond(self, image: Pyramid, name: str = "primary") -> Responses:
-        return respond(image, self.basis, self.spectra, name)
-
-    def work(self) -> tuple[np.ndarray, np.ndarray]:
-        return scratch("fetched", (self.basis.rank, BLOCK)), table_for(self.mix)
+    taps: Taps
+    mix: Mixer
+    sums: Mixer
 
 
-def prepare(bank: Bank, side: int) -> list[_Filters]:
-    """The compressed families of a bank, the primary one first, for cells up to a size."""
+def prepare(bank: Bank, side: int) -> list[Filters]:
+    """A bank's compressed families, for cells up to a size. The two that a disc subtracts become one."""
     with _preparing:
         return _prepare(bank, side)
 
 
 @lru_cache(maxsize=8)
-def _prepare(bank: Bank, side: int) -> list[_Filters]:
-    filters = []
+def _prepare(bank: Bank, side: int) -> list[Filters]:
     with threadpool_limits(1, "blas"):  # the order of sums, and so their last bits, depend on threads
-        for family in bank.families:
-            opposes = family in bank.opposing
-            basis = _basis(family, OPPOSING_ERROR if opposes else PRIMARY_ERROR)
-            levels = [spectra(level, basis.odd, side) for level in basis.levels]
-            scales_per_sum = _SCALES_PER_SUM if opposes else bank.scales
-            filters.append(_Filters(basis, levels, math.ceil(len(basis.weights) / scales_per_sum)))
-    return filters
+        bases = [_basis(own, OPPOSING_ERROR if own in bank.opposing else PRIMARY_ERROR) for own in bank.families]
+        if bank.kind == "disc":
+            bases[1:] = unsteered(*bases[1:3]), unsteered(bases[3]), unsteered(bases[4])
+        taps = taps_for(bases, side)
+    sums = [1, *(math.ceil(len(basis.weights) / _SCALES_PER_SUM) for basis in bases[1:])]
+    return [
+        Filters(basis, own, mixer(basis), mixer(basis, count))
+        for basis, own, count in zip(bases, taps, sums, strict=True)
+    ]
 
 
 @lru_cache(maxsize=16)
 def _rules(detector: SingleDetector) -> primary.Rules:
     bank, steps = detector.bank, primary.SHIFT_STEPS
-    past_best = np.arange(-bank.scales * steps, (bank.scales + 1) * steps + 2) / steps
-    ideal = bank.ideal_response(past_best).astype(np.float32)
+    padded = -(-bank.scales // LANES) * LANES
+    past_best = np.arange(-bank.scales, padded + 2) + np.arange(steps + 1)[:, None] / steps
+    ideal = bank.ideal_response(past_best.clip(None, bank.scales + 1 + 1 / steps)).astype(np.float32)
     return primary.Rules(
-        kind={"edge": primary.EDGE, "tensor": primary.TENSOR}.get(bank.kind, primary.SIZED),
-        is_curve=bank.kind in ("edge", "ridge"),
+        kind={"edge": primary.EDGE, "ridge": primary.RIDGE, "tensor": primary.TENSOR, "disc": primary.DISC}[
+            bank.kind
+        ],
         bounded=bool(ideal.min() >= 0),
         scales=np.array(detector.searched_scales),
         directions=np.flatnonzero(bank.steering.searched[: len(bank.primary.directions)]),
         ideal=ideal,
+        real=(np.arange(padded) < bank.scales).astype(np.float32),
         least_ideal_sum=bank.least_mean_response * bank.scales,
         polarity=POLARITY_SIGNS[getattr(detector, "polarity", "both")],
         drop_end_scales=getattr(detector, "drop_end_scales", False),
@@ -90,80 +77,74 @@ def _rules(detector: SingleDetector) -> primary.Rules:
     )
 
 
-def _finish_blobs(
-    image: Pyramid, detector: SingleDetector, others: list[_Filters], candidates: np.ndarray, count: int
-) -> int:
-    """Take each opposing family's share from the candidates, and refine the widths of those that are left."""
-    bank = detector.bank
-    for filters, penalty in zip(others[: len(bank.opposing)], DISC_PENALTIES, strict=False):
-        if not count:
-            break
-        responses, work = filters.respond(image), filters.work()
-        if bank.kind == "disc":
-            opposing.oppose_discs(responses, filters.mix, *penalty, *work, candidates, count)
-        else:
-            assert isinstance(detector, Blobs)
-            steps = detector.symmetry_step, detector.twin_step
-            opposing.oppose_tensors(responses, filters.mix, *steps, *work, candidates, count)
-        count = opposing.keep_positive(candidates, count)
-    _refine_discs(image, bank, others[-1], candidates, count)
-    return count
+class _Cell:
+    """A window of unit intensity range, with a margin of the bank's halo, while it is measured."""
+
+    def __init__(self, window: np.ndarray, bank: Bank, cell: int) -> None:
+        image = Pyramid(window, bank.halo)
+        self.bank, self.shape, self.spectra = bank, image.shape, Spectra(image)
+        self.strips, self.rows = -(-self.shape[1] // BLOCK), self.shape[0] + self.shape[0] % 2
+        self.families = prepare(bank, min(cell, max(1 << (max(self.shape) - 1).bit_length(), _SMALLEST_SIDE)))
+        self.bench = screening.bench(*(own.mix for own in self.families))
+
+    def visit(self, kernel: Callable[..., None], family: int, candidates: np.ndarray, *more: object) -> None:
+        """Let one of `opposing`'s kernels read a family at the candidates."""
+        if len(candidates):
+            own = self.families[family]
+            kernel(self.spectra.responses(own.taps, "primary"), self.rows, own.mix, self.bench, candidates, *more)
+
+    def refine_widths(self, candidates: np.ndarray) -> None:
+        if self.bank.rim:
+            ratio = RIM_STEPS_PER_OCTAVE / self.bank.scales_per_octave
+            self.visit(opposing.finish_discs, -1, candidates, True, ratio)
 
 
-def _refine_discs(image: Pyramid, bank: Bank, rim: _Filters, candidates: np.ndarray, count: int) -> None:
-    if bank.rim and count:
-        ratio = RIM_STEPS_PER_OCTAVE / bank.scales_per_octave
-        refine_widths(rim.respond(image), rim.mix, ratio, *rim.work(), candidates, count)
-
-
-def _filters_for(image: Pyramid, bank: Bank, cell: int) -> list[_Filters]:
-    return prepare(bank, min(cell, max(1 << (max(image.shape) - 1).bit_length(), _SMALLEST_SIDE)))
-
-
-def match(window: np.ndarray, detector: SingleDetector, beta: float, cell: int) -> Matches:
-    """Measure a window of unit intensity range, but for a margin of the bank's halo."""
-    bank, rules, image = detector.bank, _rules(detector), Pyramid(window, detector.bank.halo)
-    first, *others = _filters_for(image, bank, cell)
-    responses = first.respond(image)
-    against, opposed = (others[0], others[0].respond(image, "opposing")) if rules.is_curve else (first, responses)
-    mixers, rows = (first.mix, first.sums, against.sums), 2 * responses.blocks
-    bench = screening.bench((first.basis.rank, against.basis.rank), *mixers)
-    candidates = scratch("candidates", (responses.strips * rows * LANES + BLOCK, LANES))
+def match(window: np.ndarray, detector: SingleDetector, beta: float, side: int) -> Matches:
+    """Measure a window of unit intensity range, but for a margin of the bank's halo, in a cell of up to a side."""
+    cell, rules = _Cell(window, detector.bank, side), _rules(detector)
+    first, second = cell.families[:2]
+    responses = opposed = cell.spectra.responses(first.taps, "primary")
+    if rules.kind != primary.TENSOR:
+        opposed = cell.spectra.responses(second.taps, "opposing")
+    mixers = screening.Mixers(first.mix, first.sums, second.mix, second.sums)
+    candidates = scratch("candidates", ((cell.strips * cell.rows + 1) * BLOCK, LANES))
     count = screening.find_candidates(
-        responses, opposed, mixers, against.by_direction, rules, np.float32(beta), bench, candidates
+        responses, opposed, mixers, rules, np.float32(beta), cell.strips, cell.rows, cell.bench, candidates
     )
-    if not rules.is_curve:
-        count = _finish_blobs(image, detector, others, candidates, count)
+    candidates = candidates[:count]
+    if rules.kind == primary.TENSOR:
+        assert isinstance(detector, Blobs)
+        cell.visit(opposing.oppose_tensors, 1, candidates, detector.symmetry_step, detector.twin_step)
+        candidates = candidates[candidates[:, primary.EVIDENCE] > 0]
+    elif rules.kind == primary.DISC:
+        cell.visit(opposing.finish_discs, 2, candidates, False, DISC_PENALTIES[2][0])
+        cell.refine_widths(candidates)
+    return _matches(candidates, cell)
 
-    return _matches(candidates[:count], rows, image.shape)
 
-
-def match_at(window: np.ndarray, detector: SingleDetector, wanted: np.ndarray, cell: int) -> Matches:
+def match_at(window: np.ndarray, detector: SingleDetector, wanted: np.ndarray, side: int) -> Matches:
     """Likewise at the wanted pixels, whatever their measure. That is not computed, and given as 1."""
-    bank, image = detector.bank, Pyramid(window, detector.bank.halo)
-    first, *others = _filters_for(image, bank, cell)
-    responses = first.respond(image)
-    rows = 2 * responses.blocks
-    strips = np.pad(wanted, [(0, rows - len(wanted)), (0, -wanted.shape[1] % LANES)]).reshape(rows, -1, LANES)
+    cell = _Cell(window, detector.bank, side)
+    strips = np.pad(wanted, [(0, len(wanted) % 2), (0, -wanted.shape[1] % BLOCK)]).reshape(cell.rows, -1, BLOCK)
     positions = np.flatnonzero(strips.swapaxes(0, 1))
-    candidates = np.ones((len(positions), LANES), np.float32)
+    candidates = np.empty((len(positions), LANES), np.float32)
     candidates[:, primary.POSITION] = positions
-    work = scratch("work", (primary.WORK_ROWS + 2 * first.mix.scales, BLOCK))
-    primary.fit_at(responses, first.mix, _rules(detector), *first.work(), work, candidates)
-    _refine_discs(image, bank, others[-1], candidates, len(candidates))
-    return _matches(candidates, rows, image.shape)
+    cell.visit(opposing.fit_at, 0, candidates, _rules(detector))
+    cell.refine_widths(candidates)
+    return _matches(candidates, cell)
 
 
-def _matches(kept: np.ndarray, rows: int, shape: tuple[int, ...]) -> Matches:
-    """`rows` is the height of a strip."""
-    position = kept[:, primary.POSITION].astype(np.uint32)
-    strip, row = np.divmod(position // LANES, np.uint32(rows))
-    column = strip * LANES + position % LANES
-    inside = (row < shape[0]) & (column < shape[1])  # strips and blocks may overhang the cell
-    kept = np.compress(inside, kept, 0)
+def _matches(kept: np.ndarray, cell: _Cell) -> Matches:
+    position = kept[:, primary.POSITION].astype(np.int32)
+    block = position // BLOCK
+    strip = block // cell.rows
+    row, column = block - strip * cell.rows, position + (strip - block) * BLOCK
+    if cell.shape != (cell.rows, cell.strips * BLOCK):  # the strips overhang it
+        inside = (row < cell.shape[0]) & (column < cell.shape[1])
+        kept, row, column = np.compress(inside, kept, 0), row[inside], column[inside]
     return Matches(
-        rows=row[inside],
-        columns=column[inside],
+        rows=row,
+        columns=column,
         measure=kept[:, primary.EVIDENCE] / kept[:, primary.EXPECTED],
         direction=kept[:, primary.DIRECTION].astype(np.intp),
         turn=kept[:, primary.TURN],

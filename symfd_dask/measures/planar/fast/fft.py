@@ -1,7 +1,6 @@
-"""An inverse FFT of eight columns at once.
+"""An inverse FFT of eight complex columns at once, in place.
 
-A library FFT cannot skip the columns of the halo, nor write the layout that the measures read.
-This one works on a strip that stays in the first-level cache: one block for each sample.
+A library's cannot be called on one narrow strip from inside a kernel, where the strip stays in the cache.
 """
 
 import itertools
@@ -11,21 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import lean_kernel
-from symfd_dask.measures.planar.fast.butterflies import RADICES, first_butterfly, later_butterfly
-from symfd_dask.measures.simd import BLOCK, element, prefetch
+from symfd_dask.compiled import lean_helper
+from symfd_dask.measures.planar.fast.butterflies import RADICES, butterfly, twiddled_butterfly
+from symfd_dask.measures.simd import element
 
 _COST = {3: 1.05, 4: 1.0, 5: 1.4, 6: 1.5, 8: 1.55}  # of one pass, for each sample
-_OTHER_COST = 2.0  # of the product and the transposition
-_ASKED = 3  # cache lines with each butterfly, so that the memory works while the sums do
-
-Place = tuple[np.ndarray, int]  # an array of three axes, and an offset in it
+_OTHER_COST = 4.0  # of making the sample
 
 
-class Transform(NamedTuple):
-    radices: np.ndarray
+class Plan(NamedTuple):
+    radices: np.ndarray  # of the passes
     twiddles: np.ndarray  # cos and sin, in the order in which the passes after the first need them
-    order: np.ndarray  # for each of the first pass's butterflies, the offset of its first sample
+    places: np.ndarray  # where each sample must lie beforehand
 
 
 @cache
@@ -43,10 +39,10 @@ def _cost(radices: tuple[int, ...]) -> float:
 
 def cheapest_size(at_least: int) -> int:
     usable = ((size, radices) for size in itertools.count(at_least) if (radices := _radices(size)))
-    return min(itertools.islice(usable, 6), key=lambda choice: choice[0] ** 2 * _cost(choice[1]))[0]
+    return min(itertools.islice(usable, 6), key=lambda choice: choice[0] * _cost(choice[1]))[0]
 
 
-def plan_transform(size: int) -> Transform:
+def plan_for(size: int) -> Plan:
     radices = _radices(size)
     assert radices
     turns = [
@@ -55,33 +51,32 @@ def plan_transform(size: int) -> Transform:
     ]
     twiddles = np.exp(2j * np.pi * np.concatenate(turns)[radices[0] - 1 :]).astype(np.complex64)
     digit_reversed = np.arange(size).reshape(radices).T.ravel()
-    return Transform(np.array(radices), twiddles.view(np.float32), digit_reversed[:: radices[0]] * BLOCK)
+    return Plan(np.array(radices), twiddles.view(np.float32), np.argsort(digit_reversed))
 
 
-@lean_kernel
-def inverse(source: Place, target: Place, transform: Transform, needed_next: tuple[Place, Place]) -> None:
-    """From consecutive samples to others elsewhere, without scaling.
-
-    Meanwhile as many samples at each of two places are brought into the cache.
-    """
-    (source_array, start), (samples, offset), ((one, one_at), (other, other_at)) = source, target, needed_next
-    radices, twiddles, order = transform
-    span = element(radices, 0)
-    end, twiddle, asked = offset + span * len(order) * BLOCK, 0, 0
-    for index in range(len(order)):
-        at = offset + index * span * BLOCK
-        first_butterfly(span, source_array, start + element(order, index), len(order) * BLOCK, samples, at)
-    for index in range(1, len(radices)):
-        radix, step = element(radices, index), span * BLOCK
+@lean_helper
+def inverse(
+    samples: np.ndarray,
+    start: int,
+    stride: int,
+    size: int,
+    radices: np.ndarray,
+    index: int,
+    twiddles: np.ndarray,
+    twiddle: int,
+) -> None:
+    """Of samples that lie `stride` apart, without scaling. The plan's arrays begin at `index` and `twiddle`."""
+    end, span = start + size * stride, element(radices, index)
+    at = start
+    while at < end:
+        butterfly(span, samples, at, stride)
+        at += span * stride
+    while span < size:
+        radix, step = element(radices, index + 1), span * stride
         for first in range(span):
-            at = offset + first * BLOCK
+            at = start + first * stride
             while at < end:
-                later_butterfly(radix, samples, at, step, twiddles, twiddle)
-                if asked < end - offset:
-                    for line in range(_ASKED):
-                        prefetch(one, one_at + asked + line * BLOCK)
-                        prefetch(other, other_at + asked + line * BLOCK)
-                    asked += _ASKED * BLOCK
+                twiddled_butterfly(radix, samples, at, step, twiddles, twiddle)
                 at += radix * step
             twiddle += 2 * radix - 2
-        span *= radix
+        span, index = span * radix, index + 1

@@ -1,163 +1,112 @@
-"""Filtering a cell with a basis, each level on its own grid, and two real filters to each complex transform."""
+"""Filtering a cell with one level of a basis, on that level's grid, a *strip* of 16 columns at a time.
 
-from typing import Any, NamedTuple
+Down the columns it goes by FFT, and along the rows by taps. So nothing is transposed, and a strip's responses are
+still in the cache when they are read. A row of a strip is one sample of the FFT, whose halves stand for its real
+and imaginary parts.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.planar.fast.basis import Basis, Level, spectra_of, waves_of
-from symfd_dask.measures.planar.fast.fft import Transform, cheapest_size, inverse, plan_transform
-from symfd_dask.measures.planar.fast.grids import BEFORE, Pyramid, node_count, round_trip_gain
-from symfd_dask.measures.planar.fast.responses import Responses, lay_out, level_values
-from symfd_dask.measures.scratch import scratch
-from symfd_dask.measures.simd import (
-    BLOCK,
-    LANES,
-    element,
-    load,
-    prefetch,
-    put,
-    repeat_block,
-    store,
-    transpose,
-)
+from symfd_dask.measures.planar.fast.butterflies import times_i
+from symfd_dask.measures.planar.fast.fft import inverse
+from symfd_dask.measures.planar.fast.taps import Taps
+from symfd_dask.measures.simd import BLOCK, element, load_block, prefetch, put, repeat_block, store
 
-
-class Spectra(NamedTuple):
-    """A level's filters, for cells up to some size."""
-
-    transform: Transform
-    size: int
-    values: np.ndarray  # (pair of filters and strip of row frequencies, column frequency >= 0, filter and lane)
-
-
-def transform_size(side: int, step: int, radius: int) -> int:
-    return cheapest_size(node_count(side, step) + 2 * radius)
-
-
-def spectra(level: Level, odd: bool, side: int) -> Spectra:
-    size = transform_size(side, level.step, level.radius)
-    frequencies, rows = np.arange(size // 2 + 1) * 2 * np.pi / size, np.arange(size)
-    gain = size * round_trip_gain(frequencies / level.step, level.step)
-    values = np.zeros((len(level.parities) // 2, -(-size // LANES), len(frequencies), 2, LANES), np.float32)
-    whole = np.zeros((values.shape[1] * LANES, len(frequencies)), np.float32)
-    waves, undoing = waves_of(frequencies, level.radius + 1), (1 / np.outer(gain, gain)).astype(np.float32)
-    undoing[0, 0] = 0
-    for index, parity in enumerate(map(int, level.parities)):
-        quadrant = spectra_of(level.quadrants[index], parity, odd, waves) * undoing
-        whole[:size] = quadrant[np.minimum(rows, size - rows)]
-        whole[len(frequencies) :] *= -parity if odd else parity
-        values[index // 2, :, :, index % 2] = whole.reshape(-1, LANES, len(frequencies)).transpose(0, 2, 1)
-    return Spectra(plan_transform(size), size, values.reshape(-1, len(frequencies), BLOCK))
-
-
-def respond(image: Pyramid, basis: Basis, levels: list[Spectra], name: str) -> Responses:
-    """The basis filters' responses in a cell. Valid until the next call with this name."""
-    responses = lay_out(image.shape, basis.levels, [level.size for level in levels], name)
-    for index, (level, (transform, size, values)) in enumerate(zip(basis.levels, levels, strict=True)):
-        nodes, margin = image.on_grid(level.step)
-        height, width = (node_count(side, level.step) + 2 * level.radius for side in image.shape)
-        start, strips = margin - level.radius - BEFORE * (level.step > 1), -(-size // LANES)
-        buffer = scratch("buffer", (1, 2 * size + 4 * LANES, BLOCK))
-        buffer[:, 2 * size :] = 0  # what a last, partial strip reads past the end
-        packed = scratch("spectrum", (strips, size, BLOCK))
-        halfway = scratch("halfway", (strips, strips * LANES + 1, BLOCK))
-        _transform(nodes, start, height, width, basis.odd, transform, buffer, halfway, packed)
-        target = level_values(responses, index)
-        halfway = scratch("halfway", (2 * len(target) // len(level.parities), *halfway.shape[1:]))
-        _filter(packed, values, level.parities, transform, level.radius, buffer, halfway, target)
-    return responses
+_AHEAD = 3  # frequencies, whose nodes are brought into the cache meanwhile
 
 
 @lean_kernel
-def _transform(
+def transform(
     nodes: np.ndarray,
     start: int,
     height: int,
     width: int,
-    odd: bool,
-    transform: Transform,
-    buffer: np.ndarray,
-    halfway: np.ndarray,
-    packed: np.ndarray,
-) -> None:
-    """The spectrum of some nodes, as (strip of row frequencies, column frequency, part, lane).
-
-    For real values, it is the conjugate of the inverse transform.
-    """
-    strips, size = packed.shape[:2]
-    for row in range(size):
-        store(buffer, row * BLOCK, repeat_block(0))
-    for left in range(0, width, LANES):
-        for row in range(height):
-            source = (start + row) * nodes.shape[1] + start + left
-            if left + LANES <= width:
-                store(buffer, row * BLOCK, load(nodes, source))
-            else:
-                for lane in range(width - left):
-                    put(buffer, row * BLOCK + lane, element(nodes, source + lane))
-        inverse((buffer, 0), (buffer, size * BLOCK), transform, ((buffer, 0), (buffer, 0)))
-        _spread(buffer, size, halfway, left)
-
-    for strip in range(strips):
-        source = strip * halfway.shape[1] * BLOCK
-        for column in range(width, size):
-            store(halfway, source + column * BLOCK, repeat_block(0))
-        following = (halfway, source + halfway.shape[1] * BLOCK), (packed, (strip + 1) * size * BLOCK)
-        inverse((halfway, source), (packed, strip * size * BLOCK), transform, following)
-        for at in range(strip * size * BLOCK, (strip + 1) * size * BLOCK, BLOCK):
-            real, imag = load(packed, at), load(packed, at + LANES)
-            store(packed, at, imag if odd else real)  # an odd filter's spectrum has a factor i
-            store(packed, at + LANES, real if odd else imag * -1.0)
-
-
-@lean_helper
-def _spread(buffer: np.ndarray, first: int, halfway: np.ndarray, place: int) -> None:
-    """Transpose the samples from `first` on, eight to each strip of `halfway`."""
-    for strip in range(halfway.shape[0]):
-        source, at = (first + strip * LANES) * BLOCK, (strip * halfway.shape[1] + place) * BLOCK
-        for line in range(LANES):  # two strips ahead
-            prefetch(halfway, at + (2 * halfway.shape[1] + line) * BLOCK)
-        transpose(buffer, source, halfway, at)
-        transpose(buffer, source + LANES, halfway, at + LANES)
-
-
-@lean_kernel
-def _filter(
-    packed: np.ndarray,
+    taps: Taps,
+    index: int,
+    work: np.ndarray,
     spectra: np.ndarray,
-    parities: np.ndarray,
-    transform: Transform,
-    radius: int,
-    buffer: np.ndarray,
-    halfway: np.ndarray,
-    responses: np.ndarray,
 ) -> None:
-    frequency_strips, size = packed.shape[:2]
-    strips, rows, pairs, half = len(halfway), responses.shape[1], len(parities) // 2, spectra.shape[1]
-    for pair in range(pairs):
-        signs = element(parities, 2 * pair), element(parities, 2 * pair + 1)
-        for strip in range(frequency_strips):  # along the rows
-            offset, source = (pair * frequency_strips + strip) * half * BLOCK, strip * size * BLOCK
-            for at in range(0, half * BLOCK, BLOCK):
-                _multiply(
-                    packed, source, load(spectra, offset + at), load(spectra, offset + at + LANES), buffer, at
-                )
-            for at in range(half * BLOCK, size * BLOCK, BLOCK):
-                first = load(spectra, offset + size * BLOCK - at)
-                second = load(spectra, offset + size * BLOCK - at + LANES)
-                _multiply(packed, source, first * signs[0], second * signs[1], buffer, at)
-            following = (packed, source + size * BLOCK), (spectra, offset + half * BLOCK)
-            inverse((buffer, 0), (buffer, size * BLOCK), transform, following)
-            _spread(buffer, size + radius, halfway, strip * LANES)
-        for strip in range(strips):  # along the columns, but only for those of the cell
-            source, at = strip * halfway.shape[1] * BLOCK, (strip * pairs + pair) * rows * BLOCK
-            following = (halfway, source + halfway.shape[1] * BLOCK), (responses, at + pairs * rows * BLOCK)
-            inverse((halfway, source), (responses, at), transform, following)
+    """Write a level's spectrum, from the nodes that begin at (`start`, `start`). Their last row goes on.
+
+    For each frequency it has a row of the columns' sums with the cosine, and one with the sine.
+    """
+    level = taps.levels[index]
+    size, places, spectrum, pitch = level.size, level.places, level.spectrum, level.pitch
+    for strip in range(pitch // BLOCK):
+        left = strip * BLOCK
+        for row in range(size):
+            source = (start + min(row, height - 1)) * nodes.shape[1] + start + left
+            at = element(taps.integers, places + row) * BLOCK
+            if left + BLOCK <= width:
+                prefetch(nodes, source + 2 * BLOCK)
+                store(work, at, load_block(nodes, source))
+            else:
+                store(work, at, repeat_block(0))
+                for lane in range(width - left):
+                    put(work, at + lane, element(nodes, source + lane))
+        if left < width:
+            inverse(work, 0, BLOCK, size, taps.integers, level.radices, taps.floats, level.twiddles)
+        for frequency in range(size // 2 + 1):
+            ahead = load_block(work, frequency * BLOCK)
+            behind = load_block(work, (size - frequency if frequency else 0) * BLOCK)
+            at = spectrum + 2 * frequency * pitch + left
+            store(spectra, at, (ahead + behind) * 0.5)
+            store(spectra, at + pitch, times_i(behind - ahead) * 0.5)
 
 
 @lean_helper
-def _multiply(packed: np.ndarray, start: int, first: Any, second: Any, buffer: np.ndarray, at: int) -> None:
-    real, imag = load(packed, start + at), load(packed, start + at + LANES)
-    store(buffer, at, real * first - imag * second)
-    store(buffer, at + LANES, real * second + imag * first)
+def filter_strip(taps: Taps, level: Any, spectra: np.ndarray, strip: int, work: np.ndarray, start: int) -> None:
+    """Write its (row, filter, column) into the work array, from `start` on."""
+    size, stride, pitch, counts, places = level.size, level.stride, level.pitch, level.counts, level.places
+    symmetric, filters, odd = level.symmetric, level.filters, level.odd
+    middle, weight = level.spectrum + level.margin + strip * BLOCK, level.weights
+    for frequency in range(size // 2 + 1):
+        count = element(taps.integers, counts + frequency)
+        _fold(spectra, middle + 2 * frequency * pitch, pitch, count, np.float32(1 - 2 * odd), work)
+        ahead = start + element(taps.integers, places + frequency) * stride
+        behind = start + element(taps.integers, places + (size - frequency if frequency else 0)) * stride
+        own = 0
+        while own < filters:  # a last pair may have a blank filter, whose place the next one takes
+            is_symmetric = own < symmetric
+            folded = 0 if is_symmetric != odd else 2 * BLOCK
+            cosine = sine = next_cosine = next_sine = repeat_block(0)
+            for _ in range(count):
+                first, second = load_block(work, folded), load_block(work, folded + BLOCK)
+                one, other = element(taps.floats, weight), element(taps.floats, weight + 1)
+                cosine, sine = cosine + first * one, sine + second * one
+                next_cosine, next_sine = next_cosine + first * other, next_sine + second * other
+                folded, weight = folded + 4 * BLOCK, weight + 2
+            _store_both(work, ahead + own * BLOCK, behind + own * BLOCK, cosine, sine)
+            _store_both(work, ahead + (own + 1) * BLOCK, behind + (own + 1) * BLOCK, next_cosine, next_sine)
+            own = min(own + 2, symmetric) if is_symmetric else own + 2
+    for own in range(filters):
+        inverse(work, start + own * BLOCK, stride, size, taps.integers, level.radices, taps.floats, level.twiddles)
+
+
+@lean_helper
+def _fold(spectra: np.ndarray, middle: int, pitch: int, count: int, sign: np.float32, folded: np.ndarray) -> None:
+    """For each tap, the two nodes that it weighs: for filters that are even down the columns, and for odd ones.
+
+    `sign` is the former's parity along the rows.
+    """
+    for row in range(2 * _AHEAD, 2 * _AHEAD + 2):
+        for block in range(-1, 2):
+            prefetch(spectra, middle + row * pitch + block * BLOCK + BLOCK // 2)
+    for tap in range(count):
+        cosine, sine = load_block(spectra, middle + tap), load_block(spectra, middle + pitch + tap)
+        left_cosine, left_sine = load_block(spectra, middle - tap), load_block(spectra, middle + pitch - tap)
+        at = 4 * tap * BLOCK
+        store(folded, at, cosine + left_cosine * sign)
+        store(folded, at + BLOCK, sine + left_sine * sign)
+        store(folded, at + 2 * BLOCK, sine - left_sine * sign)
+        store(folded, at + 3 * BLOCK, left_cosine * sign - cosine)
+
+
+@lean_helper
+def _store_both(work: np.ndarray, ahead: int, behind: int, cosine: Any, sine: Any) -> None:
+    """The samples of a frequency and of its negative."""
+    store(work, behind, cosine + times_i(sine))
+    store(work, ahead, cosine - times_i(sine))

@@ -8,8 +8,9 @@ from functools import cache
 
 import numpy as np
 
-from symfd_dask.compiled import lean_kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.scratch import scratch
+from symfd_dask.measures.simd import BLOCK, alternate, element, load_block, put, store
 from symfd_dask.molecules.generators import Molecule
 
 TAPS = 6  # nodes that a pixel is interpolated from, along each axis
@@ -66,31 +67,52 @@ class Pyramid:
         if step not in self._grids:
             (finer, before), margin = self.on_grid(step // 2), self._halo // step + TAPS // 2
             values = scratch(f"grid {step}", tuple((size - 1) // step + 1 + 2 * margin for size in self.shape))
-            line, odd = scratch("line", (finer.shape[1],)), scratch("odd", (values.shape[1] + _REACH,))
-            _halve(finer, before - 2 * margin, line, odd, values)
+            start = before - 2 * margin
+            left = max(_REACH - start, 0)
+            line = scratch("line", (left + max(finer.shape[1], start + 2 * (values.shape[1] + _REACH + BLOCK)),))
+            _halve(finer, start, left, line, scratch("parted", (2, values.shape[1] + _REACH + BLOCK)), values)
             self._grids[step] = values, margin
         return self._grids[step]
 
 
 @lean_kernel
-def _halve(finer: np.ndarray, start: int, line: np.ndarray, odd: np.ndarray, target: np.ndarray) -> None:
-    """The target's first node is the finer grid's node `start`. Past that grid, its last values go on."""
-    last_row, last_column, half = finer.shape[0] - 1, finer.shape[1] - 1, np.float32(0.5)
-    for row in range(target.shape[0]):
-        middle, result = start + 2 * row, target[row]
-        middle_row = finer[min(max(middle, 0), last_row)]
-        for column in range(len(line)):
-            line[column] = half * middle_row[column]
-        for index, weight in enumerate(_HALF_BAND):
-            above = finer[min(max(middle - 2 * index - 1, 0), last_row)]
-            below = finer[min(max(middle + 2 * index + 1, 0), last_row)]
-            for column in range(len(line)):
-                line[column] += weight * (above[column] + below[column])
-        for column in range(len(odd)):
-            odd[column] = line[min(max(start + 2 * column - _REACH, 0), last_column)]
-        for column in range(len(result)):
-            result[column] = half * line[min(max(start + 2 * column, 0), last_column)]
-        for index, weight in enumerate(_HALF_BAND):
-            left, right = odd[_REACH // 2 - index :], odd[_REACH // 2 + 1 + index :]
-            for column in range(len(result)):
-                result[column] += weight * (left[column] + right[column])
+def _halve(
+    finer: np.ndarray, start: int, left: int, line: np.ndarray, parted: np.ndarray, target: np.ndarray
+) -> None:
+    """The target's first node is the finer grid's node `start`. Past that grid, its last values go on.
+
+    `line` has room for `left` of those before a row. Rows are longer than a block, so the last block may overlap.
+    """
+    (height, width), count, evens = finer.shape, target.shape[1], parted.shape[1]
+    for row in range(len(target)):
+        middle = start + 2 * row
+        for block in range(0, width, BLOCK):
+            column = min(block, width - BLOCK)
+            total = load_block(finer, _clamped(middle, height) * width + column) * 0.5
+            for index in range(len(_HALF_BAND)):
+                above = load_block(finer, _clamped(middle - 2 * index - 1, height) * width + column)
+                below = load_block(finer, _clamped(middle + 2 * index + 1, height) * width + column)
+                total = total + (above + below) * _HALF_BAND[index]
+            store(line, left + column, total)
+        for column in range(left):
+            put(line, column, element(line, left))
+        for column in range(left + width, len(line)):
+            put(line, column, element(line, left + width - 1))
+
+        for column in range(0, count + _REACH, BLOCK):
+            at = left + start - _REACH + 2 * column
+            odd, even = alternate(load_block(line, at), load_block(line, at + BLOCK))
+            store(parted, column, odd)
+            store(parted, evens + column, even)
+        for block in range(0, count, BLOCK):
+            column = min(block, count - BLOCK) + _REACH // 2
+            total = load_block(parted, evens + column) * 0.5
+            for index in range(len(_HALF_BAND)):
+                sides = load_block(parted, column - index) + load_block(parted, column + 1 + index)
+                total = total + sides * _HALF_BAND[index]
+            store(target, row * count + column - _REACH // 2, total)
+
+
+@lean_helper
+def _clamped(row: int, height: int) -> int:
+    return min(max(row, 0), height - 1)

@@ -1,12 +1,12 @@
-"""The half of each measure that the opposing molecules take away, at the candidates alone."""
+"""What further families say of a blob's candidates; and the fit at pixels that a model has chosen."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.planar.fast.basis import Basis
-from symfd_dask.measures.planar.fast.coefficients import Mixer, move_to
+from symfd_dask.measures.planar.fast.coefficients import Mixer, fill_harmonics, fill_table
+from symfd_dask.measures.planar.fast.discs import asymmetry, unexplained
 from symfd_dask.measures.planar.fast.primary import (
     DIRECTION,
     EVIDENCE,
@@ -15,163 +15,98 @@ from symfd_dask.measures.planar.fast.primary import (
     HEIGHT,
     POSITION,
     SCALE,
+    Rules,
+    fit,
     parabola_peak,
+    search,
 )
-from symfd_dask.measures.planar.fast.responses import Responses
-from symfd_dask.measures.planar.matches import DISC_FORGIVEN, RIM_REACH
-from symfd_dask.measures.simd import (
-    BLOCK,
-    LANES,
-    absolute,
-    element,
-    load,
-    load_block,
-    repeat,
-    repeat_block,
-    square_root,
-    store,
-    total,
-)
-
-_SUMS = 4  # so that one product need not wait for the last
-
-
-class ByDirection(NamedTuple):
-    """A family's molecules as combinations of the filters, with up to eight scales in one vector."""
-
-    runs: np.ndarray  # (batch of scales, 2): the first filter that it needs, and how many
-    weights: np.ndarray  # (direction, filter of each run in turn, scale in the batch)
-
-
-def by_direction(basis: Basis) -> ByDirection:
-    """A batch holds scales that need the same levels."""
-    ends = np.cumsum([len(level.parities) for level in basis.levels])
-    finest = np.searchsorted(ends, [np.flatnonzero(weights).max(initial=0) for weights in basis.weights], "right")
-    batches: list[list[int]] = [[]]
-    for scales in (np.flatnonzero(finest == level).tolist() for level in range(len(ends))):
-        if len(batches[-1]) + len(scales) <= LANES:
-            batches[-1] += scales
-        else:
-            batches += [scales[start : start + LANES] for start in range(0, len(scales), LANES)]
-    runs, weights = [], []
-    for scales in filter(None, batches):
-        used = np.flatnonzero(basis.weights[scales].any(0))
-        span = slice(used.min(initial=basis.rank - 1), used.max(initial=0) + 1)
-        mixed = basis.steering[:, basis.harmonics[span], None] * basis.weights[scales, span].T
-        weights.append(np.pad(mixed, [(0, 0), (0, -mixed.shape[1] % _SUMS), (0, LANES - len(scales))]))
-        runs.append((span.start, weights[-1].shape[1]))
-    return ByDirection(np.array(runs), np.ascontiguousarray(np.concatenate(weights, 1)))
+from symfd_dask.measures.planar.fast.responses import Responses, fetch
+from symfd_dask.measures.planar.fast.screening import Bench
+from symfd_dask.measures.planar.matches import RIM_REACH
+from symfd_dask.measures.simd import BLOCK, element, store
 
 
 @lean_helper
-def curve_opposition(fetched: np.ndarray, pixel: int, family: ByDirection, direction: int) -> np.float32:
-    """Σ_j |c(j, θ*)|."""
-    at, magnitudes = direction * family.weights.shape[1] * LANES, repeat(0)
-    for run in range(len(family.runs)):
-        source = pixel + element(family.runs, 2 * run) * BLOCK
-        first = second = third = fourth = repeat(0)
-        for _ in range(element(family.runs, 2 * run + 1) // _SUMS):
-            first = first + load(family.weights, at) * element(fetched, source)
-            second = second + load(family.weights, at + LANES) * element(fetched, source + BLOCK)
-            third = third + load(family.weights, at + 2 * LANES) * element(fetched, source + 2 * BLOCK)
-            fourth = fourth + load(family.weights, at + 3 * LANES) * element(fetched, source + 3 * BLOCK)
-            at, source = at + _SUMS * LANES, source + _SUMS * BLOCK
-        magnitudes = magnitudes + absolute((first + second) + (third + fourth))
-    return total(magnitudes)
+def _move_to(responses: Responses, rows: int, block: int, earlier: int, mix: Mixer, bench: Bench) -> None:
+    """Fill the harmonics of a block, coming from an earlier one or from -1."""
+    if block // 2 != earlier // 2:
+        fetch(responses, block // rows, block % rows & -2, bench.fetched, 0)
+    fill_harmonics(bench.fetched, block % 2 * BLOCK, mix, bench.harmonics)
+
+
+@lean_kernel
+def fit_at(
+    responses: Responses, rows: int, mix: Mixer, bench: Bench, candidates: np.ndarray, rules: Rules
+) -> None:
+    """Describe the best molecule of the rules' polarity at the candidates' positions, whatever its measure."""
+    current = -1
+    for row in candidates:
+        block, lane = divmod(int(row[POSITION]), BLOCK)
+        if block != current:
+            _move_to(responses, rows, block, current, mix, bench)
+            fill_table(bench.harmonics, mix, bench.table)
+            search(bench.table, mix, rules, True, bench.found)
+            current = block
+        fit(bench.table, mix, rules, np.float32(0), bench.found, lane, row)
+        row[EVIDENCE] = row[EXPECTED] = 1
 
 
 @lean_kernel
 def oppose_tensors(
     responses: Responses,
+    rows: int,
     mix: Mixer,
+    bench: Bench,
+    candidates: np.ndarray,
     symmetry_step: int,
     twin_step: int,
-    fetched: np.ndarray,
-    table: np.ndarray,
-    candidates: np.ndarray,
-    count: int,
 ) -> None:
     """Subtract Σ_j max_θ |c(j, θ)| over the directions that are equivalent to θ*, or to its twin if less."""
-    current = -1
-    for index in range(count):
-        position = int(candidates[index, POSITION])
-        if position // BLOCK != current:
-            move_to(responses, position // BLOCK, current, mix, fetched, table)
-            current = position // BLOCK
-        best, least = int(candidates[index, DIRECTION]), np.float32(np.inf)
+    current, directions = -1, len(mix.by_direction)
+    for row in candidates:
+        block, lane = divmod(int(row[POSITION]), BLOCK)
+        if block != current:
+            _move_to(responses, rows, block, current, mix, bench)
+            fill_table(bench.harmonics, mix, bench.table)
+            current = block
+        best, least = int(row[DIRECTION]), np.float32(np.inf)
         for twin in range(2 if twin_step else 1):
             first, opposition = (best + twin * twin_step) % symmetry_step, np.float32(0)
             for scale in range(mix.scales):
-                start, strongest = scale * mix.directions * BLOCK + position % BLOCK, np.float32(0)
-                for direction in range(first, mix.directions, symmetry_step):
-                    strongest = max(strongest, abs(element(table, start + direction * BLOCK)))
+                start, strongest = scale * directions * BLOCK + lane, np.float32(0)
+                for direction in range(first, directions, symmetry_step):
+                    strongest = max(strongest, abs(element(bench.table, start + direction * BLOCK)))
                 opposition += strongest
             least = min(least, opposition)
-        candidates[index, EVIDENCE] -= least
+        row[EVIDENCE] -= least
 
 
 @lean_kernel
-def oppose_discs(
-    responses: Responses,
-    mix: Mixer,
-    weight: float,
-    damps: bool,
-    fetched: np.ndarray,
-    table: np.ndarray,
-    candidates: np.ndarray,
-    count: int,
+def finish_discs(
+    responses: Responses, rows: int, mix: Mixer, bench: Bench, candidates: np.ndarray, is_rim: bool, factor: float
 ) -> None:
-    """Count the part of Σ_j |steerable pair| that noise does not explain against a disc."""
-    current, zero, one = -1, np.float32(0), np.float32(1)
-    for index in range(count):
-        position = int(candidates[index, POSITION])
-        if position // BLOCK != current:
-            move_to(responses, position // BLOCK, current, mix, fetched, table)
-            current = position // BLOCK
-            asymmetry = repeat_block(0)
-            for scale in range(mix.scales):
-                first, second = load_block(table, 2 * scale * BLOCK), load_block(table, (2 * scale + 1) * BLOCK)
-                asymmetry = asymmetry + square_root(first * first + second * second)
-            store(table, 0, asymmetry)
-        excess = element(table, position % BLOCK) - np.float32(DISC_FORGIVEN) * candidates[index, FAINTEST]
-        penalty = np.float32(weight) * max(excess, zero)
-        if damps:
-            candidates[index, EVIDENCE] /= one + (penalty / candidates[index, EXPECTED]) ** 2
-        else:
-            candidates[index, EVIDENCE] -= penalty
-
-
-@lean_kernel
-def keep_positive(candidates: np.ndarray, count: int) -> int:
-    """Move the candidates that survive to the front, and return their number."""
-    kept = 0
-    for index in range(count):
-        survives = element(candidates, index * LANES + EVIDENCE) > 0
-        store(candidates, kept * LANES, load(candidates, index * LANES))  # always: a branch would mispredict
-        kept += survives
-    return kept
-
-
-@lean_kernel
-def refine_widths(
-    responses: Responses,
-    mix: Mixer,
-    steps_per_scale: float,
-    fetched: np.ndarray,
-    table: np.ndarray,
-    candidates: np.ndarray,
-    count: int,
-) -> None:
-    current = -1
-    for index in range(count):
-        block, lane = divmod(int(candidates[index, POSITION]), BLOCK)
+    """Refine their widths, with so many of the rim's steps for each scale; or damp them, with this weight."""
+    current, harmonics = -1, bench.harmonics
+    for row in candidates:
+        block, lane = divmod(int(row[POSITION]), BLOCK)
         if block != current:
-            move_to(responses, block, current, mix, fetched, table)
+            _move_to(responses, rows, block, current, mix, bench)
+            if not is_rim:
+                store(harmonics, 0, asymmetry(harmonics, mix, 0))
             current = block
-        sign, estimate = 1 if candidates[index, HEIGHT] > 0 else -1, 1 + candidates[index, SCALE] * steps_per_scale
-        best, peak = 1, -np.inf
-        for step in range(1, mix.scales - 1):
-            if abs(step - estimate) <= RIM_REACH and sign * table[step, lane] > peak:
-                best, peak = step, sign * table[step, lane]
-        shift = parabola_peak(sign * table[best - 1, lane], peak, sign * table[best + 1, lane])
-        candidates[index, SCALE] = max(best - 1 + shift, 0) / steps_per_scale
+        if is_rim:
+            row[SCALE] = _rim_step(harmonics, mix.scales, lane, 1 + row[SCALE] * factor, row[HEIGHT]) / factor
+        else:
+            penalty = np.float32(factor) * unexplained(element(harmonics, lane), row[FAINTEST])
+            row[EVIDENCE] /= np.float32(1) + (penalty / row[EXPECTED]) ** 2
+
+
+@lean_helper
+def _rim_step(rim: np.ndarray, steps: int, lane: int, estimate: float, height: np.float32) -> float:
+    """Near an estimate, where the rim's molecules respond most. They start one step early."""
+    sign, best, peak = np.float32(1 if height > 0 else -1), 1, np.float32(-np.inf)
+    for step in range(max(math.ceil(estimate - RIM_REACH), 1), min(int(estimate + RIM_REACH) + 1, steps - 1)):
+        value = sign * element(rim, step * BLOCK + lane)
+        best, peak = step if value > peak else best, max(value, peak)
+    at = best * BLOCK + lane
+    return max(best - 1 + parabola_peak(sign * element(rim, at - BLOCK), peak, sign * element(rim, at + BLOCK)), 0)

@@ -1,138 +1,127 @@
-"""Where a basis's responses lie, and reading them for a block of pixels, whatever their grid.
+"""A basis's responses in a cell, which are made as they are read. A *block* is a row of a strip.
 
-A level's are laid out as (strip of 8 columns, pair of filters, row, filter in pair, column in strip).
-A coarse one is interpolated along the rows once for each strip of pixels, and then down the columns
-for each *block*, which is two rows of a strip.
+Strips must be read from the left, and their blocks from the top. A coarse level keeps two strips of nodes. Their
+rows are interpolated to the strip's pixels, or *widened*, and the last few of those give a block.
 """
 
-import math
-from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symfd_dask.compiled import lean_helper
-from symfd_dask.measures.planar.fast.basis import Level
-from symfd_dask.measures.planar.fast.grids import BEFORE, TAPS, interpolator, node_count
+from symfd_dask.measures.planar.fast.filtering import filter_strip, transform
+from symfd_dask.measures.planar.fast.grids import BEFORE, TAPS, Pyramid, node_count
+from symfd_dask.measures.planar.fast.taps import WIDENED_TOGETHER, Taps
 from symfd_dask.measures.scratch import scratch
-from symfd_dask.measures.simd import (
-    BLOCK,
-    LANES,
-    element,
-    load,
-    load_block,
-    prefetch,
-    regroup,
-    repeat,
-    repeat_block,
-    store,
-)
+from symfd_dask.measures.simd import BLOCK, element, load_block, repeat_block, store
 
-# The columns of the table of levels. A step is 2 ** _POWER; _TOP is the first row that is not the margin's.
-_POWER, _STRIPS, _PAIRS, _ROWS, _TOP, _START, _WIDE_ROWS, _WIDE_START, _CENTRE = range(9)
+PITCH = 2 * BLOCK  # between the filters of what is fetched
+_STRIP, _FILTERED, _WIDENED = range(3)
 
 
 class Responses(NamedTuple):
-    values: np.ndarray
-    levels: np.ndarray
-    weights: np.ndarray  # each level's interpolator, between zeros
-    widened: np.ndarray  # one strip of pixels at each level's rows
-    strips: int
-    blocks: int  # in a strip
+    taps: Taps
+    spectra: np.ndarray
+    work: np.ndarray
+    done: np.ndarray  # for each level: the present _STRIP, how many of nodes are _FILTERED, and rows _WIDENED
 
 
-def lay_out(shape: tuple[int, int], levels: Sequence[Level], sizes: list[int], name: str) -> Responses:
-    strips, blocks = -(-shape[1] // LANES), -(-shape[0] // 2)
-    weights, centres = _interpolators(tuple(level.step for level in levels))
-    table, start, wide_start = [], 0, 0
-    for level, size, centre in zip(levels, sizes, centres, strict=True):
-        count, pairs = -(-node_count(strips * LANES, level.step) // LANES), len(level.parities) // 2
-        # An odd number of rows keeps the filters out of each other's cache sets.
-        rows, wide_rows = (size + 1) | 1, ((node_count(2 * blocks, level.step) + 1) | 1) * (level.step > 1)
-        table.append(
-            [level.step.bit_length() - 1, count, pairs, rows, level.radius, start, wide_rows, wide_start, centre]
-        )
-        start, wide_start = start + count * pairs * rows * BLOCK, wide_start + pairs * wide_rows * BLOCK
-    values, widened = scratch(name, (start,)), scratch(f"{name}, widened", (wide_start,))
-    return Responses(values, np.array(table), weights, widened, strips, blocks)
+class Spectra:
+    """A cell's, which the families of a bank share. Valid until this thread makes another."""
 
+    def __init__(self, image: Pyramid) -> None:
+        self._image, self._made = image, set[int]()
 
-@lru_cache(maxsize=64)
-def _interpolators(steps: tuple[int, ...]) -> tuple[np.ndarray, list[int]]:
-    """All in one array, and where each has its centre."""
-    padded = [np.pad(interpolator(step), LANES) for step in steps]
-    ends = np.cumsum([len(rows) for rows in padded])
-    return np.concatenate(padded, dtype=np.float32), [
-        end - 1 - len(rows) // 2 for end, rows in zip(ends, padded, strict=True)
-    ]
-
-
-def level_values(responses: Responses, index: int) -> np.ndarray:
-    """(strip and pair, row, filter and column)."""
-    level = responses.levels[index].tolist()
-    shape = level[_STRIPS] * level[_PAIRS], level[_ROWS], BLOCK
-    return responses.values[level[_START] :][: math.prod(shape)].reshape(shape)
+    def responses(self, taps: Taps, name: str) -> Responses:
+        """Valid until the next call with this name."""
+        spectra, work = scratch("spectra", (taps.spectra_size,)), scratch(name, (taps.work_size,))
+        for index, (power, margin, start) in enumerate(taps.levels[["power", "margin", "spectrum"]].tolist()):
+            if start not in self._made:
+                nodes, before = self._image.on_grid(1 << power)
+                height, width = (node_count(side, 1 << power) + 2 * margin for side in self._image.shape)
+                transform(nodes, before - margin - BEFORE * (power > 0), height, width, taps, index, work, spectra)
+                self._made.add(start)
+        return Responses(taps, spectra, work, np.full((len(taps.levels), 3), -1))
 
 
 @lean_helper
-def widen(responses: Responses, strip: int) -> None:
-    """Get ready to fetch the blocks of a strip."""
-    values, weights, widened = responses.values, responses.weights, responses.widened
-    for level in responses.levels:
-        power, pairs, rows, wide_rows = level[_POWER], level[_PAIRS], level[_ROWS], level[_WIDE_ROWS]
-        first, last = strip * LANES >> power, ((strip + 1) * LANES - 1 >> power) + TAPS
-        for pair in range(pairs):
-            target = level[_WIDE_START] + pair * wide_rows * BLOCK
-            source = level[_START] + (pair * rows + level[_TOP]) * BLOCK
-            for row in range(0, wide_rows - 1, 2):
-                for node in (first, last - 1):  # of the next pair
-                    ahead = source + ((node >> 3) * pairs * rows + rows + row) * BLOCK
-                    prefetch(values, ahead)
-                    prefetch(values, ahead + BLOCK)
-                upper_a = upper_b = lower_a = lower_b = repeat(0)
-                for node in range(first, last):
-                    weight = load(weights, level[_CENTRE] + strip * LANES - (node - BEFORE << power))
-                    at = source + ((node >> 3) * pairs * rows + row) * BLOCK + (node & 7)
-                    upper_a = upper_a + weight * element(values, at)
-                    upper_b = upper_b + weight * element(values, at + LANES)
-                    lower_a = lower_a + weight * element(values, at + BLOCK)
-                    lower_b = lower_b + weight * element(values, at + BLOCK + LANES)
-                store(widened, target + row * BLOCK, upper_a)
-                store(widened, target + row * BLOCK + LANES, upper_b)
-                store(widened, target + (row + 1) * BLOCK, lower_a)
-                store(widened, target + (row + 1) * BLOCK + LANES, lower_b)
+def _nodes_of(level: Any, strip: int) -> tuple[int, int]:
+    """The range of columns that a strip of pixels needs."""
+    return strip * BLOCK >> level.power, (strip * BLOCK + BLOCK - 1 >> level.power) + (TAPS if level.power else 1)
 
 
 @lean_helper
-def fetch(responses: Responses, strip: int, block: int, target: np.ndarray, at: int) -> None:
-    """Write a block of each filter's response, one after the other."""
-    values, weights, widened = responses.values, responses.weights, responses.widened
-    for level in responses.levels:
-        power, pairs = level[_POWER], level[_PAIRS]
+def _start_of(level: Any, strip: int) -> int:
+    """Of a strip of nodes, in the work array."""
+    return level.values + (strip & 1 if level.power else 0) * level.size * level.stride
+
+
+@lean_helper
+def fetch(responses: Responses, strip: int, row: int, target: np.ndarray, at: int) -> None:
+    """Write the blocks of an even row and of the next, as (filter, block, pixel)."""
+    taps, work, done = responses.taps, responses.work, responses.done
+    for index in range(len(taps.levels)):
+        level = taps.levels[index]
+        if done[index, _STRIP] != strip:
+            first, last = _nodes_of(level, strip)
+            for own in range(max(first // BLOCK, done[index, _FILTERED]), (last - 1) // BLOCK + 1):
+                filter_strip(taps, level, responses.spectra, own, work, _start_of(level, own))
+            done[index, _STRIP], done[index, _FILTERED], done[index, _WIDENED] = strip, (last - 1) // BLOCK + 1, 0
+        power, filters, stride, widened = level.power, level.filters, level.stride, level.widened
         if power == 0:
-            step = level[_ROWS] * BLOCK
-            source = level[_START] + strip * pairs * step + (level[_TOP] + 2 * block) * BLOCK
-            for _ in range(pairs):
-                prefetch(values, source + 4 * BLOCK)
-                prefetch(values, source + 5 * BLOCK)
-                _store_pair(load_block(values, source), load_block(values, source + BLOCK), target, at)
-                source, at = source + step, at + 2 * BLOCK
-            continue
-        node, step = 2 * block >> power, level[_WIDE_ROWS] * BLOCK
-        source, weight = level[_WIDE_START] + node * BLOCK, level[_CENTRE] + 2 * block - (node - BEFORE << power)
-        for _ in range(pairs):
-            upper = lower = repeat_block(0)
-            for tap in range(TAPS):
-                row = load_block(widened, source + tap * BLOCK)
-                upper = upper + row * element(weights, weight - (tap << power))
-                lower = lower + row * element(weights, weight + 1 - (tap << power))
-            _store_pair(upper, lower, target, at)
-            source, at = source + step, at + 2 * BLOCK
+            source = level.values + (level.margin + row) * stride
+            for own in range(filters):
+                store(target, at + own * PITCH, load_block(work, source + own * BLOCK))
+                store(target, at + own * PITCH + BLOCK, load_block(work, source + stride + own * BLOCK))
+        else:
+            top, length = row >> power, (filters + WIDENED_TOGETHER) * BLOCK
+            for node_row in range(max(top, done[index, _WIDENED]), top + TAPS):
+                _widen(responses, level, strip, node_row, widened + node_row % TAPS * length)
+            done[index, _WIDENED] = top + TAPS
+            weight = level.interpolator + row - (top - BEFORE << power)
+            upper_weights, lower_weights = _weights(taps, weight, power), _weights(taps, weight + 1, power)
+            for own in range(filters):
+                upper = lower = repeat_block(0)
+                for tap in range(TAPS):
+                    nodes = load_block(work, widened + (top + tap) % TAPS * length + own * BLOCK)
+                    upper, lower = upper + nodes * upper_weights[tap], lower + nodes * lower_weights[tap]
+                store(target, at + own * PITCH, upper)
+                store(target, at + own * PITCH + BLOCK, lower)
+        at += filters * PITCH
 
 
 @lean_helper
-def _store_pair(upper: Any, lower: Any, target: np.ndarray, at: int) -> None:
-    first, second = regroup(upper, lower)
-    store(target, at, first)
-    store(target, at + BLOCK, second)
+def _weights(taps: Taps, at: int, power: int) -> Any:
+    """Of the TAPS nodes around a pixel."""
+    values, step = taps.floats, 1 << power
+    return (
+        element(values, at),
+        element(values, at - step),
+        element(values, at - 2 * step),
+        element(values, at - 3 * step),
+        element(values, at - 4 * step),
+        element(values, at - 5 * step),
+    )
+
+
+@lean_helper
+def _widen(responses: Responses, level: Any, strip: int, row: int, target: int) -> None:
+    """Some filters past the last come along, and mean nothing."""
+    weights, work, step, end = responses.taps.floats, responses.work, 1 << level.power, level.filters * BLOCK
+    (first, last), down = _nodes_of(level, strip), (level.margin + row) * level.stride
+    centre, seam = level.interpolator + strip * BLOCK - (first - BEFORE) * step, BLOCK - first % BLOCK
+    left = _start_of(level, first // BLOCK) + down + first % BLOCK
+    right, own = _start_of(level, first // BLOCK + 1) + down - seam, 0
+    while own < end:
+        a = b = c = d = e = f = repeat_block(0)
+        for node in range(last - first):
+            weight, at = load_block(weights, centre - node * step), (left if node < seam else right) + own + node
+            a = a + weight * element(work, at)
+            b = b + weight * element(work, at + BLOCK)
+            c = c + weight * element(work, at + 2 * BLOCK)
+            d = d + weight * element(work, at + 3 * BLOCK)
+            e = e + weight * element(work, at + 4 * BLOCK)
+            f = f + weight * element(work, at + 5 * BLOCK)
+        for sums in (a, b, c, d, e, f):
+            store(work, target + own, sums)
+            own += BLOCK
