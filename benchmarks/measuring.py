@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 import psutil
@@ -60,7 +61,7 @@ def _time(cores: int, work: Callable[..., Any], *arguments: Any) -> float:
 def compare(
     contenders: dict[str, tuple[int, Callable[..., Any], tuple[Any, ...]]], rounds: int
 ) -> dict[str, Measurement]:
-    """Each contender's (cores, work, arguments), best of some rounds.
+    """Each contender's (cores, work, arguments), as the median of some rounds.
 
     They take turns, so that a slow spell of the machine hits all alike. A first round, which is not
     timed, loads libraries and compiles.
@@ -79,6 +80,6 @@ def compare(
         for pool in pools.values():
             pool.shutdown()
     return {
-        name: Measurement(min(run.seconds for run in timed), max(run.peak_bytes for run in timed))
+        name: Measurement(median(run.seconds for run in timed), max(run.peak_bytes for run in timed))
         for name, (_, *timed) in runs.items()
     }

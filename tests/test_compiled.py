@@ -9,9 +9,9 @@ from symfd_dask import compiled
 
 PROBE = """
 import numpy
-from symfd_dask.objects.pixels import first_pixels
+from symfd_dask.objects.pixels import _join_pixels, first_pixels
 
-print(first_pixels(numpy.full((2, 8), 0, numpy.int32)).sum(), sum(first_pixels.stats.cache_hits.values()))
+print(first_pixels(numpy.full((2, 8), 0, numpy.int32)).sum(), sum(_join_pixels.stats.cache_hits.values()))
 """
 IMPORTED_HELPER = """
 from symfd_dask.compiled import kernel
@@ -31,7 +31,7 @@ def test_kernels_are_cached_for_each_cpu(tmp_path):
     other = native | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "+sse2"}
     printed = [run_python(PROBE, env=environment).stdout for environment in (native, other, native)]
     assert printed == ["0 0\n", "0 0\n", "0 1\n"]
-    assert len(list(tmp_path.rglob("*first_pixels*"))) == 2
+    assert len(list(tmp_path.rglob("*_join_pixels*"))) == 2
 
 
 @pytest.mark.slow

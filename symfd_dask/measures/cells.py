@@ -64,11 +64,11 @@ def keep_strongest(
     allowed: np.ndarray | None,
     is_first: bool,
 ) -> None:
-    """Write one detector's values into the stacked maps, where they are `allowed` and beat the earlier ones."""
+    """Write one detector's values into contiguous maps, where they are `allowed` and beat the earlier ones."""
+    flat, planes = np.ravel_multi_index(where, maps.shape[1:]), maps.reshape(len(maps), -1)
     if allowed is not None or not is_first:
-        wins = values[0] > maps[0][where]
+        wins = values[0] > planes[0, flat]
         wins &= True if allowed is None else allowed[where]
-        values, where = [value[wins] for value in values], tuple(at[wins] for at in where)
-    where = tuple(at.astype(np.intp, copy=False) for at in where)
-    for plane, value in zip(maps, values, strict=True):
-        plane[where] = value.astype(np.float32, copy=False)
+        values, flat = [value[wins] for value in values], flat[wins]
+    for plane, value in zip(planes, values, strict=True):
+        plane[flat] = value.astype(np.float32, copy=False)

@@ -130,9 +130,8 @@ class Maps:
         return replace(self, **arrays, detector=detector, pending_detector=None)
 
 
-def blank_maps(names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
-    """Stacked maps, the measure first, in which nothing is found."""
-    stack = np.empty((len(names), *shape), np.float32)
+def blanked(stack: np.ndarray) -> np.ndarray:
+    """Make it stacked maps, the measure first, in which nothing is found."""
     stack[0], stack[1:] = 0, np.nan
     return stack
 

@@ -17,6 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 8
 BLOCK = 2 * LANES  # pixels that the measures handle at once: a row of a strip
+BYTES = 32
 
 _INT32 = ir.IntType(32)
 _PACKING_ORDERS = np.argsort(~np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1, kind="stable").astype(np.int32)
@@ -55,15 +56,15 @@ def _loader(vector: Vector) -> Any:
     return load
 
 
-def broadcast(builder: Any, vector: Vector, value: Any) -> Any:
-    single = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), value, _INT32(0))
-    return shuffle(builder, single, single, [0] * vector.lanes)
+def broadcast(builder: Any, vector: ir.VectorType, value: Any) -> Any:
+    single = builder.insert_element(ir.Constant(vector, ir.Undefined), value, _INT32(0))
+    return shuffle(builder, single, single, [0] * vector.count)
 
 
 def _repeater(vector: Vector) -> Any:
     @intrinsic
     def repeat(_: Any, value: Any) -> Any:
-        return vector(types.float32), lambda _, builder, __, args: broadcast(builder, vector, args[0])
+        return vector(types.float32), lambda _, builder, __, args: broadcast(builder, vector.llvm, args[0])
 
     return repeat
 
@@ -152,6 +153,21 @@ def lanes_greater(_: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def bytes_unlike(_: Any, array: Any, offset: Any, one: Any, other: Any) -> Any:
+    """A bit for each of BYTES bytes that has neither value."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), BYTES)
+        values = builder.load(address(context, builder, array, args[0], args[1], vector), align=1)
+        first, second = (
+            builder.icmp_signed("!=", values, broadcast(builder, vector, value)) for value in args[2:]
+        )
+        return builder.zext(builder.bitcast(builder.and_(first, second), ir.IntType(BYTES)), ir.IntType(64))
+
+    return types.int64(array, types.intp, array.dtype, array.dtype), generate
+
+
+@intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
 
@@ -215,7 +231,7 @@ def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (left, right), other = signature.args, args[1]
         if not isinstance(right, Vector):
-            other = broadcast(builder, left, context.cast(builder, other, right, types.float32))
+            other = broadcast(builder, left.llvm, context.cast(builder, other, right, types.float32))
         return getattr(builder, instruction)(args[0], other, flags=("contract",))
 
 

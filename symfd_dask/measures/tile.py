@@ -13,9 +13,10 @@ import numpy as np
 from symfd_dask.errors import InputError
 from symfd_dask.measures.cells import Footprint, Others
 from symfd_dask.measures.detectors.strongest import Detector
-from symfd_dask.measures.maps import blank_maps
+from symfd_dask.measures.maps import blanked
 from symfd_dask.measures.planar import cells as planar
 from symfd_dask.measures.planar import footprint as planar_footprint
+from symfd_dask.measures.scratch import scratch
 from symfd_dask.measures.volume import cells as volume
 from symfd_dask.tiling import Tiling, shape_of, shifted, whole, widened
 from symfd_dask.units import format_bytes
@@ -60,13 +61,17 @@ def measure_tile(
     else:
         halos, side = detector.halos, method.cell_size(detector, engine)
     shape = shape_of(widened(whole(pixels.shape), [-halo for halo in halos]))
-    stack = blank_maps(detector.map_names, shape)
+    stack = np.empty((len(detector.map_names), *shape), np.float32)
     for cell in Tiling.regular(shape, side, detector.dimensions):
         allowed = None if wanted is None else wanted[cell.window]
+        maps = blanked(
+            scratch("maps", (len(stack), *cell.shape))
+        )  # scattered values are best written in the cache
         if allowed is None or allowed.any():
             window = shifted(widened(cell.window, halos), halos)
             seen = {name: values[window] for name, values in (others or {}).items()}
-            method.measure_cell(pixels[window], detector, engine, allowed, stack[:, *cell.window], seen)
+            method.measure_cell(pixels[window], detector, engine, allowed, maps, seen)
+        stack[:, *cell.window] = maps
     return stack
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import Closed, Fragments, link_keys, save_fragments
-from symfd_dask.objects.pixels import ROW, STEPS, Pixels, first_pixels, links_to, neighbours, places_of
+from symfd_dask.objects.pixels import ROW, STEPS, Pixels, divided, first_pixels, links_to, neighbours, places_of
 from symfd_dask.objects.steps import EXCLUDED, TASK_BYTES, Workspace
 from symfd_dask.tiling import Tile, Tiling, corner_of
 
@@ -23,7 +23,7 @@ def seams_memory(tiling: Tiling) -> int:
 
 def read_values(workspace: Workspace, tile: Tile, measure: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """The maps at some of a tile's pixels, by their flat indices. Its `measure` is already read."""
-    rows, columns = np.divmod(flat, tile.shape[1])
+    rows, columns = divided(flat, tile.shape[1])
     values = np.full((len(flat), len(MAP_NAMES)), np.nan, np.float32)
     for name in workspace.settings.map_names if len(flat) else ():
         found = measure if name == "measure" else workspace.read(name, tile.plane, tile.window)
@@ -32,7 +32,7 @@ def read_values(workspace: Workspace, tile: Tile, measure: np.ndarray, flat: np.
 
 
 def keys_of(tile: Tile, flat: np.ndarray) -> np.ndarray:
-    rows, columns = np.divmod(flat, tile.shape[1])
+    rows, columns = divided(flat, tile.shape[1])
     return (rows + tile.corner[0]) * ROW + columns + tile.corner[1]
 
 
@@ -42,8 +42,9 @@ def near_outside(workspace: Workspace, tile: Tile, keys: np.ndarray, reach: np.n
     It always does if it is the next one, however far apart a volume's planes are.
     """
     settings, places = workspace.settings, places_of(keys, workspace.tiling.dimensions)
-    steps, spacing = np.minimum(places + 1, workspace.tiling.extent - places), np.array(settings.steps)
-    clearance = ((steps - 1) * spacing + 1).min(1)
+    spacing, clearance = np.array(settings.steps), np.full(len(keys), np.inf)
+    for along, size, step in zip(places.T, workspace.tiling.extent, spacing, strict=True):
+        np.minimum(clearance, np.minimum(along, size - 1 - along) * step + 1, out=clearance)
     if len(keys) and workspace.has(EXCLUDED):
         margin = settings.max_radius
         window = workspace.tiling.grown(tile, settings.margins(margin))

@@ -2,32 +2,41 @@
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.holes import fill_holes
+from symfd_dask.measures.simd import BLOCK, element, load_block, repeat_block, store
 
 
 def smoothed(image: np.ndarray, sigma: float, pad: int = 0) -> np.ndarray:
     """As float32, with the border's pixels repeated."""
     taps = np.exp(-0.5 * (np.arange(-(radius := int(3 * sigma + 0.5)), radius + 1) / sigma) ** 2)
-    return _blur(np.pad(image, pad + radius, "edge").astype(np.float32), (taps / taps.sum()).astype(np.float32))
+    height, width = (size + 2 * pad for size in image.shape)
+    spare = max(BLOCK - width, 0)
+    padded = np.pad(image, [(pad + radius,) * 2, (pad + radius, pad + radius + spare)], "edge")
+    blurred, line = np.empty((height, width + spare), np.float32), np.empty(padded.shape[1], np.float32)
+    _blur(padded.astype(np.float32, "C", copy=False), (taps / taps.sum()).astype(np.float32), line, blurred)
+    return np.ascontiguousarray(blurred[:, :width])
 
 
-@kernel
-def _blur(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
+@lean_kernel
+def _blur(image: np.ndarray, taps: np.ndarray, line: np.ndarray, blurred: np.ndarray) -> None:
     """Along both axes, without the margin that the taps use."""
-    height, width = image.shape[0] - len(taps) + 1, image.shape[1] - len(taps) + 1
-    blurred, line = np.zeros((height, width), np.float32), np.empty(image.shape[1], np.float32)
+    height, width = blurred.shape
     for row in range(height):
-        line[:], target = 0, blurred[row]
-        for shift, tap in enumerate(taps):
-            source = image[row + shift]
-            for column in range(len(line)):
-                line[column] += tap * source[column]
-        for shift, tap in enumerate(taps):
-            source = line[shift:]
-            for column in range(width):
-                target[column] += tap * source[column]
-    return blurred
+        _weigh(image, row * len(line), len(line), taps, line, 0, len(line))
+        _weigh(line, 0, 1, taps, blurred, row * width, width)
+
+
+@lean_helper
+def _weigh(
+    source: np.ndarray, start: int, step: int, taps: np.ndarray, target: np.ndarray, at: int, count: int
+) -> None:
+    """At least a block of sums, of values `step` apart. The last block may overlap."""
+    for block in range((count + BLOCK - 1) // BLOCK):
+        column, total = min(block * BLOCK, count - BLOCK), repeat_block(0)
+        for tap in range(len(taps)):
+            total = total + load_block(source, start + column + tap * step) * element(taps, tap)
+        store(target, at + column, total)
 
 
 def without_holes(image: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.tables import Columns
 from symfd_dask.tiling import Bands, Margin, Plane, Tile, Tiling, Window, overlap, shape_of, whole, widened, within
 
-VERSION = 7  # of what the steps save; unfinished objects of another version are made anew
+VERSION = 8  # of what the steps save; unfinished objects of another version are made anew
 IMAGE = "image"  # the channel that the maps were made from, as a name for `Workspace.read`
 EXCLUDED = "excluded"  # likewise, for the pixels that are masked or missing
 TASK_BYTES = 130 * 2**20  # of a task that works on a megapixel of dense structure

@@ -18,7 +18,7 @@ import dask.optimization
 import numpy as np
 
 from symfd_dask.measures.detectors.strongest import Detector
-from symfd_dask.measures.maps import blank_maps
+from symfd_dask.measures.maps import blanked
 from symfd_dask.measures.tile import chunk_side, measure_tile, method_of
 from symfd_dask.objects.steps import IMAGE, Step
 from symfd_dask.pipeline.channels import other_channels
@@ -123,7 +123,7 @@ def measure(unread: Unread) -> np.ndarray:
             images = other_channels(job.image, detector)
             others = {name: padded(partial(image.read, plane)) for name, image in images.items()}
             return measure_tile(pixels, detector, options.engine, wanted, others).reshape(shape)
-    return np.broadcast_to(blank_maps(detector.map_names, (1,) * unread.ndim), shape).view(Unmeasured)
+    return np.broadcast_to(blanked(np.empty((shape[0], *[1] * unread.ndim), np.float32)), shape).view(Unmeasured)
 
 
 def _graph(job: Job, chunks: Tiling, positions: Window) -> tuple[dict[Any, Any], list[Any]]:

@@ -21,7 +21,7 @@ from symfd_dask.storage.files import Folder
 
 Json = dict[str, Any]
 ZGROUP = b'{"zarr_format": 2}'
-_FAST, _DENSE = {"cname": "lz4", "clevel": 5}, {"cname": "zstd", "clevel": 2}
+_FAST, _DENSE = {"cname": "lz4", "clevel": 1}, {"cname": "zstd", "clevel": 2}
 
 
 def read_attributes(group: Folder, zarr_format: int) -> Json:

@@ -9,8 +9,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.errors import DamagedResultError
+from symfd_dask.measures.simd import BLOCK, alternate, load_block, store, where_greater
 from symfd_dask.results.metadata import array_files, described_array
 from symfd_dask.sources.placement import Axis, Placement
 from symfd_dask.sources.windows import lazy_windows
@@ -232,7 +233,7 @@ def reduce_tile(pyramid: Multiscale, level: int, tile: Tile) -> None:
 def _halved(stack: np.ndarray, along_z: bool) -> np.ndarray:
     """Of (channel, [z,] y, x). Of equals, the first in reading order survives."""
     if stack.ndim == 3:
-        return _halve_plane(np.ascontiguousarray(stack))
+        return _halved_plane(stack)
     depth = stack.shape[1]
     planes = np.stack([_halved(stack[:, z], along_z) for z in range(depth)], 1)
     if not along_z:
@@ -241,20 +242,37 @@ def _halved(stack: np.ndarray, along_z: bool) -> np.ndarray:
     return np.where(second[:1] > first[:1], second, first)
 
 
-@kernel
-def _halve_plane(stack: np.ndarray) -> np.ndarray:
+def _halved_plane(stack: np.ndarray) -> np.ndarray:
     channels, height, width = stack.shape
-    halved = np.empty((channels, (height + 1) // 2, (width + 1) // 2), stack.dtype)
-    flat, chosen = stack.reshape(channels, -1), np.empty(halved.shape[2], np.uint64)
-    for row in range(halved.shape[1]):
-        upper, lower = 2 * row * width, min(2 * row + 1, height - 1) * width
-        for column in range(halved.shape[2]):
-            left, right = 2 * column, min(2 * column + 1, width - 1)
-            best = np.uint64(upper + left)
-            for other in (np.uint64(upper + right), np.uint64(lower + left), np.uint64(lower + right)):
-                best = other if flat[0, other] > flat[0, best] else best
-            chosen[column] = best
-        for channel in range(channels):
-            for column in range(halved.shape[2]):
-                halved[channel, row, column] = flat[channel, chosen[column]]
-    return halved
+    if height % 2 or width % (2 * BLOCK):
+        stack = np.pad(stack, [(0, 0), (0, height % 2), (0, -width % (2 * BLOCK))], "edge")
+    if stack.dtype == np.float32:
+        halved = np.empty((channels, stack.shape[1] // 2, stack.shape[2] // 2), np.float32)
+        _halve_maps(np.ascontiguousarray(stack), halved)
+    else:  # labels, which have one channel
+        rows = np.maximum(stack[:, ::2], stack[:, 1::2])
+        halved = np.maximum(rows[..., ::2], rows[..., 1::2])
+    return halved[..., : (width + 1) // 2]
+
+
+@lean_kernel
+def _halve_maps(stack: np.ndarray, halved: np.ndarray) -> None:
+    channels, height, width = halved.shape
+    for row in range(height):
+        for block in range(width // BLOCK):
+            a, b, c, d = _squares(stack, 4 * row * width + 2 * block * BLOCK, 2 * width)
+            upper = where_greater(b, a, b, a)
+            three = where_greater(c, upper, c, upper)
+            for channel in range(channels):
+                start = (channel * height + row) * width
+                own = _squares(stack, 4 * start + 2 * block * BLOCK, 2 * width)
+                value = where_greater(c, upper, own[2], where_greater(b, a, own[1], own[0]))
+                store(halved, start + block * BLOCK, where_greater(d, three, own[3], value))
+
+
+@lean_helper
+def _squares(stack: np.ndarray, at: int, width: int) -> tuple[Any, Any, Any, Any]:
+    """The four pixels of a block of squares, in reading order."""
+    a, b = alternate(load_block(stack, at), load_block(stack, at + BLOCK))
+    c, d = alternate(load_block(stack, at + width), load_block(stack, at + width + BLOCK))
+    return a, b, c, d

@@ -25,6 +25,7 @@ ATTRIBUTE = "symfd_checksums"  # an array that has checksums keeps its `Layout` 
 _Position = tuple[int, ...]  # of a chunk, shard or block among its like
 _Checksums = dict[str, int | None]
 _ABSENT = 2**64 - 1
+_HEADER, _PLAIN_COPY = 16, 2  # of Blosc: the bytes before its blocks' offsets, and the flag of a chunk without any
 
 
 class Layout(NamedTuple):
@@ -79,7 +80,7 @@ class ChunkFiles:
                         if content is None:
                             pixels[within(shared, window)] = self._fill
                         else:
-                            self._decode(file, content, chunk)
+                            self._decode(file, content, chunk, within(shared, box)[0])
                             pixels[within(shared, window)] = chunk[within(shared, box)]
         return stack
 
@@ -171,7 +172,8 @@ class ChunkFiles:
             raise damage(self._folder, file.key, CHANGED if stored else LOST)
         return stored or blank
 
-    def _decode(self, file: _File, content: bytes, chunk: np.ndarray) -> None:
+    def _decode(self, file: _File, content: bytes, chunk: np.ndarray, rows: slice | None = None) -> None:
+        """At least the `rows` along its first axis, if those are given."""
         try:
             # Blosc believes the lengths in its header, and would read past the end of a cut chunk.
             if self._codec.codec_id == "blosc" and struct.unpack_from("<4xI4xI", content) != (
@@ -179,7 +181,10 @@ class ChunkFiles:
                 len(content),
             ):
                 raise ValueError
-            self._codec.decode(content, chunk)
+            if rows and self._codec.codec_id == "blosc":
+                self._codec.decode(*_blocks_of(content, chunk, rows))
+            else:
+                self._codec.decode(content, chunk)
         except (ValueError, RuntimeError, struct.error):
             raise damage(self._folder, file.key, CHANGED) from None
 
@@ -204,6 +209,18 @@ class ChunkFiles:
         for number, content in zip(numbers, contents, strict=True):
             chunks[number] = content
         return pack_shard(chunks) if any(chunks) else None
+
+
+def _blocks_of(content: bytes, chunk: np.ndarray, rows: slice) -> tuple[Any, np.ndarray]:
+    """A Blosc chunk that lists only the blocks with some rows; and the bytes that these fill."""
+    flags, block = struct.unpack_from("<2xB5xI", content)
+    first, last = rows.start * chunk.strides[0] // max(block, 1), -(-rows.stop * chunk.strides[0] // max(block, 1))
+    if flags & _PLAIN_COPY or not block or chunk.nbytes % block or (last - first) * block == chunk.nbytes:
+        return content, chunk
+    shorter = bytearray(content)
+    struct.pack_into("<I", shorter, 4, (last - first) * block)
+    shorter[_HEADER : _HEADER + 4 * (last - first)] = content[_HEADER + 4 * first : _HEADER + 4 * last]
+    return shorter, chunk.reshape(-1).view(np.uint8)[first * block : last * block]
 
 
 def _name(channel: int, position: _Position) -> str:

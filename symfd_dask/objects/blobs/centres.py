@@ -4,14 +4,25 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_kernel
 from symfd_dask.measures.maps import MAP_NAMES
+from symfd_dask.measures.simd import lowest_bit
 from symfd_dask.objects.components import closed_above, joining_steps
 from symfd_dask.objects.curves import network
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
-from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, first_pixels, flat_in, flat_steps, neighbours, root
+from symfd_dask.objects.pixels import (
+    NO_ANCHOR,
+    ROW,
+    Pixels,
+    divided,
+    first_pixels,
+    flat_in,
+    flat_steps,
+    neighbours,
+    root,
+)
 from symfd_dask.objects.seams import (
     JOINING,
     keys_of,
@@ -80,7 +91,7 @@ def trace_tile(workspace: Workspace, index: int) -> None:
     mask, measure = read_mask(workspace, tile, window)
     measure = measure[within(tile.window, window)]
     mask, inner = np.pad(mask.view(np.uint8), 1), within(tile.window, widened(window, 1))
-    flat = np.flatnonzero(mask[inner])
+    flat = np.flatnonzero(mask[inner].view(bool))
     keys, values = keys_of(tile, flat), read_values(workspace, tile, measure, flat)
     cut = near_outside(workspace, tile, keys, np.fmax(values[:, MAP_NAMES.index("width")] / 2, 1))
     pixels = Pixels(keys, *_links(mask, flat_in(mask, inner, flat)), values, cut)
@@ -151,11 +162,15 @@ def _locate(pixels: Pixels, extractor: Extractor) -> Columns:
     settings, linked = extractor.settings, neighbours(pixels.keys, pixels.links)
     measure, _, width, height = np.ascontiguousarray(pixels.values.T)
     if settings.separate:
-        owners = _basins(pixels.keys, linked, measure, width, np.argsort(-measure, kind="stable"))
+        # Positive floats are in the order of their bits, so this is a stable sort.
+        descending = np.sort(-measure.view(np.int32).astype(np.int64) << 32 | np.arange(len(measure))) & 2**32 - 1
+        owners, ranks = np.arange(len(measure)), np.empty_like(descending)
+        ranks[descending] = owners
+        _basins(pixels.keys, linked, measure, width, descending, ranks, owners)
     else:
         owners = first_pixels(linked)
-    labels = np.unique(owners, return_inverse=True)[1]
-    area, (rows, columns) = np.bincount(labels), np.divmod(pixels.keys, ROW)
+    labels = (np.cumsum(owners == np.arange(len(owners))) - 1)[owners]
+    area, (rows, columns) = np.bincount(labels), divided(pixels.keys, ROW)
     y, x = (np.bincount(labels, along) / area for along in (rows, columns))
     fine = {}
     if settings.clean:
@@ -165,7 +180,10 @@ def _locate(pixels: Pixels, extractor: Extractor) -> Columns:
     peak = np.zeros(len(area), np.float32)
     np.maximum.at(peak, labels, measure)
     # Width and height are true only at a blob's centre: take them from the pixel nearest to it.
-    central = np.lexsort((np.hypot(rows - y[labels], columns - x[labels]), labels))[np.cumsum(area) - area]
+    distances, least = (rows - y[labels]) ** 2 + (columns - x[labels]) ** 2, np.full(len(area), np.inf)
+    np.minimum.at(least, labels, distances)
+    [nearest] = np.nonzero(distances == least[labels])
+    central = nearest[np.unique(labels[nearest], return_index=True)[1]]
     blobs = {"y": y, "x": x, "measure": peak, "width": width[central], "height": height[central]}
     blobs["on_border"] = pixels.cut[central]
     if settings.outlines:  # they grow from the plain centroid, and are tested on the image itself
@@ -195,32 +213,36 @@ def _weights(measure: np.ndarray, height: np.ndarray, settings: Settings) -> np.
     excess = np.maximum(measure.astype(np.float64) - settings.threshold, 1e-9)
     if "height" not in settings.map_names:
         return excess**2
-    return np.fmax(excess * np.abs(height.astype(np.float64)) ** 3, 1e-300)  # the power that locked least
+    return np.fmax(excess * np.abs(height) * height.astype(np.float64) ** 2, 1e-300)  # the power that locked least
 
 
-@kernel
+@lean_kernel
 def _basins(
-    keys: np.ndarray, linked: np.ndarray, measure: np.ndarray, width: np.ndarray, descending: np.ndarray
-) -> np.ndarray:
-    """A watershed from the top down: for each pixel, the index of its peak."""
-    parents, rank = np.arange(len(keys)), np.empty(len(keys), np.int64)
-    for position, pixel in enumerate(descending):
-        rank[pixel] = position
+    keys: np.ndarray,
+    linked: np.ndarray,
+    measure: np.ndarray,
+    width: np.ndarray,
+    descending: np.ndarray,
+    ranks: np.ndarray,
+    parents: np.ndarray,
+) -> None:
+    """A watershed from the top down, which gives each pixel its peak for a parent."""
     for pixel in descending:
-        highest = pixel
-        for other in linked[pixel]:
-            if other >= 0 and rank[other] < rank[highest]:
-                highest = other
-        parents[pixel] = highest
-        for other in linked[pixel]:
-            if other < 0 or rank[other] > rank[pixel]:
+        highest, higher = pixel, 0
+        for bit in range(8):
+            other = linked[pixel, bit] if linked[pixel, bit] >= 0 else pixel
+            highest = other if ranks[other] < ranks[highest] else highest
+            higher |= (ranks[other] < ranks[pixel]) << bit
+        parents[pixel] = root(parents, highest)
+        while higher:
+            other, higher = np.int64(linked[pixel, lowest_bit(higher)]), higher & (higher - 1)
+            upper, lower = root(parents, pixel), root(parents, other)
+            if upper == lower:
                 continue
-            upper, lower = root(parents, pixel), root(parents, np.int64(other))
-            if rank[lower] < rank[upper]:
+            if ranks[lower] < ranks[upper]:
                 upper, lower = lower, upper
             apart = np.hypot(keys[upper] // ROW - keys[lower] // ROW, keys[upper] % ROW - keys[lower] % ROW)
             if measure[lower] - measure[pixel] < _MIN_DIP or apart < _MIN_SEPARATION * width[upper]:
                 parents[lower] = upper
     for pixel in range(len(keys)):
         parents[pixel] = root(parents, pixel)
-    return parents

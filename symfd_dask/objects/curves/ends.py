@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from symfd_dask.compiled import helper, kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.curves.lines import Lines
 from symfd_dask.objects.settings import Settings
@@ -38,12 +38,13 @@ def describe_ends(
         np.column_stack([curves[f"start_{name}"], curves[f"end_{name}"]]).ravel() for name in ("y", "x", "kind")
     )
     stretches = _CLEAN_STRETCHES if settings.clean else _RAW_STRETCHES
-    traits = _traits(*lines, values, stretches, settings.typical_width, settings.feature == "edges")
+    traits = np.zeros((len(y), LOG_WIDTH + 1), np.float32)
+    _fill_traits(*lines, values, stretches, float(settings.typical_width), settings.feature == "edges", traits)
     return {"y": y, "x": x, "kind": kind, "traits": traits, "sums": np.repeat(totals / 2, 2, 0)}
 
 
-@kernel
-def _traits(
+@lean_kernel
+def _fill_traits(
     vertices: np.ndarray,
     bounds: np.ndarray,
     rows: np.ndarray,
@@ -51,13 +52,14 @@ def _traits(
     stretches: np.ndarray,
     width: float,
     edges: bool,
-) -> np.ndarray:
-    traits = np.zeros((2 * (len(bounds) - 1), LOG_WIDTH + 1), np.float32)
-    for end, row in enumerate(traits):
+    traits: np.ndarray,
+) -> None:
+    for end in range(len(traits)):
+        row = traits[end]
         count = row[VERTICES] = bounds[end // 2 + 1] - bounds[end // 2]
         tip, inwards = (bounds[end // 2 + 1] - 1, -1) if end % 2 else (bounds[end // 2], 1)
-        for scale, column in enumerate((NEAR, FAR)):
-            skip, span = stretches[scale, 0], stretches[scale, 1]
+        for scale in range(2):
+            skip, span, column = stretches[scale, 0], stretches[scale, 1], FAR if scale else NEAR
             first = int(min(skip * width, (count - 1) * _MOST_SKIPPED))
             length = min(int(span * width + 0.5), count - 1 - 2 * first) + 1
             _fit_stretch(vertices, rows, values, tip, tip + inwards * first, inwards, length, width, row[column:])
@@ -75,15 +77,14 @@ def _traits(
             height = height + measure**2 * own_height
             wide = wide + measure**2 * own_width
         row[HEIGHT], row[LOG_WIDTH] = height / weights, np.log(wide / weights)
-    return traits
 
 
-@helper
+@lean_helper
 def _row(values: np.ndarray, row: int) -> tuple[float, float, float, float]:
     return float(values[row, 0]), float(values[row, 1]), float(values[row, 2]), float(values[row, 3])
 
 
-@helper
+@lean_helper
 def _fit_stretch(
     vertices: np.ndarray,
     rows: np.ndarray,

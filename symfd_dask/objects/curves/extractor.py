@@ -20,7 +20,7 @@ from symfd_dask.objects.curves.sorting import Sender
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import CURVES, POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
-from symfd_dask.objects.pixels import ROW, Pixels, flat_in, in_window, places_of
+from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, divided, flat_in, in_window, places_of
 from symfd_dask.objects.seams import (
     JOINING,
     keys_of,
@@ -152,12 +152,13 @@ def _clean_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tupl
     states, window, _, merged = _thinned(workspace, tile, read_skeleton, reserved)
     inner, (top, left) = within(tile.window, window), corner_of(window)
     flat = np.flatnonzero(states[inner] == skeleton.ON)
-    ys, xs = np.divmod(merged["nodes"], ROW)
+    ys, xs = divided(merged["nodes"], ROW)
     _, nodes = in_window(ys, xs, window)
     states[nodes] = np.where(states[nodes] == skeleton.ON, linking.NODE, states[nodes])
     links, kinds, anchors = linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
-    moved = np.isin(anchors, merged["nodes"])
-    anchors[moved] = merged["middles"][np.searchsorted(merged["nodes"], anchors[moved])]
+    anchored = np.flatnonzero(anchors != NO_ANCHOR)
+    moved = anchored[np.isin(anchors.flat[anchored], merged["nodes"])]
+    anchors.flat[moved] = merged["middles"][np.searchsorted(merged["nodes"], anchors.flat[moved])]
     keys, found = keys_of(tile, flat), workspace.load(f"{tile.index}.values")
     values = found["values"].take(np.searchsorted(found["keys"], keys), 0)
     cut = near_outside(workspace, tile, keys, np.fmax(values[:, MAP_NAMES.index("width")] / 2, 2))
@@ -173,7 +174,7 @@ def trace_tile(workspace: Workspace, index: int) -> None:
 
 def save_traced(workspace: Workspace, tile: Tile, pixels: Pixels, peak: float) -> None:
     """Tabulate the curves that lie inside a tile, and set the others aside."""
-    places = places_of(pixels.keys, workspace.tiling.dimensions).astype(np.float64)
+    places = places_of(pixels.keys, workspace.tiling.dimensions).astype(np.int32)
     workspace.save(f"{tile.index}.discs", Discs(places, pixels.values[:, MAP_NAMES.index("width")] / 2)._asdict())
     pixels = set_unfinished_aside(workspace, tile, pixels)
     statistics, ends = _save_partition(workspace, str(tile.index), pixels, tile.plane, peak)

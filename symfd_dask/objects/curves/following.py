@@ -7,7 +7,7 @@ partner thus depends only on the ends within `reach`.
 
 import numpy as np
 
-from symfd_dask.compiled import helper, kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.objects.curves.ends import FAR, HEIGHT, LOG_WIDTH, NEAR, VERTICES
 from symfd_dask.objects.pixels import ROW
 from symfd_dask.objects.settings import GAP_WIDTHS, Settings
@@ -56,9 +56,16 @@ def link_ends(
     )
 
     long, edges = np.flatnonzero(traits[:, VERTICES] >= _SHORTEST * width), settings.feature == "edges"
-    pairs, costs = _candidates(
-        long, places[long], ys, xs, at_junction, traits, width, settings.max_gap, longest, edges
+    limits, pairs, costs, count = (
+        (float(width), float(settings.max_gap), float(longest)),
+        None,
+        np.empty(0),
+        len(long),
     )
+    while pairs is None or count > len(costs):
+        pairs, costs = np.empty((2 * count, 2), np.int64), np.empty(2 * count)
+        count = _candidates(long, places[long], ys, xs, at_junction, traits, *limits, edges, pairs, costs)
+    pairs, costs = pairs[:count], costs[:count]
     if settings.clean:
         kept = ~_over_blanks(pairs, ys * ROW + xs, at_junction, twins, _CROSSING * width)
         pairs, costs = pairs[kept], costs[kept]
@@ -92,7 +99,7 @@ def _over_blanks(
     return blank
 
 
-@kernel
+@lean_kernel
 def _candidates(
     ends: np.ndarray,
     places: np.ndarray,
@@ -104,9 +111,13 @@ def _candidates(
     max_gap: float,
     longest: float,
     edges: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    pairs, costs, count, below = np.empty(4 * len(ends), np.int64), np.empty(2 * len(ends)), 0, 0
-    for at, end in enumerate(ends):
+    pairs: np.ndarray,
+    costs: np.ndarray,
+) -> int:
+    """Fill in as many as there is room for, and return the number of all."""
+    count = below = 0
+    for at in range(len(ends)):
+        end = ends[at]
         while below < len(ends) and places[below] < places[at] + 2 * ROW - longest:
             below += 1
         for index, last in ((at + 1, places[at] + longest), (below, places[at] + 2 * ROW + longest)):
@@ -117,15 +128,13 @@ def _candidates(
                 if down**2 + right**2 > (longest if junctions == 2 else max_gap) ** 2:
                     continue
                 cost = _cost(traits, first, second, down, right, junctions, width, max_gap, edges)
-                if cost < _MOST_COST:
-                    if count == len(costs):
-                        pairs, costs = np.concatenate((pairs, pairs)), np.concatenate((costs, costs))
-                    pairs[2 * count], pairs[2 * count + 1], costs[count] = first, second, cost
-                    count += 1
-    return pairs[: 2 * count].reshape(count, 2), costs[:count]
+                if cost < _MOST_COST and count < len(costs):
+                    pairs[count, 0], pairs[count, 1], costs[count] = first, second, cost
+                count += cost < _MOST_COST
+    return count
 
 
-@helper
+@lean_helper
 def _cost(
     traits: np.ndarray,
     first: int,
@@ -144,7 +153,8 @@ def _cost(
         return np.inf
     shortness = width / traits[first, VERTICES], width / traits[second, VERTICES]
     doubt, cost, offset, turn = _SHORT_ERROR**2 * (shortness[0] ** 2 + shortness[1] ** 2), 0.0, np.inf, np.inf
-    for scale, at in enumerate((NEAR, FAR)):
+    for scale in range(2):
+        at = FAR if scale else NEAR
         y = down + traits[second, at] - traits[first, at]
         x = right + traits[second, at + 1] - traits[first, at + 1]
         apart = np.sqrt(y**2 + x**2) + 1e-9
@@ -177,30 +187,26 @@ def _cost(
     return cost - _JUNCTION_BONUS * (junctions == 2)
 
 
-@helper
+@lean_helper
 def _surprise(difference: float, variance: float) -> float:
     return np.log1p(difference**2 / (2 * variance))
 
 
-@kernel
 def match_ends(pairs: np.ndarray, costs: np.ndarray, count: int) -> np.ndarray:
     """Each end's partner: in each round, those that are each other's cheapest are linked."""
-    partners = np.full(count, UNLINKED)
+    partners, (ends, others) = np.full(count, UNLINKED), np.concatenate([pairs, pairs[:, ::-1]]).T
+    order = np.lexsort((others, np.tile(costs, 2), ends))
+    ends, others = ends[order], others[order]
     for _ in range(ROUNDS):
-        best, least = np.full(count, UNLINKED), np.full(count, np.inf)
-        for index, cost in enumerate(costs):
-            first, second = pairs[index, 0], pairs[index, 1]
-            if partners[first] == UNLINKED and partners[second] == UNLINKED:
-                for end, other in ((first, second), (second, first)):
-                    if cost < least[end] or (cost == least[end] and other < best[end]):
-                        best[end], least[end] = other, cost
-        for end, other in enumerate(best):
-            if other != UNLINKED and best[other] == end:
-                partners[end] = other
+        is_open = (partners[ends] == UNLINKED) & (partners[others] == UNLINKED)
+        ends, others, best = ends[is_open], others[is_open], np.full(count, UNLINKED)
+        cheapest = np.flatnonzero(np.diff(ends, prepend=UNLINKED))
+        best[ends[cheapest]] = others[cheapest]
+        mutual = cheapest[best[others[cheapest]] == ends[cheapest]]
+        partners[ends[mutual]] = others[mutual]
     return partners
 
 
-@kernel
 def _passing_links(
     partners: np.ndarray,
     idle: np.ndarray,
@@ -211,33 +217,25 @@ def _passing_links(
     most: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each idle curve: the first end of the nearest link, and how far along that its ends lie."""
-    links, along, least = np.full(len(idle), UNLINKED), np.zeros((len(idle), 2)), np.full(len(idle), most)
-    for first, second in enumerate(partners):
-        if second <= first:
-            continue
-        down, right = float(ys[second] - ys[first]), float(xs[second] - xs[first])
-        low, high = min(xs[first], xs[second]) - most, max(xs[first], xs[second]) + most
-        for row in range(ys[first] // strip - 1, ys[first] // strip + 2):
-            index = np.searchsorted(places, int(row * 2 * ROW + low))
-            while index < len(idle) and places[index] <= row * 2 * ROW + high:
-                start, end = idle[index, 0], idle[index, 1]
-                one = _beside(ys[start] - ys[first], xs[start] - xs[first], down, right)
-                other = _beside(ys[end] - ys[first], xs[end] - xs[first], down, right)
-                if max(one[0], other[0]) < least[index]:
-                    links[index], least[index] = first, max(one[0], other[0])
-                    along[index, 0], along[index, 1] = one[1], other[1]
-                index += 1
+    [firsts] = np.nonzero(partners > np.arange(len(partners)))
+    rows, spans = ys[firsts, None] // strip + (-1, 0, 1), np.sort([xs[firsts], xs[partners[firsts]]], 0)[..., None]
+    starts = np.searchsorted(places, (rows * 2 * ROW + (spans[0] - most)).astype(np.int64).ravel())
+    counts = np.searchsorted(places, (rows * 2 * ROW + (spans[1] + most)).ravel(), "right") - starts
+    curves = np.arange(counts.sum()) + np.repeat(starts + counts - np.cumsum(counts), counts)
+    firsts = np.repeat(np.repeat(firsts, 3), counts)[:, None]
+
+    down, right = ys[partners[firsts]] - ys[firsts], xs[partners[firsts]] - xs[firsts]
+    y, x = ys[idle[curves]] - ys[firsts], xs[idle[curves]] - xs[firsts]
+    shares = ((y * down + x * right) / (down**2 + right**2 + 1e-9)).clip(0, 1)
+    distances = np.sqrt((y - shares * down) ** 2 + (x - shares * right) ** 2).max(1)
+    order = np.lexsort((distances, curves))
+    nearest = order[(np.diff(curves[order], prepend=-1) > 0) & (distances[order] < most)]
+    links, along = np.full(len(idle), UNLINKED), np.zeros((len(idle), 2))
+    links[curves[nearest]], along[curves[nearest]] = firsts[nearest, 0], shares[nearest]
     return links, along
 
 
-@helper
-def _beside(y: int, x: int, down: float, right: float) -> tuple[float, float]:
-    """A point's distance from a line that starts at the origin, and the share of the line that lies before it."""
-    share = min(max((y * down + x * right) / (down**2 + right**2 + 1e-9), 0), 1)
-    return np.sqrt((y - share * down) ** 2 + (x - share * right) ** 2), share
-
-
-@kernel
+@lean_kernel
 def _insert(
     partners: np.ndarray, idle: np.ndarray, links: np.ndarray, along: np.ndarray, order: np.ndarray
 ) -> None:

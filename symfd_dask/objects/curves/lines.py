@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
-from symfd_dask.objects.curves.tracing import smooth_line
+from symfd_dask.compiled import lean_kernel
+from symfd_dask.objects.curves.tracing import LINE_ROOM, smooth_line
 from symfd_dask.objects.directions import Size
 from symfd_dask.objects.pixels import JUNCTION_KIND, LOOP_KIND
 from symfd_dask.objects.tables import Columns
@@ -36,13 +36,24 @@ class Lines(NamedTuple):
         pixels = np.column_stack([points["y"][traced], points["x"][traced]]).astype(np.float64)
         ends = np.array([[curves[f"{end}_{axis}"] for axis in "yx"] for end in ("start", "end")], np.float64)
         kinds = np.array([curves["start_kind"], curves["end_kind"]], np.int8)
-        vertices, bounds, rows = _smoothed_lines(pixels, np.array(curves["points"], np.int64), ends, kinds)
+        counts = np.array(curves["points"], np.int64)
+        bounds = np.cumsum(np.append(0, counts + (kinds == JUNCTION_KIND).sum(0) + (kinds[0] == LOOP_KIND)))
+        vertices, rows = np.empty((bounds[-1], 2)), np.empty(bounds[-1], np.int64)
+        work = np.empty(counts.max(initial=0) + 2 + 2 * LINE_ROOM)
+        _smooth_lines(pixels, counts, ends, kinds, bounds, work, vertices, rows)
         return cls(vertices, bounds, traced[rows])
 
     def segments(self) -> Segments:
-        firsts, curves, lengths, axial = _segments(self.vertices, self.bounds)
+        curves = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds) - 1)
+        firsts = np.arange(len(curves)) + curves
         before, after = self.vertices.take(firsts, 0), self.vertices.take(firsts + 1, 0)
-        return Segments((before + after) / 2, after - before, lengths, axial, curves, self.points[firsts])
+        lengths = np.sqrt(np.add(*((vectors := after - before) ** 2).T))
+        low = np.maximum(firsts - _TANGENT_REACH, self.bounds[curves])
+        high = np.minimum(firsts + 1 + _TANGENT_REACH, self.bounds[curves + 1] - 1)
+        down, right = (self.vertices.take(high, 0) - self.vertices.take(low, 0)).T
+        weights = lengths / np.maximum(down**2 + right**2, 1e-12)
+        axial = np.column_stack([(right**2 - down**2) * weights, 2 * right * down * weights]).view(complex).ravel()
+        return Segments((before + after) / 2, vectors, lengths, axial, curves, self.points[firsts])
 
 
 def physical_axial(segments: Segments, size: Size) -> np.ndarray:
@@ -52,49 +63,29 @@ def physical_axial(segments: Segments, size: Size) -> np.ndarray:
     return np.where(segments.axial == 0, 0, np.hypot(*(segments.vectors * size).T) * np.exp(2j * turned))
 
 
-@kernel
-def _smoothed_lines(
-    pixels: np.ndarray, counts: np.ndarray, ends: np.ndarray, kinds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    room = len(pixels) + 2 * len(counts)
-    vertices, rows = np.empty((room, 2)), np.empty(room, np.int64)
-    bounds, first = np.zeros(len(counts) + 1, np.int64), 0
-    for curve, count in enumerate(counts):
-        before, after = int(kinds[0, curve] == JUNCTION_KIND), int(kinds[1, curve] == JUNCTION_KIND)
-        start, total = bounds[curve], before + count + after
-        for vertex in range(total):
-            index = vertex - before
-            rows[start + vertex] = first + min(max(index, 0), count - 1)
-            for axis in range(2):
-                vertices[start + vertex, axis] = (
+@lean_kernel
+def _smooth_lines(
+    pixels: np.ndarray,
+    counts: np.ndarray,
+    ends: np.ndarray,
+    kinds: np.ndarray,
+    bounds: np.ndarray,
+    work: np.ndarray,
+    vertices: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    first = 0
+    for curve in range(len(counts)):
+        before, is_loop = int(kinds[0, curve] == JUNCTION_KIND), kinds[0, curve] == LOOP_KIND
+        count, start, total = counts[curve], bounds[curve], bounds[curve + 1] - bounds[curve] - is_loop
+        for axis in range(2):
+            for vertex in range(total):
+                index = vertex - before
+                rows[start + vertex] = first + min(max(index, 0), count - 1)
+                work[LINE_ROOM + vertex] = (
                     pixels[first + index, axis] if 0 <= index < count else ends[int(index > 0), axis, curve]
                 )
-        line = smooth_line(vertices[start : start + total], kinds[0, curve] == LOOP_KIND)
-        for vertex in range(len(line)):
-            vertices[start + vertex, 0], vertices[start + vertex, 1] = line[vertex, 0], line[vertex, 1]
-        if len(line) > total:
+            smooth_line(work, total, is_loop, vertices, start, axis)
+        if is_loop:
             rows[start + total] = first
-        bounds[curve + 1], first = start + len(line), first + count
-    return vertices[: bounds[-1]], bounds, rows[: bounds[-1]]
-
-
-@kernel
-def _segments(vertices: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each segment's first vertex, curve, length and `axial`."""
-    count = len(vertices) - (len(bounds) - 1)
-    firsts, curves = np.empty(count, np.int64), np.empty(count, np.int64)
-    lengths, axial = np.empty(count), np.empty(count, np.complex128)
-    for curve in range(len(bounds) - 1):
-        for vertex in range(bounds[curve], bounds[curve + 1] - 1):
-            segment = vertex - curve
-            low = max(vertex - _TANGENT_REACH, bounds[curve])
-            high = min(vertex + 1 + _TANGENT_REACH, bounds[curve + 1] - 1)
-            down, right = vertices[high, 0] - vertices[low, 0], vertices[high, 1] - vertices[low, 1]
-            length = np.sqrt(
-                (vertices[vertex + 1, 0] - vertices[vertex, 0]) ** 2
-                + (vertices[vertex + 1, 1] - vertices[vertex, 1]) ** 2
-            )
-            weight = length / max(down**2 + right**2, 1e-12)
-            firsts[segment], curves[segment], lengths[segment] = vertex, curve, length
-            axial[segment] = complex((right**2 - down**2) * weight, 2 * right * down * weight)
-    return firsts, curves, lengths, axial
+        first += count

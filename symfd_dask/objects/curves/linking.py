@@ -4,8 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from symfd_dask.compiled import helper, kernel
-from symfd_dask.objects.pixels import JUNCTION_KIND, NO_ANCHOR, ROW, SPUR_KIND, flat_steps
+from symfd_dask.compiled import kernel, lean_helper, lean_kernel
+from symfd_dask.measures.simd import element, lowest_bit
+from symfd_dask.objects.pixels import JUNCTION_KIND, NO_ANCHOR, ROW, SPUR_KIND, code_of, flat_steps, states_around
 
 SPUR = 4  # a state besides those of thinning; like OFF, its lowest bit is clear
 NODE = 5  # and another, whose lowest bit is set: in a junction, whatever its links
@@ -19,12 +20,15 @@ def curve_links() -> np.ndarray:
     """A code of neighbours without the diagonals that only short-cut a corner."""
     codes = np.arange(256)
     sides = codes & 0b01010101
-    return (codes & ~(sides << 1 | sides >> 1 | sides << 7)).astype(np.uint8)
+    return codes & ~(sides << 1 | sides >> 1 | sides << 7)
 
 
 def link_curves(states: np.ndarray, pixels: np.ndarray, corner: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (links, kinds, anchors) of pixels, by their flat indices. `corner` is the key of states[0, 0]."""
-    return _link_curves(states.reshape(-1), flat_steps(states), curve_links(), pixels, states.shape[1], corner)
+    found = np.zeros(len(pixels), np.uint8), np.zeros(len(pixels), np.int8), np.full((len(pixels), 2), NO_ANCHOR)
+    cluster = np.empty(CLUSTER_SIZE, np.int64)
+    _link_curves(states.reshape(-1), flat_steps(states), curve_links(), pixels, corner, cluster, *found)
+    return found
 
 
 def set_spurs_aside(states: np.ndarray, pixels: np.ndarray, longest: int) -> None:
@@ -60,35 +64,38 @@ def _mark_spurs(
         states[spurs[index]] = SPUR
 
 
-@helper
+@lean_helper
 def links_of(states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixel: int) -> int:
-    code = 0
-    for bit in range(8):
-        code |= (states[np.uint64(pixel + steps[bit])] & 1) << bit
-    return np.int64(table[code]).item()
+    return element(table, code_of(states_around(states, element(steps, 6), pixel), 0))
 
 
-@helper
+@lean_helper
 def is_junction(links: int) -> bool:
     rest = links & (links - 1)
     return rest & (rest - 1) != 0
 
 
-@kernel
+@lean_kernel
 def _link_curves(
-    states: np.ndarray, steps: np.ndarray, table: np.ndarray, pixels: np.ndarray, width: int, corner: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    links, kinds = np.zeros(len(pixels), np.uint8), np.zeros(len(pixels), np.int8)
-    anchors = np.full((len(pixels), 2), NO_ANCHOR, np.int64)
-    cluster = np.empty(CLUSTER_SIZE, np.int64)
-    for index, pixel in enumerate(pixels):
+    states: np.ndarray,
+    steps: np.ndarray,
+    table: np.ndarray,
+    pixels: np.ndarray,
+    corner: int,
+    cluster: np.ndarray,
+    links: np.ndarray,
+    kinds: np.ndarray,
+    anchors: np.ndarray,
+) -> None:
+    width = steps[6]
+    for index in range(len(pixels)):
+        pixel = pixels[index]
         links_here, anchored = links_of(states, steps, table, pixel), 0
         if states[pixel] >= SPUR or is_junction(links_here):
             kinds[index] = SPUR_KIND if states[pixel] == SPUR else JUNCTION_KIND
             continue
-        for bit in range(8):
-            if not links_here >> bit & 1:
-                continue
+        while links_here:
+            bit, links_here = lowest_bit(links_here), links_here & (links_here - 1)
             neighbour = pixel + steps[bit]
             if states[neighbour] == NODE or is_junction(links_of(states, steps, table, neighbour)):
                 first = first_of_cluster(states, steps, table, neighbour, cluster)
@@ -96,10 +103,9 @@ def _link_curves(
                 anchored += 1
             else:
                 links[index] |= 1 << bit
-    return links, kinds, anchors
 
 
-@helper
+@lean_helper
 def first_of_cluster(
     states: np.ndarray, steps: np.ndarray, table: np.ndarray, seed: int, cluster: np.ndarray
 ) -> int:
@@ -108,9 +114,9 @@ def first_of_cluster(
     for _ in range(_CLUSTER_STEPS):
         for index in range(done, count):
             done, links = index + 1, links_of(states, steps, table, cluster[index])
-            for bit in range(8):
-                pixel = cluster[index] + steps[bit]
-                if links >> bit & 1 and is_junction(links_of(states, steps, table, pixel)):
+            while links:
+                pixel, links = cluster[index] + element(steps, lowest_bit(links)), links & (links - 1)
+                if is_junction(links_of(states, steps, table, pixel)):
                     known = False
                     for member in range(count):
                         known |= cluster[member] == pixel

@@ -9,8 +9,9 @@ from functools import cache
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
-from symfd_dask.objects.pixels import flat_steps
+from symfd_dask.compiled import lean_helper, lean_kernel
+from symfd_dask.measures.simd import element, lowest_bit, put
+from symfd_dask.objects.pixels import code_of, flat_steps, states_around
 
 OFF, ON, UNSURE = 0, 1, 2
 MAX_STEPS = 800  # thins areas up to this many pixels thick, and bounds how far a pixel's fate reaches
@@ -25,7 +26,9 @@ def _removable() -> np.ndarray:
     crossings = sum(~near[k] & (near[k + 1] | near[k + 2]) for k in sides)
     crowding = np.minimum(sum(near[k] | near[k + 1] for k in sides), sum(near[k + 1] | near[k + 2] for k in sides))
     simple = (crossings == 1) & (crowding >= 2) & (crowding <= 3)
-    return np.array([simple & ~((near[k + 1] | near[k + 2] | ~near[(k + 7) % 8]) & near[k]) for k in (0, 4)])
+    return np.array(
+        [simple & ~((near[k + 1] | near[k + 2] | ~near[(k + 7) % 8]) & near[k]) for k in (0, 4)], np.uint8
+    )
 
 
 def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> np.ndarray:
@@ -44,56 +47,62 @@ def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> np.ndarr
 def thin_in_place(states: np.ndarray, changed: np.ndarray | None = None) -> None:
     """If it was thin but for some `changed` pixels, only those and their neighbours need a look."""
     pixels = np.flatnonzero(states == ON) if changed is None else changed
-    _thin(states.reshape(-1), flat_steps(states), _removable(), pixels, changed is not None)
+    work = np.zeros(states.size, np.uint8), np.empty((2, np.count_nonzero(states) + 1), np.int64)
+    _thin(states.reshape(-1), flat_steps(states), _removable(), pixels, changed is not None, *work)
 
 
-@kernel
-def _thin(states: np.ndarray, steps: np.ndarray, removable: np.ndarray, pixels: np.ndarray, around: bool) -> None:
-    # A pixel leaves the queue once both steps have spared it with the same neighbours.
-    most = len(states) if around else len(pixels)
-    checks_left, queue, queued = np.zeros(len(states), np.uint8), np.empty(most, np.int64), 0
-    for step in np.append(0, steps)[: 9 if around else 1]:
-        for pixel in pixels:
-            if states[np.uint64(pixel + step)] == ON and not checks_left[np.uint64(pixel + step)]:
-                checks_left[pixel + step], queue[queued] = 2, pixel + step
-                queued += 1
-    changed, fates = np.empty(most, np.int64), np.empty(most, np.uint8)
+@lean_kernel
+def _thin(
+    states: np.ndarray,
+    steps: np.ndarray,
+    removable: np.ndarray,
+    pixels: np.ndarray,
+    around: bool,
+    checks_left: np.ndarray,
+    lists: np.ndarray,
+) -> None:
+    """A pixel leaves the queue once both steps have spared it with the same neighbours.
+
+    Lists are written always and lengthened at times, since branches would mispredict.
+    """
+    queue, changed, width, queued = lists[0], lists[1], steps[6], 0
+    for pixel in pixels:
+        queued = _enqueue(states, checks_left, queue, queued, pixel)
+        for bit in range(8 if around else 0):
+            queued = _enqueue(states, checks_left, queue, queued, pixel + element(steps, bit))
     for step in range(MAX_STEPS):
-        changes = kept = 0
+        changes, kept, rule = 0, 0, step % 2 * 256
         for index in range(queued):
-            pixel = queue[index]
-            on = unsure = 0
-            for bit in range(8):
-                state = states[np.uint64(pixel + steps[bit])]
-                on |= (state & 1) << bit
-                unsure |= (state >> 1) << bit
-            goes = removable[step % 2, on]
-            fate, subset = OFF if goes else ON, unsure
-            while subset and fate != UNSURE:
-                if removable[step % 2, on | subset] != goes:
-                    fate = UNSURE
-                subset = (subset - 1) & unsure
-            if fate != ON:
-                changed[changes], fates[changes] = pixel, fate
-                changes += 1
-                continue
-            checks_left[pixel] -= 1
-            if checks_left[pixel]:
-                queue[kept] = pixel
-                kept += 1
+            pixel = element(queue, index)
+            near = states_around(states, width, pixel)
+            on, unsure = code_of(near, 0), code_of(near, 1)
+            goes, is_unsure, subset = element(removable, rule + on), False, unsure
+            while subset and not is_unsure:
+                is_unsure, subset = element(removable, rule + (on | subset)) != goes, (subset - 1) & unsure
+            stays, left = (goes == 0) & (not is_unsure), element(checks_left, pixel) - 1
+            put(changed, changes, 2 * pixel + is_unsure)
+            put(queue, kept, pixel)
+            put(checks_left, pixel, left)
+            changes, kept = changes + (not stays), kept + (stays & (left > 0))
         for index in range(changes):
-            states[changed[index]] = fates[index]
+            put(states, element(changed, index) >> 1, UNSURE * (element(changed, index) & 1))
         for index in range(changes):
-            for bit in range(8):
-                neighbour = np.uint64(changed[index] + steps[bit])
-                if states[neighbour] == ON:
-                    if not checks_left[neighbour]:
-                        queue[kept] = neighbour
-                        kept += 1
-                    checks_left[neighbour] = 2
+            pixel = element(changed, index) >> 1
+            on = code_of(states_around(states, width, pixel), 0)
+            while on:
+                kept = _enqueue(states, checks_left, queue, kept, pixel + element(steps, lowest_bit(on)))
+                on &= on - 1
         queued = kept
         if not queued:
             break
+
+
+@lean_helper
+def _enqueue(states: np.ndarray, checks_left: np.ndarray, queue: np.ndarray, queued: int, pixel: int) -> int:
+    is_on, is_new = element(states, pixel) == ON, element(checks_left, pixel) == 0
+    put(queue, queued, pixel)
+    put(checks_left, pixel, 2 * is_on)
+    return queued + (is_on & is_new)
 
 
 def drop_short(states: np.ndarray, min_length: float, by_length: bool = False) -> np.ndarray:
@@ -102,27 +111,33 @@ def drop_short(states: np.ndarray, min_length: float, by_length: bool = False) -
     Returns the flat indices of the pixels that stay on.
     """
     flat, pixels = states.reshape(-1), np.flatnonzero(states == ON)
-    _drop_short(flat, flat_steps(states), pixels, min_length, by_length)
+    work = np.zeros(len(flat), bool), np.empty_like(pixels)
+    _drop_short(flat, flat_steps(states), pixels, float(min_length), by_length, *work)
     return pixels[flat[pixels] == ON]
 
 
-@kernel
+@lean_kernel
 def _drop_short(
-    states: np.ndarray, steps: np.ndarray, pixels: np.ndarray, min_length: float, by_length: bool
+    states: np.ndarray,
+    steps: np.ndarray,
+    pixels: np.ndarray,
+    min_length: float,
+    by_length: bool,
+    seen: np.ndarray,
+    members: np.ndarray,
 ) -> None:
-    seen = np.zeros(len(states), np.bool_)
-    members = np.empty(len(pixels), np.int64)
     for seed in pixels:
         if seen[seed]:
             continue
         seen[seed], members[0] = True, seed
         count, done, fate, length = 1, 0, OFF, 0.0
         while done < count:
-            for bit in range(8):
-                neighbour = np.uint64(members[done] + steps[bit])
-                if states[neighbour] == UNSURE:
-                    fate = UNSURE
-                elif states[neighbour] == ON and not seen[neighbour]:
+            near = states_around(states, steps[6], members[done])
+            on, fate = code_of(near, 0), UNSURE if code_of(near, 1) else fate
+            while on:
+                bit, on = lowest_bit(on), on & (on - 1)
+                neighbour = members[done] + steps[bit]
+                if not seen[neighbour]:
                     seen[neighbour], members[count] = True, neighbour
                     count, length = count + 1, length + _STEP_LENGTHS[bit % 2]
             done += 1

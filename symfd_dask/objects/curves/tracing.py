@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import helper, kernel
+from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.pixels import (
     END_KIND,
@@ -20,6 +20,7 @@ from symfd_dask.objects.pixels import (
 from symfd_dask.objects.tables import Columns
 
 _SMOOTHING = 3  # pixels to each side; a pixel chain's own length is up to 8 % too long
+LINE_ROOM = _SMOOTHING + 1
 _CURVATURE_REACH = 5  # pixels to each side
 _CLASSES, _LOOP_CLASS = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]]), 6  # by its ends: at a junction, free or cut
 
@@ -40,7 +41,9 @@ class Traced(NamedTuple):
 
     @classmethod
     def of(cls, pixels: Pixels, dimensions: int) -> "Traced":
-        order, bounds, loops = _walk(neighbours(pixels.keys, pixels.links, dimensions), pixels.kinds != LINE_KIND)
+        order, bounds, loops = _in_order(
+            neighbours(pixels.keys, pixels.links, dimensions), pixels.kinds != LINE_KIND
+        )
         first, last = order[bounds[:-1]], order[bounds[1:] - 1]
         # A single pixel between two junctions holds both anchors.
         anchors = np.stack([pixels.anchors[first, 0], pixels.anchors[last, (first == last).astype(int)]], 1)
@@ -90,9 +93,11 @@ def trace_curves(pixels: Pixels, pixel_size: tuple[float, float], signed: bool) 
     """
     traced = Traced.of(pixels, 2)
     values, counts = traced.values, traced.counts
-    lengths, bending, forwards = _geometry(
-        traced.keys, values[:, 1].copy(), traced.bounds, traced.loops, traced.anchors, *pixel_size
-    )
+    angles, work = values[:, 1].copy(), np.empty((4, len(values) + 2 * (_SMOOTHING + _CURVATURE_REACH) + 2))
+    lengths, bending, forwards = np.zeros((len(counts), 2)), np.full_like(angles, np.nan), np.ones_like(angles)
+    shape = traced.bounds, traced.loops, traced.anchors, (float(pixel_size[0]), float(pixel_size[1]))
+    tangents = np.array([np.sin(angles), np.cos(angles)])
+    _geometry(traced.keys, angles, tangents, *shape, work, lengths, bending, forwards)
     curvature = np.abs(bending)
     if not signed:  # an edge's height tells its brighter side, as seen along its orientation
         bending = bending * forwards * np.sign(values[:, 3])
@@ -124,15 +129,19 @@ def mean_by_curve(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return (sums / np.add.reduceat(known, starts, dtype=np.int64)).astype(np.float32)
 
 
-@kernel
-def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _in_order(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pixels in curve order, where each curve starts in that order, and which are loops."""
-    count = len(linked)
-    order, bounds = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
-    loops, seen = np.zeros(count, np.bool_), aside.copy()
+    order, bounds, loops = np.empty(len(aside), np.int64), np.zeros(len(aside) + 1, np.int64), np.empty_like(aside)
+    curves = _walk(linked, aside.copy(), order, bounds, loops)
+    order[bounds[curves] :] = np.flatnonzero(aside)
+    return order, bounds[: curves + 1], loops[:curves]
+
+
+@lean_kernel
+def _walk(linked: np.ndarray, seen: np.ndarray, order: np.ndarray, bounds: np.ndarray, loops: np.ndarray) -> int:
     placed = curves = 0
     for looping in range(2):  # chains from their first end; whatever is left then is a loop
-        for start in range(count):
+        for start in range(len(seen)):
             if seen[start]:
                 continue
             degree = 0
@@ -151,31 +160,28 @@ def _walk(linked: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray
                         break
             loops[curves], bounds[curves + 1] = looping, placed
             curves += 1
-    for index in range(count):
-        if aside[index]:
-            order[placed] = index
-            placed += 1
-    return order, bounds[: curves + 1], loops[:curves]
+    return curves
 
 
-@kernel
+@lean_kernel
 def _geometry(
     keys: np.ndarray,
     angles: np.ndarray,
+    tangents: np.ndarray,
     bounds: np.ndarray,
     loops: np.ndarray,
     anchors: np.ndarray,
-    size_y: float,
-    size_x: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size: tuple[float, float],
+    work: np.ndarray,
+    lengths: np.ndarray,
+    curvature: np.ndarray,
+    forwards: np.ndarray,
+) -> None:
     """Each curve's length, in pixels and in physical units; each point's curvature, which is positive where the
-    curve turns clockwise; and 1 where it runs along the point's orientation, or -1 against it.
+    curve turns clockwise; and -1 where it runs against the point's orientation.
     """
-    forwards = np.ones(len(keys), np.float32)
-    lengths, curvature = np.zeros((len(loops), 2)), np.full(len(keys), np.nan, np.float32)
     # Vertices: a curve's pixels and its junctions or, for a loop, a stretch of it again at both ends.
-    room = len(keys) + 2 * (_SMOOTHING + _CURVATURE_REACH) + 2
-    ys, xs, turned, along = np.empty(room), np.empty(room), np.empty(room), np.empty(room)
+    (size_y, size_x), ys, xs, turned, along = size, work[0], work[1], work[2], work[3]
     for curve in range(len(loops)):
         start, count = bounds[curve], bounds[curve + 1] - bounds[curve]
         before, after = int(anchors[curve, 0] != NO_ANCHOR), int(anchors[curve, 1] != NO_ANCHOR)
@@ -198,7 +204,7 @@ def _geometry(
         low, high = (0, total - 1) if loops[curve] else (before, before + count - 1)
         y, x, along[0] = ys[0], xs[0], 0
         for vertex in range(1, total):
-            reach = min(smoothing, vertex, total - 1 - vertex)
+            reach = min(min(smoothing, vertex), total - 1 - vertex)
             step_y, step_x = _smoothed(ys, vertex, reach) - y, _smoothed(xs, vertex, reach) - x
             y, x = y + step_y, x + step_x
             along[vertex] = along[vertex - 1] + np.sqrt(step_y**2 + step_x**2)
@@ -211,32 +217,32 @@ def _geometry(
             vertex = before + index
             behind, ahead = max(vertex - _CURVATURE_REACH, low), min(vertex + _CURVATURE_REACH, high)
             curvature[start + index] = _slope(along, turned, behind, ahead)
-            behind, ahead, angle = max(vertex - 2, 0), min(vertex + 2, total - 1), angles[start + index]
-            if (ys[ahead] - ys[behind]) * np.sin(angle) + (xs[ahead] - xs[behind]) * np.cos(angle) < 0:
-                forwards[start + index] = -1
-    return lengths, curvature, forwards
+            behind, ahead, at = max(vertex - 2, 0), min(vertex + 2, total - 1), start + index
+            if (ys[ahead] - ys[behind]) * tangents[0, at] + (xs[ahead] - xs[behind]) * tangents[1, at] < 0:
+                forwards[at] = -1
 
 
-@kernel
-def smooth_line(vertices: np.ndarray, loop: bool) -> np.ndarray:
-    """The (n, 2) line whose length is a curve's, from its pixels and junctions. A loop's is closed."""
-    count = len(vertices)
+@lean_helper
+def smooth_line(values: np.ndarray, count: int, loop: bool, line: np.ndarray, start: int, axis: int) -> None:
+    """One axis of the line whose length is a curve's, into some rows of `line`. A loop's is closed.
+
+    The curve's pixels and junctions lie in `values` with `LINE_ROOM` before and after them.
+    """
     margin = _loop_smoothing(count) if loop else 0
-    line = np.empty((count + loop, 2))
-    for axis in range(2):
-        values = vertices[:, axis][np.arange(-margin, len(line) + margin) % count]
-        for vertex in range(len(line)):
-            reach = margin if loop else min(_SMOOTHING, vertex, count - 1 - vertex)
-            line[vertex, axis] = _smoothed(values, margin + vertex, reach)
-    return line
+    for step in range(margin + loop):
+        values[LINE_ROOM + count + step] = values[LINE_ROOM + step % count]
+        values[LINE_ROOM - 1 - step] = values[LINE_ROOM + (-1 - step) % count]
+    for vertex in range(count + loop):
+        reach = margin if loop else min(min(_SMOOTHING, vertex), count - 1 - vertex)
+        line[start + vertex, axis] = _smoothed(values, LINE_ROOM + vertex, reach)
 
 
-@helper
+@lean_helper
 def _loop_smoothing(count: int) -> int:
     return min(_SMOOTHING, count // 12)  # smoothing shrinks a small loop
 
 
-@helper
+@lean_helper
 def _smoothed(values: np.ndarray, at: int, reach: int) -> float:
     total = 0.0
     for step in range(-reach, reach + 1):
@@ -244,7 +250,7 @@ def _smoothed(values: np.ndarray, at: int, reach: int) -> float:
     return total / (reach + 1) ** 2
 
 
-@helper
+@lean_helper
 def _slope(xs: np.ndarray, ys: np.ndarray, first: int, last: int) -> float:
     """Of the least-squares line through some points; NaN for a single one."""
     sum_x = sum_y = sum_xx = sum_xy = 0.0

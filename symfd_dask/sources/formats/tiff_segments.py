@@ -3,6 +3,7 @@
 import itertools
 import math
 import threading
+from functools import partial
 from typing import Any
 
 import imagecodecs
@@ -11,7 +12,7 @@ import tifffile
 from tifffile import TiffFrame, TiffPage
 
 from symfd_dask.errors import InputError
-from symfd_dask.memory_cache import DecodedCache
+from symfd_dask.memory_cache import DecodedCache, RecentArrays
 from symfd_dask.sources.formats.container import damaged
 from symfd_dask.sources.formats.tiff_colour import JPEG_2000
 from symfd_dask.storage.locations import redact
@@ -20,6 +21,7 @@ from symfd_dask.tiling import Window, shape_of
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
 _JPEG, _LERC = 7, 34887
 _BULK_BYTES = 16 * 2**20
+RECENT_BYTES = 32 * 2**20  # of decoded tiles, which the margins of the next windows need again
 
 
 def segment_shape(page: TiffPage | TiffFrame) -> tuple[int, int]:
@@ -81,6 +83,7 @@ class SegmentReader:
     def __init__(self, location: str) -> None:
         self._location = location
         self.file_lock, self.cache = threading.Lock(), DecodedCache()
+        self._recent = RecentArrays(RECENT_BYTES)
 
     def read(
         self, page: TiffPage | TiffFrame, depth: int, samples: list[int], window: Window, sparse: bool
@@ -142,11 +145,11 @@ class SegmentReader:
                 if not sparse:
                     raise damaged(self._location, f"segment {index} of page {page.index} is absent")
                 continue
+            name = (page.parent.filename, page.dataoffsets[index], key.offset, index)
             if is_cached(key):
-                name = (page.parent.filename, page.dataoffsets[index], key.offset, index)
                 segment = self.cache.get(name, self._decode, page, index, room=2 * band)
             else:
-                segment = self._decode(page, index)
+                segment = self._recent.get_or_make(name, partial(self._decode, page, index))
             y0, y1 = max(top, rows.start), min(top + height, rows.stop)
             x0, x1 = max(left, columns.start), min(left + width, columns.stop)
             for target, sample in zip(pixels, samples, strict=True):

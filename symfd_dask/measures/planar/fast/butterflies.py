@@ -51,7 +51,7 @@ class _Sample:
         return self * math.cos(2 * math.pi * turns) + self.times_i(math.sin(2 * math.pi * turns))
 
     def twiddled(self, cos: Any, sin: Any) -> "_Sample":
-        cos, sin = (broadcast(self.builder, _SAMPLE, value) for value in (cos, sin))
+        cos, sin = (broadcast(self.builder, _SAMPLE.llvm, value) for value in (cos, sin))
         return self.emit("fmul", cos) + self.times_i().emit("fmul", sin)
 
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_kernel
+from symfd_dask.measures.simd import LANES, element, load, lowest_bit, put, repeat, store
 from symfd_dask.objects.curves.linking import CLUSTER_SIZE, curve_links, first_of_cluster, is_junction, links_of
 from symfd_dask.objects.pixels import flat_steps
 
 FREE = -1  # stands for the junction of an end that has none
-AVERAGED = 4  # how many of the traits a branch has the means of
-_LOWEST_BIT = np.array([max((code & -code).bit_length() - 1, 0) for code in range(256)])
+_STEP_LENGTHS = 1.0, 2**0.5
 
 
 class Branches(NamedTuple):
@@ -19,12 +19,23 @@ class Branches(NamedTuple):
     loops: np.ndarray
     junctions: np.ndarray  # (n, 2): a pixel of the junction at each end, or FREE
     lengths: np.ndarray  # from end to end, with the steps to the junctions
-    means: np.ndarray  # of its pixels' first traits
+    means: np.ndarray  # of its pixels' traits
 
     @classmethod
     def of(cls, states: np.ndarray, pixels: np.ndarray, rows: np.ndarray, traits: np.ndarray) -> "Branches":
         """`rows` is a flat map of each pixel's row in `traits`."""
-        return cls(*_walk(states.reshape(-1), flat_steps(states), curve_links(), pixels, rows, traits))
+        size, work = len(pixels), (np.zeros(states.size, np.uint8), np.empty(CLUSTER_SIZE, np.int64))
+        room = cls(
+            np.empty(size, np.int64),
+            np.zeros(size + 1, np.int64),
+            np.empty(size, bool),
+            np.empty((size, 2), np.int64),
+            np.empty(size),
+            np.empty((size, LANES), np.float32),
+        )
+        count = _walk(states.reshape(-1), flat_steps(states), curve_links(), pixels, *work, room)
+        _average(room, count, rows, traits)
+        return cls(room.pixels[: room.bounds[count]], room.bounds[: count + 1], *(own[:count] for own in room[2:]))
 
     @property
     def counts(self) -> np.ndarray:
@@ -44,54 +55,56 @@ class Branches(NamedTuple):
         return self.pixels[np.repeat(chosen, self.counts)]
 
 
-@kernel
+@lean_kernel
 def _walk(
     states: np.ndarray,
     steps: np.ndarray,
     table: np.ndarray,
     pixels: np.ndarray,
-    rows: np.ndarray,
-    traits: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    size, links, cluster = len(pixels), np.zeros(len(states), np.uint8), np.empty(CLUSTER_SIZE, np.int64)
+    links: np.ndarray,
+    cluster: np.ndarray,
+    found: Branches,
+) -> int:
+    """Fill in all but the means, and return the number of branches. Passing a pixel clears its links."""
     for pixel in pixels:
-        links[np.uint64(pixel)] = links_of(states, steps, table, pixel)
-    order, bounds, loops = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(size, np.bool_)
-    junctions, lengths = np.empty((size, 2), np.int64), np.empty(size)
+        put(links, pixel, links_of(states, steps, table, pixel))
     placed = count = 0
     for looping in range(2):  # from tips and junctions; whatever is left then is a loop
         for start in pixels:
-            code = np.int64(links[np.uint64(start)]).item()
-            is_fork = is_junction(code)
-            if not code or (code & (code - 1) and not is_fork and not looping) or (is_fork and looping):
+            code = element(links, start) + 0
+            is_fork, is_inner = is_junction(code), code & (code - 1) != 0
+            if not (code != 0) & (not is_fork if looping else is_fork | (not is_inner)):
                 continue
+            first = first_of_cluster(states, steps, table, start, cluster) if is_fork else FREE
             while code:
-                bit, code = _LOWEST_BIT[code], code & (code - 1) if is_fork else 0
-                pixel, back = (start + steps[bit], 1 << (bit + 4) % 8) if is_fork else (start, 0)
-                if not links[pixel] or is_junction(int(links[pixel])):
+                bit, code = lowest_bit(code), code & (code - 1) if is_fork else 0
+                pixel, back = (start + element(steps, bit), 1 << (bit ^ 4)) if is_fork else (start, 0)
+                own, last, length = element(links, pixel) + 0, FREE, 1.0 * is_fork
+                if not own or is_junction(own):
                     continue
-                junctions[count, 0] = first_of_cluster(states, steps, table, start, cluster) if is_fork else FREE
-                junctions[count, 1], length = FREE, 1.0 * is_fork
-                while links[np.uint64(pixel)]:  # a pixel's links are cleared when it is passed
-                    onward, links[np.uint64(pixel)], order[placed] = links[np.uint64(pixel)] & ~back, 0, pixel
-                    placed += 1
+                while own:
+                    put(links, pixel, 0)
+                    put(found.pixels, placed, pixel)
+                    onward, placed = own & ~back, placed + 1
                     if not onward:
                         break
-                    bit = _LOWEST_BIT[onward]
-                    pixel, back = pixel + steps[bit], 1 << (bit + 4) % 8
-                    if is_junction(int(links[pixel])):
-                        junctions[count, 1] = first_of_cluster(states, steps, table, pixel, cluster)
-                        length += 1
+                    bit = lowest_bit(onward)
+                    pixel, back = pixel + element(steps, bit), 1 << (bit ^ 4)
+                    own = element(links, pixel) + 0
+                    if is_junction(own):
+                        last, length = first_of_cluster(states, steps, table, pixel, cluster), length + 1
                         break
-                    length += np.sqrt(2) if bit % 2 else 1
-                loops[count], lengths[count], bounds[count + 1] = looping, length, placed
+                    length += _STEP_LENGTHS[bit & 1]
+                found.junctions[count, 0], found.junctions[count, 1] = first, last
+                found.loops[count], found.lengths[count], found.bounds[count + 1] = looping, length, placed
                 count += 1
-    means = np.zeros((count, AVERAGED), np.float32)
-    for branch, mean in enumerate(means):
-        for at in range(bounds[branch], bounds[branch + 1]):
-            row = np.uint64(rows[np.uint64(order[at])])
-            for trait in range(AVERAGED):
-                mean[trait] += traits[row, trait]
-        for trait in range(AVERAGED):
-            mean[trait] /= bounds[branch + 1] - bounds[branch]
-    return order[:placed], bounds[: count + 1], loops[:count], junctions[:count], lengths[:count], means
+    return count
+
+
+@lean_kernel
+def _average(found: Branches, count: int, rows: np.ndarray, traits: np.ndarray) -> None:
+    for branch in range(count):
+        first, last, total = found.bounds[branch], found.bounds[branch + 1], repeat(0)
+        for at in range(first, last):
+            total = total + load(traits, element(rows, element(found.pixels, at)) * LANES)
+        store(found.means, branch * LANES, total / (last - first))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_kernel
 from symfd_dask.objects.curves.cleaning.branches import FREE, Branches
 from symfd_dask.objects.curves.cleaning.sketch import WIDTH, Sketch
 from symfd_dask.objects.pixels import root
@@ -34,7 +34,8 @@ def merge_junctions(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     [short] = np.nonzero(lengths <= limits)
     short = short[np.argsort(lengths[short], kind="stable")]
     places = sketch.places(forks)
-    groups = _grouped(ends[inner[short]], limits[short], places.astype(np.float64))
+    groups = np.arange(len(places))
+    _group(ends[inner[short]], limits[short], groups, places.astype(np.float64), np.ones(len(places)))
     is_within = groups[ends[inner, 0]] == groups[ends[inner, 1]]
     absorbed, loops = np.zeros((2, len(ends)), bool)
     absorbed[inner] = is_within & (lengths <= limits)
@@ -75,10 +76,11 @@ def _are_crossings(
     return (continues(0, 0) & continues(1, 1)) | (continues(0, 1) & continues(1, 0))
 
 
-@kernel
-def _grouped(pairs: np.ndarray, limits: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Each fork's group. Pairs join in turn, if the middles of their groups are still within the limit."""
-    parents, sums, sizes = np.arange(len(places)), places.copy(), np.ones(len(places))
+@lean_kernel
+def _group(
+    pairs: np.ndarray, limits: np.ndarray, parents: np.ndarray, sums: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Forks start alone, with their places for sums. Pairs join in turn, if their groups' middles are near."""
     for index in range(len(pairs)):
         first, second = root(parents, pairs[index, 0]), root(parents, pairs[index, 1])
         down = sums[first, 0] / sizes[first] - sums[second, 0] / sizes[second]
@@ -88,4 +90,3 @@ def _grouped(pairs: np.ndarray, limits: np.ndarray, places: np.ndarray) -> np.nd
             sums[first, 0], sums[first, 1] = sums[first, 0] + sums[second, 0], sums[first, 1] + sums[second, 1]
     for fork in range(len(parents)):
         parents[fork] = root(parents, fork)
-    return parents

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
+from symfd_dask.compiled import lean_kernel
 from symfd_dask.objects.curves.cleaning.branches import FREE
 from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, SIGN, WIDTH, Sketch
 from symfd_dask.objects.pixels import connect_runs
@@ -56,7 +56,7 @@ def _count_forks(sketch: Sketch, inside: np.ndarray, holes: np.ndarray) -> np.nd
     return np.bincount(pairs[:, 0], minlength=holes.max() + 1)
 
 
-@kernel
+@lean_kernel
 def _inherit(states: np.ndarray, origins: np.ndarray, stride: int, pixels: np.ndarray) -> None:
     """Turn pixels on in reading order, each with the maps of the one above it."""
     for pixel in pixels:

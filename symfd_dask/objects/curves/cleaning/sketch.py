@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import erf
 
-from symfd_dask.compiled import kernel, lean_helper
+from symfd_dask.compiled import kernel, lean_helper, lean_kernel
 from symfd_dask.measures.maps import MAP_NAMES
+from symfd_dask.measures.simd import element, prefetch
 from symfd_dask.objects.curves import skeleton
 from symfd_dask.objects.curves.cleaning.branches import Branches
 from symfd_dask.objects.curves.cleaning.stand_ins import image_from, maps_from
+from symfd_dask.objects.pixels import divided
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.smoothing import smoothed, without_holes
 
-# The traits of a pixel of the skeleton:
+# The traits of a pixel of the skeleton, which fill one vector:
 WIDTH = 0  # that of an edge is its slope's
 MEASURE = 1  # its own, which is low across a gap
 RISE = 2  # how far the relief rises above its two sides; a long molecule also responds off a line
@@ -30,6 +32,7 @@ _LEAST_SIGMA, _LEAST_WEIGHT = 0.7, 0.2
 _EDGE_WIDTH = 0.6  # in typical widths
 _UNSEEN = 1e6  # the weight of a pixel from which its line may go on, beyond the window
 _MEAN_STEP = 1.12  # the length of line for each pixel, over all directions
+_AHEAD = 8  # rows, which are brought into the cache meanwhile
 _SIDE = 1.5  # σ beyond a line's flank, where its background is read
 
 
@@ -79,6 +82,7 @@ class Sketch:
             maps = maps | {"width": np.full(mask.shape, width, np.float32)}
         self.maps = {name: np.ascontiguousarray(values, np.float32) for name, values in maps.items()}
         self.origins, self._rows = np.zeros((2, outside.size), np.int32)
+        self._values = np.zeros((1, len(MAP_NAMES)), np.float32)
         self._traits = np.zeros((1, STEP + 1), np.float32)  # the first row is no pixel's
         self.pixels = np.empty(0, np.int64)
         self._branches: Branches | None = None
@@ -87,24 +91,35 @@ class Sketch:
     def flat(self) -> np.ndarray:
         return self.states.reshape(-1)
 
+    def rows_and_columns(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return divided(pixels, self.stride)
+
     def places(self, pixels: np.ndarray) -> np.ndarray:
         """Rows of (y, x)."""
-        return np.stack(np.divmod(pixels, self.stride), -1)
+        return np.stack(self.rows_and_columns(pixels), -1)
 
-    def values(self, name: str, pixels: np.ndarray) -> np.ndarray:
-        """Of a map. Only the measure is never another pixel's."""
-        pixels = pixels if name == "measure" else pixels + self.origins.take(pixels)
-        return self.maps[name].take(pixels - self.stride + 1 - pixels // self.stride * 2)
+    def values(self, pixels: np.ndarray) -> np.ndarray:
+        """Of the skeleton's pixels, a column for each map. Only the measure is never another pixel's."""
+        return self._values.take(self._rows.take(pixels), 0)
+
+    def read(self, pixels: np.ndarray) -> np.ndarray:
+        """The same from the maps, for any pixels."""
+        values, origins = np.empty((len(pixels), len(MAP_NAMES)), np.float32), pixels + self.origins.take(pixels)
+        own, inherited = (at - self.stride + 1 - at // self.stride * 2 for at in (pixels, origins))
+        for column, name in enumerate(MAP_NAMES):
+            values[:, column] = self.maps[name].take(own if name == "measure" else inherited)
+        return values
 
     def traits(self, pixels: np.ndarray, trait: int) -> np.ndarray:
-        return self._traits[self._rows.take(pixels), trait]
+        return self._traits.take(self._rows.take(pixels) * np.intp(STEP + 1) + trait)
 
     def add(self, pixels: np.ndarray) -> None:
         """Take in some pixels that were turned on."""
-        skeleton.thin_in_place(self.states, pixels)
+        skeleton.thin_in_place(self.states, pixels if len(self.pixels) else None)
         new, old = (some[self.flat.view(bool).take(some)] for some in (pixels, self.pixels))
         self._rows[new] = len(self._traits) + np.arange(len(new))
-        self._traits = np.vstack([self._traits, self._traits_of(new)])
+        self._values = np.vstack([self._values, values := self.read(new)])
+        self._traits = np.vstack([self._traits, self._traits_of(new, values)])
         self.pixels, self._branches = np.sort(np.append(old, new), kind="stable"), None
 
     def erase(self, pixels: np.ndarray) -> None:
@@ -117,28 +132,29 @@ class Sketch:
         self._branches = self._branches or Branches.of(self.states, self.pixels, self._rows, self._traits)
         return self._branches
 
-    def _traits_of(self, pixels: np.ndarray) -> np.ndarray:
-        traits, measure = self._seen_at(pixels), self.values("measure", pixels)
+    def _traits_of(self, pixels: np.ndarray, values: np.ndarray) -> np.ndarray:
+        traits, measure = self._seen_at(pixels, values), values[:, 0]
         weights = ((measure / _SURE[self.settings.feature]) ** 2).clip(_LEAST_WEIGHT, 1)
         traits[:, MEASURE], traits[:, WEIGHT] = measure, np.where(measure > 0, weights, 0)
-        outside, (height, width), (rows, columns) = self.outside, self.outside.shape, self.places(pixels).T
+        outside, (height, width), (rows, columns) = self.outside, self.outside.shape, self.rows_and_columns(pixels)
         sides = outside[0], outside[-1], outside[:, 0], outside[:, -1]
         for side, clearances in zip(sides, (rows, height - 1 - rows, columns, width - 1 - columns), strict=True):
             if not side.all():
                 traits[clearances < self.settings.max_radius + 2, WEIGHT] = _UNSEEN
         return traits
 
-    def _seen_at(self, pixels: np.ndarray) -> np.ndarray:
+    def _seen_at(self, pixels: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The traits but for the measure and the weight."""
-        angles, widths, heights = (self.values(name, pixels) for name in MAP_NAMES[1:])
-        (rows, columns), cosines, sines = np.divmod(pixels, self.stride), np.cos(angles), np.sin(angles)
+        _, angles, widths, heights = np.ascontiguousarray(values.T)
+        (rows, columns), cosines, sines = self.rows_and_columns(pixels), np.cos(angles), np.sin(angles)
         traits = np.empty((len(pixels), STEP + 1), np.float32)
         traits[:, WIDTH] = widths
         traits[:, SIGN] = signs = np.float32(1) if self.is_of_edges else np.sign(heights)
         share = self._steepness if self.is_of_edges else erf(widths / np.float32(np.sqrt(8) * self.sigma))
         traits[:, CONTRAST] = np.abs(heights) * share
         reach = widths / 2 + np.float32(_SIDE * self.sigma)
-        traits[:, RISE] = signs * _rise(self.relief, rows, columns, cosines * reach, -sines * reach)
+        _rise(self.relief, rows, columns, cosines * reach, -sines * reach, rises := np.empty_like(reach))
+        traits[:, RISE] = signs * rises
         traits[:, LEVEL] = signs * self.relief.take(pixels)
         traits[:, STEP] = 1 / np.maximum(np.abs(cosines), np.abs(sines))
         return traits
@@ -153,7 +169,7 @@ class LearnedSketch(Sketch):
         super().__init__(mask, maps, np.sqrt(maps["measure"]), outside, as_bright_ridges(settings))
         self._mask = np.pad(mask, 1, "edge")
 
-    def _seen_at(self, pixels: np.ndarray) -> np.ndarray:
+    def _seen_at(self, pixels: np.ndarray, values: np.ndarray) -> np.ndarray:
         traits = np.empty((len(pixels), STEP + 1), np.float32)
         traits[:, WIDTH] = _thickness(self._mask, self.places(pixels), self.settings.max_radius)
         traits[:, RISE] = traits[:, CONTRAST] = traits[:, LEVEL] = self.relief.take(pixels)
@@ -185,19 +201,21 @@ def sampled(image: np.ndarray, y: float, x: float) -> float:
     """Between pixels, and at the nearest one beyond the border."""
     y, x = min(max(y, 0.0), image.shape[0] - 1.001), min(max(x, 0.0), image.shape[1] - 1.001)
     row, column = int(y), int(x)
-    upper = image[row, column] + (x - column) * (image[row, column + 1] - image[row, column])
-    lower = image[row + 1, column] + (x - column) * (image[row + 1, column + 1] - image[row + 1, column])
+    above, below = row * image.shape[1] + column, (row + 1) * image.shape[1] + column
+    upper = element(image, above) + (x - column) * (element(image, above + 1) - element(image, above))
+    lower = element(image, below) + (x - column) * (element(image, below + 1) - element(image, below))
     return upper + (y - row) * (lower - upper)
 
 
-@kernel
-def _rise(relief: np.ndarray, ys: np.ndarray, xs: np.ndarray, downs: np.ndarray, rights: np.ndarray) -> np.ndarray:
-    rises = np.empty(len(ys), np.float32)
+@lean_kernel
+def _rise(
+    relief: np.ndarray, ys: np.ndarray, xs: np.ndarray, downs: np.ndarray, rights: np.ndarray, rises: np.ndarray
+) -> None:
     for index in range(len(ys)):
         y, x, down, right = ys[index], xs[index], downs[index], rights[index]
+        prefetch(relief, (y + _AHEAD) * relief.shape[1] + x)
         sides = sampled(relief, y + down, x + right) + sampled(relief, y - down, x - right)
         rises[index] = relief[y, x] - sides / 2
-    return rises
 
 
 @kernel

@@ -8,13 +8,12 @@ import math
 
 import numpy as np
 
-from symfd_dask.compiled import kernel
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.curves.cleaning import bridging, hairlines, junctions, pruning
 from symfd_dask.objects.curves.cleaning.pinholes import fill_pinholes
 from symfd_dask.objects.curves.cleaning.sketch import LearnedSketch, Sketch
 from symfd_dask.objects.hysteresis import read_mask
-from symfd_dask.objects.pixels import ROW, in_window
+from symfd_dask.objects.pixels import ROW, divided, flat_steps, in_window
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, joined_columns, taken
@@ -61,9 +60,8 @@ def clean_tile(workspace: Workspace, index: int) -> None:
             (sketch.places(flat) + corner) @ (ROW, 1)
             for flat in (pixels, merged[0][is_inner], merged[1][is_inner])
         )
-        values = np.full((len(pixels), len(MAP_NAMES)), np.nan, np.float32)
-        for name in maps:
-            values[:, MAP_NAMES.index(name)] = sketch.values(name, pixels)
+        values = sketch.values(pixels)
+        values[:, [name not in maps for name in MAP_NAMES]] = np.nan  # the sketch has stand-ins
         if image is not None and has_hairlines:
             hairlines.measure_hairlines(image.astype(np.float32), sketch.places(pixels) - 1, values)
     workspace.save(f"{index}.skeleton", {"keys": keys, "nodes": nodes, "middles": middles})
@@ -76,7 +74,7 @@ def clean(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     if not (sketch.is_of_edges or sketch.settings.learned):
         _drop_mirrored(sketch)
         if len(sketch.settings.signs) > 1:
-            _part_polarities(sketch.states, sketch.maps["height"])
+            _part_polarities(sketch)
     sketch.add(np.flatnonzero(sketch.flat.view(bool)))
     fill_pinholes(sketch)
     pruning.trim_tips(sketch)
@@ -100,33 +98,27 @@ def _drop_mirrored(sketch: Sketch) -> None:
     reach = int(sketch.settings.widths[1]) // 2 + 2
     rim[reach:-reach, reach:-reach] = 0
     pixels = np.flatnonzero(rim.view(bool))
-    angles, radii = sketch.values("orientation", pixels), sketch.values("width", pixels) / 2
+    _, angles, widths, _ = np.ascontiguousarray(sketch.read(pixels).T)
+    radii = widths / 2
     places, spans = sketch.places(pixels), np.abs([np.cos(angles), np.sin(angles)]).T * radii[:, None]
     beyond = (places - spans < 0.5) | (places + spans > np.subtract(rim.shape, 1.5))
     sketch.flat[pixels[beyond.any(1)]] = 0
 
 
-@kernel
-def _part_polarities(states: np.ndarray, heights: np.ndarray) -> None:
-    """Where a bright ridge touches a dark one, the fainter gives way. `states` has a border of one pixel."""
-    signs = np.zeros(states.shape, np.uint8)
-    for row in range(len(heights)):
-        target, on, line = signs[row + 1, 1:], states[row + 1, 1:], heights[row]
-        for column in range(len(line)):
-            target[column] = on[column] << (line[column] < 0)
-    near = np.empty(states.shape[1], np.uint8)
-    for row in range(len(heights)):
-        above, here, below = signs[row], signs[row + 1], signs[row + 2]
-        for column in range(len(near)):
-            near[column] = above[column] | here[column] | below[column]
-        for column in range(len(near) - 2):
-            if (near[column] | near[column + 1] | near[column + 2] == 3) & (here[column + 1] != 0):
-                for y in range(row - 1, row + 2):
-                    for x in range(column - 1, column + 2):
-                        if signs[y + 1, x + 1] == 3 - here[column + 1] and abs(heights[y, x]) >= abs(
-                            heights[row, column]
-                        ):
-                            states[row + 1, column + 1] = 0
+def _part_polarities(sketch: Sketch) -> None:
+    """Where a bright ridge touches a dark one, the fainter gives way."""
+    heights, states = sketch.maps["height"], sketch.states
+    is_dark = np.pad(heights < 0, 1).view(np.uint8)
+    signs = (states + (states & is_dark)).ravel()  # 1 on the former, and 2 on the latter
+    near = signs[:-2] | signs[1:-1] | signs[2:]
+    near = near[: -2 * sketch.stride] | near[sketch.stride : -sketch.stride] | near[2 * sketch.stride :]
+    touching = (
+        np.flatnonzero((near == 3) & (signs[sketch.stride + 1 : -sketch.stride - 1] > 0)) + sketch.stride + 1
+    )
+    others = touching[:, None] + flat_steps(states)
+    pixels, bits = np.nonzero(signs.take(others) == 3 - signs.take(touching)[:, None])
+    own, other = (np.abs(sketch.read(some)[:, -1]) for some in (touching[pixels], others[pixels, bits]))
+    sketch.flat[touching[pixels[other >= own]]] = 0
 
 
 def read_skeleton(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndarray, Columns]:
@@ -134,5 +126,5 @@ def read_skeleton(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.
     near = workspace.tiling.near(Tile(tile.index, tile.plane, window))
     found = joined_columns([workspace.load(f"{index}.skeleton") for index in near])
     mask = np.zeros(shape_of(window), bool)
-    mask[in_window(*np.divmod(found.pop("keys"), ROW), window)[1]] = True
+    mask[in_window(*divided(found.pop("keys"), ROW), window)[1]] = True
     return mask, taken(found, np.argsort(found["nodes"]))
