@@ -107,6 +107,23 @@ def _run(path: Path, workers: int) -> None:
     sfd.run(path, f"{path}.{workers}.zarr", PAPER_RIDGES, workers=workers, objects=False, overwrite=True)
 
 
+def _whole_run(path: Path) -> None:
+    sfd.run(path, tempfile.mkdtemp(dir=path.parent), sfd.Ridges(), workers=1)
+
+
+def _whole_runs(images: dict[str, np.ndarray], rounds: int) -> None:
+    rows = []
+    for name, sample in images.items():
+        with tempfile.TemporaryDirectory() as folder:
+            write_tiled_tiff(path := Path(folder, "image.tif"), sample, FILE_SIDE)
+            race = {"ours": (1, _whole_run, (path,)), "frangi": (1, _frangi, (tiled(sample, SIDE),))}
+            runs = compare(race, rounds).values()
+        ours, frangi = (run.seconds / side**2 * 1e9 for run, side in zip(runs, (FILE_SIDE, SIDE), strict=True))
+        rows.append([name, f"{ours:,.0f}", f"{frangi:,.0f}", f"{frangi / ours:.1f}×"])
+    header = ["Image", "File to tables, ns/pixel", "`frangi` in memory", "Speed over it"]
+    table(f"Default ridges of a {FILE_SIDE}² JPEG-tiled TIFF, one core", header, rows)
+
+
 def _frangi_to_zarr(path: Path) -> None:
     image = sfd.open_image(path).data.rechunk(1024)
     depth = math.ceil(4 * _sigmas(PAPER_RIDGES, 2)[0])
@@ -134,12 +151,14 @@ def _rows(image_name: str, results: dict[str, Measurement], side: int) -> list[l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
-    parser.add_argument("--rounds", type=int, default=2)
-    parser.add_argument("--only", choices=("ridges", "blobs", "edges", "fitted", "files"))
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--only", choices=("runs", "ridges", "blobs", "edges", "fitted", "files"))
     options = parser.parse_args()
     machine("scikit-image", "diplib", "opencv-python-headless", "phasepack", "dask", "zarr")
     header = ["Image", "Method", "Seconds", "Mpx/s", "Peak MB", "Time over ours"]
     images = samples(options.data)
+    if options.only in (None, "runs"):
+        _whole_runs(images, options.rounds)
     races: dict[str, dict[str, tuple[Any, ...]]] = {
         "ridges": {
             "symfd-dask, the paper's 352 filters": (sfd.detect, PAPER_RIDGES),

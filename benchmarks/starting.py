@@ -1,4 +1,4 @@
-"""How long it takes to start: building a bank, and a small trial with its preview."""
+"""How long it takes to start: building a bank, a small trial with its preview, and the first run."""
 
 import argparse
 import os
@@ -80,14 +80,25 @@ def trials(images: dict, rounds: int) -> None:
     )
 
 
+def _first_demo() -> None:
+    with tempfile.TemporaryDirectory() as empty:
+        _python("-m", "symfd_dask", "demo", Path(empty, "demo"), NUMBA_CACHE_DIR=empty)
+
+
+def demo(_: dict, rounds: int) -> None:
+    ours, imports = compare({"ours": (1, _first_demo, ()), "imports": (1, _python, ("-c", _IMPORTS))}, rounds).values()
+    row = [f"{ours.seconds:.1f}", f"{imports.seconds:.2f}", f"{ours.seconds / imports.seconds:.1f}×"]
+    table("The demo with nothing compiled, one core", ["`symfd demo`, s", "The imports, s", "Ratio"], [row])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with paper/ and files/; docs/accuracy.md describes it")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", choices=("widths", "trials"))
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--only", choices=("widths", "trials", "demo"))
     options = parser.parse_args()
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     machine("dask", "zarr", "matplotlib")
-    for measure in (widths, trials):
+    for measure in (widths, trials, demo):
         if options.only in (None, measure.__name__):
             measure(samples(options.data), options.rounds)
