@@ -86,7 +86,9 @@ def _first_demo() -> None:
 
 
 def demo(_: dict, rounds: int) -> None:
-    ours, imports = compare({"ours": (1, _first_demo, ()), "imports": (1, _python, ("-c", _IMPORTS))}, rounds).values()
+    ours, imports = compare(
+        {"ours": (1, _first_demo, ()), "imports": (1, _python, ("-c", _IMPORTS))}, rounds
+    ).values()
     row = [f"{ours.seconds:.1f}", f"{imports.seconds:.2f}", f"{ours.seconds / imports.seconds:.1f}×"]
     table("The demo with nothing compiled, one core", ["`symfd demo`, s", "The imports, s", "Ratio"], [row])
 

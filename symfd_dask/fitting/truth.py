@@ -26,8 +26,8 @@ class Truth(NamedTuple):
 
 
 def centrelines(mask: np.ndarray, min_length: float = 0) -> np.ndarray:
-    states = skeleton.thin(np.ascontiguousarray(mask), (False,) * 4)
-    skeleton.drop_short(states, min_length)
+    states, pixels = skeleton.thin(np.ascontiguousarray(mask), (False,) * 4)
+    skeleton.drop_short(states, pixels, min_length)
     return states[1:-1, 1:-1] == skeleton.ON
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.measures.simd import element, put
 from symfd_dask.objects.steps import Workspace
-from symfd_dask.tiling import Tile
+from symfd_dask.tiling import Tile, widened
 
 
 class Discs(NamedTuple):
@@ -32,15 +32,16 @@ def paint_labels(workspace: Workspace, tile: Tile, groups: Sequence[tuple[Discs,
     filled, depth = np.zeros_like(centres), np.zeros(centres.shape if numbered else (0, 0, 0), np.float32)
     corner, steps = (0,) * lacking + tile.corner, (1.0,) * lacking + settings.steps
     for (places, radii), earlier in groups:
-        # Even the thinnest feature covers the pixel that holds its centre.
-        radii = np.where(radii > 0.75, np.minimum(radii.astype(np.float64), settings.max_radius - 1), 0.75)
         is_near = np.ones(len(radii), bool)
-        for along, span, step in zip(places.T, tile.window, settings.steps, strict=True):
-            is_near &= (along + radii / step > span.start - 1) & (along - radii / step < span.stop)
+        for along, span in zip(places.T, widened(tile.window, settings.margins(settings.max_radius)), strict=True):
+            is_near &= (along >= span.start) & (along < span.stop)
         [near] = np.nonzero(is_near)
-        places = np.pad(places.take(near, 0).astype(np.float64), [(0, 0), (lacking, 0)])
+        own = np.zeros((len(near), 3))
+        own[:, lacking:], radii = places.take(near, 0), radii[near].astype(np.float64)
+        # Even the thinnest feature covers the pixel that holds its centre.
+        radii = np.where(radii > 0.75, np.minimum(radii, settings.max_radius - 1), 0.75)
         labels = near + (earlier or 0) + 1 if numbered else np.ones_like(near)
-        _paint(places, radii[near], labels, corner, steps, centres, filled, depth)
+        _paint(own, radii, labels, corner, steps, centres, filled, depth)
     workspace.write_labels("centres", tile, centres.reshape(tile.shape))
     if "filled" in workspace.extractor.labels:
         workspace.write_labels("filled", tile, filled.reshape(tile.shape))

@@ -1,6 +1,7 @@
 """The workspace of a run: its result's store, where steps also keep their files and leave their checkpoints."""
 
 import json
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -9,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from symfd_dask.errors import RunError
 from symfd_dask.measures.detectors.strongest import Detector
@@ -26,7 +26,7 @@ from symfd_dask.storage.checksums import read_sealed, write_sealed
 from symfd_dask.storage.retries import Value
 from symfd_dask.tiling import Plane, Tile, Window, shape_of
 
-_CACHED = 3
+_CACHED, _ALIGNMENT = 3, 16
 _caching = threading.Lock()
 
 
@@ -128,14 +128,14 @@ class Job(Workspace):
 
     def save(self, name: str, columns: Columns) -> None:
         if self.held is None:
-            write_sealed(self.store.folder, f"{self.folder}/files/{name}", _to_arrow(columns))
+            write_sealed(self.store.folder, f"{self.folder}/files/{name}", _to_bytes(columns))
         else:
             self.held[name] = columns
 
     def load(self, name: str) -> Columns:
         if self.held and name in self.held:
             return dict(self.held[name])
-        return _from_arrow(read_sealed(self.store.folder, f"{self.folder}/files/{name}"))
+        return _from_bytes(read_sealed(self.store.folder, f"{self.folder}/files/{name}"))
 
     def numbers(self, folder: str) -> list[int]:
         return sorted(
@@ -149,19 +149,20 @@ class Job(Workspace):
         write_tile(self.store.labels[name], tile, pixels[None])
 
 
-def _to_arrow(columns: Columns) -> bytearray:
-    """An Arrow IPC stream of one row, in which each array is a list. The schema has their shapes."""
-    lists = {
-        name: pa.LargeListArray.from_arrays(np.array([0, values.size]), pa.array(values.ravel()))
-        for name, values in columns.items()
-    }
-    batch = pa.record_batch(lists, metadata={"shapes": json.dumps([values.shape for values in columns.values()])})
-    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as stream:
-        stream.write_batch(batch)
-    return bytearray(sink.getvalue())
+def _to_bytes(columns: Columns) -> bytearray:
+    """A line of JSON that describes the arrays, and their bytes, which are aligned."""
+    described = [(name, values.dtype.str, values.shape) for name, values in columns.items()]
+    content = bytearray(f"{json.dumps(described)}\n".encode())
+    for values in columns.values():
+        content += bytes(-len(content) % _ALIGNMENT)
+        content += values.ravel().data
+    return content
 
 
-def _from_arrow(content: bytearray) -> Columns:
-    batch = pa.ipc.open_stream(content).read_next_batch()
-    lists = zip(batch.schema.names, batch.columns, json.loads(batch.schema.metadata[b"shapes"]), strict=True)
-    return {name: column.values.to_numpy(False, writable=True).reshape(shape) for name, column, shape in lists}
+def _from_bytes(content: bytearray) -> Columns:
+    columns, end = {}, content.index(b"\n") + 1
+    for name, dtype, shape in json.loads(content[:end]):
+        start = end + -end % _ALIGNMENT
+        columns[name] = np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape)
+        end = start + columns[name].nbytes
+    return columns

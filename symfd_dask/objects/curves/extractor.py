@@ -20,7 +20,7 @@ from symfd_dask.objects.curves.sorting import Sender
 from symfd_dask.objects.hysteresis import hysteresis_steps, read_mask
 from symfd_dask.objects.numbering import CURVES, POINTS, Numbering, Statistics, list_partitions, number_objects
 from symfd_dask.objects.painting import Discs, paint_labels
-from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, divided, flat_in, in_window, places_of
+from symfd_dask.objects.pixels import NO_ANCHOR, ROW, Pixels, divided, in_window, places_of
 from symfd_dask.objects.seams import (
     JOINING,
     keys_of,
@@ -33,7 +33,7 @@ from symfd_dask.objects.seams import (
 from symfd_dask.objects.settings import Settings
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, TASK_BYTES, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, renumbered, row_count
-from symfd_dask.tiling import Plane, Tile, Window, corner_of, widened, within
+from symfd_dask.tiling import Plane, Tile, Window, corner_of, shape_of, widened, within
 
 _PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
 _SKELETON_BYTES = 1200  # the same for each pixel of a cleaned skeleton
@@ -127,21 +127,34 @@ def _thinned(
         each = _SKELETON_BYTES if settings.clean else _PIXEL_BYTES
         reserved.enter_context(workspace.reserving(each * int(np.count_nonzero(mask))))
         height, width = tiling.extent
-        states = skeleton.thin(mask, (rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width))
-        remaining, window = skeleton.drop_short(states, settings.min_length, settings.clean), widened(window, 1)
+        cut_sides = rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width
+        states, pixels = skeleton.thin(mask, cut_sides)
+        remaining, window = (
+            skeleton.drop_short(states, pixels, settings.min_length, settings.clean),
+            widened(window, 1),
+        )
         needed = states[within(tiling.grown(tile, _sure_margin(settings)), window)]
         if needed.max() < skeleton.UNSURE or margin >= limit:
             return states, window, remaining, found
         margin *= 3
 
 
+def _on_tile(tile: Tile, window: Window, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of flat indices into a window, those that lie in a tile: as they are, and as indices into the tile."""
+    inside, (rows, columns) = in_window(*divided(pixels, shape_of(window)[1]), within(tile.window, window))
+    return pixels[inside], rows * tile.shape[1] + columns
+
+
 def _raw_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tuple[Pixels, float]:
     """Those of the thinned threshold, and the measure's peak."""
     states, window, remaining, measure = _thinned(workspace, tile, read_mask, reserved)
-    inner, (top, left) = within(tile.window, window), corner_of(window)
-    flat, longest = np.flatnonzero(states[inner] == skeleton.ON), workspace.settings.longest_spur
+    (own, flat), (top, left), longest = (
+        _on_tile(tile, window, remaining),
+        corner_of(window),
+        workspace.settings.longest_spur,
+    )
     linking.set_spurs_aside(states, remaining, longest)
-    keys, links = keys_of(tile, flat), linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
+    keys, links = keys_of(tile, flat), linking.link_curves(states, own, top * ROW + left)
     cut = near_outside(workspace, tile, keys, longest)  # thinning shortens a line at its ends
     measure = measure[within(tile.window, widened(window, -1))]
     return Pixels(keys, *links, read_values(workspace, tile, measure, flat), cut), measure.max()
@@ -149,13 +162,11 @@ def _raw_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tuple[
 
 def _clean_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tuple[Pixels, float]:
     """Likewise, of the cleaned skeleton. Curves end in the middles of merged junctions."""
-    states, window, _, merged = _thinned(workspace, tile, read_skeleton, reserved)
-    inner, (top, left) = within(tile.window, window), corner_of(window)
-    flat = np.flatnonzero(states[inner] == skeleton.ON)
-    ys, xs = divided(merged["nodes"], ROW)
-    _, nodes = in_window(ys, xs, window)
+    states, window, remaining, merged = _thinned(workspace, tile, read_skeleton, reserved)
+    (own, flat), (top, left) = _on_tile(tile, window, remaining), corner_of(window)
+    _, nodes = in_window(*divided(merged["nodes"], ROW), window)
     states[nodes] = np.where(states[nodes] == skeleton.ON, linking.NODE, states[nodes])
-    links, kinds, anchors = linking.link_curves(states, flat_in(states, inner, flat), top * ROW + left)
+    links, kinds, anchors = linking.link_curves(states, own, top * ROW + left)
     anchored = np.flatnonzero(anchors != NO_ANCHOR)
     moved = anchored[np.isin(anchors.flat[anchored], merged["nodes"])]
     anchors.flat[moved] = merged["middles"][np.searchsorted(merged["nodes"], anchors.flat[moved])]

@@ -31,8 +31,8 @@ def _removable() -> np.ndarray:
     )
 
 
-def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> np.ndarray:
-    """The states after thinning, with a border of one pixel that is off.
+def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> tuple[np.ndarray, np.ndarray]:
+    """The states after thinning, with a border of one pixel that is off; and the flat indices of those on.
 
     `cut_sides` says whether the image goes on past the top, bottom, left and right.
     """
@@ -40,15 +40,14 @@ def thin(mask: np.ndarray, cut_sides: tuple[bool, bool, bool, bool]) -> np.ndarr
     for cut, rim in zip(cut_sides, (states[1], states[-2], states[:, 1], states[:, -2]), strict=True):
         if cut:
             rim[rim == ON] = UNSURE
-    thin_in_place(states)
-    return states
+    thin_in_place(states, pixels := np.flatnonzero(states == ON), are_all=True)
+    return states, pixels[states.take(pixels) == ON]
 
 
-def thin_in_place(states: np.ndarray, changed: np.ndarray | None = None) -> None:
-    """If it was thin but for some `changed` pixels, only those and their neighbours need a look."""
-    pixels = np.flatnonzero(states == ON) if changed is None else changed
+def thin_in_place(states: np.ndarray, changed: np.ndarray, are_all: bool = False) -> None:
+    """It was thin but for some `changed` pixels. Unless no others are on, their neighbours need a look too."""
     work = np.zeros(states.size, np.uint8), np.empty((2, np.count_nonzero(states) + 1), np.int64)
-    _thin(states.reshape(-1), flat_steps(states), _removable(), pixels, changed is not None, *work)
+    _thin(states.reshape(-1), flat_steps(states), _removable(), changed, not are_all, *work)
 
 
 @lean_kernel
@@ -105,12 +104,12 @@ def _enqueue(states: np.ndarray, checks_left: np.ndarray, queue: np.ndarray, que
     return queued + (is_on & is_new)
 
 
-def drop_short(states: np.ndarray, min_length: float, by_length: bool = False) -> np.ndarray:
+def drop_short(states: np.ndarray, pixels: np.ndarray, min_length: float, by_length: bool = False) -> np.ndarray:
     """Clear components of fewer pixels than `min_length`, or of less length; one that may go on unseen is unsure.
 
-    Returns the flat indices of the pixels that stay on.
+    Returns which of the `pixels` that are on stay so.
     """
-    flat, pixels = states.reshape(-1), np.flatnonzero(states == ON)
+    flat = states.reshape(-1)
     work = np.zeros(len(flat), bool), np.empty_like(pixels)
     _drop_short(flat, flat_steps(states), pixels, float(min_length), by_length, *work)
     return pixels[flat[pixels] == ON]

@@ -93,7 +93,7 @@ def _fold(spectra: np.ndarray, middle: int, pitch: int, count: int, sign: np.flo
     `sign` is the former's parity along the rows.
     """
     for row in range(2 * _AHEAD, 2 * _AHEAD + 2):
-        for block in range(-1, 2):
+        for block in range(-(count // BLOCK) - 1, count // BLOCK + 2):
             prefetch(spectra, middle + row * pitch + block * BLOCK + BLOCK // 2)
     for tap in range(count):
         cosine, sine = load_block(spectra, middle + tap), load_block(spectra, middle + pitch + tap)

@@ -13,7 +13,7 @@ from symfd_dask.measures.planar.fast.filtering import filter_strip, transform
 from symfd_dask.measures.planar.fast.grids import BEFORE, TAPS, Pyramid, node_count
 from symfd_dask.measures.planar.fast.taps import WIDENED_TOGETHER, Taps
 from symfd_dask.measures.scratch import scratch
-from symfd_dask.measures.simd import BLOCK, element, load_block, repeat_block, store
+from symfd_dask.measures.simd import BLOCK, element, load_block, prefetch, repeat_block, store
 
 PITCH = 2 * BLOCK  # between the filters of what is fetched
 _STRIP, _FILTERED, _WIDENED = range(3)
@@ -112,6 +112,7 @@ def _widen(responses: Responses, level: Any, strip: int, row: int, target: int) 
     centre, seam = level.interpolator + strip * BLOCK - (first - BEFORE) * step, BLOCK - first % BLOCK
     left = _start_of(level, first // BLOCK) + down + first % BLOCK
     right, own = _start_of(level, first // BLOCK + 1) + down - seam, 0
+    next_left, next_right = left + level.stride, (right + seam if last - first > seam else left) + level.stride
     while own < end:
         a = b = c = d = e = f = repeat_block(0)
         for node in range(last - first):
@@ -124,4 +125,6 @@ def _widen(responses: Responses, level: Any, strip: int, row: int, target: int) 
             f = f + weight * element(work, at + 5 * BLOCK)
         for sums in (a, b, c, d, e, f):
             store(work, target + own, sums)
+            prefetch(work, next_left + own)
+            prefetch(work, next_right + own)
             own += BLOCK

@@ -115,7 +115,7 @@ class Sketch:
 
     def add(self, pixels: np.ndarray) -> None:
         """Take in some pixels that were turned on."""
-        skeleton.thin_in_place(self.states, pixels if len(self.pixels) else None)
+        skeleton.thin_in_place(self.states, pixels, are_all=not len(self.pixels))
         new, old = (some[self.flat.view(bool).take(some)] for some in (pixels, self.pixels))
         self._rows[new] = len(self._traits) + np.arange(len(new))
         self._values = np.vstack([self._values, values := self.read(new)])

@@ -53,12 +53,12 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         else:
             sketch = Sketch(mask, maps, image, outside, settings)
         merged = clean(sketch)
-        corner, inner = np.array(corner_of(window)) - 1, np.zeros(sketch.states.shape, bool)
+        (top, left), inner = np.array(corner_of(window)) - 1, np.zeros(sketch.states.shape, bool)
         inner[1:-1, 1:-1][within(tile.window, window)] = True
         pixels, is_inner = sketch.pixels[inner.take(sketch.pixels)], inner.take(merged[0])
         keys, nodes, middles = (
-            (sketch.places(flat) + corner) @ (ROW, 1)
-            for flat in (pixels, merged[0][is_inner], merged[1][is_inner])
+            (rows + top) * ROW + columns + left
+            for rows, columns in map(sketch.rows_and_columns, (pixels, merged[0][is_inner], merged[1][is_inner]))
         )
         values = sketch.values(pixels)
         values[:, [name not in maps for name in MAP_NAMES]] = np.nan  # the sketch has stand-ins
