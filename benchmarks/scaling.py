@@ -24,7 +24,7 @@ from benchmarks.images import SLIDE, samples, write_tiled_tiff
 from benchmarks.measuring import PeakMemory
 from benchmarks.report import machine, table
 
-_PARTS = ("gigapixels", "objects", "checks", "regions", "mesh", "batch", "sizes", "planning", "tasks", "cluster")
+_PARTS = ("gigapixels", "objects", "checks", "regions", "batch", "sizes", "planning", "tasks", "cluster")
 _SMALL_SIDE, _MEDIUM_SIDE, _VIRTUAL_SIDE = 5120, 16384, 200_000
 _CELL = 64
 _BATCH_IMAGES, _BATCH_SIDE = 200, 512
@@ -58,13 +58,13 @@ def _run(source: Path, scratch: Path, workers: int, *flags: str, checkout: Path 
         )
 
 
-def _best(contenders: dict[Any, Callable[[], dict[str, Any]]], rounds: int) -> dict[Any, dict[str, Any]]:
+def _medians(contenders: dict[Any, Callable[[], dict[str, Any]]], rounds: int) -> dict[Any, dict[str, Any]]:
     """They take turns, forwards and backwards, so that a slow spell of the machine does not decide a ratio."""
     runs: dict[Any, list[dict[str, Any]]] = {name: [] for name in contenders}
     for turn in range(rounds):
         for name in list(contenders)[:: -1 if turn % 2 else 1]:
             runs[name].append(contenders[name]())
-    return {name: min(timed, key=lambda run: run["wall"]) for name, timed in runs.items()}
+    return {name: sorted(timed, key=lambda run: run["wall"])[len(timed) // 2] for name, timed in runs.items()}
 
 
 def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | None) -> None:
@@ -82,7 +82,7 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | Non
             for name in names
         }
 
-    runs = _best(contenders(tenth, (1, 2), *versions), 2) | _best(contenders(side, (2,), *versions), 1)
+    runs = _medians(contenders(tenth, (1, 2), *versions), 3) | _medians(contenders(side, (2,), *versions), 1)
     rows = []
     for (name, size, workers), run in runs.items():
         figures = [f"{run['wall']:.1f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
@@ -135,7 +135,9 @@ def objects(folder: Path, sample: np.ndarray, baseline: Path | None) -> None:
                 measured_command, "summarize", folder / "ridges", folder / "grid.csv", "--grid", 200
             ),
         }
-        for name, run in _best(dict(list(jobs.items())[baseline is None :]), 3 if side == sides[0] else 1).items():
+        for name, run in _medians(
+            dict(list(jobs.items())[baseline is None :]), 3 if side == sides[0] else 1
+        ).items():
             runs[name, side] = run
         for name in ("baseline", "ridges", "blobs", "outlines"):
             shutil.rmtree(folder / name, ignore_errors=True)
@@ -169,24 +171,11 @@ def regions(folder: Path, sample: np.ndarray) -> None:
     (folder / "discs.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     command = "summarize", result, folder / "zones.csv", "--preview", folder / "zones.png"
     zones = {"--grid": _CELL, "--regions": folder / "discs.geojson"}
-    grid, drawn = _best(
+    grid, drawn = _medians(
         {flag: partial(measured_command, *command, flag, zones[flag]) for flag in zones}, 3
     ).values()
     row = [f"{grid['wall']:.1f}", f"{drawn['wall']:.1f}", f"{drawn['wall'] / grid['wall']:.2f}×"]
     table(f"Summaries of {len(discs):,} zones, with --preview", ["Grid, s", "Polygons, s", "Ratio"], [row])
-
-
-def mesh(folder: Path) -> None:
-    """A brick wall with a line every 12 pixels, which has about 40,000 curves' ends in a megapixel."""
-    rows = []
-    for width in (2048, 32768):
-        y, x = np.ogrid[:1024, :width]
-        wall = (y % 12 < 3) | ((x + y // 12 % 2 * 6) % 12 < 3)
-        tifffile.imwrite(source := folder / "mesh.tif", (20 + 150 * wall).astype(np.uint8), tile=(256, 256))
-        run = _run(source, folder, 1, "--min-width", "2.5", "--max-width", "4", "--polarity", "bright")
-        sizes = (f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory"))
-        rows.append([f"1024 × {width}", f"{run['objects']:,}", *sizes])
-    table("A dense mesh, on one worker", ["Image", "Curves", "Peak MB", "Projected MB"], rows)
 
 
 def batch(folder: Path, sample: np.ndarray) -> None:
@@ -197,7 +186,7 @@ def batch(folder: Path, sample: np.ndarray) -> None:
     (folder / "small").mkdir()
     for number in range(_BATCH_IMAGES):
         tifffile.imwrite(folder / "small" / f"{number}.tif", pieces[divmod(number % across**2, across)])
-    runs = _best({path: partial(_run, path, folder, 2) for path in (whole, folder / "small")}, 3)
+    runs = _medians({path: partial(_run, path, folder, 2) for path in (whole, folder / "small")}, 3)
     large, small = (
         count * _BATCH_SIDE**2 / 1e6 / run["wall"]
         for count, run in zip((across**2, _BATCH_IMAGES), runs.values(), strict=True)
@@ -268,7 +257,6 @@ def main() -> None:
             "objects": partial(objects, folder, sample, options.baseline),
             "checks": partial(checks, folder, sample),
             "regions": partial(regions, folder, sample),
-            "mesh": partial(mesh, folder),
             "batch": partial(batch, folder, sample),
             "sizes": partial(sizes, folder, (options.data / SLIDE).resolve() if options.data else medium),
             "planning": partial(first_tile, folder, sample),

@@ -202,7 +202,7 @@ def speed(data: Path | None) -> None:
     table("Filaments on one core, beside SimpleITK's objectness", header.split("|"), rows)
 
 
-def _write_volume(path: Path, shape: tuple[int, ...]) -> None:
+def write_volume(path: Path, shape: tuple[int, ...]) -> None:
     """The demo's stack, again and again."""
     sample = np.pad(sfd.evaluation.make_stack(z_step=1)[0], [(0, 32), (0, 0), (0, 0)], "symmetric")
     array = zarr.create_array(path, shape=shape, chunks=(128,) * 3, dtype=sample.dtype, compressors=None)
@@ -216,7 +216,7 @@ def size(folder: Path, shapes: list[tuple[int, ...]]) -> None:
     flags = "--3d", "--z-step", 1, "--min-width", 3, "--max-width", 8, "--polarity", "bright", "--memory", "2GB"
     source, output, rows = folder / "volume.zarr", folder / "result.zarr", []
     for shape in [(128, 256, 256), *shapes]:  # the first compiles the kernels
-        _write_volume(source, shape)
+        write_volume(source, shape)
         run, voxels = measured_command("ridges", source, output, *flags), np.prod(shape, dtype=float)
         figures = f"{run['wall']:,.0f}", f"{run['wall'] / voxels * 1e9:.0f}", f"{run['peak'] / 1e6:,.0f}"
         rows.append([" × ".join(map(str, shape)), *figures, f"{sfd.open_result(output).summary['objects']:,}"])

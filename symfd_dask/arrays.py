@@ -1,7 +1,7 @@
 """Which arrays can be images, and how their axes are labelled."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,3 +56,9 @@ def array_of_tasks(
     rebuild, arguments = template.__dask_postpersist__()
     pairs = zip(flatten(template.__dask_keys__()), keys, strict=True)
     return rebuild(graph | {block: Alias(block, key) for block, key in pairs}, *arguments)
+
+
+def in_batches(function: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -> np.ndarray:
+    """`function(*arrays)` for so many rows at a time, which bounds the memory that it takes."""
+    starts = range(0, max(len(arrays[0]), 1), size)
+    return np.concatenate([function(*(array[start : start + size] for array in arrays)) for start in starts])

@@ -30,7 +30,7 @@ class Method(NamedTuple):
     cell_size: Callable[[Detector, str], int]
     measure_cell: Callable[[np.ndarray, Detector, str, np.ndarray | None, np.ndarray, Others], None]
     is_blank: Callable[[np.ndarray, Detector], bool]
-    footprint: Callable[[Detector, str], Footprint]
+    footprint: Callable[[Detector, str, bool], Footprint]
 
 
 METHODS = {
@@ -64,9 +64,8 @@ def measure_tile(
     stack = np.empty((len(detector.map_names), *shape), np.float32)
     for cell in Tiling.regular(shape, side, detector.dimensions):
         allowed = None if wanted is None else wanted[cell.window]
-        maps = blanked(
-            scratch("maps", (len(stack), *cell.shape))
-        )  # scattered values are best written in the cache
+        # Scattered values are best written where the cache holds them.
+        maps = blanked(scratch("maps", (len(stack), *cell.shape)))
         if allowed is None or allowed.any():
             window = shifted(widened(cell.window, halos), halos)
             seen = {name: values[window] for name, values in (others or {}).items()}
@@ -82,7 +81,7 @@ def chunk_side(detector: Detector, engine: str, tile: int) -> int:
 
 
 def check_bank_fits(detector: Detector, engine: str, memory: int) -> None:
-    needed = method_of(detector).footprint(detector, engine).least
+    needed = method_of(detector).footprint(detector, engine, True).least
     if needed > memory:
         raise InputError(
             f"The bank needs about {format_bytes(needed)} of memory, but there is {format_bytes(memory)}. Use a "

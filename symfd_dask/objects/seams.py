@@ -8,17 +8,17 @@ from scipy import ndimage
 from symfd_dask.measures.maps import MAP_NAMES
 from symfd_dask.objects.components import Closed, Fragments, link_keys, save_fragments
 from symfd_dask.objects.pixels import ROW, STEPS, Pixels, divided, first_pixels, links_to, neighbours, places_of
-from symfd_dask.objects.steps import EXCLUDED, TASK_BYTES, Workspace
+from symfd_dask.objects.steps import EXCLUDED, Workspace
 from symfd_dask.tiling import Tile, Tiling, corner_of
 
 JOINING = "joining"  # the name of their `joining_steps`
 BATCH_PIXELS = 40_000  # whole objects are gathered about this many pixels at a time
-_BATCH_BYTES, _COLUMN_BYTES = 60 * 10**6, 1500  # of a band's task, and for each pixel of its width
+_COLUMN_BYTES = 1500  # of a band's task, for each pixel of its width
 
 
-def seams_memory(tiling: Tiling) -> int:
-    """Of a task that calls `objects_on_seams`."""
-    return max(_BATCH_BYTES + _COLUMN_BYTES * tiling.shape[-1], TASK_BYTES)
+def seams_memory(tiling: Tiling, each: int) -> int:
+    """Of a task that calls `objects_on_seams`, and takes so many bytes for each of their pixels."""
+    return each * BATCH_PIXELS + _COLUMN_BYTES * tiling.shape[-1]
 
 
 def read_values(workspace: Workspace, tile: Tile, measure: np.ndarray, flat: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from symfd_dask.tiling import Bands, Margin, Plane, Tile, Tiling, Window, overla
 VERSION = 8  # of what the steps save; unfinished objects of another version are made anew
 IMAGE = "image"  # the channel that the maps were made from, as a name for `Workspace.read`
 EXCLUDED = "excluded"  # likewise, for the pixels that are masked or missing
-TASK_BYTES = 130 * 2**20  # of a task that works on a megapixel of dense structure
+TASK_BYTES = 45 * 10**6  # of a task that holds a tile's labels or rows, or reduces one
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Step:
     tiling: Tiling | None = None  # if the indices are tiles
 
     # For the plan, in bytes.
-    memory: int = TASK_BYTES  # of each task
+    memory: int = TASK_BYTES  # of each task, or of a usual one if it is `reserving`
     reserved: int = 0  # of the largest `Workspace.reserving`, which may have to run alone
 
     # For the executor, which saves tasks by these.

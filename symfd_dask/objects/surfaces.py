@@ -28,7 +28,7 @@ _NAME = "surface"
 _ALONG = np.array([(np.abs(STEPS[3]) == axis).all(1) for axis in np.eye(3)])  # the two neighbours along each axis
 _MEANS = ("z", "y", "x", "measure")
 _INNER_MEANS, _RIM_WEIGHT = ("width", "height"), 1e-3  # near the border, its mirror image distorts a surface
-_POINT_BYTES = 90  # for each voxel of a tile, a fifth of which are middle ones
+_POINT_BYTES = 36  # for each voxel of a tile, a tenth of which are middle ones
 # The columns of a surface's sums. The means are each times the area; the inner ones, and the products of the
 # normal, are times the weight.
 _POINTS, _AREA, _CUT, _WEIGHT, _SUMMED, _INNER, _PRODUCTS = 0, 1, 2, 3, slice(4, 8), slice(8, 10), slice(10, 16)

@@ -11,7 +11,7 @@ from symfd_dask.objects.steps import Workspace
 from symfd_dask.tiling import Tile, Window, corner_of, shape_of, within
 
 MEASURE, ORIENTATION, WIDTH, HEIGHT, ELEVATION = range(5)  # as in `VOLUME_MAP_NAMES`
-WINDOW_BYTES = 45  # for each voxel of a window, a third of which count
+WINDOW_BYTES = 20  # for each voxel of a window, a tenth of which count
 # What peaks in the middle of each feature. A fit may trade width for height, and a bent surface is higher inwards.
 _STRENGTHS = {
     "ridges": [MEASURE, HEIGHT, WIDTH],

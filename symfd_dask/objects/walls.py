@@ -9,7 +9,7 @@ from symfd_dask.objects.steps import IMAGE, Workspace
 from symfd_dask.objects.voxels import HEIGHT, WIDTH, Voxels
 from symfd_dask.tiling import Tile, corner_of
 
-IMAGE_BYTES = 16  # for each voxel of a window
+IMAGE_BYTES = 8  # for each voxel of a window
 _BEYOND = (0.5, 1.0)  # widths, and a voxel more, from the middle: where a sheet has faded
 _LEAST_SIDE = 0.12  # of the fall on the other side
 _BALANCE = 4  # how steeply a voxel's strength falls as the levels at its two faces differ, in heights

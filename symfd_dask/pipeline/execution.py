@@ -50,7 +50,7 @@ def execute(
                     store, extractor, has_objects = open_store(run, location, detector, plan.tile, locked)
                 if not store.maps.takes_pieces_of(plan.tile):  # another part has chosen the tile meanwhile
                     plan = make_plan(run, scheduler.client, stored_tile=store.manifest.tile)
-                job = Job(store, detector, extractor, run.image, run.mask, room_for_objects(plan))
+                job = Job(store, detector, extractor, run.image, run.mask, room_for_objects(run, plan))
                 course = _Course(job, plan.tile, scheduler, progress, tissue)
                 if run.part:
                     course.make_part(run.part, run.objects, has_objects)
@@ -174,7 +174,7 @@ class _Course:
             store.create_exact()
         elif not manifest.stores_exact_maps:
             name, redo = ROUNDED_STAGE, {ROUNDED_STAGE: redo.get(MAPS_STAGE, set())}
-        step = maps_step(name, image, self.job.detector, manifest.options.engine, manifest.tile, self._piece)
+        step = maps_step(name, image, self.job.detector, manifest.options, manifest.tile, self._piece)
         todo = sorted(set(tiles).intersection(self._todo(redo, is_finished, step)))
         self.tiles = self._executor.run(replace(self._masked_job()), [step], lambda _: todo, len(tiles))
         self.tiles[_REUSED] = len(tiles) - len(todo)

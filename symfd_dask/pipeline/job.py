@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from symfd_dask.errors import RunError
+from symfd_dask.measures import scratch
 from symfd_dask.measures.detectors.strongest import Detector
 from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace, numbers_among
 from symfd_dask.objects.tables import Columns
@@ -89,6 +90,8 @@ class Job(Workspace):
         if self.is_shared and self.store.folder.exists(checkpoint):
             return None
         self.check_current()
+        if self.of_objects:
+            scratch.release()  # the engine's
         outcome = step.function(self, index)
         if self.held is None:
             self.store.folder.write(checkpoint)

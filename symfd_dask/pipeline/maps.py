@@ -24,6 +24,7 @@ from symfd_dask.objects.steps import IMAGE, Step
 from symfd_dask.pipeline.channels import other_channels
 from symfd_dask.pipeline.halos import map_with_halo, padded_chunks, read_padded
 from symfd_dask.pipeline.job import Job
+from symfd_dask.results.manifest import Options
 from symfd_dask.results.multiscale import write_tile
 from symfd_dask.results.store import MAPS_STAGE
 from symfd_dask.sources.image import Image
@@ -43,24 +44,36 @@ from symfd_dask.tiling import (
 COMPUTED, SKIPPED = "computed", "skipped"
 _GRAPH_CHUNKS = 256  # in one call of map_overlap; a graph of the whole image would grow with it
 _CONCURRENT_CHUNKS = 10  # that zarr decodes at a time
+_STORING_STACKS = 1.4  # a tile's maps, their next level, and their chunks as encoded
 _MEASURE_STEP, _ANGLE_STEP = np.float32(2**-9), np.float32(2**-8)
 _DROPPED_BITS = 16  # of a float32's 23, which leaves a relative error of up to 2⁻⁸
 
 
-def maps_step(name: str, image: Image, detector: Detector, engine: str, tile: int, piece: int) -> Step:
+def maps_step(name: str, image: Image, detector: Detector, options: Options, tile: int, piece: int) -> Step:
     """`piece` is less than `tile` if the run was resumed with too little memory for whole tiles."""
-    chunk = chunk_side(detector, engine, piece)
-    inner = [
-        min(piece + (2 * chunk if piece % chunk else 0), size) for size in image.shape[-detector.dimensions :]
-    ]
-    window = shape_of(widened(whole(inner), detector.halos))
-    each = 3 * image.layout.dtype.itemsize * len(image.mixture.samples) + 5 * image.dtype.itemsize
-    each += sum(3 * other.dtype.itemsize for other in other_channels(image, detector).values())
-    memory = math.prod(window) * each + decoding_bytes(image, window)
-    memory += 3 * 4 * len(detector.map_names) * math.prod(inner)  # the maps, and their chunks as encoded
+    chunk = chunk_side(detector, options.engine, piece)
+    memory = _task_bytes(image, detector, options, piece, chunk)
     tiling = Tiling.regular(image.shape, tile, detector.dimensions)
     chunks = Tiling.regular(image.shape, chunk, detector.dimensions)
     return Step.over(tiling, name, partial(measure_and_store, name == MAPS_STAGE, piece, chunks), memory=memory)
+
+
+def _task_bytes(image: Image, detector: Detector, options: Options, piece: int, chunk: int) -> int:
+    """While a window is read, or while its maps are held; without the engine's."""
+
+    def cut(side: int) -> list[int]:
+        return [min(side, size) for size in image.shape[-detector.dimensions :]]
+
+    window = shape_of(widened(whole(cut(chunk)), detector.halos))
+    channels = [image, *other_channels(image, detector).values()]
+    held = sum(channel.dtype.itemsize for channel in channels) * math.prod(window)
+    each = 3 * image.layout.dtype.itemsize * len(image.mixture.samples) + 4 * image.dtype.itemsize
+    reading = each * math.prod(window) + decoding_bytes(image, window)
+
+    pixel, copies = 4 * len(detector.map_names), (tuple(options.maps) != detector.map_names) + 2 * options.compact
+    if piece != chunk:  # it is put together from the chunks that it touches
+        held += pixel * math.prod(cut(piece + 2 * chunk))
+    return held + max(reading, int((_STORING_STACKS + copies) * pixel * math.prod(cut(piece))))
 
 
 def decoding_bytes(image: Image, window: Sequence[int]) -> int:

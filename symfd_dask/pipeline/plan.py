@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from symfd_dask.errors import InputError
+from symfd_dask.measures.cells import Footprint
 from symfd_dask.measures.detectors import Detector
+from symfd_dask.measures.holes import FILLING_BYTES
 from symfd_dask.measures.tile import chunk_side, method_of
 from symfd_dask.objects.extract import extractor_for
 from symfd_dask.objects.settings import Settings
@@ -17,7 +19,7 @@ from symfd_dask.pipeline.executors.resources import available_cores, local_budge
 from symfd_dask.pipeline.maps import decoding_bytes, maps_step
 from symfd_dask.results.manifest import earlier_manifest
 from symfd_dask.results.store import MAPS_STAGE
-from symfd_dask.sources.formats.container import SLAB_BYTES
+from symfd_dask.sources.formats.container import RECENT_BYTES, SLAB_BYTES
 from symfd_dask.sources.image import Image
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import counted, format_bytes
@@ -29,7 +31,8 @@ MAX_TILES = 4_000_000
 # By the number of spatial axes. The third is the usual one.
 _TILE_SIDES = {2: (256, 512, 1024, 2048, 4096), 3: (32, 64, 128, 256, 512)}
 _MANY = {2: 4096, 3: 2**17}  # tiles; beyond these, they grow
-_PROCESS_BYTES = 520 * 10**6  # Python and the libraries, while numba compiles
+_PROCESS_BYTES = 425 * 10**6  # Python and the libraries, with about 100 MB that a first run's compiling leaves
+_UNRETURNED = 1.25  # what the objects' many small arrays take, since freed ones do not all go back to the system
 _WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
 _FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
 _COMPACT_SHARE = 0.45
@@ -79,9 +82,9 @@ class Plan:
         ])  # fmt: skip
 
 
-def room_for_objects(plan: Plan) -> int:
-    """The bytes that the objects' tasks of one process may hold together."""
-    return plan.workers * TASK_BYTES + plan.memory_budget - plan.projected_memory
+def room_for_objects(run: Run, plan: Plan) -> int:
+    """The bytes that the objects' tasks of one process may reserve together, and stay within the projection."""
+    return int(_objects_bytes(run, _object_steps(run), plan.workers, True) / _UNRETURNED)
 
 
 def make_plan(
@@ -106,7 +109,7 @@ def make_plan(
         sides = [stored_tile, *(side for side in _TILE_SIDES[dimensions][3:0:-1] if stored_tile % side == 0)]
 
     # More workers help more than a larger tile does.
-    steps = extractor_for(Settings.for_detector(detector, detector.map_names), image.shape).steps()
+    steps = _object_steps(run)
     projected = {
         (side, count): _project(run, steps, side, count, side_by_side) for count in counts for side in sides
     }
@@ -167,22 +170,41 @@ def _sides_by_preference(image: Image, detector: Detector, cell: int, alone: boo
     return [side for side in reversed(sides) if cell <= side <= best]
 
 
+def _object_steps(run: Run) -> list[Step]:
+    return extractor_for(Settings.for_detector(run.detector, run.detector.map_names), run.image.shape).steps()
+
+
+def _objects_bytes(run: Run, steps: list[Step], workers: int, side_by_side: bool) -> int:
+    image, peak = run.image, 0
+    for step in steps:
+        task = step.memory
+        if step.tiling and IMAGE in step.reads:  # holes are filled before the step holds much else
+            window = step.tiling.largest_window(step.reads[IMAGE])
+            each = image.layout.dtype.itemsize + FILLING_BYTES // 2 * image.may_miss_pixels
+            task += each * math.prod(window) + decoding_bytes(image, window)
+        at_once = workers if side_by_side else min(workers, step.count)
+        peak = max(peak, int(_UNRETURNED * at_once * task), step.reserved)
+    return peak
+
+
 def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side: bool) -> int:
     """Bytes at the peak of one process, from what the maps' step and the `later` ones declare."""
     image, detector, engine = run.image, run.detector, run.options.engine
-    peak = workers * maps_step(MAPS_STAGE, image, detector, engine, side, side).memory
-    for step in later:
-        task = step.memory
-        if step.tiling and IMAGE in step.reads:
-            window = step.tiling.largest_window(step.reads[IMAGE])
-            task += 4 * image.layout.dtype.itemsize * math.prod(window) + decoding_bytes(image, window)
-        peak = max(peak, workers * task, step.reserved)
+    bank = _footprint(run)
+    first = maps_step(MAPS_STAGE, image, detector, run.options, side, side)
+    task, at_once = max(first.memory, TASK_BYTES), workers if side_by_side else min(workers, first.count)
+    measuring = at_once * task + max(at_once * bank.each_thread, bank.building)
+    tracing = _objects_bytes(run, later, workers, side_by_side) if run.objects else 0
 
-    # The source's cache, the bank and each thread's scratch arrays last through all steps.
-    chunk, bank = chunk_side(detector, engine, side), method_of(detector).footprint(detector, engine)
+    # The source's caches and the bank last through all steps.
+    chunk = chunk_side(detector, engine, side)
     rows = min(side + (2 * chunk if side % chunk else 0), image.shape[-2]) + 2 * detector.halo
     cached = (_cache_bytes(image, rows) + _slab_bytes(image, detector, workers)) * (workers if side_by_side else 1)
-    return _PROCESS_BYTES + cached + bank.shared + bank.building + workers * bank.each_thread + peak
+    return _PROCESS_BYTES + cached + bank.shared + max(measuring, tracing)
+
+
+def _footprint(run: Run) -> Footprint:
+    return method_of(run.detector).footprint(run.detector, run.options.engine, run.image.may_miss_pixels)
 
 
 def _read_length(size: int, side: int, cell: int, halo: int) -> int:
@@ -191,12 +213,12 @@ def _read_length(size: int, side: int, cell: int, halo: int) -> int:
 
 
 def _cache_bytes(image: Image, rows: int) -> int:
-    """Decoded strips or a whole picture, which the source keeps between reads."""
+    """Decoded tiles, strips or a whole picture, which the source keeps between reads."""
     layout = image.layout
     level, (*planes, height, width) = layout.levels[image.level], layout.shape(image.level)
-    if not level.cached:
-        return 0
     row_bytes = width * layout.dtype.itemsize * (len(layout.channels) + (layout.alpha is not None))
+    if not level.cached:
+        return min(RECENT_BYTES, math.prod(planes) * height * row_bytes)
     held = min(max(2 * (rows + 2 * level.chunk[0]) * row_bytes, 2**26), height * math.prod(planes) * row_bytes)
     return held + 3 * level.chunk[0] * row_bytes  # and one piece while it is decoded
 
@@ -222,7 +244,7 @@ def _remedies(run: Run, budget: int, on_cluster: bool, tile: int | None, workers
         remedies.append("store the image in smaller chunks")
     if workers > 1:
         remedies.append("use fewer --workers")
-    if method_of(detector).footprint(detector, run.options.engine).least > budget / 10 or len(remedies) == 1:
+    if _footprint(run).least > budget / 10 or len(remedies) == 1:
         remedies.append("use a coarser --level with a smaller --max-width")
         if any(float(member.max_width) > 8 * float(member.min_width) for member in detector.members):
             remedies.append("raise --min-width")

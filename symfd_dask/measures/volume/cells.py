@@ -6,6 +6,7 @@ import numpy as np
 
 from symfd_dask.measures.cells import Footprint, Others, centred, complete, keep_strongest, spread_of
 from symfd_dask.measures.detectors import Detector, SingleDetector
+from symfd_dask.measures.holes import FILLING_BYTES
 from symfd_dask.measures.planar.matches import POLARITY_SIGNS
 from symfd_dask.measures.volume import reference
 from symfd_dask.measures.volume.fast import engine as fast
@@ -51,8 +52,9 @@ def measure_cell(
         keep_strongest(maps, [values[name] for name in detector.map_names], where, allowed, member is members[0])
 
 
-def footprint(detector: Detector, engine: str) -> Footprint:
-    """As if every voxel were a match, and some were missing."""
+def footprint(detector: Detector, engine: str, may_have_holes: bool = True) -> Footprint:
+    """As if every voxel were a match."""
     cell, scales = cell_size(detector, engine), max(len(member.gaussians.sigmas) for member in detector.members)
     window = math.prod(cell + 2 * halo for halo in detector.halos)
-    return Footprint(0, 0, 40 * window + (110 if engine == "fast" else 600 * scales) * cell**3)
+    each = 12 + FILLING_BYTES * may_have_holes
+    return Footprint(0, 0, each * window + (110 if engine == "fast" else 600 * scales) * cell**3)

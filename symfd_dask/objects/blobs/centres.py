@@ -49,6 +49,7 @@ from symfd_dask.tiling import Plane, Tile, widened, within
 _MIN_SEPARATION = 0.5
 _MIN_DIP = 0.02
 _MIRROR_BONUS = 0.1  # of the measure, which a shape gains from being mirrored
+_SEAM_BYTES = 600  # for each pixel of a batch
 
 
 class BlobExtractor(Extractor):
@@ -59,7 +60,7 @@ class BlobExtractor(Extractor):
             *hysteresis_steps(self),
             Step.over(self.tiling, "tracing", trace_tile, reads=reads, bulky=(".blobs",)),
             *joining_steps(self.bands, JOINING),
-            Step("seams", seams, len(self.bands), memory=seams_memory(self.tiling)),
+            Step("seams", seams, len(self.bands), memory=seams_memory(self.tiling, _SEAM_BYTES)),
         ]
 
     def steps(self) -> list[Step]:

@@ -29,7 +29,9 @@ from symfd_dask.tiling import FAN_IN, Plane, Window, corner_of, shape_of, within
 
 _SEED_COLUMNS = ("y", "x", "measure", "width", "height")
 _SAME_CENTRE, _ALONE = 1.25, 1.15  # pixels; and diameters to the next centre
-_PIXEL_BYTES, _WEDGE_BYTES = 40, 400  # of each pixel in its several forms, and for each square of the reach
+_PIXEL_BYTES, _WEDGE_BYTES = 25, 400  # of each pixel in its several forms, and for each square of the reach
+_SEED_BYTES, _ROW_BYTES = 7000, 1700  # while its outline is found, and while that is stored
+_PACKED, _CROWDED = 5, 18  # squares of the narrowest width to a seed: in pure noise, and among dense nuclei
 _PROPOSAL_BYTES = 15_000  # an old model's outlines in pure noise, for each square of the typical width
 
 
@@ -56,29 +58,36 @@ class OutlineExtractor(BlobExtractor):
 
     def steps(self) -> list[Step]:
         reads = dict.fromkeys((*self.images, EXCLUDED, *self.painted_from), self.reach + 1)
+        pixels = math.prod(self.tiling.largest_window(self.reach + 1))
+        memory, writes = int(pixels * (_PIXEL_BYTES + _ROW_BYTES * self._seeds(_PACKED))), ("points", *self.labels)
         return [
             *self.outlining_steps(),
             Step("counting", count_outlines, len(self.bands), quick=len(self.bands) <= FAN_IN),
             Step("numbering", number_blobs, 1),
-            Step.over(self.tiling, "objects", store_outlines, reads=reads, writes=("points", *self.labels)),
+            Step.over(self.tiling, "objects", store_outlines, memory=memory, reads=reads, writes=writes),
         ]
 
     def outlining_steps(self) -> list[Step]:
         """They save each tile's outlines, and its statistics."""
         settings, tiling, reach = self.settings, self.tiling, self.reach
-        each = _PIXEL_BYTES + (_PROPOSAL_BYTES / math.prod(settings.widths) if settings.model else 0)
         pixels = math.prod(side + 2 * reach for side in tiling.largest_window(self.margin))
+        usual, most = (_task_bytes(settings, pixels, pixels * self._seeds(own)) for own in (_CROWDED, _PACKED))
         return [
             *self.locating_steps(locate_seeds),
             Step.over(
                 tiling,
                 "outlines",
                 outline_tile,
-                memory=int(pixels * each + _WEDGE_BYTES * reach**2),
+                memory=usual,
+                reserved=most,
                 reads=dict.fromkeys((IMAGE, EXCLUDED), self.margin),
                 margin=_seed_margin(settings),
             ),
         ]
+
+    def _seeds(self, squares: float) -> float:
+        """To a pixel."""
+        return 1 / (squares * self.settings.widths[0] ** 2)
 
     def paint(self, workspace: Workspace, plane: Plane, window: Window, outlines: Columns) -> np.ndarray:
         """Each pixel of a window gets 1 + the row of its outline, or 0."""
@@ -93,6 +102,11 @@ class OutlineExtractor(BlobExtractor):
 
 def _reach(settings: Settings) -> int:
     return polar_grid(*settings.widths).reach
+
+
+def _task_bytes(settings: Settings, pixels: int, seeds: float) -> int:
+    each = _PIXEL_BYTES + (_PROPOSAL_BYTES / math.prod(settings.widths) if settings.model else 0)
+    return int(each * pixels + _SEED_BYTES * seeds + _WEDGE_BYTES * _reach(settings) ** 2)
 
 
 def _seed_margin(settings: Settings) -> int:
@@ -126,13 +140,14 @@ def outline_tile(workspace: Workspace, index: int) -> None:
         rows[:, :2] -= corner
         image = workspace.read(IMAGE, tile.plane, window)
         allowed = np.isfinite(image) & ~workspace.read_outside(tile.plane, window)[1:-1, 1:-1]
-        if model := settings.model:
-            seeded = np.zeros_like(allowed)
-            seeded[within(tiling.grown(tile, _seed_margin(settings)), window)] = True
-            proposal = Proposal.of(image, rows, allowed & seeded, corner + workspace.origin, settings)
-            stars = proposal.chosen(model.networks, settings.least_score, model.outline_scale)
-        else:
-            stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)
+        with workspace.reserving(_task_bytes(settings, image.size, len(rows))):
+            if model := settings.model:
+                seeded = np.zeros_like(allowed)
+                seeded[within(tiling.grown(tile, _seed_margin(settings)), window)] = True
+                proposal = Proposal.of(image, rows, allowed & seeded, corner + workspace.origin, settings)
+                stars = proposal.chosen(model.networks, settings.least_score, model.outline_scale)
+            else:
+                stars = find_outlines(image, rows[:, :4].copy(), allowed, settings)
         stars = stars._replace(centres=stars.centres + corner)
         others = stars.centroids
         is_own, _ = in_window(stars.centres[:, 0], stars.centres[:, 1], tile.window)

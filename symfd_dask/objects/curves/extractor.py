@@ -31,12 +31,13 @@ from symfd_dask.objects.seams import (
     set_unfinished_aside,
 )
 from symfd_dask.objects.settings import Settings
-from symfd_dask.objects.steps import EXCLUDED, IMAGE, TASK_BYTES, Extractor, Step, Workspace
+from symfd_dask.objects.steps import EXCLUDED, IMAGE, Extractor, Step, Workspace
 from symfd_dask.objects.tables import Columns, renumbered, row_count
 from symfd_dask.tiling import Plane, Tile, Window, corner_of, shape_of, widened, within
 
-_PIXEL_BYTES = 400  # for each one above the threshold, while a tile of thin lines is traced
-_SKELETON_BYTES = 1200  # the same for each pixel of a cleaned skeleton
+_PIXEL_BYTES = 350  # for each one of a window's skeleton or threshold, while its tile is traced
+_DENSITY = 1 / 4  # the share of such pixels that is planned for; dense tissue has an eighth
+_SEAM_BYTES = 1500  # for each pixel of a batch
 _WINDOW_BYTES = 12  # for each pixel that is read for thinning
 Found = TypeVar("Found")
 
@@ -61,7 +62,7 @@ class CurveExtractor(Extractor):
             *hysteresis_steps(self),
             *self.skeleton_steps(),
             *joining_steps(self.bands, JOINING),
-            Step("seams", tabulate_seams, len(self.bands), memory=seams_memory(self.tiling)),
+            Step("seams", tabulate_seams, len(self.bands), memory=seams_memory(self.tiling, _SEAM_BYTES)),
             *network.following_steps(self),
             Step("numbering", number_curves, 1),
         ]
@@ -70,6 +71,7 @@ class CurveExtractor(Extractor):
         """The last of them calls `save_traced` for each tile."""
         settings, tiling = self.settings, self.tiling
         margin, reads = _greatest_margin(settings), {EXCLUDED: settings.max_radius}
+        lines = int(_PIXEL_BYTES * _DENSITY * math.prod(tiling.largest_window(0)))
         if not settings.clean:
             reads |= dict.fromkeys(settings.map_names, 0) | {"measure": margin}
         return [
@@ -78,7 +80,7 @@ class CurveExtractor(Extractor):
                 tiling,
                 "tracing",
                 trace_tile,
-                memory=max(_WINDOW_BYTES * math.prod(tiling.largest_window(margin)), TASK_BYTES),
+                memory=max(_WINDOW_BYTES * math.prod(tiling.largest_window(margin)), lines),
                 reads=reads,
                 margin=margin,
                 bulky=(".points", ".discs"),
@@ -124,8 +126,7 @@ def _thinned(
         rows, columns = window = tiling.grown(tile, min(margin, limit))
         mask, found = read(workspace, tile, window)
         reserved.close()  # that for a narrower margin
-        each = _SKELETON_BYTES if settings.clean else _PIXEL_BYTES
-        reserved.enter_context(workspace.reserving(each * int(np.count_nonzero(mask))))
+        reserved.enter_context(workspace.reserving(_PIXEL_BYTES * int(np.count_nonzero(mask))))
         height, width = tiling.extent
         cut_sides = rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width
         states, pixels = skeleton.thin(mask, cut_sides)

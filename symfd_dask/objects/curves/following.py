@@ -14,6 +14,7 @@ from symfd_dask.objects.settings import GAP_WIDTHS, Settings
 
 UNLINKED = -1
 ROUNDS, _MOST_ARMS = 3, 6
+_LINKS_AT_ONCE = 1024  # in a fine mesh each has dozens of curves nearby
 # Lengths are in typical widths, and angles in radians.
 _CROSSING = 4.0  # junctions this close are one crossing, whatever max_gap is
 _SHORTEST = 1.4  # a shorter curve has no direction to speak of
@@ -92,7 +93,8 @@ def _over_blanks(
     blank[far] = True
     for here, there in (pairs[far].T, pairs[far].T[::-1]):
         first = np.searchsorted(places[order], places[here])
-        for arm in order[(first + np.arange(_MOST_ARMS)[:, None]).clip(None, len(order) - 1)]:
+        for later in range(_MOST_ARMS):
+            arm = order[(first + later).clip(None, len(order) - 1)]
             turn = np.angle((points[twins[arm]] - points[here]) * np.conj(points[there] - points[here]))
             leads = (twins[arm] == UNLINKED) | (np.abs(turn) < _MOST_ASIDE)
             blank[far[(places[arm] == places[here]) & (arm != here) & leads]] = False
@@ -217,21 +219,28 @@ def _passing_links(
     most: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each idle curve: the first end of the nearest link, and how far along that its ends lie."""
-    [firsts] = np.nonzero(partners > np.arange(len(partners)))
-    rows, spans = ys[firsts, None] // strip + (-1, 0, 1), np.sort([xs[firsts], xs[partners[firsts]]], 0)[..., None]
-    starts = np.searchsorted(places, (rows * 2 * ROW + (spans[0] - most)).astype(np.int64).ravel())
-    counts = np.searchsorted(places, (rows * 2 * ROW + (spans[1] + most)).ravel(), "right") - starts
-    curves = np.arange(counts.sum()) + np.repeat(starts + counts - np.cumsum(counts), counts)
-    firsts = np.repeat(np.repeat(firsts, 3), counts)[:, None]
 
-    down, right = ys[partners[firsts]] - ys[firsts], xs[partners[firsts]] - xs[firsts]
-    y, x = ys[idle[curves]] - ys[firsts], xs[idle[curves]] - xs[firsts]
-    shares = ((y * down + x * right) / (down**2 + right**2 + 1e-9)).clip(0, 1)
-    distances = np.sqrt((y - shares * down) ** 2 + (x - shares * right) ** 2).max(1)
+    def passing(firsts: np.ndarray) -> tuple[np.ndarray, ...]:
+        rows = ys[firsts, None] // strip + (-1, 0, 1)
+        left, right = np.sort([xs[firsts], xs[partners[firsts]]], 0)[..., None]
+        starts = np.searchsorted(places, (rows * 2 * ROW + (left - most)).astype(np.int64).ravel())
+        counts = np.searchsorted(places, (rows * 2 * ROW + (right + most)).ravel(), "right") - starts
+        curves = np.arange(counts.sum()) + np.repeat(starts + counts - np.cumsum(counts), counts)
+        firsts = np.repeat(np.repeat(firsts, 3), counts)[:, None]
+
+        down, right = ys[partners[firsts]] - ys[firsts], xs[partners[firsts]] - xs[firsts]
+        y, x = ys[idle[curves]] - ys[firsts], xs[idle[curves]] - xs[firsts]
+        shares = ((y * down + x * right) / (down**2 + right**2 + 1e-9)).clip(0, 1)
+        distances = np.sqrt((y - shares * down) ** 2 + (x - shares * right) ** 2).max(1)
+        return tuple(column[distances < most] for column in (curves, firsts[:, 0], shares, distances))
+
+    [every] = np.nonzero(partners > np.arange(len(partners)))
+    found = map(passing, np.array_split(every, len(every) // _LINKS_AT_ONCE + 1))
+    curves, firsts, shares, distances = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((distances, curves))
-    nearest = order[(np.diff(curves[order], prepend=-1) > 0) & (distances[order] < most)]
+    nearest = order[np.diff(curves[order], prepend=-1) > 0]
     links, along = np.full(len(idle), UNLINKED), np.zeros((len(idle), 2))
-    links[curves[nearest]], along[curves[nearest]] = firsts[nearest, 0], shares[nearest]
+    links[curves[nearest]], along[curves[nearest]] = firsts[nearest], shares[nearest]
     return links, along
 
 

@@ -24,6 +24,7 @@ _FIBRES, _NETWORKS, _NODES = range(3)  # what a node of the tree has counts of
 _NO_NODE = _NO_FIBRE = -1
 # Curves' ends to a pixel that are planned for, by the number of axes: over ten times those of dense tissue.
 _DENSITIES = {2: 1 / 32, 3: 1 / 2000}
+_FINE_WIDTH = 5  # wider lines have fewer
 _NAMES_APART = 100_000
 _Joinable = tuple[Members, np.ndarray | None]  # with the pairs that are known to belong together
 _GAINED = ("fibre", "network", "start_node", "end_node", "start_next", "end_next")  # by the curves
@@ -32,7 +33,8 @@ _GAINED = ("fibre", "network", "start_node", "end_node", "start_next", "end_next
 def following_steps(extractor: Extractor) -> list[Step]:
     """They start from the ends that a `Sender` has sorted."""
     settings, bands = extractor.settings, extractor.bands
-    most = int(END_BYTES * ends_at_once(extractor.tiling, settings, _DENSITIES[settings.dimensions]))
+    density = _DENSITIES[settings.dimensions] * min(_FINE_WIDTH / settings.typical_width, 1)
+    most = int(END_BYTES * ends_at_once(extractor.tiling, settings, density))
     steps = [Step("fibres 0", follow_fibres, len(bands), reserved=most)]
     for level, count in list(enumerate(bands.nodes))[1:]:
         steps.append(Step(f"fibres {level}", partial(join_fibres, level), count, quick=count <= FAN_IN))

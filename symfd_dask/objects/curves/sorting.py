@@ -16,7 +16,7 @@ from symfd_dask.objects.tables import Columns, joined_columns, taken
 from symfd_dask.tiling import Tiling
 
 BAND_SHIFT = 40
-END_BYTES = 450  # while it is linked
+END_BYTES = 550  # while it is linked
 _MOST_ENDS = 200_000  # that a band takes at once, with those of its surroundings
 _STRIP = 256  # pixels; a rectangle is a row of tiles high, and whole strips wide
 _BATCH_ENDS, _RECTANGLE_ENDS = 50_000, 60_000

@@ -26,7 +26,7 @@ from symfd_dask.tiling import FAN_IN, Tile, assembled, shape_of, widened, within
 _JOINING = "meshes"
 _NO_MESH, _WALL = 0, -1
 _RIM = 2  # pixels of a tile that its neighbours need
-_WINDOW_BYTES = 60  # for each pixel, while its walls are found
+_WINDOW_BYTES = 80  # for each pixel, while its walls are found
 _LEAST_BORDER = 3  # pixels that two neighbours share; fewer are a corner
 # A wall's pixel goes to the first mesh among these neighbours, so each mesh has half of its walls.
 _CLAIMS = ((-1, 0), (0, -1), (-1, -1), (0, 1), (1, 0), (-1, 1), (1, -1), (1, 1))

@@ -25,6 +25,7 @@ MAX_PLANES = 1_000_000
 MAX_PIXELS = 10**12
 MAX_CHUNKS, MAX_TINY_CHUNKS, TINY_CHUNK = 10**9, 10**6, 256  # the last in values
 MAX_DECODED_BYTES = 4 * 10**9  # of a strip, tile, chunk or whole picture that decodes in one piece
+RECENT_BYTES = 32 * 2**20  # of decoded tiles, which the margins of the next windows need again
 SLAB_BYTES = 64 * 2**20  # of the planes that are read together, and kept. A container keeps two.
 _ASIDES = ("label", "macro", "thumbnail", "overview", "map")
 RGB = ("red", "green", "blue")

@@ -13,7 +13,7 @@ from tifffile import TiffFrame, TiffPage
 
 from symfd_dask.errors import InputError
 from symfd_dask.memory_cache import DecodedCache, RecentArrays
-from symfd_dask.sources.formats.container import damaged
+from symfd_dask.sources.formats.container import RECENT_BYTES, damaged
 from symfd_dask.sources.formats.tiff_colour import JPEG_2000
 from symfd_dask.storage.locations import redact
 from symfd_dask.tiling import Window, shape_of
@@ -21,7 +21,6 @@ from symfd_dask.tiling import Window, shape_of
 _LARGE_TILE = 2048 * 2048  # pixels: such a tile serves several windows
 _JPEG, _LERC = 7, 34887
 _BULK_BYTES = 16 * 2**20
-RECENT_BYTES = 32 * 2**20  # of decoded tiles, which the margins of the next windows need again
 
 
 def segment_shape(page: TiffPage | TiffFrame) -> tuple[int, int]:

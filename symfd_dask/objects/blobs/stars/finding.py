@@ -23,9 +23,10 @@ def find_outlines(image: np.ndarray, seeds: np.ndarray, allowed: np.ndarray, set
     smooth, pad, limits, reach = canvas.image, canvas.pad, canvas.limits, canvas.polar.reach
 
     def plausible(grown: Grown, least_fall: float) -> np.ndarray:
-        stars = grown.stars
-        reaches = stars.centres[:, :, None] + stars.radii[:, None] * np.array([DOWN, RIGHT])
-        cut = ((reaches.min(2) < limits[::2]) | (reaches.max(2) > limits[1::2] - 1)).any(1)
+        stars, cut = grown.stars, np.zeros(len(grown.fall), bool)
+        for centres, along, (low, high) in zip(stars.centres.T, (DOWN, RIGHT), limits.reshape(2, 2), strict=True):
+            reaches = stars.radii * along
+            cut |= (centres + reaches.min(1) < low) | (centres + reaches.max(1) > high - 1)
         # The mirror at the border folds a mere slope into a wide hill, which has no rim.
         is_feigned = settings.clean & cut & (stars.areas > _HILL_AREA * settings.widths[1] ** 2)
         is_feigned &= grown.fall * grown.evenness < _HILL_FALL * np.abs(stars.height)

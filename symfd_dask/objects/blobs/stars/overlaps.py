@@ -11,13 +11,13 @@ _USUAL_PAIRS = 16  # for each star; with more they are sought twice
 
 def near_pairs(stars: Stars, closeness: float = 1.0) -> np.ndarray:
     """Rows of two indices, the lesser first, of stars whose centres are within a share of their joint extent."""
-    order = np.argsort(stars.centres[:, 0], kind="stable")
+    order = np.argsort(stars.centres[:, 0], kind="stable").astype(np.int32)
     extent = closeness * stars.radii.max(1, initial=0)[order].astype(np.float64)
     ys, xs = np.ascontiguousarray(stars.centres[order].T, np.float64)
     room = _USUAL_PAIRS * len(ys)
-    while (count := _find_pairs(ys, xs, extent, pairs := np.empty((room, 2), np.int64))) > room:
+    while (count := _find_pairs(ys, xs, extent, pairs := np.empty((room, 2), np.int32))) > room:
         room = count
-    first, second = order[pairs[:count]].T
+    first, second = (order[column] for column in pairs[:count].T)
     return np.column_stack([np.minimum(first, second), np.maximum(first, second)])
 
 

@@ -25,7 +25,7 @@ from symfd_dask.objects.tables import Columns, completed, joined_columns, renumb
 from symfd_dask.objects.voxels import HEIGHT, MEASURE, WIDTH, WINDOW_BYTES, Voxels
 from symfd_dask.tiling import FAN_IN, Margin, Plane, Tile, corner_of
 
-_IMAGE_BYTES = 36  # for each voxel of a window, in its several forms
+_IMAGE_BYTES = 16  # for each voxel of a window, in its several forms
 
 
 class BallExtractor(Extractor):

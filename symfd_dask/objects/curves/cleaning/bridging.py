@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import lean_helper, lean_kernel
-from symfd_dask.measures.scratch import scratch
 from symfd_dask.measures.simd import BYTES, bytes_unlike, count_bits, lowest_bit
 from symfd_dask.objects.curves.cleaning.sketch import LEVEL, RISE, SIGN, WIDTH, Sketch, sampled
 from symfd_dask.objects.pixels import code_of, states_around
@@ -52,7 +51,7 @@ def bridge_gaps(sketch: Sketch) -> None:
     # A row is scanned many bytes at a time, so there are some more past the last.
     targets = np.append(sketch.outside.view(np.int8) * np.int8(_OUTSIDE), np.zeros(BYTES, np.int8))
     targets[pixels] = sketch.traits(pixels, SIGN)
-    floors = scratch("floors", (sketch.states.size,))
+    floors = np.empty(sketch.states.size, np.float32)
     floors[pixels] = sketch.traits(pixels, LEVEL) - _LEVEL * sketch.traits(pixels, RISE)
     ground, reach = (
         _Ground(sketch.flat, targets, floors, sketch.relief, sketch.origins),

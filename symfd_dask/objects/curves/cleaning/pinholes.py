@@ -49,11 +49,12 @@ def fill_pinholes(sketch: Sketch) -> None:
 def _count_forks(sketch: Sketch, inside: np.ndarray, holes: np.ndarray) -> np.ndarray:
     """Around each hole. `holes` has that of each of the ascending pixels `inside`."""
     forks = np.setdiff1d(sketch.branches().junctions, FREE)
-    near = forks[:, None] + (np.arange(-2, 3)[:, None] * sketch.stride + np.arange(-2, 3)).ravel()
-    at = np.searchsorted(inside, near).clip(None, len(inside) - 1)
-    fork, step = np.nonzero(inside[at] == near)
-    pairs = np.unique(np.column_stack([holes[at[fork, step]], fork]), axis=0)
-    return np.bincount(pairs[:, 0], minlength=holes.max() + 1)
+    pairs = []
+    for step in (np.arange(-2, 3)[:, None] * sketch.stride + np.arange(-2, 3)).ravel():
+        at = np.searchsorted(inside, forks + step).clip(None, len(inside) - 1)
+        [near] = np.nonzero(inside[at] == forks + step)
+        pairs.append(holes[at[near]] * len(forks) + near)
+    return np.bincount(np.unique(np.concatenate(pairs)) // max(len(forks), 1), minlength=holes.max() + 1)
 
 
 @lean_kernel

@@ -21,7 +21,8 @@ from symfd_dask.tiling import Tile, Window, corner_of, shape_of, within
 
 _LONGEST_TWIG = 100  # pixels; a larger `min_length` prunes no longer dead ends, which bounds the margin
 _SCRAP = 0.15  # in `min_length`; a piece with less does not even take part in bridging
-_WINDOW_BYTES = 90  # for each pixel: the maps, the image and the sketch
+_WINDOW_BYTES = 40  # for each pixel: the maps, the image and the sketch
+_SKELETON_BYTES = 150  # more, over the narrowest width, where lines are packed
 
 
 def cleaning_margin(settings: Settings) -> int:
@@ -31,7 +32,8 @@ def cleaning_margin(settings: Settings) -> int:
 def cleaning_step(extractor: Extractor) -> Step:
     tiling, margin = extractor.tiling, cleaning_margin(extractor.settings)
     reads = dict.fromkeys((*extractor.settings.map_names, IMAGE, EXCLUDED), margin)
-    memory = _WINDOW_BYTES * math.prod(tiling.largest_window(margin))
+    each = _WINDOW_BYTES + _SKELETON_BYTES / max(extractor.settings.widths[0], 2)
+    memory = int(each * math.prod(tiling.largest_window(margin)))
     return Step.over(tiling, "cleaning", clean_tile, memory=memory, reads=reads, bulky=(".skeleton", ".values"))
 
 
@@ -115,10 +117,11 @@ def _part_polarities(sketch: Sketch) -> None:
     touching = (
         np.flatnonzero((near == 3) & (signs[sketch.stride + 1 : -sketch.stride - 1] > 0)) + sketch.stride + 1
     )
-    others = touching[:, None] + flat_steps(states)
-    pixels, bits = np.nonzero(signs.take(others) == 3 - signs.take(touching)[:, None])
-    own, other = (np.abs(sketch.read(some)[:, -1]) for some in (touching[pixels], others[pixels, bits]))
-    sketch.flat[touching[pixels[other >= own]]] = 0
+    own, opposite = np.abs(sketch.read(touching)[:, -1]), 3 - signs.take(touching)
+    for step in flat_steps(states):
+        [pixels] = np.nonzero(signs.take(touching + step) == opposite)
+        other = np.abs(sketch.read(touching[pixels] + step)[:, -1])
+        sketch.flat[touching[pixels[other >= own[pixels]]]] = 0
 
 
 def read_skeleton(workspace: Workspace, tile: Tile, window: Window) -> tuple[np.ndarray, Columns]:

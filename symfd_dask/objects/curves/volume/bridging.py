@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
+from symfd_dask.arrays import in_batches
 from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves.volume.graph import Graph, onward, walk_from
 from symfd_dask.objects.pixels import STRIDES, places_of
@@ -19,6 +20,7 @@ _MOST_ASIDE, _ASIDE_COST = (
 )  # a cosine; and how much farther a target seems for each unit that it lacks of 1
 _MOST_DIP = 0.5  # of the filament's height
 _PATCH = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1)])  # over which the image is averaged
+_ENDS_AT_ONCE = 32  # in a tangle, each has thousands of voxels within reach
 
 
 def bridged(graph: Graph, sample: Callable[[np.ndarray], np.ndarray], widest: float) -> Graph:
@@ -35,7 +37,7 @@ def bridged(graph: Graph, sample: Callable[[np.ndarray], np.ndarray], widest: fl
         return graph
 
     def level(at: np.ndarray) -> np.ndarray:
-        return sample(at[..., None, :] + _PATCH).mean(-1)
+        return in_batches(lambda some: sample(some[..., None, :] + _PATCH).mean(-1), _ENDS_AT_ONCE, at)
 
     ways = places[targets] - places[ends]
     shares = np.arange(1, max(np.abs(ways).max(), 2)) / np.abs(ways).max(1, keepdims=True)
@@ -72,37 +74,36 @@ def _targets(
     graph: Graph, points: np.ndarray, ends: np.ndarray, behind: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """For each end, the voxel that is nearest and most ahead, or -1."""
-    near = KDTree(points).query_ball_point(points[ends], LONGEST * widths[ends], return_sorted=True)
-    owners, voxels = np.repeat(np.arange(len(ends)), list(map(len, near))), np.concatenate(near).astype(np.int64)
-    ways, ahead = points[voxels] - points[ends[owners]], (points[ends] - points[behind])[owners]
-    apart, signs = np.linalg.norm(ways, axis=1), np.sign(graph.values[:, HEIGHT])
-    cosines = (ways * ahead).sum(1) / np.maximum(apart * np.linalg.norm(ahead, axis=1), 1e-9)
-    may_be = (cosines > _MOST_ASIDE) & (signs[voxels] == signs[ends[owners]])
-    costs = (apart * (1 + _ASIDE_COST * (1 - cosines)))[may_be]
-    bounds = np.searchsorted(owners[may_be], np.arange(len(ends) + 1))
-    return _cheapest(graph.linked, ends, bounds, voxels[may_be], costs, _LEAST_DETOUR * widths, graph.lengths)
+    tree, signs = KDTree(points), np.sign(graph.values[:, HEIGHT])
+
+    def cheapest(ends: np.ndarray, behind: np.ndarray) -> np.ndarray:
+        near = tree.query_ball_point(points[ends], LONGEST * widths[ends], return_sorted=True)
+        owners, voxels = np.repeat(np.arange(len(ends)), list(map(len, near))), np.concatenate(near).astype(int)
+        ways, ahead = points[voxels] - points[ends[owners]], (points[ends] - points[behind])[owners]
+        apart = np.linalg.norm(ways, axis=1)
+        cosines = (ways * ahead).sum(1) / np.maximum(apart * np.linalg.norm(ahead, axis=1), 1e-9)
+        may_be = (cosines > _MOST_ASIDE) & (signs[voxels] == signs[ends[owners]])
+        costs, owners, voxels = (apart * (1 + _ASIDE_COST * (1 - cosines)))[may_be], owners[may_be], voxels[may_be]
+        order, targets = np.lexsort((costs, owners)), np.full(len(ends), -1)
+        firsts = order[np.diff(owners[order], prepend=-1) > 0]
+        targets[owners[firsts]] = voxels[firsts]
+        return targets
+
+    targets = in_batches(cheapest, _ENDS_AT_ONCE, ends, behind)
+    _drop_detours(graph.linked, ends, targets, _LEAST_DETOUR * widths, graph.lengths)
+    return targets
 
 
 @kernel
-def _cheapest(
-    linked: np.ndarray,
-    ends: np.ndarray,
-    bounds: np.ndarray,
-    voxels: np.ndarray,
-    costs: np.ndarray,
-    detours: np.ndarray,
-    lengths: np.ndarray,
-) -> np.ndarray:
-    """Of each end's candidates. If a short way leads there already, it is no gap."""
-    targets, ways, visited = (
-        np.full(len(ends), -1),
-        np.full(len(linked) + 1, np.inf),
-        np.empty(len(linked), np.int64),
-    )
+def _drop_detours(
+    linked: np.ndarray, ends: np.ndarray, targets: np.ndarray, detours: np.ndarray, lengths: np.ndarray
+) -> None:
+    """If a short way leads to an end's target already, it is no gap."""
+    ways, visited = np.full(len(linked) + 1, np.inf), np.empty(len(linked), np.int64)
     for at, end in enumerate(ends):
-        if bounds[at] < bounds[at + 1]:
-            target = voxels[bounds[at] + costs[bounds[at] : bounds[at + 1]].argmin()]
+        target = targets[at]
+        if target >= 0:
             count = walk_from(linked, end, detours[end], lengths, ways, visited, target)
-            targets[at] = target if ways[target] == np.inf else -1
+            if ways[target] < np.inf:
+                targets[at] = -1
             ways[visited[:count]] = np.inf
-    return targets

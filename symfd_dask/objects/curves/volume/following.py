@@ -14,6 +14,7 @@ _MIDDLE, _DIRECTION, _WIDTH, _HEIGHT = slice(0, 3), slice(3, 6), 6, 7
 _SKIPPED, _STRETCH = 0.8, 2.5  # in widths; a junction bends the very end
 _MOST_TURN, _MOST_TURN_AT_JUNCTION, _MOST_ASIDE = 0.65, 0.9, 0.6  # radians
 _TURN_ERROR, _WIDTH_ERROR, _HEIGHT_ERROR, _GAP_COST = 0.25, 0.25, 0.5, 4.0
+_ENDS_AT_ONCE = 128  # in a tangle, each has thousands of others within reach
 
 
 def reach(settings: Settings) -> int:
@@ -50,7 +51,26 @@ def link_ends(
 ) -> np.ndarray:
     """The index of each end's partner."""
     points = positions * settings.steps
-    pairs = KDTree(points).query_pairs(settings.max_gap, output_type="ndarray")
+    tree, pairs, costs = KDTree(points), [np.empty((0, 2), np.int64)], [np.empty(0)]
+    for start in range(0, len(points), _ENDS_AT_ONCE):
+        some = KDTree(points[start : start + _ENDS_AT_ONCE])
+        found = some.sparse_distance_matrix(tree, settings.max_gap, output_type="ndarray")
+        near = np.column_stack([found["i"] + start, found["j"]])[found["i"] + start < found["j"]]
+        kept, own = _possible(near, names, points, at_junction, traits, settings.max_gap)
+        pairs.append(kept)
+        costs.append(own)
+    return match_ends(np.concatenate(pairs), np.concatenate(costs), len(names))
+
+
+def _possible(
+    pairs: np.ndarray,
+    names: np.ndarray,
+    points: np.ndarray,
+    at_junction: np.ndarray,
+    traits: np.ndarray,
+    max_gap: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of some pairs of ends that may be linked, and their costs."""
     first, second = traits[pairs[:, 0]].astype(float), traits[pairs[:, 1]].astype(float)
     gaps = points[pairs[:, 1]] - points[pairs[:, 0]]
     gap, chords = np.linalg.norm(gaps, axis=1), gaps + second[:, _MIDDLE] - first[:, _MIDDLE]
@@ -71,9 +91,7 @@ def link_ends(
     )
     is_one_curve = names[pairs[:, 0]] ^ 1 == names[pairs[:, 1]]
     [kept] = np.nonzero((meet | face) & (ratio > 0) & ~(is_one_curve & (junctions == 0) & (gap == 0)))
-    costs = (turn[kept] ** 2 + aside[kept] ** 2) / _TURN_ERROR**2 + _GAP_COST * gap[kept] / max(
-        settings.max_gap, 1
-    )
+    costs = (turn[kept] ** 2 + aside[kept] ** 2) / _TURN_ERROR**2 + _GAP_COST * gap[kept] / max(max_gap, 1)
     costs += (np.log(first[kept, _WIDTH] / second[kept, _WIDTH]) / _WIDTH_ERROR) ** 2
     costs += (np.log(ratio[kept]) / _HEIGHT_ERROR) ** 2
-    return match_ends(np.ascontiguousarray(pairs[kept], np.int64), costs, len(names))
+    return pairs[kept], costs
