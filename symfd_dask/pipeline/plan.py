@@ -21,6 +21,7 @@ from symfd_dask.results.manifest import earlier_manifest
 from symfd_dask.results.store import MAPS_STAGE
 from symfd_dask.sources.formats.container import RECENT_BYTES, SLAB_BYTES
 from symfd_dask.sources.image import Image
+from symfd_dask.storage.locations import is_url
 from symfd_dask.tiling import Tiling
 from symfd_dask.units import counted, format_bytes
 
@@ -31,7 +32,8 @@ MAX_TILES = 4_000_000
 # By the number of spatial axes. The third is the usual one.
 _TILE_SIDES = {2: (256, 512, 1024, 2048, 4096), 3: (32, 64, 128, 256, 512)}
 _MANY = {2: 4096, 3: 2**17}  # tiles; beyond these, they grow
-_PROCESS_BYTES = 425 * 10**6  # Python and the libraries, with about 100 MB that a first run's compiling leaves
+_PROCESS_BYTES = 440 * 10**6  # Python and the libraries, with about 100 MB that a first run's compiling leaves
+_LIBRARY_BYTES = 60 * 10**6  # more, for those of map projections, or of remote files
 _UNRETURNED = 1.25  # what the objects' many small arrays take, since freed ones do not all go back to the system
 _WORKER_SHARE = 0.8  # of a cluster worker's limit; there it pauses, and at 95 % it is killed
 _FOUND_SHARE = 0.2  # of pixels with a positive measure, for the output's size
@@ -199,8 +201,10 @@ def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side:
     # The source's caches and the bank last through all steps.
     chunk = chunk_side(detector, engine, side)
     rows = min(side + (2 * chunk if side % chunk else 0), image.shape[-2]) + 2 * detector.halo
-    cached = (_cache_bytes(image, rows) + _slab_bytes(image, detector, workers)) * (workers if side_by_side else 1)
-    return _PROCESS_BYTES + cached + bank.shared + max(measuring, tracing)
+    source = _cache_bytes(image, rows) + _slab_bytes(image, detector, workers) + image.source.container.held_bytes
+    cached = source * (workers if side_by_side else 1)
+    libraries = _LIBRARY_BYTES * (bool(image.layout.georeference) + is_url(image.source.location or ""))
+    return _PROCESS_BYTES + libraries + cached + bank.shared + max(measuring, tracing)
 
 
 def _footprint(run: Run) -> Footprint:

@@ -138,6 +138,7 @@ class Container:
     location: str
     series: list[Series]
     main = 0  # the series that is read unless another is chosen
+    held_bytes = 0  # by its library, beyond what the plan counts for any source
 
     def read(self, series: int, level: int, plane: Plane, channels: list[int], window: Window) -> np.ndarray:
         """A (channel, y, x) window of stored values that lies inside the level."""

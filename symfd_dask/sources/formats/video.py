@@ -52,13 +52,12 @@ class _Packet(NamedTuple):
 class VideoContainer(Container):
     _video: av.container.InputContainer
     _stream: av.VideoStream
+    held_bytes = 90 * 10**6  # FFmpeg, and the recent frames
 
     def __init__(self, location: str) -> None:
         self.location, self._cache, self._file = location, DecodedCache(), open_file(location)
         weakref.finalize(self, self._file.close)
-        self._recent: OrderedDict[int, av.VideoFrame] = (
-            OrderedDict()
-        )  # threads ask for frames a little out of order
+        self._recent = OrderedDict[int, av.VideoFrame]()  # threads ask for frames a little out of order
         self._decoding: Iterator[av.VideoFrame] = iter(())
         self._next = -1  # the frame that `_decoding` yields next
         with parsing(location):
