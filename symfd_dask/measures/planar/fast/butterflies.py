@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from symfd_dask.measures.simd import BLOCK, LANES, Vector, address, broadcast, shuffle
 
-RADICES = (3, 4, 5, 6, 8, 10)
+RADICES = (3, 4, 5, 6, 8)
 _SAMPLE = Vector(BLOCK)
 
 

@@ -14,7 +14,7 @@ from symfd_dask.compiled import lean_helper
 from symfd_dask.measures.planar.fast.butterflies import RADICES, butterfly, twiddled_butterfly
 from symfd_dask.measures.simd import element
 
-_COST = {3: 1.05, 4: 1.0, 5: 1.4, 6: 1.5, 8: 1.55, 10: 2.0}  # of one pass, for each sample
+_COST = {3: 1.05, 4: 1.0, 5: 1.4, 6: 1.5, 8: 1.55}  # of one pass, for each sample
 _OTHER_COST = 4.0  # of making the sample
 
 
