@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symfd_dask.compiled import helper, kernel
+from symfd_dask.measures.simd import BLOCK, lanes_greater, load_block, repeat_block, where_greater
 from symfd_dask.objects.blobs.stars.polygons import DOWN, RAYS, RIGHT, Stars, centroid
 from symfd_dask.objects.smoothing import smoothed, without_holes
 
@@ -143,11 +144,13 @@ def _mean_of_least(values: np.ndarray, count: int) -> np.float32:
 def _ranked(values: np.ndarray, rank: int) -> np.float32:
     """The value with `rank` smaller ones. Counting is quicker than sorting so few."""
     found = np.float32(-np.inf)
-    for index in range(RAYS):
-        smaller = np.int32(0)
+    for start in range(0, RAYS, BLOCK):
+        block, smaller = load_block(values, start), repeat_block(0)
         for other in range(RAYS):
-            smaller = np.int32(smaller + (values[other] < values[index]))
-        found = _most(found, values[index]) if smaller <= rank else found
+            smaller = smaller + where_greater(block, repeat_block(values[other]), repeat_block(1), repeat_block(0))
+        lanes = lanes_greater(repeat_block(rank + 1), smaller)
+        for lane in range(BLOCK):
+            found = _most(found, values[start + lane] if lanes >> lane & 1 else found)
     return found
 
 

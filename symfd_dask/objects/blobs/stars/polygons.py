@@ -7,7 +7,7 @@ import numpy as np
 
 from symfd_dask.compiled import helper, kernel
 
-RAYS = 32
+RAYS = 32  # whole vectors
 DOWN, RIGHT = (wave(np.arange(RAYS) * 2 * np.pi / RAYS) for wave in (np.sin, np.cos))
 _WEDGE = float(np.sin(2 * np.pi / RAYS) / 2)  # the area between two unit rays
 
