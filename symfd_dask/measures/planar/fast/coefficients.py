@@ -103,37 +103,29 @@ def fill_table(harmonics: np.ndarray, mix: Mixer, table: np.ndarray) -> None:
 
 @lean_helper
 def _steer(harmonics: np.ndarray, mix: Mixer, count: int, step: int, table: np.ndarray) -> None:
-    """From `count` blocks of each harmonic, which lie `step` apart, to the directions; two blocks at a time."""
+    """From `count` blocks of each harmonic, which lie `step` apart, to the directions."""
     (directions, total), weights = mix.by_direction.shape, mix.steering
-    for block in range((count + 1) // 2):
-        source, target = 2 * block * BLOCK, 2 * block * directions * BLOCK
-        for group in range(len(weights)):
-            at = group * total * _PAIRS
+    for group in range(len(weights)):
+        at, first = group * total * _PAIRS, 2 * group * _PAIRS
+        for block in range(count):
+            source, target = block * BLOCK, block * directions * BLOCK
             symmetric = _steered(harmonics, source, step, weights, at, 0, mix.symmetric)
             antisymmetric = _steered(harmonics, source, step, weights, at, mix.symmetric, total)
             for pair in range(_PAIRS):
-                own = target + element(mix.targets, 2 * (group * _PAIRS + pair))
-                mirror = target + element(mix.targets, 2 * (group * _PAIRS + pair) + 1)
-                for half in range(2):
-                    one, other = symmetric[2 * pair + half], antisymmetric[2 * pair + half]
-                    store(table, mirror + half * directions * BLOCK, one - other)
-                    store(table, own + half * directions * BLOCK, one + other)
+                one, other = symmetric[pair], antisymmetric[pair]
+                store(table, target + element(mix.targets, first + 2 * pair + 1), one - other)
+                store(table, target + element(mix.targets, first + 2 * pair), one + other)
 
 
 @lean_helper
 def _steered(
     harmonics: np.ndarray, source: int, step: int, weights: np.ndarray, at: int, low: int, high: int
 ) -> Any:
-    """For each of three pairs, both blocks."""
-    a0 = a1 = b0 = b1 = c0 = c1 = repeat_block(0)
+    """For each of three pairs."""
+    a = b = c = repeat_block(0)
     for index in range(low, high):
-        first, second = (
-            load_block(harmonics, source + index * step),
-            load_block(harmonics, source + index * step + BLOCK),
-        )
-        own = at + index * _PAIRS
-        a, b, c = element(weights, own), element(weights, own + 1), element(weights, own + 2)
-        a0, a1 = a0 + first * a, a1 + second * a
-        b0, b1 = b0 + first * b, b1 + second * b
-        c0, c1 = c0 + first * c, c1 + second * c
-    return a0, a1, b0, b1, c0, c1
+        block, own = load_block(harmonics, source + index * step), at + index * _PAIRS
+        a = a + block * element(weights, own)
+        b = b + block * element(weights, own + 1)
+        c = c + block * element(weights, own + 2)
+    return a, b, c
