@@ -40,7 +40,8 @@ def _detect(options: Namespace) -> int:
     from symfd_dask.sources.formats.ndtiff import stacks_folder
     from symfd_dask.sources.listing import is_batch, is_one_dicom_series
 
-    planned = {name: getattr(options, name) for name in _PLANNED} | {"client": options.scheduler}
+    planned = {name: getattr(options, name) for name in _PLANNED}
+    planned |= {"client": options.scheduler, "objects": not options.no_objects}
     # A folder of NDTiff or DICOM is one image, unless the output is a folder for a batch.
     first, names_a_result = normalise(options.inputs[0]), options.output.lower().rstrip("/\\").endswith(".zarr")
     is_one = options.slices or (names_a_result and (stacks_folder(first) or is_one_dicom_series(first)))
@@ -53,7 +54,7 @@ def _detect(options: Namespace) -> int:
         ) as client:
             return _dry_run(options, detector, planned | {"client": client}, batch)
     planned |= {name: getattr(options, name) for name in ("zarr_format", "part", "overwrite")}
-    planned |= {"objects": not options.no_objects, "progress": not options.quiet}
+    planned |= {"progress": not options.quiet}
     return (_run_batch if batch else _run_one)(options, detector, planned)
 
 

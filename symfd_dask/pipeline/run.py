@@ -41,6 +41,7 @@ def plan(
     memory: int | str | None = None,
     boundary: str = "symmetric",
     engine: str = "fast",
+    objects: bool = True,
 ) -> Plan:
     """What `run` would do with the same arguments. It reads no pixels, and refuses what cannot fit.
 
@@ -48,7 +49,7 @@ def plan(
     ----------
     source, detector, client, series, level, channel, region, pixel_size, z_step, planes, project, slices : any
         As for `run`.
-    mask, maps, compact, tile, workers, memory, boundary, engine : any
+    mask, maps, compact, tile, workers, memory, boundary, engine, objects : any
         As for `run`.
 
     Returns
@@ -66,7 +67,7 @@ def plan(
         source, detector, series=series, level=level, channel=channel, region=region, pixel_size=pixel_size,
         z_step=z_step, planes=planes, project=project, slices=slices,
         mask=mask, maps=maps, compact=compact, tile=tile, workers=workers, memory=memory, boundary=boundary,
-        engine=engine,
+        engine=engine, objects=objects,
     )  # fmt: skip
     with connected(client, asked.workers, asked.memory) as cluster:
         return make_plan(asked, cluster, patience=_PLAN_PATIENCE)

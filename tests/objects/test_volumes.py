@@ -147,3 +147,14 @@ def test_a_ball_has_no_direction_and_a_cut_one_lies_at_its_centroid():
     cut, whole = found.points.itertuples()
     assert np.isnan(whole.orientation) and cut.on_border
     assert (cut.z, cut.y, cut.x) == pytest.approx(ndimage.center_of_mass(found.outlines == cut.blob))
+
+
+def test_a_tangle_is_the_same_however_many_of_its_ends_are_taken_at_once(monkeypatch):
+    maps, found = sfd.detect(sponge((48, 64, 64)), FILAMENTS), []
+    for count in (1, 10**9):
+        for name in ("bridging._ENDS_AT_ONCE", "following._ENDS_AT_ONCE", "rims._VOXELS_AT_ONCE"):
+            monkeypatch.setattr(f"symfd_dask.objects.curves.volume.{name}", count)
+        found.append(sfd.extract(maps))
+    assert len(found[0].curves) > len(found[0].fibres) > 10
+    assert (found[0].points["measure"] == 0).any()  # a bridge
+    assert found[0].points.equals(found[1].points) and found[0].curves.equals(found[1].curves)

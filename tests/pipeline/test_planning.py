@@ -30,6 +30,23 @@ def test_the_tile_grows_with_the_halo_and_the_chunks_and_shrinks_with_memory():
     assert usual.tile <= tight.tile < roomy.tile
 
 
+@pytest.mark.parametrize(
+    "detector", [sfd.Ridges(), sfd.Edges(), sfd.Blobs(outlines=True)], ids=lambda own: own.feature
+)
+def test_two_threads_fit_in_what_a_worker_of_one_gigabyte_may_use(detector):
+    plan = sfd.plan(LARGE, detector, workers=2, memory="800MB")
+    assert (plan.tile, plan.workers) == (1024, 2)
+
+
+def test_what_a_run_need_not_hold_is_not_projected():
+    def projected(image=LARGE, **options):
+        return sfd.plan(image, sfd.Ridges(), workers=2, tile=1024, **options).projected_memory
+
+    assert projected(objects=False) < projected() < projected(LARGE.astype("f4"))
+    assert projected(objects=False) < projected(objects=False, compact=True)
+    assert projected(LARGE[:300, :300]) < projected(objects=False)
+
+
 def test_an_image_that_is_smaller_than_a_cell_is_one_tile():
     plan = sfd.plan(texture((700, 600)), sfd.Ridges(min_width=30, max_width=100))
     assert (plan.tile, plan.tiles_total) == (1024, 1)

@@ -245,6 +245,14 @@ def test_a_single_raw_strip_is_read_by_rows(path):
     assert sum(call.args[3] for call in read.call_args_list) == 100 * 100
 
 
+def test_a_run_decodes_each_tile_once_and_keeps_planes_apart(path, out):
+    tifffile.imwrite(path, stack := texture((2, 500, 300)), tile=(128, 128), compression="zlib")
+    with mock.patch.object(SegmentReader, "_decode", autospec=True, side_effect=SegmentReader._decode) as decode:
+        result = sfd.run(path, out, RIDGES, tile=256, workers=1)
+    assert decode.call_count == 2 * 4 * 3
+    np.testing.assert_array_equal(result.maps.measure, sfd.detect(stack, RIDGES).measure)
+
+
 @pytest.mark.parametrize("rows", [4, 600])
 def test_a_run_decodes_each_strip_once(path, out, rows):
     tifffile.imwrite(path, texture((600, 900)), rowsperstrip=rows, compression="zlib")
