@@ -124,6 +124,12 @@ def format_bytes(count: float) -> str:
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
+def enough_bytes(count: int) -> str:
+    """Likewise, but never less."""
+    last_digit = 10 ** max(len(str(count)) - 3, 0)
+    return format_bytes(-(-count // last_digit) * last_digit)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 

@@ -23,7 +23,7 @@ from symfd_dask.sources.formats.container import RECENT_BYTES, SLAB_BYTES
 from symfd_dask.sources.image import Image
 from symfd_dask.storage.locations import is_url
 from symfd_dask.tiling import Tiling
-from symfd_dask.units import counted, format_bytes
+from symfd_dask.units import counted, enough_bytes, format_bytes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -111,14 +111,16 @@ def make_plan(
         sides = [stored_tile, *(side for side in _TILE_SIDES[dimensions][3:0:-1] if stored_tile % side == 0)]
 
     # More workers help more than a larger tile does.
-    steps = _object_steps(run)
+    steps = _object_steps(run) if run.objects else []
     projected = {
         (side, count): _project(run, steps, side, count, side_by_side) for count in counts for side in sides
     }
     fitting = [choice for choice, needed in projected.items() if needed <= budget]
     if not fitting:
-        needed, workers = format_bytes(min(projected.values())), counted(min(counts), "worker")
+        needed, workers = enough_bytes(min(projected.values())), counted(min(counts), "worker")
         remedies = _remedies(run, budget, client is not None, None if stored_tile else run.tile, min(counts))
+        if _project(run, [], sides[-1], min(counts), side_by_side) <= budget:
+            remedies.append("keep to the maps with --no-objects")
         raise InputError(
             f"The run needs about {needed} of memory with {workers}, but has {has}. "
             f"To make it fit: {'; or '.join(remedies)}."
@@ -196,7 +198,7 @@ def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side:
     first = maps_step(MAPS_STAGE, image, detector, run.options, side, side)
     task, at_once = max(first.memory, TASK_BYTES), workers if side_by_side else min(workers, first.count)
     measuring = at_once * task + max(at_once * bank.each_thread, bank.building)
-    tracing = _objects_bytes(run, later, workers, side_by_side) if run.objects else 0
+    tracing = _objects_bytes(run, later, workers, side_by_side)
 
     # The source's caches and the bank last through all steps.
     chunk = chunk_side(detector, engine, side)
@@ -248,7 +250,7 @@ def _remedies(run: Run, budget: int, on_cluster: bool, tile: int | None, workers
         remedies.append("store the image in smaller chunks")
     if workers > 1:
         remedies.append("use fewer --workers")
-    if _footprint(run).least > budget / 10 or len(remedies) == 1:
+    if has_room and _footprint(run).least > budget / 10:
         remedies.append("use a coarser --level with a smaller --max-width")
         if any(float(member.max_width) > 8 * float(member.min_width) for member in detector.members):
             remedies.append("raise --min-width")

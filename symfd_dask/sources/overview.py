@@ -11,7 +11,7 @@ from symfd_dask.sources.channels import STACKED
 from symfd_dask.sources.image import Image
 from symfd_dask.tiling import Plane, Tiling, Window, shifted, some_planes
 
-_READ = 2048
+_READ, _SUMMED_ROWS = 2048, 128  # the latter become float64 at a time
 SIDE = 1024
 _GROWTH = 3  # coarse pixels added around the tissue, so that its rim is measured
 _MAX_PLANES = 8
@@ -73,8 +73,12 @@ def overview(
 
 
 def patch_means(image: Image, patch: Patch) -> np.ndarray:
-    pixels, step = image.read(patch.plane, patch.window), patch.step
+    pixels, rows = image.read(patch.plane, patch.window), patch.step * max(_SUMMED_ROWS // patch.step, 1)
+    bands = np.split(pixels, range(rows, pixels.shape[-2], rows), -2)
+    return np.concatenate([_block_means(band, patch.step) for band in bands], -2)
 
+
+def _block_means(pixels: np.ndarray, step: int) -> np.ndarray:
     def sums(values: np.ndarray) -> np.ndarray:
         for axis in (-2, -1):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], step), axis, np.float64)

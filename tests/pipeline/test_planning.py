@@ -79,6 +79,20 @@ def test_what_cannot_work_is_refused_before_anything_is_written(out, detector, o
     assert not out.exists()
 
 
+def test_a_refusal_names_a_budget_that_is_enough_and_only_remedies_that_help():
+    def refusal(**options):
+        with pytest.raises(sfd.InputError) as caught:
+            sfd.plan(LARGE, sfd.Ridges(), workers=1, **options)
+        return str(caught.value)
+
+    maps_only = sfd.plan(LARGE, sfd.Ridges(), workers=1, objects=False).projected_memory
+    assert "--no-objects" in refusal(memory=maps_only)
+    hopeless = refusal(memory="300MB")
+    assert "--no-objects" not in hopeless and "--level" not in hopeless
+    named = hopeless.partition("about ")[2].partition(" of memory")[0]
+    assert sfd.plan(LARGE, sfd.Ridges(), workers=1, memory=named).workers == 1
+
+
 def test_compressed_strips_count_against_the_memory(tmp_path):
     projected = []
     for layout in ({"tile": (256, 256)}, {"rowsperstrip": 2000}):

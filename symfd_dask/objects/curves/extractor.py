@@ -130,10 +130,8 @@ def _thinned(
         height, width = tiling.extent
         cut_sides = rows.start > 0, rows.stop < height, columns.start > 0, columns.stop < width
         states, pixels = skeleton.thin(mask, cut_sides)
-        remaining, window = (
-            skeleton.drop_short(states, pixels, settings.min_length, settings.clean),
-            widened(window, 1),
-        )
+        remaining = skeleton.drop_short(states, pixels, settings.min_length, settings.clean)
+        window = widened(window, 1)
         needed = states[within(tiling.grown(tile, _sure_margin(settings)), window)]
         if needed.max() < skeleton.UNSURE or margin >= limit:
             return states, window, remaining, found
@@ -149,11 +147,8 @@ def _on_tile(tile: Tile, window: Window, pixels: np.ndarray) -> tuple[np.ndarray
 def _raw_pixels(workspace: Workspace, tile: Tile, reserved: ExitStack) -> tuple[Pixels, float]:
     """Those of the thinned threshold, and the measure's peak."""
     states, window, remaining, measure = _thinned(workspace, tile, read_mask, reserved)
-    (own, flat), (top, left), longest = (
-        _on_tile(tile, window, remaining),
-        corner_of(window),
-        workspace.settings.longest_spur,
-    )
+    (own, flat), (top, left) = _on_tile(tile, window, remaining), corner_of(window)
+    longest = workspace.settings.longest_spur
     linking.set_spurs_aside(states, remaining, longest)
     keys, links = keys_of(tile, flat), linking.link_curves(states, own, top * ROW + left)
     cut = near_outside(workspace, tile, keys, longest)  # thinning shortens a line at its ends

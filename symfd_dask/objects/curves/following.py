@@ -57,13 +57,9 @@ def link_ends(
     )
 
     long, edges = np.flatnonzero(traits[:, VERTICES] >= _SHORTEST * width), settings.feature == "edges"
-    limits, pairs, costs, count = (
-        (float(width), float(settings.max_gap), float(longest)),
-        None,
-        np.empty(0),
-        len(long),
-    )
-    while pairs is None or count > len(costs):
+    limits, count = (float(width), float(settings.max_gap), float(longest)), len(long)
+    pairs, costs = np.empty((0, 2), np.int64), np.empty(0)
+    while count > len(costs):  # a second time, if there was too little room
         pairs, costs = np.empty((2 * count, 2), np.int64), np.empty(2 * count)
         count = _candidates(long, places[long], ys, xs, at_junction, traits, *limits, edges, pairs, costs)
     pairs, costs = pairs[:count], costs[:count]

@@ -25,12 +25,7 @@ LEVEL = np.dtype(
         (name, np.int64)
         for name in (
             *("power", "odd", "filters", "symmetric"),  # its step is 2 ** power; the symmetric filters come first
-            *(
-                "margin",
-                "size",
-                "spectrum",
-                "pitch",
-            ),  # nodes around the cell; its spectrum's length, start and row
+            *("margin", "size", "spectrum", "pitch"),  # nodes around the cell; its spectrum's length, start, row
             *("values", "stride", "widened"),  # in the work array: its strips' start and row, and its widened rows
             *("counts", "places", "radices"),  # among the integers: its taps at each frequency, and the FFT's plan
             *("weights", "twiddles", "interpolator"),  # among the floats; the last is its middle

@@ -53,10 +53,8 @@ def bridge_gaps(sketch: Sketch) -> None:
     targets[pixels] = sketch.traits(pixels, SIGN)
     floors = np.empty(sketch.states.size, np.float32)
     floors[pixels] = sketch.traits(pixels, LEVEL) - _LEVEL * sketch.traits(pixels, RISE)
-    ground, reach = (
-        _Ground(sketch.flat, targets, floors, sketch.relief, sketch.origins),
-        REACH * sketch.settings.widths[1],
-    )
+    ground = _Ground(sketch.flat, targets, floors, sketch.relief, sketch.origins)
+    reach = REACH * sketch.settings.widths[1]
 
     # The cheapest bridges are drawn first, and later ones may end on them.
     reaches, costs = np.full(len(tips), reach), np.full(len(tips), np.inf)
@@ -123,12 +121,8 @@ def _open_reach(relief: np.ndarray, y: int, x: int, traits: np.ndarray, reach: f
 @lean_helper
 def _best_bridge(ground: _Ground, y: int, x: int, traits: np.ndarray, reach: float) -> tuple[float, int, int]:
     """Its cost, and its step from the tip; which is none if there is no bridge."""
-    ahead_y, ahead_x, sign, (height, width) = (
-        traits[_AHEAD_Y],
-        traits[_AHEAD_X],
-        int(traits[_SIGN]),
-        ground.relief.shape,
-    )
+    ahead_y, ahead_x, sign = traits[_AHEAD_Y], traits[_AHEAD_X], int(traits[_SIGN])
+    height, width = ground.relief.shape
     best, best_down, best_right = np.inf, 0, 0
     # Near ones are tried first, since a bridge costs at least its length.
     nearest, farthest = 0.0, min(reach, _NEAR)
@@ -137,10 +131,8 @@ def _best_bridge(ground: _Ground, y: int, x: int, traits: np.ndarray, reach: flo
         for row in range(top, bottom):
             start = left
             while start < end:
-                found = (
-                    bytes_unlike(ground.targets, row * width + start, 0, -sign)
-                    & (1 << min(end - start, BYTES)) - 1
-                )
+                found = bytes_unlike(ground.targets, row * width + start, 0, -sign)
+                found &= (1 << min(end - start, BYTES)) - 1
                 while found:
                     down, right, found = row - y, start + lowest_bit(found) - x, found & (found - 1)
                     length, ahead = np.sqrt(down**2 + right**2), down * ahead_y + right * ahead_x

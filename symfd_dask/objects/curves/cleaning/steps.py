@@ -22,7 +22,7 @@ from symfd_dask.tiling import Tile, Window, corner_of, shape_of, within
 _LONGEST_TWIG = 100  # pixels; a larger `min_length` prunes no longer dead ends, which bounds the margin
 _SCRAP = 0.15  # in `min_length`; a piece with less does not even take part in bridging
 _WINDOW_BYTES = 40  # for each pixel: the maps, the image and the sketch
-_SKELETON_BYTES = 150  # more, over the narrowest width, where lines are packed
+_SKELETON_BYTES = 100  # more, over the narrowest width, where lines are packed
 
 
 def cleaning_margin(settings: Settings) -> int:
