@@ -86,9 +86,9 @@ def gigapixels(folder: Path, sample: np.ndarray, side: int, baseline: Path | Non
     rows = []
     for (name, size, workers), run in runs.items():
         figures = [f"{run['wall']:.1f}", f"{run['wall'] / size**2 * 1e9:.0f}", f"{run['seconds_for_objects']:.0f}"]
-        sizes = [f"{run[key] / 1e6:,.0f}" for key in ("peak", "projected_memory", "stored")]
+        sizes = [f"{run[key] / 1e6:,.0f}" for key in ("peak", "stored")]
         rows.append([name, f"{size}²", workers, *figures, *sizes, f"{run['objects']:,}"])
-    header = "Version|Image|Workers|Seconds|ns/pixel|Of which objects, s|Peak MB|Projected MB|Stored MB|Curves"
+    header = "Version|Image|Workers|Seconds|ns/pixel|Of which objects, s|Peak MB|Stored MB|Curves"
     table("Default ridges, pyramid and objects under --memory 2GB", header.split("|"), rows)
     alone, small, large = (runs["this", *case] for case in ((tenth, 1), (tenth, 2), (side, 2)))
     ratios = {

@@ -92,6 +92,8 @@ class Job(Workspace):
         self.check_current()
         if self.of_objects:
             scratch.release()  # the engine's
+            if not step.tiling and self.held is None:  # bands are few, so most threads may stand idle
+                resources.return_freed_memory()
         outcome = step.function(self, index)
         if self.held is None:
             self.store.folder.write(checkpoint)

@@ -1,8 +1,10 @@
 """The cores and memory that this process may use: the machine's, within cgroup, SLURM and ulimit limits."""
 
 import contextlib
+import ctypes
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +20,7 @@ CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 _DEFAULT_SHARE = 0.8  # of the machine's memory
 _RESERVED_BY_LIBRARIES, _RESERVED_BY_THREAD = 400 * 10**6, 80 * 10**6  # a thread has a stack and an arena
 _RESERVED_BY_MIMALLOC = 2**30  # at Arrow's first allocation
+_LARGE_RESERVATION = 100 * 10**6  # more than dense tissue's, which fresh pages would slow
 
 
 _reserved: list[int] = []  # bytes, by the tasks of this process
@@ -31,11 +34,19 @@ def reserving(size: int, room: int) -> Iterator[None]:
         _released.wait_for(lambda: not _reserved or sum(_reserved) + size <= room)
         _reserved.append(size)
     try:
+        if size > _LARGE_RESERVATION:
+            return_freed_memory()
         yield
     finally:
         with _released:
             _reserved.remove(size)
             _released.notify_all()
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, where no other can use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def checked_workers(workers: int | None) -> int | None:

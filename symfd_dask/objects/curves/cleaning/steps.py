@@ -22,7 +22,8 @@ from symfd_dask.tiling import Tile, Window, corner_of, shape_of, within
 _LONGEST_TWIG = 100  # pixels; a larger `min_length` prunes no longer dead ends, which bounds the margin
 _SCRAP = 0.15  # in `min_length`; a piece with less does not even take part in bridging
 _WINDOW_BYTES = 40  # for each pixel: the maps, the image and the sketch
-_SKELETON_BYTES = 100  # more, over the narrowest width, where lines are packed
+_MASK_BYTES = 285  # more for each one above the threshold, over the narrowest width
+_USUAL_SHARE, _MOST_SHARE = 0.3, 0.9  # of such pixels: beyond dense tissue's, and in a mesh of both polarities
 
 
 def cleaning_margin(settings: Settings) -> int:
@@ -32,15 +33,26 @@ def cleaning_margin(settings: Settings) -> int:
 def cleaning_step(extractor: Extractor) -> Step:
     tiling, margin = extractor.tiling, cleaning_margin(extractor.settings)
     reads = dict.fromkeys((*extractor.settings.map_names, IMAGE, EXCLUDED), margin)
-    each = _WINDOW_BYTES + _SKELETON_BYTES / max(extractor.settings.widths[0], 2)
-    memory = int(each * math.prod(tiling.largest_window(margin)))
-    return Step.over(tiling, "cleaning", clean_tile, memory=memory, reads=reads, bulky=(".skeleton", ".values"))
+    pixels = math.prod(tiling.largest_window(margin))
+    usual, most = (_task_bytes(extractor.settings, pixels, share) for share in (_USUAL_SHARE, _MOST_SHARE))
+    bulky = ".skeleton", ".values"
+    return Step.over(tiling, "cleaning", clean_tile, memory=usual, reserved=most, reads=reads, bulky=bulky)
+
+
+def _task_bytes(settings: Settings, pixels: int, share: float) -> int:
+    return int((_WINDOW_BYTES + _MASK_BYTES / max(settings.widths[0], 3) * share) * pixels)
 
 
 def clean_tile(workspace: Workspace, index: int) -> None:
-    settings, tiling, tile = workspace.settings, workspace.tiling, workspace.tiling[index]
-    window = tiling.grown(tile, cleaning_margin(settings))
+    tile = workspace.tiling[index]
+    window = workspace.tiling.grown(tile, cleaning_margin(workspace.settings))
     mask, measure = read_mask(workspace, tile, window)
+    with workspace.reserving(_task_bytes(workspace.settings, mask.size, np.count_nonzero(mask) / mask.size)):
+        _save_cleaned(workspace, tile, window, mask, measure)
+
+
+def _save_cleaned(workspace: Workspace, tile: Tile, window: Window, mask: np.ndarray, measure: np.ndarray) -> None:
+    settings = workspace.settings
     keys, nodes, middles = np.empty((3, 0), np.int64)
     values = np.empty((0, len(MAP_NAMES)), np.float32)
     if mask.any():
@@ -66,9 +78,9 @@ def clean_tile(workspace: Workspace, index: int) -> None:
         values[:, [name not in maps for name in MAP_NAMES]] = np.nan  # the sketch has stand-ins
         if image is not None and has_hairlines:
             hairlines.measure_hairlines(image.astype(np.float32), sketch.places(pixels) - 1, values)
-    workspace.save(f"{index}.skeleton", {"keys": keys, "nodes": nodes, "middles": middles})
+    workspace.save(f"{tile.index}.skeleton", {"keys": keys, "nodes": nodes, "middles": middles})
     peak = measure[within(tile.window, window)].max()
-    workspace.save(f"{index}.values", {"keys": keys, "values": values, "peak": peak[None]})
+    workspace.save(f"{tile.index}.values", {"keys": keys, "values": values, "peak": peak[None]})
 
 
 def clean(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
