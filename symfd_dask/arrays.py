@@ -62,3 +62,9 @@ def in_batches(function: Callable[..., np.ndarray], size: int, *arrays: np.ndarr
     """`function(*arrays)` for so many rows at a time, which bounds the memory that it takes."""
     starts = range(0, max(len(arrays[0]), 1), size)
     return np.concatenate([function(*(array[start : start + size] for array in arrays)) for start in starts])
+
+
+def cheapest_of_each(groups: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The index of each group's least cost, or of the first among equals. Groups count from 0."""
+    order = np.lexsort((costs, groups))
+    return order[np.diff(groups[order], prepend=-1) > 0]

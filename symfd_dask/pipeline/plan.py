@@ -198,7 +198,7 @@ def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side:
     first = maps_step(MAPS_STAGE, image, detector, run.options, side, side)
     task, at_once = max(first.memory, TASK_BYTES), workers if side_by_side else min(workers, first.count)
     measuring = at_once * task + max(at_once * bank.each_thread, bank.building)
-    tracing = _objects_bytes(run, later, workers, side_by_side)
+    extracting = _objects_bytes(run, later, workers, side_by_side)
 
     # The source's caches and the bank last through all steps.
     chunk = chunk_side(detector, engine, side)
@@ -206,7 +206,7 @@ def _project(run: Run, later: list[Step], side: int, workers: int, side_by_side:
     source = _cache_bytes(image, rows) + _slab_bytes(image, detector, workers) + image.source.container.held_bytes
     cached = source * (workers if side_by_side else 1)
     libraries = _LIBRARY_BYTES * (bool(image.layout.georeference) + is_url(image.source.location or ""))
-    return _PROCESS_BYTES + libraries + cached + bank.shared + max(measuring, tracing)
+    return _PROCESS_BYTES + libraries + cached + bank.shared + max(measuring, extracting)
 
 
 def _footprint(run: Run) -> Footprint:

@@ -269,9 +269,8 @@ def shaded(background: Layer | None, faded: bool) -> Layer | None:
     black = min(low, 0)  # stretching from above it would change the hues
     opaque = np.full((*background.pixels.shape[:2], 4), 255, np.uint8)  # Matplotlib would add the alpha in float64
     for channel in range(3):
-        values = np.nan_to_num((background.pixels[..., channel] - black) / ((high - black) or 1), nan=0.15).clip(
-            0, 1
-        )
+        values = (background.pixels[..., channel] - black) / ((high - black) or 1)
+        values = np.nan_to_num(values, nan=0.15).clip(0, 1)
         opaque[..., channel] = 255 * (values + faded * _WASH * (0.5 - values)) + 0.5
     return Layer(opaque, background.extent)
 

@@ -52,7 +52,7 @@ def measure_cell(
         keep_strongest(maps, [values[name] for name in detector.map_names], where, allowed, member is members[0])
 
 
-def footprint(detector: Detector, engine: str, may_have_holes: bool = True) -> Footprint:
+def footprint(detector: Detector, engine: str, may_have_holes: bool) -> Footprint:
     """As if every voxel were a match."""
     cell, scales = cell_size(detector, engine), max(len(member.gaussians.sigmas) for member in detector.members)
     window = math.prod(cell + 2 * halo for halo in detector.halos)

@@ -7,6 +7,7 @@ partner thus depends only on the ends within `reach`.
 
 import numpy as np
 
+from symfd_dask.arrays import cheapest_of_each
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.objects.curves.ends import FAR, HEIGHT, LOG_WIDTH, NEAR, VERTICES
 from symfd_dask.objects.pixels import ROW
@@ -233,8 +234,7 @@ def _passing_links(
     [every] = np.nonzero(partners > np.arange(len(partners)))
     found = map(passing, np.array_split(every, len(every) // _LINKS_AT_ONCE + 1))
     curves, firsts, shares, distances = map(np.concatenate, zip(*found, strict=True))
-    order = np.lexsort((distances, curves))
-    nearest = order[np.diff(curves[order], prepend=-1) > 0]
+    nearest = cheapest_of_each(curves, distances)
     links, along = np.full(len(idle), UNLINKED), np.zeros((len(idle), 2))
     links[curves[nearest]], along[curves[nearest]] = firsts[nearest], shares[nearest]
     return links, along

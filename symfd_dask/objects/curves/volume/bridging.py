@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from symfd_dask.arrays import in_batches
+from symfd_dask.arrays import cheapest_of_each, in_batches
 from symfd_dask.compiled import kernel
 from symfd_dask.objects.curves.volume.graph import Graph, onward, walk_from
 from symfd_dask.objects.pixels import STRIDES, places_of
@@ -84,9 +84,8 @@ def _targets(
         cosines = (ways * ahead).sum(1) / np.maximum(apart * np.linalg.norm(ahead, axis=1), 1e-9)
         may_be = (cosines > _MOST_ASIDE) & (signs[voxels] == signs[ends[owners]])
         costs, owners, voxels = (apart * (1 + _ASIDE_COST * (1 - cosines)))[may_be], owners[may_be], voxels[may_be]
-        order, targets = np.lexsort((costs, owners)), np.full(len(ends), -1)
-        firsts = order[np.diff(owners[order], prepend=-1) > 0]
-        targets[owners[firsts]] = voxels[firsts]
+        best, targets = cheapest_of_each(owners, costs), np.full(len(ends), -1)
+        targets[owners[best]] = voxels[best]
         return targets
 
     targets = in_batches(cheapest, _ENDS_AT_ONCE, ends, behind)
