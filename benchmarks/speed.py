@@ -92,7 +92,8 @@ def _fitted_races(data: Path, rounds: int) -> None:
         shared = ("min_width", "max_width", "polarity", "min_contrast", "channel")
         plain = type(fitted)(**{name: getattr(fitted, name) for name in shared})
         runs = compare({"fitted": (1, _find, (image, fitted)), "plain": (1, _find, (image, plain))}, rounds)
-        rows.append([f"`{labelled.name}`", *seconds, f"{runs['fitted'].seconds / runs['plain'].seconds:.1f}×"])
+        ratio = f"{runs['fitted'].seconds / runs['plain'].seconds:.1f}×"
+        rows.append([f"`{labelled.name}`", *seconds, ratio if fitted.model else f"{ratio}, without a model"])
     header = [
         "Set",
         "Fit to one image, s",

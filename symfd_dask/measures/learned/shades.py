@@ -28,8 +28,9 @@ def shade(pixels: np.ndarray, seen: Input, min_contrast: float, step: int) -> np
     """Of squares of `step` pixels, but for a margin of the `SURROUNDINGS`. No pixel may be missing."""
     levels = binned(pixels.astype(np.result_type(pixels, np.float32), copy=False), step)
     levels = levels / (seen.knee * min_contrast)
-    if seen.is_light:
-        levels = np.log1p(np.maximum(levels, -0.5, out=levels), out=levels)
+    if seen.is_light:  # NumPy's `log1p` is several times slower without AVX-512
+        levels += 1
+        np.log(np.maximum(levels, 0.5, out=levels), out=levels)
     means, weights = binned(levels, STRIDE), (_TAPS / _TAPS.sum()).tolist()
     for _ in range(2):
         rows = len(means) - 2 * _RADIUS
