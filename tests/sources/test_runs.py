@@ -48,3 +48,13 @@ def test_overlapping_polygons_hold_the_centres_that_shapely_says(seed):
         np.testing.assert_array_equal(
             runs.take(runs.owners == owner).painted(), shapely.contains_xy(hull, at, at[:, None])
         )
+
+
+@given(SEEDS, st.integers(1, 60), st.sampled_from([1, 300, 3000]))
+def test_few_or_many_polygons_hold_the_points_that_shapely_says(seed, count, points):
+    random = np.random.default_rng(seed)
+    corners = (random.uniform(0, 100, 2) + random.normal(0, random.choice([3, 40]), (6, 2)) for _ in range(count))
+    hulls = [shapely.MultiPoint(own).convex_hull for own in corners]
+    ys, xs = random.uniform(0, 100, points), random.integers(0, 200, points) / 2
+    found = Polygons([Shape([shapely.get_coordinates(hull)]) for hull in hulls]).holding(None, ys, xs)
+    np.testing.assert_array_equal(found, np.nonzero(shapely.contains_xy(np.array(hulls)[:, None], xs, ys)))

@@ -1,10 +1,14 @@
 """The pixels inside polygons: those whose centres they hold, by the even-odd rule."""
 
+import math
+
 import numpy as np
 import shapely
 
 from symfd_dask.sources.drawings.shapes import Shape, bounds_of
 from symfd_dask.sources.runs import Runs, spread
+
+_FEWEST_IN_A_STRIP = 256  # points
 
 
 class Polygons:
@@ -18,26 +22,32 @@ class Polygons:
 
     def runs(self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray) -> Runs:
         """On a grid with ascending coordinates. The owners are the shapes' indices."""
-        return _crossed(*self._near(plane, ys, xs), ys, xs)
+        return _crossed(*self._edges_of(self._near(plane, ys, xs)), ys, xs)
 
     def holding(
         self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Every pair of a shape and one of these points in it, as indices into the two."""
-        (edges, owners), order = self._near(plane, ys, xs), np.argsort(ys, kind="stable")
-        which, rows, crossings = _crossings(edges, ys[order])
-        pairs = (owners[which] * len(ys) + order[rows])[crossings <= xs[order[rows]]]
-        pairs, counts = np.unique(pairs, return_counts=True)
+        # A point is tested against all edges in its row, so among many shapes the points go in narrow strips.
+        strips = min(math.isqrt(len(self._near(plane, ys, xs))), len(xs) // _FEWEST_IN_A_STRIP)
+        crossed = []
+        for strip in np.array_split(np.argsort(xs), max(strips, 1)):
+            points = strip[np.argsort(ys[strip])]
+            edges, owners = self._edges_of(self._near(plane, ys[points], xs[points]))
+            which, rows, crossings = _crossings(edges, ys[points])
+            crossed.append((owners[which] * len(ys) + points[rows])[crossings <= xs[points[rows]]])
+        pairs, counts = np.unique(np.concatenate(crossed), return_counts=True)
         return np.divmod(pairs[counts % 2 == 1], len(ys))
 
-    def _near(
-        self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The edges of the shapes that may hold some points, and each one's shape."""
+    def _near(self, plane: tuple[int, int] | None, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+        """The shapes that may hold some points."""
         near = self._tree.query(shapely.box(xs.min(), ys.min(), xs.max(), ys.max()))
-        near = near[(self._planes[near, 0] < 0) | (self._planes[near] == (plane or -1)).all(1)]
-        which, edges = spread(self._firsts[near], self._firsts[near + 1])
-        return self._edges[edges], near[which]
+        return near[(self._planes[near, 0] < 0) | (self._planes[near] == (plane or -1)).all(1)]
+
+    def _edges_of(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The edges, and each one's shape."""
+        which, edges = spread(self._firsts[shapes], self._firsts[shapes + 1])
+        return self._edges[edges], shapes[which]
 
 
 def paint_polygon(mask: np.ndarray, rings: list[np.ndarray], ys: np.ndarray, xs: np.ndarray, value: int) -> None:
