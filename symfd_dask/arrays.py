@@ -64,6 +64,13 @@ def in_batches(function: Callable[..., np.ndarray], size: int, *arrays: np.ndarr
     return np.concatenate([function(*(array[start : start + size] for array in arrays)) for start in starts])
 
 
+def in_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For every number of some ranges: which range it is in, and the number."""
+    counts = np.maximum(stops - starts, 0)
+    which = np.repeat(np.arange(len(counts)), counts)
+    return which, np.arange(len(which)) + (starts - (np.cumsum(counts) - counts))[which]
+
+
 def cheapest_of_each(groups: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The index of each group's least cost, or of the first among equals. Groups count from 0."""
     order = np.lexsort((costs, groups))

@@ -14,10 +14,10 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from symfd_dask.arrays import in_ranges
 from symfd_dask.errors import InputError, suggestion
 from symfd_dask.memory_cache import RecentArrays
 from symfd_dask.sources.masks.label_image import LabelImage
-from symfd_dask.sources.runs import spread
 from symfd_dask.sources.zones import DrawnRegions
 from symfd_dask.tiling import Plane, Window, box_at, corner_of, overlap, pixels_at, positions_on, widened
 
@@ -312,6 +312,6 @@ def _cut_up(
     first, last = np.nanmax(shares[0], 1, initial=0), np.nanmin(shares[1], 1, initial=1)
     spans = np.where(last > first, last - first, 0)
     counts = np.ceil(spans * np.hypot(*ways.T) / longest).astype(int)
-    which, steps = spread(np.zeros_like(counts), counts)
+    which, steps = in_ranges(np.zeros_like(counts), counts)
     pieces = ways[which] * (spans[which] / counts[which])[:, None]
     return which, starts[which] + ways[which] * first[which, None] + pieces * (steps[:, None] + 0.5), pieces

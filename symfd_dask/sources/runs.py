@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-
-def spread(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For every number of some ranges: which range it is in, and the number."""
-    counts = np.maximum(stops - starts, 0)
-    which = np.repeat(np.arange(len(counts)), counts)
-    return which, np.arange(len(which)) + (starts - (np.cumsum(counts) - counts))[which]
+from symfd_dask.arrays import in_ranges
 
 
 class Runs(NamedTuple):
@@ -70,7 +65,7 @@ class Runs(NamedTuple):
 
     def within(self, other: "Runs") -> "Runs":
         """What lies in runs that are in reading order, and do not overlap."""
-        ours, theirs = spread(
+        ours, theirs = in_ranges(
             np.searchsorted(other.stops, self.starts, "right"), np.searchsorted(other.starts, self.stops)
         )
         starts = np.maximum(self.starts[ours], other.starts[theirs])
@@ -88,7 +83,7 @@ class Runs(NamedTuple):
         """Every pair of a run and one of these pixels in it, as indices into the two."""
         places = rows * self.stride + columns
         order = np.argsort(places, kind="stable")
-        runs, found = spread(*np.searchsorted(places[order], [self.starts, self.stops]))
+        runs, found = in_ranges(*np.searchsorted(places[order], [self.starts, self.stops]))
         return runs, order[found]
 
     def painted(self) -> np.ndarray:

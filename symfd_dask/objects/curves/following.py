@@ -7,7 +7,7 @@ partner thus depends only on the ends within `reach`.
 
 import numpy as np
 
-from symfd_dask.arrays import cheapest_of_each
+from symfd_dask.arrays import cheapest_of_each, in_ranges
 from symfd_dask.compiled import lean_helper, lean_kernel
 from symfd_dask.objects.curves.ends import FAR, HEIGHT, LOG_WIDTH, NEAR, VERTICES
 from symfd_dask.objects.pixels import ROW
@@ -221,9 +221,9 @@ def _passing_links(
         rows = ys[firsts, None] // strip + (-1, 0, 1)
         left, right = np.sort([xs[firsts], xs[partners[firsts]]], 0)[..., None]
         starts = np.searchsorted(places, (rows * 2 * ROW + (left - most)).astype(np.int64).ravel())
-        counts = np.searchsorted(places, (rows * 2 * ROW + (right + most)).ravel(), "right") - starts
-        curves = np.arange(counts.sum()) + np.repeat(starts + counts - np.cumsum(counts), counts)
-        firsts = np.repeat(np.repeat(firsts, 3), counts)[:, None]
+        stops = np.searchsorted(places, (rows * 2 * ROW + (right + most)).ravel(), "right")
+        which, curves = in_ranges(starts, stops)
+        firsts = np.repeat(firsts, 3)[which, None]
 
         down, right = ys[partners[firsts]] - ys[firsts], xs[partners[firsts]] - xs[firsts]
         y, x = ys[idle[curves]] - ys[firsts], xs[idle[curves]] - xs[firsts]

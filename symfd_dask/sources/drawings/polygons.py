@@ -5,8 +5,9 @@ import math
 import numpy as np
 import shapely
 
+from symfd_dask.arrays import in_ranges
 from symfd_dask.sources.drawings.shapes import Shape, bounds_of
-from symfd_dask.sources.runs import Runs, spread
+from symfd_dask.sources.runs import Runs
 
 _FEWEST_IN_A_STRIP = 256  # points
 
@@ -46,7 +47,7 @@ class Polygons:
 
     def _edges_of(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The edges, and each one's shape."""
-        which, edges = spread(self._firsts[shapes], self._firsts[shapes + 1])
+        which, edges = in_ranges(self._firsts[shapes], self._firsts[shapes + 1])
         return self._edges[edges], shapes[which]
 
 
@@ -73,7 +74,7 @@ def _edges(rings: list[np.ndarray]) -> np.ndarray:
 
 def _crossings(edges: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of edges with rows at ascending `ys`: the edge, the row and the x of each."""
-    which, rows = spread(*np.sort(np.searchsorted(ys, edges[:, 1::2]).T, 0))
+    which, rows = in_ranges(*np.sort(np.searchsorted(ys, edges[:, 1::2]).T, 0))
     x0, y0, x1, y1 = edges[which].T
     return which, rows, x0 + (ys[rows] - y0) * (x1 - x0) / (y1 - y0)
 

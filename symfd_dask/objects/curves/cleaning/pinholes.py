@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from symfd_dask.arrays import in_ranges
 from symfd_dask.compiled import lean_kernel
 from symfd_dask.objects.curves.cleaning.branches import FREE
 from symfd_dask.objects.curves.cleaning.sketch import CONTRAST, SIGN, WIDTH, Sketch
@@ -23,9 +24,8 @@ def fill_pinholes(sketch: Sketch) -> None:
     starts, stops, holes = starts[is_small], stops[is_small], np.unique(holes[is_small], return_inverse=True)[1]
     if not len(holes):
         return
-    counts = stops - starts
-    inside = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
-    holes = np.repeat(holes, counts)
+    runs, inside = in_ranges(starts, stops)
+    holes = holes[runs]
     beside = inside[:, None] + (1, -sketch.stride, -1, sketch.stride)
     is_rim = sketch.flat.take(beside).view(bool)
     rim, of_rim = beside[is_rim], np.repeat(holes, is_rim.sum(1))

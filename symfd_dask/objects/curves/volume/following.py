@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from symfd_dask.arrays import in_ranges
 from symfd_dask.objects.curves.following import ROUNDS, match_ends
 from symfd_dask.objects.curves.tracing import Traced
 from symfd_dask.objects.pixels import places_of
@@ -32,8 +33,7 @@ def traits_of(
     spans = np.minimum(np.ceil(_STRETCH * per_width), counts - 2 * skipped).clip(1).astype(int)
     firsts = np.column_stack([starts + skipped, stops - skipped - spans]).ravel()
     spans = np.repeat(spans, 2)
-    rows = np.arange(spans.sum()) + np.repeat(firsts - (np.cumsum(spans) - spans), spans)
-    owners = np.repeat(np.arange(len(spans)), spans)
+    owners, rows = in_ranges(firsts, firsts + spans)
     middles, directions = (
         np.column_stack([np.bincount(owners, along, len(spans)) for along in vectors[rows].T]) / spans[:, None]
         for vectors in (places, np.nan_to_num(tangents))
